@@ -10,9 +10,9 @@ import sys
 from collections.abc import Sequence
 
 from sharpnet import SharpnetError
-from sharpnet.benchmark import read_results, text
-from sharpnet.benchmark.standings import by_factor
-from sharpnet.benchmark.table import Row
+from sharpnet.benchmark import leaderboard_text, read_results
+from sharpnet.benchmark.leaderboard import by_factor
+from sharpnet.benchmark.results_csv import Row
 from sharpnet.errors import unknown
 
 
@@ -33,16 +33,22 @@ def markdown(rows: Sequence[Row], shown: Sequence[str] = ()) -> str:
         cells = []
         for entry in (each.get(method) for each in entries):
             if entry is None:
-                cells.append(text.BLANK)
+                cells.append(leaderboard_text.BLANK)
                 continue
             ratio = f"**{entry.ratio:.3f}**" if entry.rank == 1 else f"{entry.ratio:.3f}"
-            spread = "" if math.isnan(entry.interval[0]) or method == "bicubic" else f" ({text.span(entry)})"
-            cells.append(ratio + spread + ("" if entry.rank else f", {text.counted(entry.pairs, 'scene')} only"))
+            spread = (
+                "" if math.isnan(entry.interval[0]) or method == "bicubic" else f" ({leaderboard_text.span(entry)})"
+            )
+            cells.append(
+                ratio + spread + ("" if entry.rank else f", {leaderboard_text.counted(entry.pairs, 'scene')} only")
+            )
         worst = max(each[method].worst for each in entries if method in each)
         rmse, seconds = first.summary(method, "rmse"), first.summary(method, "seconds")
         name = re.sub(r"([\\|*_`<\[])", r"\\\1", method)
-        lines.append([name, *cells, f"{worst:.2f}", text.number(rmse), text.number(seconds, ".2f")])
-    extents = "; ".join(f"×{factor:g} has {text.extent(board)}" for factor, board in boards.items())
+        lines.append(
+            [name, *cells, f"{worst:.2f}", leaderboard_text.number(rmse), leaderboard_text.number(seconds, ".2f")]
+        )
+    extents = "; ".join(f"×{factor:g} has {leaderboard_text.extent(board)}" for factor, board in boards.items())
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) + (
         "\n\nEach factor's column is RMSE over bicubic's, as a geometric mean with its 95% interval; lower is better. "
         f"{extents}. Worst is the highest ratio of any scene. The mean RMSE and the median time are at ×{lowest:g}."

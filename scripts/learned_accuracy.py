@@ -16,11 +16,11 @@ import numpy as np
 import torch
 
 import sharpnet
-from sharpnet.benchmark.scoring import Referee
+from sharpnet.benchmark.scoring import Scorer
 from sharpnet.data import Source, find_sources, make_pair
-from sharpnet.io import Raster
+from sharpnet.io.raster.memory import Raster
 from sharpnet.methods import Sharpnet
-from sharpnet.networks.weights import Networks, Sizes
+from sharpnet.methods.learned.networks.weights import Networks, Sizes
 
 FACTORS, FEWEST_CELLS = (4, 10), 150
 FOLD_RECIPE = {"start": "scratch", "epochs": 1, "steps": 1100, "batch": 2, "rate": 0.008, "patience": None, "checks": 1}
@@ -29,7 +29,7 @@ FOLD_RECIPE |= {"unguided": 0, "factors": FACTORS, "variety": False, "invented":
 Scores = dict[str, dict[str, list[float]]]
 
 
-def cases(sources: Sequence[Source]) -> Iterator[tuple[str, Referee]]:
+def cases(sources: Sequence[Source]) -> Iterator[tuple[str, Scorer]]:
     for source in sources:
         for factor in FACTORS[:1] if source.kind == "pair" else FACTORS:
             try:
@@ -37,15 +37,15 @@ def cases(sources: Sequence[Source]) -> Iterator[tuple[str, Referee]]:
             except sharpnet.SharpnetError:
                 continue
             if np.isfinite(pair.coarse.data).sum() >= FEWEST_CELLS:
-                yield "real" if pair.real else f"x{factor}", Referee(pair)
+                yield "real" if pair.real else f"x{factor}", Scorer(pair)
 
 
-def run(referee: Referee, method: Any, guides: Sequence[Raster] | None = None, **options: Any) -> np.ndarray:
+def run(referee: Scorer, method: Any, guides: Sequence[Raster] | None = None, **options: Any) -> np.ndarray:
     given = referee.pair.guides if guides is None else guides
     return sharpnet.sharpen(referee.pair.coarse, given, method=method, progress=False, **options).data
 
 
-def miss(referee: Referee, image: np.ndarray) -> np.ndarray:
+def miss(referee: Scorer, image: np.ndarray) -> np.ndarray:
     return (referee.complete(image.reshape(-1, *image.shape[-2:])[:1]) - referee.truth)[referee.scored].numpy()
 
 
@@ -53,7 +53,7 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def ratio(referee: Referee, *arguments: Any, **options: Any) -> float:
+def ratio(referee: Scorer, *arguments: Any, **options: Any) -> float:
     return rms(miss(referee, run(referee, *arguments, **options))) / referee.baseline
 
 

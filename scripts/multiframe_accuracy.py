@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sharpnet.io import read_raster
+from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.methods import POCS, BackProjection
 
 FACTOR, MOST_SIDE = 4, 164

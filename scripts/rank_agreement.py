@@ -12,8 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sharpnet import SharpnetError, catalog
+from sharpnet import SharpnetError
 from sharpnet.benchmark import rank, run_case
+from sharpnet.config import catalog
 from sharpnet.data import find_sources, make_pair
 
 Ratios = dict[str, float]

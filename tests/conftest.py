@@ -1,9 +1,7 @@
 import os
-from pathlib import Path
 
 import pytest
-
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+from locations import NO_REAL_DATA, REAL_DATA
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -22,6 +20,6 @@ def device(request):
 
 @pytest.fixture
 def real_data():
-    if not (SHARED / "data").is_dir():
-        pytest.skip("the real scenes are not beside this checkout")
-    return SHARED / "data"
+    if not REAL_DATA.is_dir():
+        pytest.skip(NO_REAL_DATA)
+    return REAL_DATA

@@ -9,8 +9,8 @@ from rasterio.warp import transform
 
 from sharpnet import Raster, sharpen
 from sharpnet.grid import LONLAT, Grid, Window
-from sharpnet.io import open_inputs
-from sharpnet.io.products.headers import lonlat_bounds
+from sharpnet.io.discovery.headers import lonlat_bounds
+from sharpnet.io.inputs.open import open_inputs
 
 
 def any_place(rng):

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 from harness import Bench, Run
 
-from sharpnet.io import Raster, RasterWriter, read_raster
-from sharpnet.simulate import landscape
+from sharpnet.io.inputs.coarse import read_raster
+from sharpnet.io.raster.memory import Raster
+from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.synthetic.landscape import landscape
 
 _SCENES, _SAMPLE, _WORLDS, _SIDE, _RATIO = 200, 5, 8, 256, 4
 

@@ -6,8 +6,9 @@ import torch
 from harness import Bench, Files
 
 import sharpnet
-from sharpnet import catalog, devices
-from sharpnet.simulate import BANDS, landscape
+from sharpnet.config import catalog
+from sharpnet.synthetic.landscape import BANDS, landscape
+from sharpnet.utils import devices
 
 _METHODS = ("atpk", "atprk", "gwrk", "local-ridge", "sharpnet")
 _BATCH = 32

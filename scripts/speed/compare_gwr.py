@@ -9,7 +9,7 @@ import torch
 from harness import Bench, Files, Run
 
 import sharpnet
-from sharpnet.io import read_raster
+from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.regressors import GeographicOLS, Samples
 
 _BANDWIDTH = 5.0

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from harness import Bench, Run
 
-from sharpnet.io import read_raster
-from sharpnet.ops.mars import fit_splines
-from sharpnet.simulate import landscape
+from sharpnet.io.inputs.coarse import read_raster
+from sharpnet.ops.mars.model import fit_splines
+from sharpnet.synthetic.landscape import landscape
 
 # Both get two-way interactions, at most 101 terms, no early stop, and pruning by GCV. earth keeps its other defaults.
 _EARTH = """

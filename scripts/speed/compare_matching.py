@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from harness import Bench
 
-from sharpnet.io import read_raster
-from sharpnet.methods.srr import PATCH
+from sharpnet.io.inputs.coarse import read_raster
+from sharpnet.methods.archive.srr import PATCH
 from sharpnet.ops.neighbours import Index
-from sharpnet.simulate import landscape
+from sharpnet.synthetic.landscape import landscape
 
 _NEAREST = 16
 

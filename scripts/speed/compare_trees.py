@@ -8,8 +8,8 @@ from harness import Bench, Files
 from sklearn.ensemble import RandomForestRegressor
 
 import sharpnet
-from sharpnet.io import read_raster
-from sharpnet.ops.forest import Forest
+from sharpnet.io.inputs.coarse import read_raster
+from sharpnet.ops.trees.forest import Forest
 
 
 def run(bench: Bench) -> None:

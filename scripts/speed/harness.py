@@ -16,9 +16,9 @@ from scipy import ndimage
 
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Grid
-from sharpnet.io import read_raster
-from sharpnet.loading import aggregate
-from sharpnet.simulate import landscape
+from sharpnet.io.inputs.coarse import read_raster
+from sharpnet.scene.load import aggregate
+from sharpnet.synthetic.landscape import landscape
 
 SINUSOIDAL = rasterio.CRS.from_string("+proj=sinu +R=6371007.181 +units=m")
 

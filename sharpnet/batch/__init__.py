@@ -12,15 +12,15 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from sharpnet.api.request import MethodLike
-from sharpnet.batch import cluster, local, records, summary
+from sharpnet.batch import cluster, local, resume, status_table
 from sharpnet.batch import cube as cubes
 from sharpnet.batch.jobs import Job, Order, Outcome, Task
 from sharpnet.batch.options import check_method, files_of, make_order, weights_of
 from sharpnet.batch.plan import Given, plan
 from sharpnet.errors import SharpnetError
 from sharpnet.io.products.registry import is_ours
-from sharpnet.result import PathLike
+from sharpnet.pipeline.request import MethodLike
+from sharpnet.utils.paths import PathLike
 
 __all__ = ["Outcome", "run_batch"]
 
@@ -88,14 +88,14 @@ def run_batch(
     given = Given(_listed(coarse), _listed(thermal), _listed(guides), _listed(static), manifest, max_gap)
     jobs = plan(given, order, ours)
     check_method(order, jobs)
-    jobs = records.keyed(jobs, order, files_of(order), weights_of(order, jobs))
+    jobs = resume.keyed(jobs, order, files_of(order), weights_of(order, jobs))
     if store:
         cubes.check(store, jobs, order.out)
     if dry_run:
         return [_standing(order, job) for job in jobs]
 
-    written = [*map(order.result, jobs), order.out / summary.NAME, *([store] if store else [])]
-    with records.claim(order.out, written), ExitStack() as stack:
+    written = [*map(order.result, jobs), order.out / status_table.NAME, *([store] if store else [])]
+    with resume.claim(order.out, written), ExitStack() as stack:
         outcomes = {job.name: _standing(order, job) for job in jobs}
         # Scenes of one place go together, so that they share their guides and can be stacked.
         pending = sorted((job for job in jobs if outcomes[job.name].status == "pending"), key=lambda job: job.place)
@@ -113,11 +113,11 @@ def run_batch(
 def _standing(order: Order, job: Job) -> Outcome:
     if job.problem:
         return _flagged(Outcome.of(job, "failed", job.problem), order.out)
-    return records.finished(order, job, "skipped") or Outcome.of(job, "pending")
+    return resume.finished(order, job, "skipped") or Outcome.of(job, "pending")
 
 
 def _flagged(outcome: Outcome, out: Path) -> Outcome:
-    if outcome.status != "failed" or not (out / records.FOLDER / f"{outcome.name}.tif.json").exists():
+    if outcome.status != "failed" or not (out / resume.FOLDER / f"{outcome.name}.tif.json").exists():
         return outcome
     stale = f" {outcome.name}.tif is left from an earlier run." * (out / f"{outcome.name}.tif").exists()
     return replace(outcome, reason=outcome.reason + stale)
@@ -126,7 +126,7 @@ def _flagged(outcome: Outcome, out: Path) -> Outcome:
 def _follow(arriving: Iterator[Outcome], outcomes: dict[str, Outcome], out: Path, progress: bool) -> None:
     """Enter the outcomes as they arrive, and keep the summary no more than a little behind."""
     count, live = sum(each.status == "pending" for each in outcomes.values()), sys.stderr and sys.stderr.isatty()
-    summary.write(out, outcomes.values())
+    status_table.write(out, outcomes.values())
     written, pace = time.monotonic(), 0.2 if live else 30
     try:
         for outcome in tqdm(arriving, total=count, unit="scene", disable=not progress, delay=pace, mininterval=pace):
@@ -134,9 +134,9 @@ def _follow(arriving: Iterator[Outcome], outcomes: dict[str, Outcome], out: Path
             if time.monotonic() - written > _SUMMARY_SECONDS:
                 written = time.monotonic()
                 with suppress(SharpnetError):  # A full disk may have room again by the end.
-                    summary.write(out, outcomes.values())
+                    status_table.write(out, outcomes.values())
     finally:
-        summary.write(out, outcomes.values())
+        status_table.write(out, outcomes.values())
 
 
 def _listed(given: Any) -> list[Any]:

@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from sharpnet._version import __version__
-from sharpnet.batch import local, records
+from sharpnet.batch import local, resume
 from sharpnet.batch.jobs import Job, Order, Outcome
 from sharpnet.batch.worker import Worker
 from sharpnet.errors import SharpnetError, warn
@@ -114,13 +114,13 @@ def _work(token: str, version: str, parcel: _Parcel) -> list[Outcome]:
     order, name = parcel.order, str(get_worker().name)
     if version != __version__:
         raise SharpnetError(f"A dask worker has sharpnet {__version__}, not {version}. Install the same everywhere.")
-    if not (order.out / records.FOLDER).is_dir():
+    if not (order.out / resume.FOLDER).is_dir():
         raise SharpnetError(f"A dask worker cannot see {order.out}. Use a file system that all the machines share.")
     if (key := (token, threading.get_ident())) not in _workers:
         places, number = local.resolve(parcel.devices), name.rpartition("-")[2]
         turn = (int(number) if number.isdigit() else 0) + sum(batch == token for batch, _ in list(_workers))
         _workers[key] = Worker(order, places[turn % len(places)])
-    earlier = {job.name: outcome for job in parcel.jobs if (outcome := records.finished(order, job, "ok"))}
+    earlier = {job.name: outcome for job in parcel.jobs if (outcome := resume.finished(order, job, "ok"))}
     return [*earlier.values(), *_workers[key].work([job for job in parcel.jobs if job.name not in earlier])]
 
 

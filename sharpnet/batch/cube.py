@@ -15,15 +15,14 @@ from typing import Any
 import numpy as np
 
 from sharpnet._version import __version__
-from sharpnet.batch import records
+from sharpnet.batch import resume
 from sharpnet.batch.jobs import Job, Outcome
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
-from sharpnet.io import atomic_path, check_output
-from sharpnet.io.atomic import temporary_beside, write_failure
-from sharpnet.io.cache import capped_gdal_cache
-from sharpnet.io.opening import open_dataset
-from sharpnet.io.times import epoch_seconds
+from sharpnet.io.raster.cache import capped_gdal_cache
+from sharpnet.io.raster.gdal import open_dataset
+from sharpnet.utils.atomic import atomic_path, check_output, temporary_beside, write_failure
+from sharpnet.utils.times import epoch_seconds
 
 _FORMAT = 1
 _CHUNK = 512
@@ -66,8 +65,8 @@ def check(path: Path, jobs: Sequence[Job], out: Path) -> None:
 def write(path: Path, outcomes: Sequence[Outcome], out: Path) -> None:
     """The results there are. Those of one time share a slice. A cube that is up to date is left alone."""
     results = [(outcome.result, outcome.date) for outcome in outcomes if outcome.result and outcome.date]
-    key = records.digest([__version__, path, [(*result, records.stamp(result[0])) for result in results]])
-    if not results or records.recall(out, path, key) is not None:
+    key = resume.digest([__version__, path, [(*result, resume.stamp(result[0])) for result in results]])
+    if not results or resume.recall(out, path, key) is not None:
         return
     slices = [_describe(*result) for result in results]
     grid, windows = _layout(slices)
@@ -87,7 +86,7 @@ def write(path: Path, outcomes: Sequence[Outcome], out: Path) -> None:
                     taken = np.isfinite(arrays[next(iter(each.bands))][place]) if beside else None
                     for name, band in zip(each.bands, bands, strict=True):
                         arrays[name][place] = band if taken is None else np.where(taken, arrays[name][place], band)
-    records.note(out, path, key, {})
+    resume.note(out, path, key, {})
 
 
 def _describe(path: Path, time: str) -> _Slice:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from sharpnet.io.selection import Selection
+from sharpnet.io.discovery.scan import Entry
+from sharpnet.io.raster.selection import Selection
 
 Task = Literal["sharpen", "fill", "microwave"]
 Status = Literal["ok", "skipped", "failed", "pending"]
@@ -23,6 +24,10 @@ class Image:
     """For a dated guide, how far it is from the job's date."""
     shared: bool = False
     """For a guide, whether other jobs may read it too."""
+
+    @classmethod
+    def of(cls, entry: Entry, days: int | None = None) -> "Image":
+        return cls(entry.header.item, entry.label, entry.header.files, entry.header.bounds, days)
 
 
 Series = tuple[Image, ...]

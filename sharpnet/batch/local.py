@@ -9,10 +9,10 @@ from contextlib import closing
 
 import torch
 
-from sharpnet import devices
 from sharpnet.batch.jobs import Job, Order, Outcome
 from sharpnet.batch.stacking import MOST_SCENES
 from sharpnet.batch.worker import Worker
+from sharpnet.utils import devices
 
 
 def resolve(names: Sequence[str]) -> list[torch.device]:

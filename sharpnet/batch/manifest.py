@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from sharpnet.batch.inventory import Entry, entries_at, joined, stem_of
 from sharpnet.batch.jobs import Image, Job, Task
 from sharpnet.data.manifest import files_in, path_of
 from sharpnet.errors import SharpnetError
-from sharpnet.io.table import Table, read_table
-from sharpnet.io.times import days_between
+from sharpnet.io.discovery.scan import Entry, entries_at, joined, stem_of
+from sharpnet.io.tables.read import Table, read_table
+from sharpnet.utils.times import days_between
 
 _VERSION = 1
 _UNFIT = re.compile(r'^\.|[/\\:*?"<>|\x00-\x1f]')
@@ -47,9 +47,9 @@ def read_jobs(path: str | os.PathLike[str], task: Task, layer: str | None) -> It
             images = _entries(file, day, layer if lead == needed[-1] else None)
             for image in images:
                 time = image.time if image.time and day in (None, image.time[:10]) else day
-                found = {lead: image.image()}
+                found = {lead: Image.of(image)}
                 for column in {*needed} - {lead}:
-                    found[column] = _one(table, cells[column], time, layer if column == "thermal" else None).image()
+                    found[column] = Image.of(_one(table, cells[column], time, layer if column == "thermal" else None))
                 fine = joined(_one(table, part, time) for text in listed for part in files_in(table, text))
                 guides = [(_guide(entry, time),) for entry in fine]
                 stem = image.stem.replace(stem_of(file), name, 1) if name else image.stem
@@ -91,4 +91,4 @@ def _one(table: Table, text: str, time: str | None, layer: str | None = None) ->
 
 
 def _guide(entry: Entry, time: str | None) -> Image:
-    return replace(entry.image(), days=days_between(time, entry.time) if time and entry.time else None)
+    return replace(Image.of(entry), days=days_between(time, entry.time) if time and entry.time else None)

@@ -7,13 +7,14 @@ from typing import Any, get_args
 
 from torch import nn
 
-from sharpnet import allweather, catalog
-from sharpnet.api.request import READING, Request
 from sharpnet.batch.jobs import Job, Order, Task
+from sharpnet.config import catalog
 from sharpnet.errors import SharpnetError, unknown
-from sharpnet.io.products import describe
-from sharpnet.options import check, options_of
-from sharpnet.summary import fingerprint
+from sharpnet.io.discovery.headers import describe
+from sharpnet.pipeline.request import READING, Request
+from sharpnet.pipeline.summary import fingerprint
+from sharpnet.tasks import allweather
+from sharpnet.utils.options import check, options_of
 
 _ONE_SCENE = ("plot", "save_model", "frames", "date", "device")
 _OF_PRODUCTS = ("layer", "quality", "mask_water")

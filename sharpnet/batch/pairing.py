@@ -8,14 +8,13 @@ from datetime import UTC, date, datetime
 
 import numpy as np
 
-from sharpnet.batch import places
-from sharpnet.batch.inventory import Entry, mosaic
 from sharpnet.batch.jobs import Image, Series
 from sharpnet.errors import SharpnetError
-from sharpnet.io.products import mosaics
-from sharpnet.io.products.base import Bounds
-from sharpnet.io.products.headers import PLAIN
-from sharpnet.io.times import days_between
+from sharpnet.io.discovery import places
+from sharpnet.io.discovery.headers import PLAIN, mosaics
+from sharpnet.io.discovery.scan import Entry, mosaic
+from sharpnet.io.formats.product import Bounds
+from sharpnet.utils.times import days_between
 
 _SAME, _TWIN, _SLIVER = 0.5, 0.7, 0.02  # Shares of an area.
 _OVERPASS_HOURS = 3.0
@@ -215,8 +214,8 @@ def _under(ground: np.ndarray, box: np.ndarray, tiles: list[Entry]) -> list[int]
 
 
 def _dated(guide: Entry, image: Entry) -> Image:
-    return guide.image(
-        days_between(guide.time, image.time) if guide.time and image.time and not guide.lasting else None
+    return Image.of(
+        guide, days_between(guide.time, image.time) if guide.time and image.time and not guide.lasting else None
     )
 
 

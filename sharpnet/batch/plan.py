@@ -6,18 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from sharpnet.batch import places
-from sharpnet.batch.inventory import as_guides, as_images, joined, stem_of, take_stock
-from sharpnet.batch.jobs import Job, Order
+from sharpnet.batch.jobs import Image, Job, Order
 from sharpnet.batch.manifest import read_jobs
 from sharpnet.batch.pairing import Guidebook, partner
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT
-from sharpnet.io.area import Area
-from sharpnet.io.products import describe
-from sharpnet.io.products.headers import PLAIN
-from sharpnet.io.roles import unique_name
-from sharpnet.result import PathLike
+from sharpnet.io.decode.roles import unique_name
+from sharpnet.io.discovery import places
+from sharpnet.io.discovery.headers import PLAIN, describe
+from sharpnet.io.discovery.scan import as_guides, as_images, joined, list_inputs, stem_of
+from sharpnet.io.inputs.area import Area
+from sharpnet.utils.paths import PathLike
 
 
 @dataclass(frozen=True)
@@ -39,12 +38,12 @@ def plan(given: Given, order: Order, ours: Callable[[Path], bool]) -> list[Job]:
         found = list(_paired(given, order, ours))
     else:
         found = list(read_jobs(given.manifest, order.task, order.options.get("layer")))
-    stock = take_stock(given.static, "--static", ours)
+    stock = list_inputs(given.static, "--static", ours)
     if stock.unreadable:
         raise SharpnetError(stock.unreadable[0][1])
     if len({entry.path for entry in stock.entries}) < len(stock.entries):
         raise SharpnetError("A file in --static holds several times. Give it with --guides.")
-    static = tuple((entry.image(),) for entry in joined(stock.entries))
+    static = tuple((Image.of(entry),) for entry in joined(stock.entries))
     jobs = [job if job.problem else replace(job, guides=job.guides + static) for job in _named(found)]
 
     uses = Counter(guide.item for job in jobs for series in job.guides for guide in series)
@@ -76,12 +75,12 @@ def _check(given: Given, order: Order) -> None:
 
 def _paired(given: Given, order: Order, ours: Callable[[Path], bool]) -> Iterator[tuple[Job, Path]]:
     task, layer = order.task, order.options.get("layer")
-    coarse = take_stock(given.coarse, "--coarse", ours, layer if task == "sharpen" else None)
-    coarse, thermal = as_images(coarse), as_images(take_stock(given.thermal, "--thermal", ours, layer))
+    coarse = list_inputs(given.coarse, "--coarse", ours, layer if task == "sharpen" else None)
+    coarse, thermal = as_images(coarse), as_images(list_inputs(given.thermal, "--thermal", ours, layer))
     # A wide pattern for the guides may match the images too. Only a product has other bands to offer.
     images = {entry.path for entry in (*coarse.entries, *thermal.entries) if entry.header.kind == PLAIN}
     images |= {Path(os.path.abspath(path)) for path in given.static}
-    guides = as_guides(take_stock(given.guides, "--guides", lambda path: ours(path) or path in images))
+    guides = as_guides(list_inputs(given.guides, "--guides", lambda path: ours(path) or path in images))
     lead, other = (thermal, coarse) if task == "fill" else (coarse, thermal)
     for path, problem in lead.unreadable:
         yield Job(stem_of(path), problem=problem), path
@@ -97,12 +96,12 @@ def _paired(given: Given, order: Order, ours: Callable[[Path], bool]) -> Iterato
         entry = pair.entry
         name = f"{entry.stem}_{pair.place}" if several and pair.place else entry.stem
         job = Job(name, entry.time, guides=pair.guides, problem=pair.problem)
-        job = replace(job, thermal=entry.image()) if task == "fill" else replace(job, coarse=entry.image())
+        job = replace(job, thermal=Image.of(entry)) if task == "fill" else replace(job, coarse=Image.of(entry))
         try:
             if task == "fill":
-                job = replace(job, coarse=partner(entry, coarse.entries, "--coarse").image())
+                job = replace(job, coarse=Image.of(partner(entry, coarse.entries, "--coarse")))
             elif task == "microwave":
-                job = replace(job, thermal=partner(entry, thermal.entries, "--thermal").image())
+                job = replace(job, thermal=Image.of(partner(entry, thermal.entries, "--thermal")))
         except SharpnetError as error:
             job = replace(job, problem=str(error))
         yield job, entry.path

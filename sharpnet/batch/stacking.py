@@ -10,11 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sharpnet.api.stages import Run
 from sharpnet.grid import Window
-from sharpnet.io.align import Patch
-from sharpnet.ops.transfer import upload
+from sharpnet.io.raster.resample import Patch
+from sharpnet.ops.device_copy import upload
 from sharpnet.ops.windows import crop
+from sharpnet.pipeline.run import Run
 from sharpnet.scene import Halo, Scene, Weighted
 
 # A stack has no one sun, date or terrain, so it suits only methods whose default features need none.

@@ -13,19 +13,19 @@ import rasterio
 import torch
 from torch import nn
 
-from sharpnet import allweather
-from sharpnet.api.delivery import deliver
-from sharpnet.api.request import Request
-from sharpnet.api.stages import Fit, Run, open_run
-from sharpnet.batch import records, stacking
+from sharpnet.batch import resume, stacking
+from sharpnet.batch.guide_cache import GuideCache
 from sharpnet.batch.jobs import Image, Job, Order, Outcome
-from sharpnet.batch.nearest import Nearest
-from sharpnet.batch.shelf import Shelf
-from sharpnet.batch.summary import findings
+from sharpnet.batch.nearest_date import NearestDateGuides
+from sharpnet.batch.status_table import findings
 from sharpnet.errors import SharpnetError, listening
-from sharpnet.io.selection import select
-from sharpnet.result import Result
-from sharpnet.tiling import Piece
+from sharpnet.io.raster.selection import select
+from sharpnet.pipeline.assemble import deliver
+from sharpnet.pipeline.request import Request
+from sharpnet.pipeline.result import Result
+from sharpnet.pipeline.run import Fit, Run, open_run
+from sharpnet.pipeline.tiling import Piece
+from sharpnet.tasks import allweather
 
 Finish = Callable[[], list[Outcome]]
 
@@ -39,7 +39,7 @@ class _Task:
     job: Job
     stack: ExitStack = field(default_factory=ExitStack)
     heard: list[str] = field(default_factory=list)
-    guides: Nearest | None = None
+    guides: NearestDateGuides | None = None
     run: Run | None = None
     held: stacking.Held | None = None
     outcome: Outcome | None = None
@@ -68,7 +68,7 @@ class Worker:
     def __init__(self, order: Order, device: torch.device) -> None:
         self.order, self.device = order, device
         self._screening = {key: value for key, value in order.options.items() if key in _SCREENING}
-        self._shelf, self._requests = Shelf(self._screening), dict[bool, Request]()
+        self._shelf, self._requests = GuideCache(self._screening), dict[bool, Request]()
         self._method = copy.deepcopy(order.method) if isinstance(order.method, nn.Module) else order.method
         self._most_scenes, self._most_side = order.batch_size or stacking.MOST_SCENES, math.inf
         self._free = stacking.free_memory(device)
@@ -125,7 +125,7 @@ class Worker:
             opening = open_run(self._requests[guided], job.coarse.item, sources, (), order.result(job))
             return task.stack.enter_context(opening)
 
-        task.guides = Nearest(job, self._shelf, task.stack)
+        task.guides = NearestDateGuides(job, self._shelf, task.stack)
         task.run = task.guides.apply(start, task.heard)
         task.held = stacking.Held.read(task.run)
         if task.held is not None:
@@ -216,13 +216,13 @@ class Worker:
         options: dict[str, Any] = {k: v for k, v in self.order.options.items() if k not in ("layer", *_SCREENING)}
         if self.order.task == "microwave":
             return allweather.microwave(coarse, thermal, out=out, **options)
-        task.guides = Nearest(job, self._shelf, task.stack)
+        task.guides = NearestDateGuides(job, self._shelf, task.stack)
         fill = partial(allweather.fill, thermal, coarse, out=out, device=self.device, progress=False, **options)
         return task.guides.apply(fill, task.heard)
 
     def _succeed(self, task: _Task, result: Result) -> None:
         path, found = self.order.result(task.job), findings(result, task.used, task.heard)
-        records.note(self.order.out, path, task.job.key, found)
+        resume.note(self.order.out, path, task.job.key, found)
         task.outcome = Outcome.of(task.job, "ok", result=path, **found)
 
 

@@ -9,15 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sharpnet import catalog, devices
-from sharpnet.api import sharpen
-from sharpnet.benchmark.entrants import Entrant, Method, MethodLike, Rasters, nominal_factor, plain_number
-from sharpnet.benchmark.exchange import read_result
-from sharpnet.benchmark.meter import Usage, measured
-from sharpnet.benchmark.scoring import Image, Referee
+from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, Rasters, nominal_factor, plain_number
+from sharpnet.benchmark.external import read_result
+from sharpnet.benchmark.scoring import Image, Scorer
+from sharpnet.benchmark.timing import Usage, measured
+from sharpnet.config import catalog
 from sharpnet.data import Pair, Source
 from sharpnet.errors import SharpnetError, SharpnetWarning
-from sharpnet.methods.plain import BrokenModuleError
+from sharpnet.methods.module_adapter import BrokenModuleError
+from sharpnet.pipeline.sharpen import sharpen
+from sharpnet.utils import devices
 
 _WORTH_RETIMING = 15.0  # Seconds. In a longer run, imports matter little.
 _LONGEST_REASON = 400
@@ -49,10 +50,10 @@ def run_case(
         device: Where the method runs.
         seed: For torch's generator, and for a method with a ``seed`` option that its config leaves at 0.
     """
-    return play(Referee(pair), Method.of(method, label), devices.resolve(device), seed)
+    return run_candidate(Scorer(pair), Method.of(method, label), devices.resolve(device), seed)
 
 
-def play(referee: Referee, entrant: Entrant, device: torch.device, seed: int) -> Case:
+def run_candidate(referee: Scorer, entrant: Candidate, device: torch.device, seed: int) -> Case:
     pair = referee.pair
     row = partial(new_row, pair.source, nominal_factor(pair), entrant.label)
     try:

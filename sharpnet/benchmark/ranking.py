@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from sharpnet import catalog, devices
-from sharpnet.benchmark.case import play
-from sharpnet.benchmark.entrants import Entrant, Method, MethodLike, gather
-from sharpnet.benchmark.scoring import Referee
-from sharpnet.benchmark.table import Row
-from sharpnet.benchmark.text import aligned, counted, number, omissions
+from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, gather
+from sharpnet.benchmark.case import run_candidate
+from sharpnet.benchmark.leaderboard_text import aligned, counted, number, omissions
+from sharpnet.benchmark.results_csv import Row
+from sharpnet.benchmark.scoring import Scorer
+from sharpnet.config import catalog
 from sharpnet.data import Pair, pair_one_scale_up
 from sharpnet.errors import SharpnetError
-from sharpnet.io import RasterLike
-from sharpnet.methods.local_ridge import THERMAL_BLUR
+from sharpnet.io.raster.memory import RasterLike
+from sharpnet.methods.regression.local_ridge import THERMAL_BLUR
+from sharpnet.utils import devices
 
 FACTORS = (4, 3, 2)
 """By default the first that leaves enough coarse pixels."""
@@ -48,14 +49,14 @@ def rank(
     ``units``, ``mask``, ``area`` and ``native``.
     """
     entrants, place = gather(methods, {}), devices.resolve(device)
-    referee = Referee(_pair(coarse, guides, FACTORS if factor is None else [factor], reading))
+    referee = Scorer(_pair(coarse, guides, FACTORS if factor is None else [factor], reading))
     entrants = [_one_scale_up(entrant, referee.pair.factor) for entrant in entrants]
     shown = tqdm(entrants, unit="method", disable=not progress, delay=2, mininterval=1)
-    rows = [play(referee, entrant, place, seed).row for entrant in shown]
+    rows = [run_candidate(referee, entrant, place, seed).row for entrant in shown]
     return sorted(rows, key=lambda row: row.get("rmse", math.inf))
 
 
-def _one_scale_up(entrant: Entrant, factor: float) -> Entrant:
+def _one_scale_up(entrant: Candidate, factor: float) -> Candidate:
     """A default blur of the guides is meant for thermal pixels far finer than those restored here, so it shrinks."""
     blur = catalog.options(entrant.config).get("guide_blur") if isinstance(entrant, Method) else None
     if not isinstance(entrant, Method) or blur is None or blur.default is not None:

@@ -9,20 +9,20 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from sharpnet import devices
 from sharpnet._version import __version__
-from sharpnet.benchmark.case import new_row, play
-from sharpnet.benchmark.entrants import Entrant, MethodLike, gather
-from sharpnet.benchmark.exchange import write_pair
-from sharpnet.benchmark.pictures import Stage
+from sharpnet.benchmark.candidates import Candidate, MethodLike, gather
+from sharpnet.benchmark.case import new_row, run_candidate
+from sharpnet.benchmark.case_cache import Record, Store, digest, pair_digest
+from sharpnet.benchmark.external import write_pair
 from sharpnet.benchmark.report import Album, Protocol, write_report
-from sharpnet.benchmark.scoring import Referee
-from sharpnet.benchmark.store import Record, Store, digest, pair_digest
-from sharpnet.benchmark.table import Row, write_results
+from sharpnet.benchmark.results_csv import Row, write_results
+from sharpnet.benchmark.scoring import Scorer
+from sharpnet.benchmark.thumbnails import Stage
 from sharpnet.data import Degradation, Source, find_sources, make_pair
 from sharpnet.data.degradation import CLEAN, check_factor
 from sharpnet.errors import SharpnetError, warn
-from sharpnet.io import check_output
+from sharpnet.utils import devices
+from sharpnet.utils.atomic import check_output
 
 PathLike = str | os.PathLike[str]
 
@@ -48,12 +48,12 @@ class _Plan:
         items = [(s, factor) for s in find_sources(root) for factor in (listed[:1] if s.kind == "pair" else listed)]
         return cls(items, degradation, seed)
 
-    def __iter__(self) -> Iterator[tuple[Source, float, Referee | SharpnetError]]:
+    def __iter__(self) -> Iterator[tuple[Source, float, Scorer | SharpnetError]]:
         """Each pair's referee, or why there is no pair. If there is none at all, that is an error."""
         errors = []
         for source, factor in self.items:
             try:
-                made: Referee | SharpnetError = Referee(make_pair(source, factor, self.degradation, self.seed))
+                made: Scorer | SharpnetError = Scorer(make_pair(source, factor, self.degradation, self.seed))
             except SharpnetError as error:
                 errors.append(made := error)
             if len(errors) == len(self.items):
@@ -133,7 +133,7 @@ def export_pairs(
     return count
 
 
-def _record(store: Store, key: str, stage: Stage, entrant: Entrant, device: torch.device, seed: int) -> Record:
+def _record(store: Store, key: str, stage: Stage, entrant: Candidate, device: torch.device, seed: int) -> Record:
     """Run a case. Only one with scores is kept, so a later run tries the others again."""
     pair = stage.referee.pair
     _make(store.folder)
@@ -144,7 +144,7 @@ def _record(store: Store, key: str, stage: Stage, entrant: Entrant, device: torc
         )
         return Record(new_row(pair.source, pair.factor, entrant.label, "failed", reason))
     with store.running(key):
-        case = play(stage.referee, entrant, device, seed)
+        case = run_candidate(stage.referee, entrant, device, seed)
     if case.image is None:
         return Record(case.row)
     zones = {name: _thinned(values[values.isfinite()].tolist()) for name, values in case.zones.items()}

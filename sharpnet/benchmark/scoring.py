@@ -8,17 +8,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sharpnet import metrics
-from sharpnet.api import sharpen
 from sharpnet.data import Pair
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint import PSF, Footprint, Law
 from sharpnet.ops.windows import crop
+from sharpnet.pipeline.sharpen import sharpen
 
 Image = NDArray[np.float32]
 """(band, y, x) on the truth's grid, with NaN for gaps."""
 
 
-class Referee:
+class Scorer:
     """What the methods of one pair are held to.
 
     The scored pixels are those with a truth and a valid coarse pixel above them. One that a result leaves empty counts

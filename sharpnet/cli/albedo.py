@@ -42,10 +42,11 @@ def albedo(
     BANDS are rasters of surface reflectance from ASTER, MODIS, Landsat or Sentinel-2, in one file or several, or a
     whole product. For any other set of bands, --fit finds a formula from an albedo that is known.
     """
-    from sharpnet.broadband.conversion import Conversion
-    from sharpnet.broadband.fitting import describe_fit, fit_albedo
-    from sharpnet.io import Selection, check_output
-    from sharpnet.io.decoding import Overrides
+    from sharpnet.io.decode.image import Overrides
+    from sharpnet.io.raster.selection import Selection
+    from sharpnet.tasks.albedo.conversion import Conversion
+    from sharpnet.tasks.albedo.fitting import describe_fit, fit_albedo
+    from sharpnet.utils.atomic import check_output
 
     screens = {key: value for key in ("max_bands", "vif", "outliers") if (value := flags.pop(key)) is not None}
     if reference is None and screens:

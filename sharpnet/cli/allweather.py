@@ -47,7 +47,7 @@ def fill(cloudy: str, coarse: str, guides: tuple[str, ...], quiet: bool, **flags
     CLOUDY_LST has nodata under cloud. COARSE_LST sees through it, as microwaves do, and may be biased and noisy. Each
     GUIDE shows the ground under the clouds, as a DEM or an NDVI composite does. They may lie on any grids.
     """
-    from sharpnet import allweather
+    from sharpnet.tasks import allweather
 
     result = allweather.fill(cloudy, coarse, guides, progress=not quiet, **flags)
     if not quiet:
@@ -68,7 +68,7 @@ def microwave(brightness: str, thermal: str, quiet: bool, **flags: Any) -> None:
     BRIGHTNESS has a band of brightness temperature for each channel. They are fitted to the clear pixels of
     THERMAL_LST, which may lie on any grid, and the result lies on theirs.
     """
-    from sharpnet import allweather
+    from sharpnet.tasks import allweather
 
     result = allweather.microwave(brightness, thermal, **flags)
     if not quiet:

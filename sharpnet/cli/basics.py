@@ -15,8 +15,8 @@ device_option = click.option(
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def methods(name: str | None, as_json: bool) -> None:
     """List the methods, or the options of the one named."""
-    from sharpnet import catalog
-    from sharpnet.options import describe
+    from sharpnet.config import catalog
+    from sharpnet.utils.options import describe
 
     if name is None:
         entries = catalog.listing()
@@ -35,6 +35,6 @@ def methods(name: str | None, as_json: bool) -> None:
 @device_option
 def demo(out: str, device: str) -> None:
     """Sharpen a simulated landscape, and score the result."""
-    from sharpnet.demo import run_demo
+    from sharpnet.tasks.demo import run_demo
 
     click.echo(run_demo(Path(out), device))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sharpnet.cli.allweather import fill, microwave
-from sharpnet.cli.lists import ListCommand
+from sharpnet.cli.list_options import ListCommand
 from sharpnet.cli.sharpen import parse_settings, sharpen
 from sharpnet.errors import SharpnetError
 

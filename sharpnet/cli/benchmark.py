@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from sharpnet.cli.basics import device_option
-from sharpnet.cli.lists import ListCommand
+from sharpnet.cli.list_options import ListCommand
 from sharpnet.errors import SharpnetError
 
 
@@ -53,19 +53,21 @@ def benchmark(folder: str, out: str, export: bool, quiet: bool, device: str, see
     if export and (methods or rasters):
         raise SharpnetError("--export only writes the pairs. Give --methods and --rasters in a run without it.")
 
-    from sharpnet.benchmark import export_pairs, run, text
+    from sharpnet.benchmark import export_pairs, leaderboard_text, run
     from sharpnet.data import Degradation
 
     degradation = Degradation(given["degradation"], given["width"], given["noise"], given["shift"])
     pairs: dict[str, Any] = {"factors": factors, "degradation": degradation, "seed": seed}
     if export:
-        summary = f"Wrote {text.counted(export_pairs(folder, out, **pairs), 'pair')} to {out}"
+        summary = f"Wrote {leaderboard_text.counted(export_pairs(folder, out, **pairs), 'pair')} to {out}"
     else:
         rows = run(folder, out, methods=methods, rasters=rasters, device=device, progress=not quiet, **pairs)
         if not any(row["status"] == "ok" for row in rows):
-            raise SharpnetError(f"No method gave a result.\n{text.omissions(rows)}")
-        summary = f"{text.leaderboard(rows)}\n\nWrote {Path(out, 'results.csv')} and {Path(out, 'report.html')}"
-        if quiet and (failures := text.omissions([row for row in rows if row["status"] != "skipped"])):
+            raise SharpnetError(f"No method gave a result.\n{leaderboard_text.omissions(rows)}")
+        summary = (
+            f"{leaderboard_text.leaderboard(rows)}\n\nWrote {Path(out, 'results.csv')} and {Path(out, 'report.html')}"
+        )
+        if quiet and (failures := leaderboard_text.omissions([row for row in rows if row["status"] != "skipped"])):
             click.echo(f"Warning: {failures}", err=True)
     if not quiet:
         click.echo(summary)

@@ -50,9 +50,9 @@ def evaluate(result: str, reference: str, as_json: bool, **flags: Any) -> None:
     RESULT is first degraded to what the sensor of REFERENCE would see, so that blur earns nothing. The two may lie on
     any grids and be in different units.
     """
-    from sharpnet import evaluation
+    import sharpnet
 
-    found = evaluation.evaluate(result, reference, **{key: value for key, value in flags.items() if value is not None})
+    found = sharpnet.evaluate(result, reference, **{key: value for key, value in flags.items() if value is not None})
     click.echo(json.dumps(_finite(found), indent=2) if as_json else _table(found))
 
 

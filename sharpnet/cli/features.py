@@ -51,10 +51,10 @@ def features(guides: tuple[str, ...], out: str | None, names: str, as_list: bool
             "Nothing would be written. Give the GeoTIFF to write with -o, or see the choices with --list."
         )
 
-    from sharpnet.derivation import Derivation
     from sharpnet.features import FeatureOptions
-    from sharpnet.features.radiation import why_no_radiation
     from sharpnet.features.site import Site
+    from sharpnet.features.terrain.radiation import why_no_radiation
+    from sharpnet.tasks.derive_features import Derivation
 
     like, roles, categorical, device, compress = map(flags.pop, ("like", "roles", "categorical", "device", "compress"))
     with ExitStack() as stack:

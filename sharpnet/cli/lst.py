@@ -34,9 +34,9 @@ def lst(radiance: str, out: str, quiet: bool, **flags: Any) -> None:
 
     RADIANCE may be a Landsat or ASTER Level 1 product, which brings its own constants and NDVI.
     """
-    from sharpnet.io import Selection
-    from sharpnet.io.decoding import Overrides
-    from sharpnet.radiometry.retrieval import Retrieval
+    from sharpnet.io.decode.image import Overrides
+    from sharpnet.io.raster.selection import Selection
+    from sharpnet.tasks.lst.retrieval import Retrieval
 
     given = Overrides(None, *(flags.pop(key) for key in ("scale", "offset", "nodata")))
     source = Selection(radiance, quality=flags.pop("quality"), mask_water=flags.pop("mask_water"))

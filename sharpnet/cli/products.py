@@ -38,7 +38,8 @@ def info(paths: tuple[str, ...], as_json: bool, **choices: Any) -> None:
 
     PATH is a product as it was downloaded, or any raster. Several paths are the tiles of one mosaic.
     """
-    from sharpnet.io import Selection, inspection
+    from sharpnet.io.raster.selection import Selection
+    from sharpnet.tasks import inspection
 
     facts = inspection.info(Selection(paths), **choices)
     click.echo(json.dumps(facts, indent=2) if as_json else _text(facts))
@@ -60,9 +61,10 @@ def convert(paths: tuple[str, ...], out: str, layers: str, quiet: bool, **flags:
     PATH is a product as it was downloaded, or any raster. Several paths are the tiles of one mosaic. Fills, and pixels
     that the quality flags remove, become NaN.
     """
-    from sharpnet.io import Selection, check_output
-    from sharpnet.io.decoding import Overrides
-    from sharpnet.io.inspection import Image
+    from sharpnet.io.decode.image import Overrides
+    from sharpnet.io.raster.selection import Selection
+    from sharpnet.tasks.inspection import Image
+    from sharpnet.utils.atomic import check_output
 
     check_output(out, paths)
     given = Overrides(*(flags.pop(key) for key in ("units", "scale", "offset", "nodata")))

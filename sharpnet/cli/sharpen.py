@@ -70,9 +70,11 @@ def sharpen(coarse: str, guides: tuple[str, ...], settings: tuple[str, ...], qui
     for key in options.keys() & {"coarse", "guides", "frames", "progress", *given}:
         raise SharpnetError(f"--set {key} repeats what the command's own arguments say. Give it there alone.")
 
-    from sharpnet import api
+    import sharpnet
 
-    result = api.sharpen(coarse, [word for word in guides if word not in extra], progress=not quiet, **given, **options)
+    result = sharpnet.sharpen(
+        coarse, [word for word in guides if word not in extra], progress=not quiet, **given, **options
+    )
     if not quiet:
         click.echo(f"{result.summary}\nWrote {flags['out']}")
 

@@ -28,9 +28,9 @@ def sweep(
     if not (overrides or show):
         raise click.UsageError("Give something to sweep, such as method=atprk,gwrk data.root=FOLDER, or --list.")
 
-    from sharpnet.sweep import composer, driver
+    from sharpnet.sweep import hydra_config, run
 
     if show:
-        click.echo(composer.Composer(folders).listing())
+        click.echo(hydra_config.Composer(folders).listing())
     else:
-        click.echo(driver.sweep(overrides, out=out, config_dirs=folders, fresh=fresh, dry_run=dry_run).report)
+        click.echo(run.sweep(overrides, out=out, config_dirs=folders, fresh=fresh, dry_run=dry_run).report)

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from sharpnet.cli.lists import ListCommand
+from sharpnet.cli.list_options import ListCommand
 
 
 class _Command(ListCommand):
@@ -27,7 +27,7 @@ def validate(results: tuple[str, ...], stations: tuple[str, ...], quiet: bool, *
 
     Each RESULT is a raster of one moment. The coarse image that it was made from is scored beside it.
     """
-    from sharpnet import validation
+    from sharpnet.tasks import validation
 
     found = validation.validate(results, stations, **flags)
     if not quiet:

@@ -18,9 +18,9 @@ def zonal(results: tuple[str, ...], fields: str, out: str, name: str | None, ban
     """
     import math
 
-    from sharpnet import zones
+    import sharpnet
 
-    table = zones.zonal(results, fields, out=out, name=name, band=band, progress=not quiet)
+    table = sharpnet.zonal(results, fields, out=out, name=name, band=band, progress=not quiet)
     if not quiet:
         rows, count = len(table["name"]), len(set(table["name"]))
         empty = sum(map(math.isnan, table["mean"]))

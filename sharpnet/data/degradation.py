@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sharpnet.data.coding import law_of
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.footprint import PSF, Footprint
-from sharpnet.footprint.optics import MAX_PSF
-from sharpnet.io.units import Quantity
-from sharpnet.loading import aggregate
+from sharpnet.footprint.optics import MAX_PSF, law_of
+from sharpnet.io.decode.units import Quantity
+from sharpnet.scene.load import aggregate
 
 _WIDTHS = {"box": 0.0, "gaussian": 0.4, "lanczos": 1.0}
 _MAX_SHIFT = 3.0

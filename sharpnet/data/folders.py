@@ -8,8 +8,8 @@ from typing import Any
 from sharpnet.data.headers import header
 from sharpnet.data.source import SPLITS, Kind, Source
 from sharpnet.errors import SharpnetError, unknown, warn
-from sharpnet.io.roles import identify, is_quality
-from sharpnet.io.units import hinted_quantity
+from sharpnet.io.decode.roles import identify, is_quality
+from sharpnet.io.decode.units import hinted_quantity
 
 RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".img")
 

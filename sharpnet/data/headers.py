@@ -8,9 +8,9 @@ from pathlib import Path
 
 from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError
-from sharpnet.io.source import Source as Opened
-from sharpnet.io.source import open_source
-from sharpnet.io.times import acquisition_time
+from sharpnet.io.products.open import open_source
+from sharpnet.io.raster.source import RasterSource
+from sharpnet.utils.times import acquisition_time
 
 # Landsat's thermal bands are delivered at 30 m, whatever the instrument resolved.
 _NATIVE = {r"L[CT]0?[89][_\d]": 100.0, r"LE0?7[_\d]": 60.0, r"LT0?[45][_\d]": 120.0}
@@ -18,7 +18,7 @@ _YEAR_FIRST = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
 _LEAST_RATIO = 1.2
 
 
-def header(path: Path) -> Opened:
+def header(path: Path) -> RasterSource:
     """A file's grid, bands and tags. It is closed again."""
     with ExitStack() as stack:
         return open_source(path, "the image", stack, temperature=True)
@@ -43,7 +43,7 @@ def complete(source: Source) -> Source:
     )
 
 
-def _check_pair(source: Source, coarse: Opened, fine: Opened) -> None:
+def _check_pair(source: Source, coarse: RasterSource, fine: RasterSource) -> None:
     sizes = coarse.grid.pixel_size, max(fine.grid.pixel_size, source.native or 0)
     if sizes[0] < _LEAST_RATIO * sizes[1]:
         raise SharpnetError(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sharpnet.data.source import SPLITS, Kind, Source
 from sharpnet.errors import SharpnetError, unknown, warn
-from sharpnet.io.table import Row, Table, read_table
+from sharpnet.io.tables.read import Row, Table, read_table
 
 _VERSION = 1
 _COLUMNS = {

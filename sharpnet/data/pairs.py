@@ -19,9 +19,11 @@ from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Grid, Window
-from sharpnet.io import Coarse, Raster, RasterLike, open_inputs, read_values
-from sharpnet.io.units import Quantity
-from sharpnet.loading import load_scene
+from sharpnet.io.decode.units import Quantity
+from sharpnet.io.inputs.coarse import Coarse, read_values
+from sharpnet.io.inputs.open import open_inputs
+from sharpnet.io.raster.memory import Raster, RasterLike
+from sharpnet.scene.load import load_scene
 
 LEAST_COARSE_PIXELS = 150  # With fewer, a fit and its score are mostly chance.
 _LEAST_GUIDE_COVER = 0.6

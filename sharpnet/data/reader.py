@@ -11,18 +11,20 @@ from affine import Affine
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sharpnet.data.coding import Coding
-from sharpnet.data.orientation import ASPECT
+from sharpnet.data.patches.orientation import ASPECT
 from sharpnet.data.simulated import simulated_rasters
 from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint import Footprint, Law
+from sharpnet.footprint.optics import law_of
 from sharpnet.grid import Grid, Window
-from sharpnet.io import Guides, RasterLike
-from sharpnet.io.cache import capped_gdal_cache
-from sharpnet.io.roles import identify
-from sharpnet.io.source import open_source
-from sharpnet.loading import aggregate
+from sharpnet.io.decode.roles import identify
+from sharpnet.io.decode.windowed import Coding
+from sharpnet.io.inputs.guide_stack import Guides
+from sharpnet.io.products.open import open_source
+from sharpnet.io.raster.cache import capped_gdal_cache
+from sharpnet.io.raster.memory import RasterLike
+from sharpnet.scene.load import aggregate
 
 _TILE = 1024  # Stored pixels along the side of one read.
 
@@ -70,7 +72,9 @@ class Reader:
 
     def truth(self, window: Window) -> Tensor:
         """(band, y, x), with NaN for missing pixels."""
-        return self._native(partial(self.coding.read, self._fine), len(self.coding.bands), window, self.coding.law)
+        return self._native(
+            partial(self.coding.read, self._fine), len(self.coding.bands), window, law_of(self.coding.quantity)
+        )
 
     def guides(self, window: Window) -> list[Tensor]:
         """(channel, y, x) for each guide file, with NaN for missing pixels."""

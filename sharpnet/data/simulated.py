@@ -11,9 +11,9 @@ from rasterio.crs import CRS
 from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
-from sharpnet.io import Raster
-from sharpnet.mountain import MOUNTAIN, SUN, TIME, mountain, mountain_grid
-from sharpnet.simulate import landscape
+from sharpnet.io.raster.memory import Raster
+from sharpnet.synthetic.landscape import landscape
+from sharpnet.synthetic.mountain import MOUNTAIN, SUN, TIME, mountain, mountain_grid
 
 _DEFAULT_COUNT, _MOST = 3, 1000
 _MOUNTAIN_NUMBER = -1

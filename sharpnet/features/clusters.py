@@ -4,10 +4,10 @@ import numpy as np
 from torch import Tensor
 
 from sharpnet.features.base import Feature, Features, Lookup
-from sharpnet.features.ground import Array
+from sharpnet.features.geolocation import Array
+from sharpnet.features.scene_cache import stage, survey
 from sharpnet.features.site import Site
-from sharpnet.features.stage import stage, survey
-from sharpnet.io.roles import INDICES, REFLECTANCES
+from sharpnet.io.decode.roles import INDICES, REFLECTANCES
 from sharpnet.ops.filters import like
 from sharpnet.scene import Tile
 

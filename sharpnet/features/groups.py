@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterable, Sequence
 
 from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.features.indices import INDICES
-from sharpnet.features.radiation import PERIODS, RADIANCES
-from sharpnet.io.stations import UNITS
+from sharpnet.features.terrain.radiation import PERIODS, RADIANCES
+from sharpnet.io.tables.stations import UNITS
 
 _DEM = "a DEM among the guides, on a map"
 _SUN = "a sun above the horizon, from the tags or from the option time, or sun_azimuth and sun_elevation"

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError
-from sharpnet.features.table import Feature, Features
+from sharpnet.features.registry import Feature, Features
 from sharpnet.grid import Window
-from sharpnet.io.roles import REFLECTANCES
+from sharpnet.io.decode.roles import REFLECTANCES
 from sharpnet.scene import Scene
 
 _DARK_SHARE = 1e-4

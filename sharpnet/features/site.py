@@ -8,11 +8,11 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError
 from sharpnet.features.base import FeatureOptions
-from sharpnet.features.ground import Ground, axes, place
-from sharpnet.features.stage import stage
-from sharpnet.features.sun import Sun
+from sharpnet.features.geolocation import Ground, axes, place
+from sharpnet.features.scene_cache import stage
+from sharpnet.features.terrain.sun import Sun
 from sharpnet.grid import Grid
-from sharpnet.io.cells import parse_time
+from sharpnet.io.tables.cells import parse_time
 from sharpnet.scene import Scene
 
 _RANGES = {

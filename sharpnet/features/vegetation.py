@@ -7,8 +7,8 @@ from torch import Tensor
 
 from sharpnet.features.base import Feature, Features, Lookup
 from sharpnet.features.indices import normalised_difference
+from sharpnet.features.scene_cache import stage, survey
 from sharpnet.features.site import Site
-from sharpnet.features.stage import stage, survey
 from sharpnet.grid import Window
 from sharpnet.ops.filters import like
 from sharpnet.ops.windows import crop

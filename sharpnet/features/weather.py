@@ -9,12 +9,12 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.features.base import Feature, Lookup
-from sharpnet.features.ground import Array, axes, geocentric
+from sharpnet.features.geolocation import Array, axes, geocentric
+from sharpnet.features.scene_cache import stage
 from sharpnet.features.site import Site
-from sharpnet.features.stage import stage
-from sharpnet.io.stations import UNITS, Readings, read_stations
-from sharpnet.mountain import MOUNTAIN, mountain_stations
+from sharpnet.io.tables.stations import UNITS, Readings, read_stations
 from sharpnet.scene import Tile
+from sharpnet.synthetic.mountain import MOUNTAIN, mountain_stations
 
 _MOST_STATIONS, _FURTHEST_M = 200, 500_000
 _RANGES = (0.1, 0.2, 0.4, 0.8, 1.6)  # As shares of the network's width.

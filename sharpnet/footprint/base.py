@@ -14,7 +14,7 @@ from sharpnet.footprint.optics import LAWS, PSF, Law, from_linear, to_linear
 from sharpnet.footprint.views import View
 from sharpnet.grid import Grid, Window
 from sharpnet.ops.filters import filter_separable, grow
-from sharpnet.ops.variogram import Support
+from sharpnet.ops.kriging.variogram import Support
 from sharpnet.ops.windows import crop
 
 _MAX_NODE_GAP_M = 16_000  # Over this distance a map projection is linear to a few metres.

@@ -12,8 +12,8 @@ from sharpnet.errors import SharpnetError
 from sharpnet.footprint.overlap import taps_needed
 from sharpnet.footprint.views import NestedView, View, WarpedView
 from sharpnet.grid import Points, Window
+from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import like
-from sharpnet.ops.transfer import upload
 
 Locator = Callable[[NDArray[np.float64], NDArray[np.float64]], Points]
 """From fine rows and columns to coarse ones."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.io.decode.units import Quantity
 from sharpnet.ops.filters import filter_separable, gaussian_taps, masked_mean
 
 Law = Literal["linear", "t4"]
@@ -69,3 +70,7 @@ class PSF:
     def blur(self, image: Tensor, ratio: float, weight: Tensor | None = None) -> Tensor:
         taps = self.taps(ratio)
         return image if taps.shape[1] == 1 else masked_mean(lambda x: filter_separable(x, taps), image, weight)
+
+
+def law_of(quantity: Quantity) -> Law:
+    return "t4" if quantity == "temperature" else "linear"

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError
-from sharpnet.io.atomic import PathLike, atomic_path
+from sharpnet.utils.atomic import PathLike, atomic_path
 
 __all__ = ["FORMAT", "Header", "load", "peek", "save"]
 

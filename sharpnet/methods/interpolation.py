@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from sharpnet.methods.layers import finish
+from sharpnet.methods.output_layers import finish
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.residuals import Conservation, Interpolated, Kriged, KrigedSpread, Residual, Spread
 from sharpnet.scene import Halo, Scene, Tile

@@ -1,54 +1,8 @@
-"""How close a result is to the truth. The classes load on first use, as torchmetrics takes seconds to import."""
+"""How close a result is to the truth.
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+The public names are listed in ``__init__.pyi``. Each loads on first use, as torchmetrics takes seconds to import.
+"""
 
-from sharpnet.metrics.scores import by_class, score, zonal
+import lazy_loader
 
-if TYPE_CHECKING:
-    from sharpnet.metrics.classes import (
-        CC,
-        ERGAS,
-        MAE,
-        PSNR,
-        R2,
-        RMSE,
-        SM,
-        SSIM,
-        UIQI,
-        Bias,
-        ConservationError,
-        SpectralScore,
-        TailBias,
-        Zonal,
-    )
-
-__all__ = [
-    "CC",
-    "ERGAS",
-    "MAE",
-    "PSNR",
-    "R2",
-    "RMSE",
-    "SM",
-    "SSIM",
-    "UIQI",
-    "Bias",
-    "ConservationError",
-    "SpectralScore",
-    "TailBias",
-    "Zonal",
-    "by_class",
-    "score",
-    "zonal",
-]
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(import_module("sharpnet.metrics.classes"), name)
-    raise AttributeError(f"module 'sharpnet.metrics' has no attribute '{name}'")
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

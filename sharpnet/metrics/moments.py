@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sharpnet.metrics.comparison import Comparison
+from sharpnet.metrics.inputs import Comparison
 
 Reduce = Callable[[Tensor], Tensor]
 """Sums a (batch, channel, y, x) image over groups of pixels, into (..., channel)."""

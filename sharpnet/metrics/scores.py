@@ -6,8 +6,8 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint import Footprint
-from sharpnet.metrics import detail
-from sharpnet.metrics.comparison import Comparison, check_ratio
+from sharpnet.metrics import spatial
+from sharpnet.metrics.inputs import Comparison, check_ratio
 from sharpnet.metrics.moments import Moments
 
 ZONE = 30
@@ -31,17 +31,17 @@ def score(
     moments, (low, high) = Moments.of(pair), pair.extremes()
     found = _pointwise(moments) | {
         "psnr": moments.psnr(high.max() - low.min()),
-        "ssim": detail.mean_of(detail.ssim_sums(pair)),
+        "ssim": spatial.mean_of(spatial.ssim_sums(pair)),
         "uiqi": moments.uiqi(),
         "ergas": moments.ergas(ratio),
-        "sm": Moments.of(detail.laplacians(pair)).cc(),
-        "spectral": detail.spectral_score(detail.octave_sums(pair, ratio)),
-        "hot_bias": detail.mean_of(detail.tail_sums(pair, hot=True)),
-        "cold_bias": detail.mean_of(detail.tail_sums(pair, hot=False)),
+        "sm": Moments.of(spatial.laplacians(pair)).cc(),
+        "spectral": spatial.spectral_score(spatial.octave_sums(pair, ratio)),
+        "hot_bias": spatial.mean_of(spatial.tail_sums(pair, hot=True)),
+        "cold_bias": spatial.mean_of(spatial.tail_sums(pair, hot=False)),
     }
     conservation = torch.nan
     if coarse is not None and footprint is not None:
-        conservation = float(detail.mean_of(detail.conservation_sums(result, coarse, footprint)).sqrt())
+        conservation = float(spatial.mean_of(spatial.conservation_sums(result, coarse, footprint)).sqrt())
     return {name: float(value) for name, value in found.items()} | {"conservation": conservation}
 
 
@@ -67,7 +67,7 @@ def zonal(
         "cc": moments.cc(),
         "ergas": moments.ergas(ratio),
         "uiqi": moments.uiqi(),
-        "sm": Moments.of(detail.laplacians(pair), by_zone).cc(),
+        "sm": Moments.of(spatial.laplacians(pair), by_zone).cc(),
     }
     sparse = moments.count < _LEAST_ZONE_COVER * truth.shape[1] * min(window, height) * min(window, width)
     return {name: values.masked_fill(sparse, torch.nan) for name, values in found.items()}

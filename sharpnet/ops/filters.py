@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sharpnet.ops.transfer import upload
+from sharpnet.ops.device_copy import upload
 
 Widths = float | Sequence[float]
 """One width for a whole batch, or one for each sample."""

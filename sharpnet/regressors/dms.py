@@ -12,8 +12,8 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint import View
 from sharpnet.grid import Window
-from sharpnet.ops.bagging import Scaling, TrainingSet, grow_tree
-from sharpnet.ops.forest import Forest, LinearLeafForest, in_threads
+from sharpnet.ops.trees.bagging import Scaling, TrainingSet, grow_tree
+from sharpnet.ops.trees.forest import Forest, LinearLeafForest, in_threads
 from sharpnet.ops.windows import crop_extended, map_ordered
 from sharpnet.regressors.base import Regressor, Samples, Trend
 from sharpnet.regressors.forest import require_at_least

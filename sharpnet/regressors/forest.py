@@ -10,8 +10,8 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint import View
-from sharpnet.ops.bagging import Scaling, TrainingSet, grow_tree
-from sharpnet.ops.forest import Forest, in_threads
+from sharpnet.ops.trees.bagging import Scaling, TrainingSet, grow_tree
+from sharpnet.ops.trees.forest import Forest, in_threads
 from sharpnet.regressors.base import Regressor, Samples, Trend
 
 

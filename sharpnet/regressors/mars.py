@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.footprint import View
-from sharpnet.ops.mars import Splines, fit_splines
+from sharpnet.ops.mars.model import Splines, fit_splines
 from sharpnet.regressors.base import Regressor, Samples, Trend
 
 SAMPLINGS = ("all", "heterogeneous", "homogeneous")

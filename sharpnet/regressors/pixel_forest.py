@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sharpnet.features import Features
-from sharpnet.features.context import TARGET, coarse_median
+from sharpnet.features.superpixel_context import TARGET, coarse_median
 from sharpnet.grid import Window
-from sharpnet.ops.bagging import Scaling
+from sharpnet.ops.trees.bagging import Scaling
 from sharpnet.regressors.base import Regressor, Samples
 from sharpnet.regressors.forest import ForestRegressor, ForestTrend
 from sharpnet.scene import Scene
@@ -23,7 +23,7 @@ Places = NDArray[np.int64]
 class PixelForest(Regressor):
     """Grows a forest on a random draw of one scene's fine pixels, ``density`` of them for each coarse sample.
 
-    ``features`` come from `sharpnet.features.context.with_context`.
+    ``features`` come from `sharpnet.features.superpixel_context.with_context`.
     """
 
     def __init__(self, forest: ForestRegressor, density: float, scene: Scene, features: Features) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from sharpnet.footprint import Footprint
 from sharpnet.footprint.optics import from_linear, to_linear
 from sharpnet.ops.filters import like
-from sharpnet.ops.kriging import Kriging
+from sharpnet.ops.kriging.area_to_point import Kriging
 from sharpnet.residuals.spreading import Kriged, Spread
 from sharpnet.scene import Halo, Scene, Tile
 

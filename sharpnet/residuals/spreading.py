@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.footprint import PSF, Footprint
+from sharpnet.ops.device_copy import on_host
 from sharpnet.ops.filters import grow
-from sharpnet.ops.kriging import MAX_RADIUS, Kriging
-from sharpnet.ops.transfer import on_host
-from sharpnet.ops.variogram import MODELS, Variogram, fit_variogram
+from sharpnet.ops.kriging.area_to_point import MAX_RADIUS, Kriging
+from sharpnet.ops.kriging.variogram import MODELS, Variogram, fit_variogram
 from sharpnet.scene import Tile
 
 

@@ -1,5 +1,5 @@
 """Hydra sweeps over methods, their options and the data. See docs/sweeps.md."""
 
-from sharpnet.sweep.driver import Outcome, sweep
+from sharpnet.sweep.run import Outcome, sweep
 
 __all__ = ["Outcome", "sweep"]

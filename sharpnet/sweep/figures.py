@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sharpnet.errors import SharpnetError, unknown
-from sharpnet.io import atomic_path
 from sharpnet.metrics.scores import ZONAL
 from sharpnet.sweep import schema
 from sharpnet.sweep.results import METRICS, Cell, is_number, title
+from sharpnet.utils.atomic import atomic_path
 
 _KINDS = ("auto", "line", "heatmap", "dots")
 _HIGHER_IS_BETTER = ("cc", "r2", "psnr", "ssim", "uiqi", "sm", "spectral", "filled")

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from sharpnet.broadband import albedo
 from sharpnet.data import Degradation, Pair, Source, make_pair
 from sharpnet.data.degradation import check_factor
 from sharpnet.errors import SharpnetError, unknown
-from sharpnet.io import Raster
+from sharpnet.io.raster.memory import Raster
 from sharpnet.sweep import schema
+from sharpnet.tasks.albedo import albedo
 
 _TARGETS = ("observed", "albedo")
 

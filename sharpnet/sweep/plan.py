@@ -9,15 +9,16 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from sharpnet import catalog, devices
-from sharpnet.benchmark.entrants import Method
+from sharpnet.benchmark.candidates import Method
+from sharpnet.config import catalog
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.sweep import schema
-from sharpnet.sweep.composer import GROUPS, MOST_RUNS, Composer, spell
-from sharpnet.sweep.inputs import Inventory
+from sharpnet.sweep.hydra_config import GROUPS, MOST_RUNS, Composer, spell
 from sharpnet.sweep.pairs import check_data
-from sharpnet.sweep.runs import Run, digest
-from sharpnet.training.driver import trainer_config, trainer_name
+from sharpnet.sweep.scenes import Inventory
+from sharpnet.sweep.trial import Trial, digest
+from sharpnet.training.run import trainer_config, trainer_name
+from sharpnet.utils import devices
 
 VARIANT = "variant"
 
@@ -34,7 +35,7 @@ class Point:
     """One combination of the swept values. Several points may share a run."""
 
     labels: dict[str, str]
-    run: Run
+    run: Trial
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Plan:
     notes: list[str]
 
     @property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[Trial]:
         return list({point.run.key: point.run for point in self.points}.values())
 
 
@@ -236,7 +237,7 @@ def _spelt_out(trainer: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in trainer.items() if key != "_target_" or value not in (None, _OWN_TRAINER)}
 
 
-def _run(draft: _Draft, inventory: Inventory, holding_out: bool) -> Run:
+def _run(draft: _Draft, inventory: Inventory, holding_out: bool) -> Trial:
     settings, data = draft.settings, draft.settings.data
     check_data(data)
     if not 1 <= settings.threads <= 1024 or not 0 <= settings.seed < 2**32:
@@ -260,7 +261,7 @@ def _run(draft: _Draft, inventory: Inventory, holding_out: bool) -> Run:
     own = settings.seed, settings.device, settings.threads
     scenes = inventory.scenes(data, holding_out)
     lessons = inventory.lessons(data, scenes) if trainer else ()
-    return Run(draft.name, method, trainer, data, *own, scenes, code, lessons)
+    return Trial(draft.name, method, trainer, data, *own, scenes, code, lessons)
 
 
 def _check_builds(config: Mapping[str, Any], name: str) -> None:

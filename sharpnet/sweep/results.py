@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from sharpnet.benchmark.standings import interval
-from sharpnet.benchmark.table import COLUMNS, TEXTS
-from sharpnet.benchmark.text import aligned, counted, number
-from sharpnet.io import atomic_path
+from sharpnet.benchmark.leaderboard import interval
+from sharpnet.benchmark.leaderboard_text import aligned, counted, number
+from sharpnet.benchmark.results_csv import COLUMNS, TEXTS
 from sharpnet.metrics.scores import ZONAL
 from sharpnet.sweep import schema
 from sharpnet.sweep.plan import Point
-from sharpnet.sweep.runs import Record
+from sharpnet.sweep.trial import Record
+from sharpnet.utils.atomic import atomic_path
 
 SEED = "seed"
 METRICS = (

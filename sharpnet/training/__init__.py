@@ -20,7 +20,7 @@ A method with a trainer and a ``database`` option must build without a database,
 ``fit`` when it lacks one. Benchmarks and sweeps then report it as skipped.
 """
 
-from sharpnet.training.driver import Trained, train
 from sharpnet.training.job import Job
+from sharpnet.training.run import Trained, train
 
 __all__ = ["Job", "Trained", "train"]

@@ -8,19 +8,20 @@ import numpy as np
 import torch
 
 from sharpnet.data import Source
-from sharpnet.data.coding import EmptyImageError, law_of
 from sharpnet.data.headers import header
 from sharpnet.data.reader import Reader
 from sharpnet.errors import SharpnetError, warn
+from sharpnet.footprint.optics import law_of
 from sharpnet.grid import LONLAT, Grid, Window, project
 from sharpnet.io import database
-from sharpnet.io.align import Aligner, Patch
-from sharpnet.io.atlas import Region, layer_of, pack, read_atlas, whole_blocks
-from sharpnet.io.times import acquisition_time
-from sharpnet.io.units import words
+from sharpnet.io.decode.units import words
+from sharpnet.io.decode.windowed import EmptyImageError
+from sharpnet.io.raster.resample import Aligner, Patch
+from sharpnet.methods.archive.climatology_file import Region, layer_of, pack, read_atlas, whole_blocks
 from sharpnet.ops.analogues import WIDEST_DETAIL
 from sharpnet.ops.filters import gaussian_blur, gaussian_radius
 from sharpnet.training.job import Job
+from sharpnet.utils.times import acquisition_time
 
 _TILE = 512
 _CHECKPOINT_SECONDS = 30.0

@@ -21,7 +21,7 @@ class Job:
     name: str
     """The method's."""
     method: dict[str, Any]
-    """Its config, for `sharpnet.catalog.build`."""
+    """Its config, for `sharpnet.config.catalog.build`."""
     sources: list[Source]
     """What to learn from. Those that ``base`` has seen are not among them."""
     held_out: list[Source]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal
 
 from sharpnet.errors import SharpnetError
 from sharpnet.training.job import Job
-from sharpnet.training.plan import check_counts
+from sharpnet.training.learned.schedule import check_counts
 
 if TYPE_CHECKING:
     from lightning import Trainer

@@ -7,17 +7,17 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any, Literal
 
-from sharpnet import catalog
+from sharpnet.config import catalog
 from sharpnet.data import Source, split_sources
 from sharpnet.errors import SharpnetError
-from sharpnet.io.atomic import PathLike
-from sharpnet.networks.weights import Networks, Sizes, shipped_weights
-from sharpnet.ratios import TESTED_RATIOS
-from sharpnet.training.episodes import Episodes, has_guides
+from sharpnet.methods.learned.networks.weights import Networks, Sizes, shipped_weights
 from sharpnet.training.job import Job
 from sharpnet.training.launch import Launch, quiet_lightning
-from sharpnet.training.plan import Plan
-from sharpnet.training.plots import Plots
+from sharpnet.training.learned.crops import Plots
+from sharpnet.training.learned.episodes import Episodes, has_guides
+from sharpnet.training.learned.schedule import Plan
+from sharpnet.utils.atomic import PathLike
+from sharpnet.utils.tested_ratios import TESTED_RATIOS
 
 _SCRATCH, _SHIPPED = "scratch", "shipped"
 
@@ -86,7 +86,7 @@ class NetworkTrainer:
         sources, held_out = self._split(job)
         lessons, checks = self._episodes(job, sources, held_out)
 
-        from sharpnet.training.learner import Learner
+        from sharpnet.training.learned.module import Learner
 
         logs, record, last = job.out.with_name(f"{job.out.stem}.logs"), job.work / "scores.json", job.work / "last.ckpt"
         learner = Learner(method, lessons, checks, self.plan, job.seed, logs, record)

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from sharpnet import catalog
+from sharpnet.config import catalog
 from sharpnet.data import PatchDataset
 from sharpnet.errors import SharpnetError
 from sharpnet.io import database
-from sharpnet.methods.examples import FACTORS, Cuts, Library, Metric
-from sharpnet.methods.srr import NAME, ExampleSRR
+from sharpnet.methods.archive.patch_library import FACTORS, Cuts, Library, Metric
+from sharpnet.methods.archive.srr import NAME, ExampleSRR
 from sharpnet.training.job import Job
 
 _SAME_SIZE = 1.25
@@ -88,7 +88,7 @@ class PatchTrainer:
         if self.epochs and len(cuts.fine) < 2:
             job.say("Tuning was left out, since it needs two cuts.")
         elif self.epochs:
-            from sharpnet.training.tuning import Schedule, tune  # Importing lightning takes seconds.
+            from sharpnet.training.patch_metric import Schedule, tune  # Importing lightning takes seconds.
 
             schedule = Schedule(self.epochs, self.steps, self.batch_size, self.learning_rate)
             tune(metric, library, cuts, method.search, schedule, job)

@@ -20,8 +20,9 @@ from scenes import world
 from series import assert_same, coarse_on, day, results, rows, save, statuses, write_series
 
 import sharpnet
-from sharpnet import SharpnetError, catalog, run_batch
+from sharpnet import SharpnetError, run_batch
 from sharpnet.batch import worker
+from sharpnet.config import catalog
 
 COUNT, OPTIONS = 16, {"method": "tsharp", "progress": False}
 posix = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX signals and limits")

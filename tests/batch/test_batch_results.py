@@ -19,10 +19,11 @@ from scipy.ndimage import gaussian_filter
 from series import assert_same, coarse_on, day, results, rows, save, statuses, write_series
 
 import sharpnet
-from sharpnet import SharpnetError, catalog, run_batch
-from sharpnet.batch import shelf, stacking, worker
-from sharpnet.io import guides as guide_files
-from sharpnet.io import read_raster
+from sharpnet import SharpnetError, run_batch
+from sharpnet.batch import guide_cache, stacking, worker
+from sharpnet.config import catalog
+from sharpnet.io.inputs import guide_stack as guide_files
+from sharpnet.io.inputs.coarse import read_raster
 
 
 @pytest.fixture
@@ -141,7 +142,7 @@ def test_methods_and_guides_are_prepared_once_and_let_go(tmp_path, monkeypatch, 
     high = world().elevation
     finer = replace(high, data=high.data.repeat(2, 1).repeat(2, 2), transform=high.transform * Affine.scale(0.5))
     dem = save(holed(finer, np.s_[:9, :9]), tmp_path / "dem.tif")
-    monkeypatch.setattr(shelf, "_MOST_IN_MEMORY", 0 if on_disk else 1 << 30)
+    monkeypatch.setattr(guide_cache, "_MOST_IN_MEMORY", 0 if on_disk else 1 << 30)
     built, judged, aligned, alive, most = [], [], [], weakref.WeakSet(), []
     build, prepare = catalog.build, guide_files.prepare
 

@@ -9,8 +9,8 @@ from scenes import SINUSOIDAL, holed, observe, world
 from series import assert_same, results, write_series
 
 import sharpnet
-from sharpnet import catalog
-from sharpnet.ops.transfer import download, upload
+from sharpnet.config import catalog
+from sharpnet.ops.device_copy import download, upload
 from sharpnet.scene import Scene
 
 # Kriging, cokriging, matching, local regression and networks.

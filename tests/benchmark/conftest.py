@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 from sharpnet.cli import commands
 from sharpnet.data import find_sources, make_pair
-from sharpnet.io import RasterWriter
+from sharpnet.io.raster.writer import RasterWriter
 
 OUTSIDE = """
 import sys

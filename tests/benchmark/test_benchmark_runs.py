@@ -15,11 +15,11 @@ from PIL import Image
 
 from sharpnet import SharpnetError, SharpnetWarning
 from sharpnet.benchmark import export_pairs, read_results, run, run_case, runner
+from sharpnet.benchmark.case_cache import Store
 from sharpnet.benchmark.ranking import CAVEAT
 from sharpnet.benchmark.report import Album
-from sharpnet.benchmark.store import Store
 from sharpnet.data import Degradation, find_sources, make_pair
-from sharpnet.io import read_raster
+from sharpnet.io.inputs.coarse import read_raster
 
 NAMES = ["007", "=2+2", "<img src=x onerror=alert(1)> & $x^$"]
 ANY_SYSTEM = NAMES if os.name == "posix" else [*NAMES[:2], "a & b"]

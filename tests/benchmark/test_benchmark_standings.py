@@ -1,15 +1,15 @@
 import importlib.util
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
+from locations import ROOT
 from scipy import stats
 
 from sharpnet import SharpnetError
 from sharpnet.benchmark import read_results
-from sharpnet.benchmark.standings import Board, interval, paired_test
-from sharpnet.benchmark.table import write_results
+from sharpnet.benchmark.leaderboard import Board, interval, paired_test
+from sharpnet.benchmark.results_csv import write_results
 
 
 def rows_of(**ratios):
@@ -21,7 +21,7 @@ def rows_of(**ratios):
 
 
 def script(name):
-    spec = importlib.util.spec_from_file_location(name, Path(__file__).parents[2] / "scripts" / f"{name}.py")
+    spec = importlib.util.spec_from_file_location(name, ROOT / "scripts" / f"{name}.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

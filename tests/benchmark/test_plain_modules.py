@@ -8,7 +8,7 @@ from torch import nn
 
 from sharpnet import Raster, SharpnetError, sharpen
 from sharpnet.grid import Window
-from sharpnet.methods.plain import Plain
+from sharpnet.methods.module_adapter import Plain
 
 
 class Smooth(nn.Module):

@@ -6,9 +6,9 @@ import pytest
 from relief import layers, surface
 
 from sharpnet import SharpnetError, SharpnetWarning
-from sharpnet.features.clear_sky import SOLAR_CONSTANT, iqbal_c, ozone_column
-from sharpnet.features.ground import axes
-from sharpnet.features.sun import Sun
+from sharpnet.features.geolocation import axes
+from sharpnet.features.terrain.clear_sky import SOLAR_CONSTANT, iqbal_c, ozone_column
+from sharpnet.features.terrain.sun import Sun
 
 TIME = datetime(2020, 7, 31, 10, 45, tzinfo=UTC)
 

@@ -13,15 +13,18 @@ from relief import layers, surface
 from scenes import ROLES, SINUSOIDAL, holed, observe, rmse, tensors
 
 import sharpnet
-from sharpnet import Raster, SharpnetError, catalog
+from sharpnet import Raster, SharpnetError
 from sharpnet.cli import commands
+from sharpnet.config import catalog
 from sharpnet.data import find_sources
-from sharpnet.features import build, flow, paper_variables, stage
+from sharpnet.features import build, paper_variables, scene_cache
 from sharpnet.features.clusters import isodata
-from sharpnet.io import RasterWriter, open_inputs
-from sharpnet.loading import load_scene
-from sharpnet.mountain import MOUNTAIN, mountain
+from sharpnet.features.terrain import flow
+from sharpnet.io.inputs.open import open_inputs
+from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.scene import Scene
+from sharpnet.scene.load import load_scene
+from sharpnet.synthetic.mountain import MOUNTAIN, mountain
 
 EVERYTHING = "qi,radiances,sky_view,sunlit,illumination,direct_radiation,diffuse_radiation"
 
@@ -101,7 +104,7 @@ def test_a_bad_choice_is_explained(scene, names, message):
 def test_tiles_and_layers_on_disk_change_nothing(monkeypatch):
     whole = layers(guides(), EVERYTHING, stations=MOUNTAIN)
     monkeypatch.setattr(Scene, "tile_size", lambda *_: 40)
-    monkeypatch.setattr(stage, "_MOST_IN_MEMORY", 0)
+    monkeypatch.setattr(scene_cache, "_MOST_IN_MEMORY", 0)
     tiled = layers(guides(), EVERYTHING, stations=MOUNTAIN)
     for name, layer in whole.items():
         np.testing.assert_allclose(tiled[name], layer, rtol=1e-5, atol=1e-5, err_msg=name)
@@ -112,7 +115,7 @@ def test_a_scene_and_its_layers_go_with_their_features(scene):
     gc.disable()
     try:
         build(scene, EVERYTHING, options={"stations": MOUNTAIN})(scene.tile(scene.footprint.fine))
-        alive = weakref.ref(scene), weakref.ref(stage._results[scene.guides]["flow", None, scene.footprint.fine])
+        alive = weakref.ref(scene), weakref.ref(scene_cache._results[scene.guides]["flow", None, scene.footprint.fine])
         del scene
         assert [reference() for reference in alive] == [None, None]
     finally:

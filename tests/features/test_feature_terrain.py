@@ -5,7 +5,7 @@ import pytest
 from relief import GRIDS, layers, surface
 from scipy import ndimage
 
-from sharpnet.features import flow, horizon
+from sharpnet.features.terrain import flow, horizon
 
 STEPS = np.array([[0.0, 10.0], [-10.0, 0.0]])
 INNER = np.s_[1:-1, 1:-1]

@@ -1,5 +1,4 @@
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,11 +67,8 @@ def guide(save, detail):
 
 
 @pytest.fixture
-def products():
-    folder = Path(__file__).parents[3] / "shared" / "data" / "products"
-    if not folder.is_dir():
-        pytest.skip("the sample products are not beside this checkout")
-    return folder
+def products(real_data):
+    return real_data / "products"
 
 
 @pytest.fixture

@@ -11,10 +11,10 @@ from affine import Affine
 from scenes import world
 
 import sharpnet
-from sharpnet import catalog
-from sharpnet.io import RasterWriter
-from sharpnet.simulate import landscape
-from sharpnet.training.driver import trainer_config, trainer_name
+from sharpnet.config import catalog
+from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.synthetic.landscape import landscape
+from sharpnet.training.run import trainer_config, trainer_name
 
 QUICK = {"size": 600, "epochs": 0}
 """Trainer options that keep a test short. Each reaches the trainers that take it."""

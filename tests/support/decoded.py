@@ -3,8 +3,8 @@
 from contextlib import ExitStack
 from types import SimpleNamespace
 
-from sharpnet.io.products.opened import open_guides, open_image
-from sharpnet.io.selection import Selection
+from sharpnet.io.products.open import open_guides, open_image
+from sharpnet.io.raster.selection import Selection
 
 
 def decoded(item, **choices):

@@ -8,7 +8,7 @@ from affine import Affine
 from rasterio.warp import transform
 
 from sharpnet import Raster
-from sharpnet.simulate import BANDS, landscape
+from sharpnet.synthetic.landscape import BANDS, landscape
 
 ROLES = (*BANDS, "elevation")
 SINUSOIDAL = "+proj=sinu +lon_0=-45 +R=6371007.181 +units=m"  # Sheared by about 0.55 over the simulated place.

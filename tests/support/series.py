@@ -7,7 +7,8 @@ from datetime import date, timedelta
 import numpy as np
 from scenes import holed, world
 
-from sharpnet.io import RasterWriter, read_raster
+from sharpnet.io.inputs.coarse import read_raster
+from sharpnet.io.raster.writer import RasterWriter
 
 
 def day(number):

@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 from archives import write_archive
 
-from sharpnet.io import RasterWriter
-from sharpnet.simulate import landscape
+from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.synthetic.landscape import landscape
 
 
 @pytest.fixture(scope="session")

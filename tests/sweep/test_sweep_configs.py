@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 from archives import quickened
 
-from sharpnet import catalog
-from sharpnet.resources import shipped
+from sharpnet.config import catalog
 from sharpnet.sweep import figures, sweep
-from sharpnet.sweep.composer import GROUPS
+from sharpnet.sweep.hydra_config import GROUPS
 from sharpnet.sweep.plan import make_plan
+from sharpnet.utils.resources import shipped
 
 
 def names(group):

@@ -11,9 +11,10 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from sharpnet import SharpnetError, catalog
+from sharpnet import SharpnetError
 from sharpnet.benchmark import run_case
 from sharpnet.cli import commands
+from sharpnet.config import catalog
 from sharpnet.data import Degradation, find_sources, make_pair
 from sharpnet.sweep import sweep
 from sharpnet.sweep.plan import make_plan

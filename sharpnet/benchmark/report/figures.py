@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import Bbox
 
-from sharpnet.benchmark.standings import Board
-from sharpnet.benchmark.store import Record
+from sharpnet.benchmark.case_cache import Record
+from sharpnet.benchmark.leaderboard import Board
 
 _INK, _ACCENT, _MUTED = "#1c2430", "#0b6e99", "#9aa4b1"
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#56b4e9")  # After Okabe and Ito.

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 
 from sharpnet._version import __version__
-from sharpnet.benchmark import text
-from sharpnet.benchmark.report.album import Album
-from sharpnet.benchmark.standings import FEWEST_PLACES, RESAMPLES, Board, by_factor
-from sharpnet.benchmark.store import Record
-from sharpnet.benchmark.table import Row
+from sharpnet.benchmark import leaderboard_text
+from sharpnet.benchmark.case_cache import Record
+from sharpnet.benchmark.leaderboard import FEWEST_PLACES, RESAMPLES, Board, by_factor
+from sharpnet.benchmark.report.maps import Album
+from sharpnet.benchmark.results_csv import Row
 from sharpnet.data import Degradation
-from sharpnet.io import atomic_path
+from sharpnet.utils.atomic import atomic_path
 
 _HERE = Path(__file__).parent
 # For each column of results.csv: its heading, what it means, and how it prints.
@@ -70,7 +70,7 @@ class Protocol:
     def machine(self) -> str:
         if self.device.type == "cuda":
             return torch.cuda.get_device_name(self.device)
-        return f"{platform.machine()} CPU, {text.counted(torch.get_num_threads(), 'thread')}"
+        return f"{platform.machine()} CPU, {leaderboard_text.counted(torch.get_num_threads(), 'thread')}"
 
 
 def write_report(folder: Path, records: Sequence[Record], album: Album, protocol: Protocol) -> None:
@@ -90,7 +90,13 @@ def write_report(folder: Path, records: Sequence[Record], album: Album, protocol
     environment = Environment(
         loader=FileSystemLoader(_HERE), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.globals |= {"text": text, "tint": _tint, "ruler": _Ruler, "metrics": _METRICS, "leading": _LEADING}
+    environment.globals |= {
+        "text": leaderboard_text,
+        "tint": _tint,
+        "ruler": _Ruler,
+        "metrics": _METRICS,
+        "leading": _LEADING,
+    }
     page = environment.get_template("report.html.jinja").render(
         protocol=protocol,
         boards={f"{factor:g}": board for factor, board in boards.items()},

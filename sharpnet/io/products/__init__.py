@@ -1,5 +1,1 @@
-"""Satellite products as their providers deliver them. docs/products.md lists them."""
-
-from sharpnet.io.products.headers import Header, describe, mosaics
-
-__all__ = ["Header", "describe", "mosaics"]
+"""Choosing a product's reader, and applying the scales, quality flags and mosaics that it describes."""

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
-from sharpnet.io.align import Aligner, Patch
-from sharpnet.io.products.base import Flag, Opener
-from sharpnet.io.source import Source
+from sharpnet.io.formats.product import Opener, QualityRule
+from sharpnet.io.raster.resample import Aligner, Patch
+from sharpnet.io.raster.source import RasterSource
 
 Labels = NDArray[np.uint8]
 
@@ -22,16 +22,16 @@ _APPLIED = {"none": {"fill"}, "relaxed": {"fill", "relaxed"}, "strict": {"fill",
 class Masks:
     """The flags that apply under ``rule``. Pixels beyond a quality layer's extent are kept."""
 
-    def __init__(self, flags: Sequence[Flag], grid: Grid, rule: str, water: bool, stack: ExitStack) -> None:
+    def __init__(self, flags: Sequence[QualityRule], grid: Grid, rule: str, water: bool, stack: ExitStack) -> None:
         self.flags = [flag for flag in flags if flag.rule in _APPLIED[rule] or (water and flag.rule == "water")]
         self.flags.sort(key=lambda flag: flag.rule != "fill")
-        groups: dict[Opener, dict[int, Flag]] = {}
+        groups: dict[Opener, dict[int, QualityRule]] = {}
         for number, flag in enumerate(self.flags):
             groups.setdefault(flag.open, {})[number] = flag
         self._layers = [_QualityLayer(opener(stack), group, grid) for opener, group in groups.items()]
 
     @property
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[RasterSource]:
         return [layer.source for layer in self._layers]
 
     def removed(self, window: Window) -> NDArray[np.bool_] | None:
@@ -58,7 +58,7 @@ class Masks:
 
 
 class _QualityLayer:
-    def __init__(self, source: Source, flags: Mapping[int, Flag], grid: Grid) -> None:
+    def __init__(self, source: RasterSource, flags: Mapping[int, QualityRule], grid: Grid) -> None:
         self.source, self._flags = source, flags
         if source.grid.overlap(grid).empty:
             raise SharpnetError(

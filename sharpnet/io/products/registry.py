@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from sharpnet.errors import SharpnetError, unknown
-from sharpnet.io.opening import check_file, open_dataset
-from sharpnet.io.products.base import Product
-from sharpnet.io.selection import Selection
+from sharpnet.io.formats.product import Product
+from sharpnet.io.raster.gdal import check_file, open_dataset
+from sharpnet.io.raster.selection import Selection
 
 # Each module has ``read(path) -> list[Product] | None``: one product for each time, or None if the path is not its own.
 READERS = ("appeears", "landsat", "sentinel2", "ecostress", "aster", "swath", "modis", "amsr", "netcdf")
@@ -42,7 +42,7 @@ def read(path: str | os.PathLike[str]) -> list[Product] | None:
 def ask_readers(path: Path) -> list[Product] | None:
     """What the path itself is. Unlike `read`, it does not go through the files of a folder that is no product."""
     for reader in READERS:
-        if found := import_module(f"{__package__}.{reader}").read(path):
+        if found := import_module(f"sharpnet.io.readers.{reader}").read(path):
             return list(found)
     return None
 

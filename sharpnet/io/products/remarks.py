@@ -8,7 +8,7 @@ from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Grid, Window
 from sharpnet.io.products.quality import spell
 from sharpnet.io.products.sources import ProductSource
-from sharpnet.io.source import Source
+from sharpnet.io.raster.source import RasterSource
 
 _MOSTLY = 0.9
 _TILE = 1024
@@ -30,7 +30,7 @@ def on_image(source: ProductSource, window: Window) -> tuple[list[str], dict[str
     return notes + [f"{source.label}: the quality flags removed {spell(counts)}."] * bool(removed), removed
 
 
-def on_guides(sources: Sequence[Source], grid: Grid, done: Source | None = None) -> list[str]:
+def on_guides(sources: Sequence[RasterSource], grid: Grid, done: RasterSource | None = None) -> list[str]:
     """Notes on the products among ``sources``, with the masks' shares once for each, unless it is ``done``'s."""
     notes: list[str] = []
     seen = {done.files} if isinstance(done, ProductSource) else set()
@@ -52,7 +52,7 @@ def _count(source: ProductSource, window: Window) -> Counter[str]:
     return counts
 
 
-def check_options(sources: Sequence[Source], quality: str | None, mask_water: bool) -> None:
+def check_options(sources: Sequence[RasterSource], quality: str | None, mask_water: bool) -> None:
     """Warn of an option that none of the inputs can follow."""
     rules = {flag.rule for source in sources if isinstance(source, ProductSource) for flag in source.flags}
     labels = ", ".join(dict.fromkeys(source.label for source in sources))

@@ -13,17 +13,17 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
-from sharpnet.io.align import Aligner, Patch, Pixels
-from sharpnet.io.products.base import Flag, Product
+from sharpnet.io.formats.product import Product, QualityRule
+from sharpnet.io.products.layer import LayerReader
 from sharpnet.io.products.quality import Masks
-from sharpnet.io.products.reading import Reading
-from sharpnet.io.source import NATIVE_TAG, Array, Band, Flags, Source
-from sharpnet.io.times import clock_hours
+from sharpnet.io.raster.resample import Aligner, Patch, Pixels
+from sharpnet.io.raster.source import NATIVE_TAG, Array, Band, BoolArray, RasterSource
+from sharpnet.utils.times import clock_hours
 
 Plane = Callable[[Window], Pixels]
 
 
-class ProductSource(Source):
+class ProductSource(RasterSource):
     """What tiles and mosaics have in common. ``product`` is the first tile's, and ``names`` are keys of its layers."""
 
     product: Product
@@ -34,10 +34,10 @@ class ProductSource(Source):
     mask_water: bool
 
     @property
-    def flags(self) -> tuple[Flag, ...]:
+    def flags(self) -> tuple[QualityRule, ...]:
         return self.product.layers[self.names[0]].flags
 
-    def dry(self, window: Window) -> Flags:
+    def dry(self, window: Window) -> BoolArray:
         """False at the (y, x) pixels that were removed as water."""
         raise NotImplementedError
 
@@ -53,11 +53,11 @@ class ProductSource(Source):
         raise NotImplementedError
 
 
-class Tile(ProductSource):
+class ProductTile(ProductSource):
     """Layers of one product that share a grid and their flags."""
 
     def __init__(
-        self, product: Product, readings: dict[str, Reading], rule: str, water: bool, stack: ExitStack, stored: bool
+        self, product: Product, readings: dict[str, LayerReader], rule: str, water: bool, stack: ExitStack, stored: bool
     ) -> None:
         self._readings, self._stack = list(readings.values()), stack
         first = self._readings[0]
@@ -83,7 +83,7 @@ class Tile(ProductSource):
             np.copyto(values, np.nan, where=removed)
         return values
 
-    def dry(self, window: Window) -> Flags:
+    def dry(self, window: Window) -> BoolArray:
         return ~self._turned(self._masks.water, window)
 
     def count(self, window: Window, *, quick: bool = False) -> dict[str, int]:
@@ -102,7 +102,7 @@ class Tile(ProductSource):
         layer, hours = getattr(self._readings[0].layer, name), clock_hours(self.product.time)
         if layer is None:
             return partial(_constant, hours) if name == "time" and hours is not None else None
-        reading = Reading(layer, self._stack)
+        reading = LayerReader(layer, self._stack)
         aligner = Aligner(partial(as_patch, reading.read), 1, reading.grid, self._grid)
         return partial(self._turned, lambda window: from_patch(aligner.read(window))[0])
 
@@ -110,7 +110,7 @@ class Tile(ProductSource):
 class Mosaic(ProductSource):
     """Tiles on the first one's pixels. Where they overlap, the first that is clear gives the value."""
 
-    def __init__(self, tiles: Sequence[Tile]) -> None:
+    def __init__(self, tiles: Sequence[ProductTile]) -> None:
         first, self._tiles = tiles[0], list(tiles)
         extents = [_extent(tile, first.grid) for tile in tiles]
         whole = extents[0]
@@ -145,7 +145,7 @@ class Mosaic(ProductSource):
                 np.copyto(target, from_patch(aligner.read(part)), where=np.isnan(target[0]))
         return out
 
-    def dry(self, window: Window) -> Flags:
+    def dry(self, window: Window) -> BoolArray:
         return np.isnan(self._turned(partial(self._join, self._lakes, 1), window)[0])
 
     @cached_property
@@ -182,7 +182,7 @@ def from_patch(patch: Patch) -> Pixels:
     return values if valid is None else np.where(valid, values, np.float32(np.nan))
 
 
-def _band(name: str, reading: Reading, stored: bool) -> Band:
+def _band(name: str, reading: LayerReader, stored: bool) -> Band:
     layer = reading.layer
     if not stored:
         return Band(layer.role or name, layer.unit, nodata=np.nan)
@@ -195,11 +195,11 @@ def _constant(value: float, window: Window) -> Pixels:
     return np.full(window.shape, value, np.float32)
 
 
-def _where_clear(tile: Tile, read: Plane, shift: float, window: Window) -> Pixels:
+def _where_clear(tile: ProductTile, read: Plane, shift: float, window: Window) -> Pixels:
     return np.where(np.isnan(tile.read(window)[0]), np.float32(np.nan), read(window) + np.float32(shift))
 
 
-def _wet(tile: Tile, window: Window) -> Patch:
+def _wet(tile: ProductTile, window: Window) -> Patch:
     return np.zeros((1, *window.shape), np.float32), ~tile.dry(window)
 
 
@@ -207,7 +207,7 @@ def _days_after(time: str | None, start: str | None) -> int:
     return (date.fromisoformat(time[:10]) - date.fromisoformat(start[:10])).days if time and start else 0
 
 
-def _extent(tile: Source, grid: Grid) -> Window:
+def _extent(tile: RasterSource, grid: Grid) -> Window:
     """The window of ``grid``, which may reach outside it, that holds the tile."""
     rows, cols = np.meshgrid(np.linspace(0, tile.grid.height, 17), np.linspace(0, tile.grid.width, 17))
     found = np.array(grid.locate(*tile.grid.to_map(rows, cols), tile.grid.crs))

@@ -1,0 +1,50 @@
+"""Pairs out to other tools, and their results back in, as GeoTIFFs."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from sharpnet.benchmark.candidates import factor_name
+from sharpnet.benchmark.scoring import Image
+from sharpnet.data import Pair
+from sharpnet.errors import SharpnetError
+from sharpnet.grid import Window
+from sharpnet.io.inputs.coarse import read_values
+from sharpnet.io.raster.memory import Raster
+from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.ops.windows import crop
+
+
+def write_pair(pair: Pair, root: Path) -> None:
+    """ROOT/SCENE/xFACTOR/ gets coarse.tif, truth.tif, and guide1.tif and so on."""
+    folder = root / pair.source.name / factor_name(pair)
+    folder.mkdir(parents=True, exist_ok=True)
+    guides = {f"guide{number}": guide for number, guide in enumerate(pair.guides, 1)}
+    for name, raster in ({"coarse": pair.coarse, "truth": pair.truth} | guides).items():
+        _write(raster, folder / f"{name}.tif")
+
+
+def _write(raster: Raster, path: Path) -> None:
+    names = raster.names or (None,) * len(raster.data)
+    with RasterWriter(path, raster.grid, names, raster.unit, raster.tags) as writer:
+        writer.write(raster.grid.window, raster.data.astype(np.float32))
+
+
+def read_result(path: Path, pair: Pair) -> tuple[Image, dict[str, float]]:
+    """A result on the truth's grid, and the time that its SECONDS tag gives. It is cropped but never resampled."""
+    found, truth = read_values(path), pair.truth.grid
+    if (found.quantity == "temperature") != (pair.quantity == "temperature"):
+        raise SharpnetError(f"{path.name} reads as {found.quantity}, but the truth is {pair.quantity}. Set its unit.")
+    if len(found.values) != len(pair.truth.data):
+        raise SharpnetError(f"{path.name} has {len(found.values)} bands, but the truth has {len(pair.truth.data)}.")
+    top, left = np.nan_to_num(found.grid.locate(*truth.to_map(0, 0), truth.crs)).round().astype(int).tolist()
+    window = Window(top, left, top + truth.height, left + truth.width)
+    if not found.grid.crop(window).matches(truth, 0.02):
+        raise SharpnetError(f"{path.name} does not lie on the pixels of the truth. Write it on the grid of truth.tif.")
+    values = torch.as_tensor(found.values)
+    image = crop(values, window).masked_fill(crop(torch.ones_like(values), window) == 0, torch.nan).numpy()
+    try:
+        return image, {"seconds": float(found.tags["SECONDS"])}
+    except (KeyError, ValueError):
+        return image, {}

@@ -1,0 +1,112 @@
+"""From rows to a leaderboard. Uncertainty comes from resampling places, as two dates of one are not independent."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sharpnet.benchmark.results_csv import Row
+
+Values = NDArray[np.float64]
+
+RESAMPLES = 4000
+FEWEST_PLACES = 3
+_MOST_EXACT = 13  # Places. Up to here the test goes through every pattern of signs.
+_PERFECT = 1e-6
+
+
+@dataclass(frozen=True)
+class Standing:
+    method: str
+    rank: int | None
+    """None for a method that lacks some pairs, since its mean is not comparable."""
+    pairs: int
+    ratio: float
+    """The geometric mean of RMSE over bicubic's."""
+    interval: tuple[float, float]
+    worst: float
+
+
+class Board:
+    """The methods that have scores among ``rows``, best first. Those that lack some pairs follow the others."""
+
+    def __init__(self, rows: Iterable[Row]) -> None:
+        self.rows = [row for row in rows if row["status"] == "ok" and math.isfinite(row["ratio"])]
+        places = {(row["scene"], row["factor"]): row["place"] for row in self.rows}
+        self.pairs, self.places = list(places), np.array(list(places.values()))
+        self._by_method: dict[str, dict[tuple[str, float], Row]] = {}
+        for row in self.rows:
+            self._by_method.setdefault(row["method"], {})[row["scene"], row["factor"]] = row
+        self._logs = {method: np.log(self.column(method, "ratio").clip(_PERFECT)) for method in self._by_method}
+        order = sorted(self._logs, key=lambda name: (np.isnan(self._logs[name]).any(), np.nanmean(self._logs[name])))
+        self.standings = [self._standing(method, rank) for rank, method in enumerate(order, 1)]
+
+    def _standing(self, method: str, rank: int) -> Standing:
+        logs, pairs = self._logs[method], len(self._by_method[method])
+        ratio, worst = math.exp(np.nanmean(logs)), math.exp(np.nanmax(logs))
+        low, high = np.exp(interval(logs, self.places)).tolist()
+        return Standing(method, rank if pairs == len(self.pairs) else None, pairs, ratio, (low, high), worst)
+
+    @property
+    def unit(self) -> str:
+        return ", ".join(sorted({row.get("unit", "") for row in self.rows} - {"", "1"}))
+
+    def column(self, method: str, name: str) -> Values:
+        """A value for each pair, NaN where there is none."""
+        found = self._by_method.get(method, {})
+        return np.array([found.get(pair, {}).get(name, math.nan) for pair in self.pairs], float)
+
+    def lowest(self) -> Values:
+        """The best ratio on each pair."""
+        return np.nanmin([self.column(method, "ratio") for method in self._by_method], 0)
+
+    def summary(self, method: str, name: str) -> float:
+        """Over the pairs: the median time, the most memory, the least cover, and the mean of anything else."""
+        reduce = {"seconds": np.nanmedian, "peak_mb": np.nanmax, "filled": np.nanmin}.get(name, np.nanmean)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            return float(reduce(self.column(method, name)))  # type: ignore[operator]
+
+    def compare(self, method: str, other: str) -> tuple[float, float]:
+        """On the pairs that both have: the geometric mean of one's RMSE over the other's, and its p-value."""
+        gaps = self._logs[method] - self._logs[other]
+        if np.isnan(gaps).all():
+            return math.nan, math.nan
+        return math.exp(np.nanmean(gaps)), paired_test(gaps, self.places)
+
+
+def by_factor(rows: Sequence[Row]) -> dict[float, Board]:
+    factors = sorted({row["factor"] for row in rows})
+    boards = {factor: Board(row for row in rows if row["factor"] == factor) for factor in factors}
+    return {factor: board for factor, board in boards.items() if board.standings}
+
+
+def interval(values: Values, places: NDArray[np.str_]) -> tuple[float, float]:
+    """The 95% percentile bootstrap interval of the mean, drawing whole places."""
+    sums, counts = _by_place(values, places)
+    if len(sums) < FEWEST_PLACES:
+        return math.nan, math.nan
+    draws = np.random.default_rng(0).integers(len(sums), size=(RESAMPLES, len(sums)))
+    low, high = np.quantile(sums[draws].sum(1) / counts[draws].sum(1), [0.025, 0.975])
+    return float(low), float(high)
+
+
+def paired_test(gaps: Values, places: NDArray[np.str_]) -> float:
+    """The two-sided p-value of a mean gap of zero, flipping the signs of whole places."""
+    sums, _ = _by_place(gaps, places)
+    if len(sums) < FEWEST_PLACES:
+        return math.nan
+    if len(sums) <= _MOST_EXACT:
+        flips = np.arange(1 << len(sums))[:, None] >> np.arange(len(sums)) & 1
+    else:
+        flips = np.random.default_rng(0).integers(2, size=(RESAMPLES, len(sums)))
+        flips[0] = 0  # What was observed is one of the patterns.
+    return float(np.mean(np.abs((1 - 2 * flips) @ sums) >= abs(sums.sum()) - 1e-12))
+
+
+def _by_place(values: Values, places: NDArray[np.str_]) -> tuple[Values, NDArray[np.intp]]:
+    known = ~np.isnan(values)
+    index = np.unique(places[known], return_inverse=True)[1]
+    return np.bincount(index, values[known]).astype(float), np.bincount(index)

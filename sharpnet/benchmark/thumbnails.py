@@ -1,0 +1,74 @@
+"""What the report's maps need of each image, small enough to keep for every case."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter
+
+from sharpnet.benchmark.scoring import Image, Scorer
+from sharpnet.grid import Window
+
+Plane = NDArray[np.float64]
+
+LARGEST_SIDE = 256
+BINS = 64
+_OVERVIEW = 128
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Code 0 is a gap, and codes 1 to 255 run from ``low`` to ``high``."""
+
+    codes: NDArray[np.uint8]
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, image: Plane) -> "Picture":
+        known = image[np.isfinite(image)]
+        low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
+        codes = np.nan_to_num(np.round((image - low) / (high - low or 1) * 254) + 1)
+        return cls(codes.astype(np.uint8), low, high)
+
+    def crop(self, window: Window) -> "Picture":
+        return replace(self, codes=self.codes[window.slices].copy())
+
+
+class Stage:
+    """The part of a pair that is shown, pixel for pixel, and the scales that all its methods share."""
+
+    def __init__(self, referee: Scorer) -> None:
+        self.referee = referee
+        self.truth: Plane = referee.truth[0, 0].numpy()
+        self.parent: Plane = referee.parent[0, 0].numpy()
+        self.window = richest(self.truth, LARGEST_SIDE)
+        known = self.truth[np.isfinite(self.truth)]
+        low, high = np.percentile(known, [0.1, 99.9]) if known.size else (0, 0)
+        margin = 0.05 * (high - low) or 1
+        self.axis = float(low - margin), float(high + margin)
+        """Of the scatter plots."""
+
+    def overview(self) -> Picture:
+        step = -(-max(self.truth.shape) // _OVERVIEW)
+        return Picture.of(self.truth[::step, ::step])
+
+    def capture(self, image: Image) -> dict[str, Picture]:
+        """The ``map`` of a result's first band, and its ``density`` against the truth over the whole scene."""
+        known, width = np.isfinite(self.truth + image[0]), self.axis[1] - self.axis[0]
+        result = np.where(known, image[0], np.nan)
+        counts = np.histogram2d(result[known], self.truth[known], BINS, [self.axis] * 2)[0][::-1]
+        # A wild value would leave too few codes for the rest.
+        shown = np.clip(result, self.truth - width, self.truth + width)[self.window.slices]
+        density = np.round(4 * np.log2(np.where(counts > 0, counts, np.nan)))
+        return {"map": Picture.of(shown), "density": Picture.of(density)}
+
+
+def richest(image: Plane, side: int) -> Window:
+    """The window of at most ``side`` pixels each way that holds the most clear detail."""
+    height, width = (min(side, size) for size in image.shape)
+    steps = np.abs(np.diff(image, axis=0, append=np.nan)) + np.abs(np.diff(image, axis=1, append=np.nan))
+    detail = uniform_filter(np.nan_to_num(steps + 1e-6) ** 0.25, (height, width), mode="constant")
+    corners = detail[height // 2 :, width // 2 :][: image.shape[0] - height + 1, : image.shape[1] - width + 1]
+    top, left = map(int, np.unravel_index(corners.argmax(), corners.shape))
+    return Window(top, left, top + height, left + width)

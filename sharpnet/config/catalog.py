@@ -1,0 +1,147 @@
+"""The methods by name. Each is a file in configs/method, and reading them imports no torch."""
+
+import copy
+import logging
+import os
+import sys
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from sharpnet.errors import SharpnetError, unknown
+from sharpnet.utils.options import Option, check, options_of, takes_anything
+from sharpnet.utils.resources import shipped, shipped_weights
+from sharpnet.utils.tested_ratios import TESTED_RATIOS, is_tested
+
+AUTO = "auto"
+
+
+def names() -> list[str]:
+    return sorted(path.stem for path in (shipped("configs") / "method").glob("*.yaml"))
+
+
+def config(name: str) -> dict[str, Any]:
+    """A method's ``_target_``, its ``about`` entry, and the options that it sets."""
+    if name not in names():
+        raise unknown("method", name, [AUTO, *names()])
+    return copy.deepcopy(_read(shipped("configs") / "method" / f"{name}.yaml"))
+
+
+@cache
+def _read(path: Path) -> dict[str, Any]:
+    return yaml.safe_load(path.read_bytes())
+
+
+def resolve(
+    method: str | os.PathLike[str] | Mapping[str, Any], guided: bool, given: Mapping[str, Any] | None = None
+) -> tuple[str, dict[str, Any]]:
+    """The name and config of a method given by name, as a config, or as a config's YAML file."""
+    if isinstance(method, Mapping):
+        target = str(method.get("_target_", ""))
+        shipped_as = (name for name in names() if config(name)["_target_"] == target)
+        return next(shipped_as, target.rpartition(".")[2]), dict(method)
+    if isinstance(method, str) and not method.endswith((".yaml", ".yml")):
+        name = choose(guided, given) if method == AUTO else method
+        return name, config(name)
+    if not isinstance(method, str | os.PathLike):
+        raise SharpnetError(f"method is {method!r}. Give a name from 'sharpnet methods', a config or a module.")
+    path = Path(method)
+    try:
+        found = yaml.safe_load(path.read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        raise SharpnetError(f"Cannot read {path}: {cause}. Give a YAML file with a _target_ line.") from error
+    if not isinstance(found, dict) or "_target_" not in found:
+        raise SharpnetError(f"{path} has no _target_. Add the class to build, such as '_target_: my_module.MyMethod'.")
+    if (folder := str(path.absolute().parent)) not in sys.path:  # The class may be in a module beside the file.
+        sys.path.append(folder)
+    return path.stem, found
+
+
+def files(method: Mapping[str, Any]) -> list[str]:
+    """The files that a config names, and the shipped weights if it runs on them. Its results change with them."""
+    named = [os.fspath(value) for value in method.values() if isinstance(value, str | Path) and os.path.isfile(value)]
+    learned = method.get("_target_") == config("sharpnet")["_target_"] and method.get("checkpoint") is None
+    return named + [str(shipped_weights())] * learned
+
+
+def listing() -> list[dict[str, Any]]:
+    low, high = TESTED_RATIOS
+    summary = f"sharpnet at factors of {low:g} to {high:g}; else local-ridge, or atpk with no guides"
+    auto = {"name": AUTO, "summary": summary}
+    return [
+        {"source": None, "guided": False} | entry
+        for entry in (auto, *({"name": n} | config(n)["about"] for n in names()))
+    ]
+
+
+def choose(
+    guided: bool, given: Mapping[str, Any] | None = None, *, ratio: float | None = None, frames: bool = False
+) -> str:
+    """What ``auto`` stands for: with or without guides and further frames, at a ratio, with the options ``given``."""
+    given = given or {}
+    if frames and not guided:
+        return "backprojection"
+    if (database := given.get("database")) is not None:
+        from sharpnet.io.database import peek
+
+        if not isinstance(database, str | os.PathLike):
+            raise SharpnetError(f"database is {database!r}. Give the path of a file that 'sharpnet train' wrote.")
+        return peek(database).method
+    if "checkpoint" in given or ((ratio is None or is_tested(ratio)) and not _needs_classic(guided, given)):
+        return "sharpnet"
+    return "local-ridge" if guided else "atpk"
+
+
+def _needs_classic(guided: bool, given: Mapping[str, Any]) -> bool:
+    """Whether an option or a layer is asked for that the learned method lacks, but the one below it has."""
+    if not given:
+        return False
+    own = options(config("local-ridge" if guided else "atpk")).keys() - options(config("sharpnet")).keys()
+    return bool(own & given.keys()) or "coefficients" in str(given.get("layers"))
+
+
+def options(method: Mapping[str, Any]) -> dict[str, Option]:
+    """Every option of a method's config, with the config's values as the defaults."""
+    found = options_of(_target(method))
+    return {name: option._replace(default=method.get(name, option.default)) for name, option in found.items()}
+
+
+def build(method: str | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Any:
+    """A method's module, from its name or a config with ``_target_``. Misspelt and ill-typed options are refused."""
+    from hydra.errors import InstantiationException
+    from hydra.utils import instantiate
+
+    found = config(method) if isinstance(method, str) else method
+    given = {key: value for key, value in {**found, **(overrides or {})}.items() if key not in ("_target_", "about")}
+    target = _target(found)
+    known = options_of(target)
+    loose = takes_anything(target)
+    label = method if isinstance(method, str) else resolve(found, guided=True)[0]
+    check({key: value for key, value in given.items() if key in known or not loose}, known, label)
+    nested = {key: value for key, value in given.items() if isinstance(value, Mapping) and "_target_" in value}
+    try:
+        # Plain values bypass Hydra, which would read "${...}" in them and refuse numpy's numbers.
+        return instantiate({"_target_": found["_target_"], **nested}, _partial_=True, _convert_="all")(
+            **{key: value for key, value in given.items() if key not in nested}
+        )
+    except InstantiationException as error:
+        raise SharpnetError(f"Cannot build {label}: {error.__cause__ or error}. Check its config.") from error
+
+
+def _target(method: Mapping[str, Any]) -> Any:
+    from hydra.utils import get_object
+
+    if "_target_" not in method:
+        raise SharpnetError(
+            "A method's config has no _target_. Give it the class to build, such as my_module.MyMethod."
+        )
+    logging.getLogger("hydra.utils").disabled = True  # It would log the error that is raised here.
+    try:
+        return get_object(method["_target_"])
+    except (ImportError, ValueError) as error:
+        cause = error.__cause__ or error
+        raise SharpnetError(f"Cannot import {method['_target_']} ({cause}). Put its folder on PYTHONPATH.") from error

@@ -1,0 +1,1 @@
+"""Slope, water flow and sunlight, computed from elevation."""

@@ -1,0 +1,1 @@
+"""From stored numbers to physical values: units, scales, fills and band roles."""

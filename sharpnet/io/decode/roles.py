@@ -1,0 +1,172 @@
+"""Band roles: which band of the guides is red, which is NDVI, and so on."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sharpnet.errors import SharpnetError, unknown
+from sharpnet.io.decode.units import words
+from sharpnet.io.raster.source import RasterSource
+
+REFLECTANCES = ("blue", "green", "red", "nir", "swir1", "swir2")
+INDICES = ("ndvi", "evi", "ndwi", "mndwi", "ndmi", "ndbi", "bsi")
+ROLES = (*REFLECTANCES, *INDICES, "cover", "lai", "albedo", "emissivity", "elevation")
+CLASSES = "landcover"
+
+_SYNONYMS = {role: role for role in ROLES} | {
+    word: role
+    for role, synonyms in {
+        "nir": "nearinfrared nearir nir08 nir1 nirnarrow nirbroad",
+        "swir1": "swir16 shortwaveinfrared1",
+        "swir2": "swir22 shortwaveinfrared2",
+        "cover": "fvc fcover fractionalcover vegetationcover vegetationfraction",
+        "lai": "leafareaindex",
+        "emissivity": "emis emiswb",
+        "elevation": "dem dtm dsm elev altitude srtm nasadem srtmgl1",
+        CLASSES: "landcover landuse lulc class classes classification worldcover nlcd corine clc cdl scl lctype1",
+    }.items()
+    for word in synonyms.split()
+}
+# Everyday words, which name a band only at the end of a name: "tile_red" is red, and "red_river" is not.
+_EVERYDAY = ("blue", "green", "red", "class")
+_DERIVED = {"slope", "aspect", "hillshade", "std", "stdev", "sd", "err", "error", "uncertainty", "diff", "anomaly"}
+_QUALITY = {"qa", "qc", "bqa", "dqf", "fmask", "quality", "reliability", "radsat", "summaryqa", "detailedqa", "qa60"}
+
+_SENSORS = {
+    "oli": r"(?<![a-z])(l[co]0?[89]|landsat[ _-]?0?[89](?!\d)|l[89](?![a-z\d])|hls\.l30)",
+    "tm": r"(?<![a-z])(lt0?[45]|le0?7|landsat[ _-]?0?[457](?!\d)|l[57](?![a-z\d]))",
+    "msi": r"(?<![a-z])(s2[a-d]?(?![a-z\d])|sentinel[ _-]?2|msil[12]|hls\.s30|t\d\d[a-z]{3}_\d{8}t)",
+    "modis": r"(?<![a-z])(m[oyc]d(09|43))",
+    "other": r"(?<![a-z])(m[oyc]d\d\d|ast_|aster|vnp\d\d|viirs|abi-)",
+}
+_NUMBERS = {
+    "oli": dict(zip(("2", "3", "4", "5", "6", "7"), REFLECTANCES, strict=True)),
+    "tm": dict(zip(("1", "2", "3", "4", "5", "7"), REFLECTANCES, strict=True)),
+    "msi": dict(zip(("2", "3", "4", "8", "11", "12"), REFLECTANCES, strict=True)) | {"8a": "nir"},
+    "modis": dict(zip(("3", "4", "1", "2", "6", "7"), REFLECTANCES, strict=True)),
+}
+
+
+class Identity(NamedTuple):
+    """What a guide band is. ``title`` is what the user calls it, and ``sensor`` is empty when it is not known."""
+
+    role: str | None
+    title: str
+    sensor: str
+    given: bool  # Whether the role is the user's word.
+
+
+def is_quality(name: str) -> bool:
+    parts = set(words(name))
+    return bool(parts & _QUALITY) and not parts & {"mask", "masked", "filtered", "screened", "applied", "good"}
+
+
+def named_role(name: str) -> str | None:
+    """The one role that a name spells out."""
+    parts = words(name)
+    if is_quality(name) or not _DERIVED.isdisjoint(parts):
+        return None
+    if "".join(parts) in _SYNONYMS:
+        return _SYNONYMS["".join(parts)]
+    plain = [part for part in parts if not re.match(r"\d|(band|reflectance|refl|sr|toa|nm|um)$", part)]
+    terms = {*parts, *(re.sub(r"\d{2,}m?$", "", part) for part in parts)}
+    terms |= {"".join(parts[start : start + size]) for size in (2, 3) for start in range(len(parts))}
+    terms -= {"cover", *(word for word in _EVERYDAY if [word] != plain[-1:])}
+    if {"red", "edge"} <= {*parts} or ("swir" not in parts and sum(part in REFLECTANCES for part in parts) > 1):
+        return None
+    found = {_SYNONYMS[term] for term in terms if term in _SYNONYMS}
+    if "albedo" in found:  # As in Albedo_WSA_nir.
+        found -= {*REFLECTANCES}
+    return found.pop() if len(found) == 1 else None
+
+
+def identify(sources: Sequence[RasterSource], roles: str | Sequence[str | None] | None) -> list[list[Identity]]:
+    """Each band of each guide, from the ``roles`` option, else its description, else its file name."""
+    given = iter(_parse_option(roles, sources))
+    labels = [[_labels(source, index) for index in range(len(source.bands))] for source in sources]
+    stated = [_stated_sensor(source) for source in sources]
+    unclaimed = [
+        name for file, sensor in zip(labels, stated, strict=True) if not sensor for band in file for name in band
+    ]
+    identities = []
+    for number, (source, file, sensor) in enumerate(zip(sources, labels, stated, strict=True), 1):
+        sensor = sensor or _implied_sensor([name for band in file for name in band], unclaimed)
+        bands = []
+        for index, names in enumerate(file, 1):
+            found = (named_role(name) or _numbered_role(name, sensor) for name in names)
+            chosen = next(given)
+            role = chosen or next(filter(None, found), None)
+            fallback = (source.stem or f"guide{number}") + (f"_{index}" if len(file) > 1 else "")
+            bands.append(Identity(role, source.bands[index - 1].name or fallback, sensor, bool(chosen)))
+        identities.append(bands)
+    return identities
+
+
+def unique_name(wanted: str, taken: set[str]) -> str:
+    """``wanted``, or the first of ``wanted_2``, ``wanted_3``... that is free. It is then added to ``taken``."""
+    name, number = wanted, 1
+    while name.lower() in taken:
+        number += 1
+        name = f"{wanted}_{number}"
+    taken.add(name.lower())
+    return name
+
+
+def as_list(option: str | Sequence[object]) -> list[str]:
+    items = option.split(",") if isinstance(option, str) else option
+    return ["" if item is None else str(item).strip() for item in items]
+
+
+def _parse_option(roles: str | Sequence[str | None] | None, sources: Sequence[RasterSource]) -> list[str | None]:
+    count = sum(len(source.bands) for source in sources)
+    if not roles:
+        return [None] * count
+    names = as_list(roles)
+    if len(names) != count:
+        bands = "; ".join(f"{source.label}: {len(source.bands)}" for source in sources) or "there are no guides"
+        raise SharpnetError(
+            f"--roles lists {len(names)} role(s), but the guides have {count} band(s) ({bands}). "
+            "Give one per band, in order, with '-' for a band to leave as it is."
+        )
+    parsed = [_SYNONYMS.get("".join(words(name))) for name in names]
+    for name, role in zip(names, parsed, strict=True):
+        if role is None and name not in ("", "-"):
+            raise unknown("role in --roles", name, (*ROLES, CLASSES))
+    return parsed
+
+
+def _labels(source: RasterSource, index: int) -> list[str]:
+    """The names that may speak for a band. A file's name does so only for a lone band that says nothing itself."""
+    name = source.bands[index].name
+    silent = re.fullmatch(r"((band|b|layer)[ _]?\d*a?|data|values?|map|z)?", name, re.IGNORECASE)
+    return [name, source.stem] if silent and len(source.bands) == 1 else [name]
+
+
+def _stated_sensor(source: RasterSource) -> str:
+    if any("sur_refl" in name.lower() for name in (source.stem, *(band.name for band in source.bands))):
+        return "modis"
+    for text in source.filename, source.tags.get("SPACECRAFT_ID", ""), source.tags.get("SPACECRAFT_NAME", ""):
+        found = [sensor for sensor, pattern in _SENSORS.items() if re.search(pattern, text.lower())]
+        if found:
+            return found[0] if len(found) == 1 or found == ["modis", "other"] else "other"
+    return ""
+
+
+def _implied_sensor(own: list[str], everyone: list[str]) -> str:
+    """The sensor that a set of band numbers gives away: only OLI has SR_B6, and only Sentinel-2 has B8A or B12."""
+    if any(re.search(r"sr_b\d", name.lower()) for name in own):
+        return "oli" if any("sr_b6" in name.lower() for name in everyone) else ""
+    numbers = {word for name in everyone for word in words(name)}
+    if any(re.fullmatch(r"b\d+a?", word) for name in own for word in words(name)):
+        telling = numbers & {"b8a", "b12", "b02", "b03", "b04", "b08"}
+        return "msi" if telling and not numbers & {"b13", "b14", "b3n"} else ""
+    return ""
+
+
+def _numbered_role(name: str, sensor: str) -> str | None:
+    if is_quality(name) or "st" in words(name):
+        return None
+    numbers = re.findall(r"(?:^| )(?:b|band ?)0?(\d\d?a?)(?= |$)", " ".join(words(name)))
+    if len(numbers) != 1 or re.fullmatch(r"band[ _]?\d+", name.lower()):  # "Band 2" is a position, not a channel.
+        return None
+    return _NUMBERS.get(sensor, {}).get(numbers[0])

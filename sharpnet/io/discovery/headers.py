@@ -1,0 +1,103 @@
+"""When and where an input lies, and which files it is made of, from headers alone."""
+
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from sharpnet.grid import LONLAT, Grid, project
+from sharpnet.io.formats.product import Bounds, Product
+from sharpnet.io.products import registry
+from sharpnet.io.raster.selection import Selection
+from sharpnet.io.raster.source import open_plain
+from sharpnet.utils.times import acquisition_time
+
+PLAIN = "raster"
+
+
+@dataclass(frozen=True)
+class Header:
+    """One time of one input. ``item`` opens exactly that, wherever a raster is accepted, and can be pickled."""
+
+    item: str | Selection
+    kind: str
+    """The product, or ``raster`` for any other file."""
+    layer: str | None
+    time: str | None
+    bounds: Bounds
+    """West, south, east and north in degrees. Across the antimeridian, east is over 180."""
+    pixel_size: float
+    files: tuple[Path, ...]
+
+    def meets(self, other: "Header") -> bool:
+        """Whether the bounds overlap."""
+        (west, south, east, north), theirs = self.bounds, other.bounds
+        across = (theirs[0] - west) % 360 < east - west or (west - theirs[0]) % 360 < theirs[2] - theirs[0]
+        return across and south < theirs[3] and theirs[1] < north
+
+
+def describe(path: str | os.PathLike[str], layer: str | None = None) -> list[Header]:
+    """A header for each time at ``path``, which is a product or a plain raster. ``layer`` applies to products."""
+    name = os.fsdecode(path)
+    products = registry.read(name)
+    if products is None:
+        with ExitStack() as stack:
+            source = open_plain(name, "the raster", stack, temperature=True)
+        time, grid = acquisition_time(source.tags, source.filename), source.grid
+        files = (source.path,) if source.path else ()
+        return [Header(name, PLAIN, None, time, lonlat_bounds(grid), grid.pixel_size, files)]
+    several = len({product.time for product in products}) > 1
+    headers = [_header(name, product, layer, product.time if several else None) for product in products]
+    by_time: dict[str | None, Header] = {}
+    for header in headers:
+        by_time[header.time] = _joined(by_time[header.time], header) if header.time in by_time else header
+    return list(by_time.values())
+
+
+def mosaics(headers: Iterable[Header]) -> list[Header]:
+    """The headers with the tiles of each product, layer and time joined, and with repeats of one product dropped."""
+    found: dict[object, Header] = {}
+    for header in headers:
+        key = header.item if header.kind == PLAIN else (header.kind, header.layer, header.time)
+        found[key] = _joined(found[key], header) if key in found else header
+    return list(found.values())
+
+
+def lonlat_bounds(grid: Grid) -> Bounds:
+    rows, cols = np.meshgrid(np.linspace(0, grid.height, 17), np.linspace(0, grid.width, 17), indexing="ij")
+    lon, lat = project(grid.crs, LONLAT, *grid.to_map(rows, cols))
+    lon, lat = lon[np.isfinite(lon)], lat[np.isfinite(lat)]
+    if not lon.size:
+        return -180.0, -90.0, 180.0, 90.0
+    if not grid.crs.is_geographic and np.ptp(lon % 360) < np.ptp(lon) - 1:
+        lon = lon % 360
+    return float(lon.min()), float(lat.min()), float(lon.max()), float(lat.max())
+
+
+def _header(path: str, product: Product, layer: str | None, date: str | None) -> Header:
+    name, bounds, size = registry.layer_name(product, layer), product.bounds, product.pixel_size
+    if bounds is None or size is None:
+        with ExitStack() as stack:
+            grid = product.layers[name].open(stack).grid
+        bounds, size = lonlat_bounds(grid), grid.pixel_size
+    item = path if layer is None and date is None else Selection(path, layer=layer, date=date)
+    return Header(item, product.kind, name, product.time, bounds, size, product.files)
+
+
+def _joined(first: Header, second: Header) -> Header:
+    if {*second.files} <= {*first.files} and second.bounds == first.bounds:
+        return first
+    ours, theirs = (h.item if isinstance(h.item, Selection) else Selection(h.item) for h in (first, second))
+    items = tuple(dict.fromkeys((*ours.items, *theirs.items)))
+    turn = 360 * round((first.bounds[0] - second.bounds[0]) / 360)
+    corners = np.array([first.bounds, np.add(second.bounds, (turn, 0, turn, 0))])
+    (west, south), (east, north) = corners[:, :2].min(0).tolist(), corners[:, 2:].max(0).tolist()
+    return replace(
+        first,
+        item=replace(ours, source=items, date=ours.date or theirs.date) if len(items) > 1 else first.item,
+        bounds=(west, south, east, north),
+        files=tuple(dict.fromkeys((*first.files, *second.files))),
+    )

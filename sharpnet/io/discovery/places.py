@@ -1,0 +1,51 @@
+"""Which inputs show the same ground, judged by their bounds in degrees."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sharpnet.io.formats.product import Bounds
+
+Boxes = NDArray[np.float64]
+"""(..., 4): west, south, east and north."""
+
+EARTH: Bounds = (-360.0, -90.0, 360.0, 90.0)
+_TILE = re.compile(r"(?<![A-Za-z\d])(T?\d\d[C-X][A-Z]{2}|h\d\dv\d\d)(?![A-Za-z\d])|^L\w\d\d_L\w{3}_(\d{6})_")
+
+
+def boxes(bounds: Sequence[Bounds]) -> Boxes:
+    return np.array(bounds, float).reshape(-1, 4)
+
+
+def common(box: ArrayLike, others: ArrayLike) -> Boxes:
+    """The part of ``box`` in each of the others. It has no area where they do not meet."""
+    ours, theirs = np.asarray(box, float), np.asarray(others, float)
+    turn = 360 * np.round((ours[..., 0] + ours[..., 2] - theirs[..., 0] - theirs[..., 2]) / 720)
+    theirs = theirs + turn[..., None] * [1, 0, 1, 0]
+    theirs = np.where((theirs[..., 2:3] - theirs[..., :1] > 359) & [True, False, True, False], ours, theirs)
+    return np.concatenate([np.maximum(ours, theirs)[..., :2], np.minimum(ours, theirs)[..., 2:]], -1)
+
+
+def area(box: ArrayLike) -> NDArray[np.float64]:
+    box = np.asarray(box, float)
+    return (box[..., 2:] - box[..., :2]).clip(0).prod(-1)
+
+
+def share(box: ArrayLike, others: ArrayLike) -> NDArray[np.float64]:
+    """How much of the smaller of each pair lies in the other."""
+    return area(common(box, others)) / np.minimum(area(box), area(others)).clip(1e-18)
+
+
+def likeness(box: ArrayLike, others: ArrayLike) -> NDArray[np.float64]:
+    """How much of the larger of each pair lies in the other."""
+    return area(common(box, others)) / np.maximum(area(box), area(others)).clip(1e-18)
+
+
+def name_of(filename: str, bounds: Bounds) -> str:
+    """The tile that a product's name gives, or else the centre, as in ``47.25N8.50E``."""
+    if match := _TILE.search(filename):
+        return match[1] or match[2]
+    lon, lat = ((bounds[0] + bounds[2]) / 2 + 180) % 360 - 180, (bounds[1] + bounds[3]) / 2
+    return f"{abs(lat):.2f}{'NS'[lat < 0]}{abs(lon):.2f}{'EW'[lon < 0]}"

@@ -1,0 +1,205 @@
+"""From paths and patterns to a list of what they hold. Only headers are read."""
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from sharpnet.errors import SharpnetError
+from sharpnet.io.decode.roles import CLASSES, identify, is_quality
+from sharpnet.io.discovery.headers import PLAIN, Header, describe, mosaics
+from sharpnet.io.products import registry
+from sharpnet.io.raster.source import open_plain
+from sharpnet.utils.times import PLAIN_DATE, acquisition_time, time_in_names
+
+_SUFFIX = re.compile(r"(\.(tiff?|hdf|h5|he5|hdf5|nc4?|jp2|vrt|img|safe|sen3|zip|tar|gz|tgz|txt|xml|json))+$", re.I)
+_SIDECAR = re.compile(r"\.(xml|json|txt)$", re.I)
+_MOST_DEPTH = 4
+
+
+@dataclass(frozen=True)
+class Entry:
+    header: Header
+    path: Path
+    stem: str
+    """What a result is named after."""
+    label: str
+    time: str | None
+    kind: tuple[str, ...] = ()
+    """For a guide: equal for the other dates and tiles of the same bands."""
+    named: bool = True
+    """Whether the bands say what they are."""
+    lasting: bool = False
+    """Whether it shows what hardly changes, such as terrain, so that it serves any date."""
+
+
+@dataclass
+class Inventory:
+    entries: list[Entry] = field(default_factory=list)
+    unreadable: list[tuple[Path, str]] = field(default_factory=list)
+    """Each with the reason."""
+
+
+def list_inputs(
+    patterns: Iterable[str | os.PathLike[str]], option: str, ignore: Callable[[Path], bool], layer: str | None = None
+) -> Inventory:
+    """Every time of every input. A file that cannot be read is listed as such, and does not stop the rest."""
+    found, seen = Inventory(), set()
+    for pattern in patterns:
+        count = 0
+        for path in _matches(os.path.expanduser(os.fsdecode(pattern)), ignore):
+            count += 1
+            if path in seen:
+                continue
+            seen.add(path)
+            try:
+                found.entries += entries_at(path, layer)
+            except SharpnetError as error:
+                found.unreadable.append((path, str(error)))
+        if not count:
+            raise SharpnetError(f"{option} {os.fsdecode(pattern)} matches no raster or product. Check the path.")
+    # A product that was found by its metadata file stands for its band files.
+    members = {file for entry in found.entries if _SIDECAR.search(entry.path.name) for file in entry.header.files}
+    first: dict[object, Entry] = {}
+    for entry in found.entries:
+        if _SIDECAR.search(entry.path.name):
+            first.setdefault((entry.header.kind, entry.time, entry.header.bounds), entry)
+        elif entry.path not in members:
+            first[entry.path, entry.time] = entry
+    labels = Counter(entry.label for entry in first.values())
+    found.entries = [
+        entry if labels[entry.label] == 1 else replace(entry, label=f"{entry.path.parent.name}/{entry.label}")
+        for entry in first.values()
+    ]
+    return found
+
+
+def entries_at(path: Path, layer: str | None = None) -> list[Entry]:
+    headers, stem = describe(path, layer), stem_of(path)
+    if len(headers) == 1:
+        return [Entry(headers[0], path, stem, path.name, headers[0].time or time_in_names(path.name, path.parent.name))]
+    return [
+        Entry(
+            header, path, f"{stem}_{re.sub('[-:Z]', '', header.time or '')}", f"{path.name} {header.time}", header.time
+        )
+        for header in headers
+    ]
+
+
+def mosaic(tiles: list[Entry]) -> Entry:
+    if len(tiles) == 1:
+        return tiles[0]
+    header = mosaics(tile.header for tile in tiles)[0]
+    return replace(tiles[0], header=header, label=" + ".join(tile.label for tile in tiles))
+
+
+def joined(entries: Iterable[Entry]) -> list[Entry]:
+    """The entries, with a product's tiles of one time as one mosaic."""
+    groups: dict[object, list[Entry]] = {}
+    for entry in entries:
+        header = entry.header
+        tiled = header.kind != PLAIN and header.time
+        groups.setdefault((header.kind, header.layer, header.time) if tiled else id(entry), []).append(entry)
+    return [mosaic(tiles) for tiles in groups.values()]
+
+
+def stem_of(path: Path) -> str:
+    return _SUFFIX.sub("", path.name) or path.name
+
+
+def as_guides(stock: Inventory) -> Inventory:
+    """The same, with what each entry's bands are."""
+    found = Inventory(unreadable=list(stock.unreadable))
+    for entry in stock.entries:
+        header = entry.header
+        if header.kind != PLAIN:
+            # Satellites of one series give the same bands.
+            family = re.sub(r"(?<=Landsat) \d|(?<=Sentinel-2)[A-D]|(?<=^M)[OY](?=D)", "", header.kind)
+            found.entries.append(replace(entry, kind=(family, _role_of(entry))))
+            continue
+        with ExitStack() as stack:
+            source = open_plain(header.item, "a guide", stack)
+        bands = identify([source], None)[0]
+        pairs = list(zip(bands, source.bands, strict=True))
+        kind = tuple(
+            identity.role or PLAIN_DATE.sub("", band.name).lower() or re.sub(r"[\W\d_]", "", entry.stem.lower())
+            for identity, band in pairs
+        )
+        named = all(identity.role or band.name for identity, band in pairs)
+        lasting = all(identity.role in ("elevation", CLASSES) for identity in bands)
+        found.entries.append(replace(entry, kind=kind, named=named, lasting=lasting))
+    return found
+
+
+def _role_of(entry: Entry) -> str:
+    """Empty for a whole product, and for one of its band files, which band."""
+    product = (registry.read(entry.path) or [])[0]
+    return (product.layers[product.main].role or product.main) if product.single or not product.guides else ""
+
+
+def _matches(pattern: str, ignore: Callable[[Path], bool]) -> Iterator[Path]:
+    for name in [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True)):
+        yield from _inputs(Path(os.path.abspath(name)), ignore, 0)
+
+
+def _inputs(path: Path, ignore: Callable[[Path], bool], depth: int) -> Iterator[Path]:
+    """The rasters and products at or under a path, without their sidecars and quality layers."""
+    if ignore(path):
+        return
+    if path.is_dir() and not _is_product(path):
+        with suppress(OSError):
+            for child in sorted(path.iterdir()) if depth < _MOST_DEPTH else ():
+                if not child.name.startswith("."):
+                    yield from _inputs(child, ignore, depth + 1)
+    elif registry.is_stray(path) and not path.is_dir():
+        return
+    elif _SIDECAR.search(path.name):
+        if _is_product(path):
+            yield path
+    elif path.is_dir() or not is_quality(path.stem):
+        yield path
+
+
+def _is_product(path: Path) -> bool:
+    try:
+        products = registry.ask_readers(path)
+    except SharpnetError:  # One that a reader knows, and finds broken. An empty file is no product.
+        return not _holds_dates(path) if path.is_dir() else path.exists() and path.stat().st_size > 0
+    return products is not None and not (path.is_dir() and len(products) > 1)
+
+
+def _holds_dates(folder: Path) -> bool:
+    """Whether the names in a folder tell of several dates, so that one broken product need not take the rest along."""
+    with suppress(OSError):
+        return len({time[:10] for path in folder.iterdir() if (time := acquisition_time({}, path.name))}) > 1
+    return False
+
+
+def as_images(stock: Inventory) -> Inventory:
+    """The same without the side layers of products that lie unpacked in one folder, such as their view angles."""
+    members = {file for entry in stock.entries if entry.header.kind != PLAIN for file in entry.header.files}
+    groups: dict[object, list[Entry]] = {}
+    for entry in stock.entries:
+        header = entry.header
+        if header.kind != PLAIN:
+            groups.setdefault((header.kind, (entry.time or "")[:10], header.bounds, entry.path.parent), []).append(
+                entry
+            )
+        elif entry.path not in members:
+            groups[id(entry)] = [entry]
+    entries = []
+    for group in groups.values():
+        entries += [entry for entry in group if len(group) > 1 and _is_image(entry)] or group
+    return Inventory(entries, stock.unreadable)
+
+
+def _is_image(entry: Entry) -> bool:
+    if entry.path.suffix.lower() not in (".tif", ".tiff"):
+        return True
+    product = (registry.read(entry.path) or [])[0]
+    own = product.main == entry.header.layer and product.layers[product.main].unit in ("K", "albedo")
+    return own or not product.single

@@ -1,0 +1,1 @@
+"""File formats that several products share, and the types that describe a product."""

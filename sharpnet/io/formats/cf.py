@@ -1,0 +1,204 @@
+"""Place and time by the CF conventions: coordinates, grid mappings and calendars."""
+
+import math
+import re
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+from affine import Affine
+from rasterio.crs import CRS
+from rasterio.errors import CRSError
+
+from sharpnet.errors import SharpnetError
+from sharpnet.grid import EARTH_RADIUS, LONLAT, Grid, Window
+from sharpnet.io.formats.hdf import Container, Variable
+from sharpnet.io.formats.hdf_bands import packing, windowed
+from sharpnet.io.formats.product import Opener
+from sharpnet.io.raster.source import Array
+
+_AXES = {
+    "X": r"x|xdim|lon|longitude|easting|projection_x(_angular)?_coordinate|degrees?_?e(ast)?",
+    "Y": r"y|ydim|lat|latitude|northing|projection_y(_angular)?_coordinate|degrees?_?n(orth)?",
+}
+_DEGREES = r"lon|longitude|degrees?_?e(ast)?"
+_METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometers": 1000.0, "kilometre": 1000.0, "kilometres": 1000.0}
+_PROJECTIONS = {
+    "albers_conical_equal_area": "aea",
+    "geostationary": "geos",
+    "lambert_azimuthal_equal_area": "laea",
+    "lambert_conformal_conic": "lcc",
+    "lambert_cylindrical_equal_area": "cea",
+    "polar_stereographic": "stere",
+    "sinusoidal": "sinu",
+    "transverse_mercator": "tmerc",
+}
+_TERMS = {
+    "longitude_of_projection_origin": "lon_0",
+    "longitude_of_central_meridian": "lon_0",
+    "straight_vertical_longitude_from_pole": "lon_0",
+    "latitude_of_projection_origin": "lat_0",
+    "scale_factor_at_central_meridian": "k_0",
+    "scale_factor_at_projection_origin": "k_0",
+    "perspective_point_height": "h",
+    "false_easting": "x_0",
+    "false_northing": "y_0",
+}
+
+
+class Layout(NamedTuple):
+    """How a variable's dimensions make images with north at the top."""
+
+    grid: Grid
+    y: str
+    x: str
+    flipped: tuple[bool, bool]
+    time: str | None
+
+    def opener(self, variable: Variable, step: int, label: str) -> Opener:
+        """One image of a variable. Any dimension that is neither space nor time has one entry."""
+
+        def read(window: Window) -> Array:
+            spans = zip((self.y, self.x), window.slices, self.grid.shape, self.flipped, strict=True)
+            parts = {dim: slice(n - s.stop, n - s.start) if flip else s for dim, s, n, flip in spans}
+            values = variable.read(tuple(parts.get(dim, step if dim == self.time else 0) for dim in variable.dims))
+            values = values if variable.dims.index(self.y) < variable.dims.index(self.x) else values.T
+            return np.flip(values, tuple(axis for axis in (0, 1) if self.flipped[axis]))
+
+        return windowed(read, self.grid, label)
+
+    def holds(self, variable: Variable) -> bool:
+        others = (size for dim, size in zip(variable.dims, variable.shape, strict=True) if dim not in self.dims)
+        return {self.y, self.x} <= {*variable.dims} and all(size == 1 for size in others)
+
+    @property
+    def dims(self) -> tuple[str | None, ...]:
+        return self.time, self.y, self.x
+
+
+def _clues(variable: Variable) -> list[str]:
+    return [text.lower() for text in (variable.name, *map(variable.text, ("axis", "standard_name", "units")))]
+
+
+def axis(container: Container, variable: Variable, letter: str) -> Variable | None:
+    """The coordinate of a variable's X or Y dimension."""
+    lines = [line for line in container.variables.values() if len(line.dims) == 1 and line.dims[0] in variable.dims]
+    lines.sort(key=lambda line: line.name != line.dims[0])
+    return next((line for line in lines if any(re.fullmatch(_AXES[letter], clue) for clue in _clues(line))), None)
+
+
+def clock(container: Container, variable: Variable) -> Variable | None:
+    """A variable's time coordinate, which is one of its dimensions or a single value."""
+    for name in (*variable.dims, *variable.text("coordinates").split()):
+        line = container.variables.get(name)
+        if line and " since " in line.text("units") and (not line.dims or line.dims[0] in variable.dims):
+            return line if len(line.dims) < 2 else None
+    return None
+
+
+def layout(container: Container, variable: Variable) -> Layout | None:
+    """None for a variable that has no X and Y coordinates."""
+    across, down, time = axis(container, variable, "X"), axis(container, variable, "Y"), clock(container, variable)
+    if across is None or down is None or across.dims == down.dims:
+        return None
+    crs, label = _crs(container, variable, across), container.label
+    (x, dx), (y, dy) = (_spacing(line, crs, label, line is across) for line in (across, down))
+    transform = Affine(abs(dx), 0, x.min() - abs(dx) / 2, 0, -abs(dy), y.max() + abs(dy) / 2)
+    if crs.is_geographic and (np.abs(y).max() > 90.001 or np.abs(x).max() > 720):
+        raise SharpnetError(f"{label} has latitudes or longitudes that are impossible. Check its coordinates and CRS.")
+    grid = Grid(down.shape[0], across.shape[0], transform, crs)
+    return Layout(grid, down.dims[0], across.dims[0], (dy > 0, dx < 0), time.dims[0] if time and time.dims else None)
+
+
+def _spacing(line: Variable, crs: CRS, label: str, across: bool) -> tuple[Array, float]:
+    """The first and last pixel centres, and the step."""
+    raw, unit = line.read(), line.text("units").lower()
+    values = packing(line)._replace(valid=None, fills=()).unpack(raw)
+    if len(values) > 1 and np.isfinite(values).all():
+        values = np.unwrap(values, period=360) if crs.is_geographic and across and len(values) > 2 else values
+        values = values * (crs.to_dict().get("h", 1) if unit.startswith("rad") else _METRES.get(unit, 1))
+        step = (values[-1] - values[0]) / (len(values) - 1)
+        rounding = 2e-7 * np.abs(values).max() if raw.dtype == np.float32 else 0
+        stray = np.abs(values - values[0] - step * np.arange(len(values))).max()
+        if step and stray <= min(0.02 * abs(step) + rounding, 0.25 * abs(step)):
+            return values[[0, -1]], float(step)
+    raise SharpnetError(
+        f"{label} is not on a regular grid: its coordinate {line.name} needs two or more evenly spaced values. "
+        "Resample it to a regular grid, or download it again if it should be on one."
+    )
+
+
+def _crs(container: Container, variable: Variable, across: Variable) -> CRS:
+    names = (variable.text("grid_mapping").partition(":")[0], "spatial_ref", "crs")
+    mapping = next((container.variables[name] for name in names if name in container.variables), None)
+    texts = [mapping.text(key) for key in ("crs_wkt", "spatial_ref", "proj4text", "proj4")] if mapping else []
+    family = mapping.text("grid_mapping_name") if mapping else ""
+    try:
+        if text := next(filter(None, texts), None):
+            return _parse(text)
+        if any(re.fullmatch(_DEGREES, clue) for clue in _clues(across)) or family == "latitude_longitude":
+            return LONLAT
+        if mapping and family in _PROJECTIONS:
+            terms = _terms(mapping, _PROJECTIONS[family])  # CRS.from_dict would drop the sweep axis.
+            return CRS.from_proj4(" ".join(f"+{key}={value}" for key, value in terms.items()))
+        if text := variable.text("crs") or container.text("crs"):
+            return _parse(text)
+    except CRSError as error:
+        raise SharpnetError(f"{container.label} has a CRS that cannot be read ({error}). Export it again.") from error
+    cause = f"has the grid mapping {family}, and no crs_wkt for it" if family else "has no CRS"
+    raise SharpnetError(
+        f"{container.label} {cause}. Give its variables a grid_mapping with a crs_wkt, or in xarray set "
+        "attrs['crs'] to one such as 'EPSG:32633'."
+    )
+
+
+def _parse(text: str) -> CRS:
+    if re.fullmatch(r"(?i)(epsg:)?\d+", text):
+        return CRS.from_epsg(int(text.rpartition(":")[2]))
+    return CRS.from_proj4(text) if text.startswith("+") else CRS.from_wkt(text)
+
+
+def _terms(mapping: Variable, projection: str) -> dict[str, Any]:
+    given = {key: numbers[0] for key in mapping.attrs if (numbers := mapping.numbers(key))}
+    terms: dict[str, Any] = {"proj": projection} | {_TERMS[key]: given[key] for key in _TERMS if key in given}
+    parallels = mapping.numbers("standard_parallel")
+    terms |= dict(zip(("lat_1", "lat_2") if projection in ("aea", "lcc") else ("lat_ts",), parallels, strict=False))
+    if projection == "stere" and parallels:
+        terms.setdefault("lat_0", math.copysign(90, parallels[0]))
+    if projection == "lcc" and len(parallels) == 1:
+        terms.setdefault("lat_0", parallels[0])
+    if projection == "geos":
+        terms["sweep"] = mapping.text("sweep_angle_axis") or ("x" if mapping.text("fixed_angle_axis") == "y" else "y")
+    major = given.get("semi_major_axis")
+    if radius := given.get("earth_radius") or given.get("radius_of_sphere"):
+        return terms | {"R": radius}
+    if major and given.get("semi_minor_axis"):
+        return terms | {"a": major, "b": given["semi_minor_axis"]}
+    if major:
+        return terms | (
+            {"a": major, "rf": given["inverse_flattening"]} if given.get("inverse_flattening") else {"R": major}
+        )
+    return terms | ({"R": EARTH_RADIUS} if projection == "sinu" else {"datum": "WGS84"})
+
+
+def times(line: Variable, label: str) -> list[str]:
+    """ISO 8601 in UTC, or bare dates if all are at midnight."""
+    from cftime import num2date
+
+    values, calendar = packing(line).unpack(np.ravel(line.read())), line.text("calendar").lower() or "standard"
+    try:
+        if not np.isfinite(values).all():
+            raise ValueError("a time is missing")
+        found = [
+            datetime(t.year, t.month, t.day, t.hour, t.minute, t.second) + timedelta(seconds=round(t.microsecond / 1e6))
+            for t in num2date(values, line.text("units"), calendar)
+        ]
+    except (ValueError, OverflowError, TypeError) as error:
+        raise SharpnetError(
+            f"{label} has a time axis that cannot be read ({error}). Export it again with units such as "
+            "'days since 2000-01-01' on the standard calendar."
+        ) from error
+    if len(set(found)) < len(found):
+        raise SharpnetError(f"{label} holds the same time more than once. Remove the repeats from its time axis.")
+    daily = all(moment.time() == datetime.min.time() for moment in found)
+    return [moment.date().isoformat() if daily else f"{moment.isoformat()}Z" for moment in found]

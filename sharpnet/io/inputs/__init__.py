@@ -1,0 +1,1 @@
+"""All inputs of one run, opened together on the fine grid."""

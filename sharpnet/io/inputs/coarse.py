@@ -1,0 +1,152 @@
+"""Reading whole images: the coarse image as physical values, and any raster as it is declared."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sharpnet.errors import SharpnetError
+from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.fills import declared_missing
+from sharpnet.io.decode.image import Layer, Overrides, decode
+from sharpnet.io.decode.roles import identify
+from sharpnet.io.decode.units import LINEAR, Quantity, Unit, parse_unit
+from sharpnet.io.products import remarks
+from sharpnet.io.products.open import open_image, open_source
+from sharpnet.io.products.sources import ProductSource
+from sharpnet.io.raster.memory import Raster, RasterLike
+from sharpnet.io.raster.source import Array, Band, RasterSource, value_bands
+from sharpnet.utils.times import acquisition_time
+
+_ROWS = 512
+
+
+@dataclass(eq=False)
+class Coarse:
+    """An image of temperature, albedo or another quantity, on its own grid.
+
+    ``values`` is (band, y, x) with NaN for missing pixels. Temperatures are in kelvin, and subtracting ``zero``
+    returns them to ``unit``. ``time`` is ISO 8601 in UTC, or a bare date. ``masked`` counts removed pixels by reason.
+    """
+
+    values: NDArray[np.float32] = field(repr=False)
+    grid: Grid
+    label: str
+    quantity: Quantity
+    unit: str
+    zero: float = 0.0
+    names: tuple[str, ...] = ()
+    time: str | None = None
+    tags: dict[str, str] = field(default_factory=dict, repr=False)
+    notes: list[str] = field(default_factory=list)
+    masked: dict[str, int] = field(default_factory=dict)
+
+
+def read_raster(source: RasterLike) -> Raster:
+    """A whole raster, with the scale, offset and nodata that it declares applied, and nothing inferred."""
+    with ExitStack() as stack:
+        opened = open_source(source, "the raster", stack, temperature=True)
+        grid, bands = opened.grid, opened.bands
+        data = read_declared(opened, grid.window)
+    names = tuple(band.name for band in bands)
+    return Raster(data, grid.transform, grid.crs, names if any(names) else (), bands[0].unit, opened.tags)
+
+
+def read_declared(source: RasterSource, window: Window) -> Array:
+    raw, valid = source.read(window), source.read_valid(window)
+    data = np.empty(raw.shape, np.promote_types(raw.dtype, np.float32))
+    for out, stored, band in zip(data, raw, source.bands, strict=True):
+        out[:] = np.where(declared_missing(stored, band.nodata), np.nan, stored) * band.scale + band.offset
+    if valid is not None:
+        data[:, ~valid] = np.nan
+    return data
+
+
+def read_values(
+    source: RasterLike,
+    *,
+    window: Window | None = None,
+    units: str | None = None,
+    scale: float | None = None,
+    offset: float | None = None,
+    nodata: float | None = None,
+) -> Coarse:
+    """An image, or the part of ``window`` that lies inside it, decoded as the coarse image is."""
+    given = Overrides(units, scale, offset, nodata)
+    with ExitStack() as stack:
+        opened = open_image(source, "the image", stack, temperature=True, given=given)
+        part = opened.grid.window if window is None else Window(*window).clip(opened.grid.window)
+        if part.empty:
+            raise SharpnetError(f"{opened.label} has the shape {opened.grid.shape}, and {window} lies outside it.")
+        return read_coarse(opened, part, given)
+
+
+def read_coarse(source: RasterSource, window: Window, given: Overrides) -> Coarse:
+    bands, label = value_bands(source), source.label
+    raw, valid = _read_strips(source, window), source.read_valid(window)
+    values = np.empty((len(bands), *window.shape), np.float32)
+    nodata, fill = np.zeros((2, *window.shape), bool)
+    units: dict[Unit, Band] = {}
+    notes, removed = remarks.on_image(source, window) if isinstance(source, ProductSource) else ([], {})
+    identities = identify([source], None)[0]
+    for index, band in enumerate(bands):
+        where = label if len(bands) == 1 else f"Band {band.name or index + 1} of {label}"
+        decoded = decode(raw[index], valid, Layer(band, where, source.stem, identities[index].role), given)
+        values[index] = decoded.values
+        nodata |= decoded.nodata
+        fill |= decoded.fill
+        notes += [note.replace(where, label) for note in decoded.notes]
+        if decoded.unit is not None:
+            units.setdefault(decoded.unit, band)
+    if not units:
+        raise SharpnetError(
+            f"{label} has no valid pixels in the area needed: all are nodata or fill, perhaps from cloud. "
+            "Choose another date or area, or correct --nodata."
+        )
+    if len(units) > 1:
+        raise SharpnetError(
+            f"The bands of {label} are in different units ({', '.join(unit.name for unit in units)}). "
+            "Give a file whose bands all hold one quantity."
+        )
+    unit, band = units.popitem()
+    return Coarse(
+        values=values,
+        grid=source.grid.crop(window),
+        label=label,
+        quantity=unit.quantity,
+        unit=_spelling(unit, band, given),
+        zero=unit.zero,
+        names=tuple(band.name for band in bands),
+        time=acquisition_time(source.tags, source.filename),
+        tags=dict(source.tags),
+        notes=list(dict.fromkeys(notes)),
+        masked={
+            "nodata": max(int(nodata.sum()) - sum(removed.values()), 0),
+            "fill": int((fill & ~nodata).sum()),
+            "mask": 0,
+        }
+        | removed,
+    )
+
+
+def _read_strips(source: RasterSource, window: Window) -> Array:
+    """A product decodes as it reads, which takes several copies of what is asked for."""
+    strips = list(window.tiles(_ROWS, window.shape[1]))
+    if len(strips) == 1 or not isinstance(source, ProductSource):
+        return source.read(window)
+    raw = np.empty((len(source.bands), *window.shape), source.dtype)
+    for strip in strips:
+        raw[:, *strip.within(window).slices] = source.read(strip)
+    return raw
+
+
+def _spelling(unit: Unit, band: Band, given: Overrides) -> str:
+    """The file's own spelling of the unit, unless that is wrong or missing."""
+    try:
+        declared = parse_unit(band.unit, "")
+    except SharpnetError:
+        declared = LINEAR
+    if band.unit and declared is unit:
+        return band.unit
+    return given.units if given.units and unit is LINEAR else unit.symbol

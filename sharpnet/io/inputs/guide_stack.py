@@ -1,0 +1,154 @@
+"""All guides as one stack of named channels on the fine grid."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sharpnet.errors import unknown, warn
+from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.guide_scale import SENTINEL_UNKNOWN
+from sharpnet.io.decode.roles import CLASSES, ROLES, Identity, as_list, identify, unique_name
+from sharpnet.io.inputs import limits
+from sharpnet.io.inputs.guide import Guide
+from sharpnet.io.inputs.target_grid import needed_window
+from sharpnet.io.raster.resample import Aligner, Patch, Reader
+from sharpnet.io.raster.source import RasterSource
+
+Names = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+_CACHE_BYTES = 320 << 20
+_SHORT = 0.9
+
+
+class Prepared(NamedTuple):
+    """A guide that has been judged, and its reader on the fine grid."""
+
+    guide: Guide
+    read: Reader
+    backed: bool = False
+    """Whether other files fill its gaps."""
+
+
+def prepare(source: RasterSource, identities: Sequence[Identity], grid: Grid) -> Prepared:
+    guide = Guide(source, identities, needed_window(source, grid, "the fine grid"))
+    return Prepared(guide, Aligner(guide.read, guide.channels, source.grid, grid, smooth=_is_terrain(guide)).read)
+
+
+class Guides:
+    """The guides on ``grid``. ``names`` has one entry per channel, and ``labels`` one per file.
+
+    So have ``sources``, ``identities`` and ``readers``, which give each file's channels on the grid.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[RasterSource],
+        grid: Grid,
+        roles: str | Sequence[str | None] | None = None,
+        categorical: Names | None = None,
+    ) -> None:
+        self.grid = grid
+        self.labels = tuple(source.label for source in sources)
+        limits.check_channels(sum(len(source.bands) for source in sources), self.labels)
+        identities = identify(sources, roles)
+        _mark_categorical(sources, identities, categorical)
+        prepared = [(s.prepare or prepare)(s, bands, grid) for s, bands in zip(sources, identities, strict=True)]
+        guides = [each.guide for each in prepared]
+        self.names, self.notes = _name_channels(guides)
+        limits.check_channels(len(self.names), self.labels)
+        _check_sentinel_offset(guides)
+        row_bytes = [source.grid.width * len(source.bands) * source.dtype.itemsize for source in sources]
+        for source, size in zip(sources, row_bytes, strict=True):
+            source.expect_sweep(_CACHE_BYTES * size // sum(row_bytes))
+        self.sources, self.identities = list(sources), [guide.identities for guide in guides]
+        self.readers: list[Reader] = [each.read for each in prepared]
+        _check_extents([source for source, each in zip(sources, prepared, strict=True) if not each.backed], grid)
+
+    def read(self, window: Window) -> Patch:
+        """Physical values as (channel, y, x), and where all channels are valid, or None if that is everywhere.
+
+        Every channel is 0 at the other pixels. It is safe to call this from several threads.
+        """
+        if not self.readers or window.empty:
+            return np.zeros((len(self.names), *window.shape), np.float32), None
+        parts = [read(window) for read in self.readers]
+        values = parts[0][0] if len(parts) == 1 else np.concatenate([values for values, _ in parts])
+        masks = [valid for _, valid in parts if valid is not None and not valid.all()]
+        if not masks:
+            return values, None
+        valid = np.logical_and.reduce(masks)
+        if len(parts) > 1:
+            np.copyto(values, 0, where=~valid)
+        return values, valid
+
+
+def _is_terrain(guide: Guide) -> bool:
+    return all(identity.role == "elevation" for identity in guide.identities)
+
+
+def _check_extents(sources: Sequence[RasterSource], grid: Grid) -> None:
+    """A guide that stops short takes the others' detail with it."""
+    shares = [math.prod(grid.overlap(source.grid).shape) / math.prod(grid.shape) for source in sources]
+    for source, share in zip(sources, shares, strict=True):
+        if share < _SHORT * max(shares):
+            warn(
+                f"{source.label} covers only about {share:.0%} of the fine grid. No guide is used where one is "
+                "missing, so the rest is only interpolated. Give a larger file, or leave it out."
+            )
+
+
+def _mark_categorical(sources: Sequence[RasterSource], identities: list[list[Identity]], option: Names | None) -> None:
+    for name in filter(None, as_list([option] if isinstance(option, os.PathLike) else option or ())):
+        wanted, matched = {name.lower(), os.path.basename(name).lower()}, False
+        for source, bands in zip(sources, identities, strict=True):
+            for index, band in enumerate(bands):
+                if wanted & {source.filename.lower(), source.stem.lower(), band.title.lower()}:
+                    bands[index], matched = band._replace(role=CLASSES), True
+        if not matched:
+            known = [*(source.filename for source in sources), *(band.title for bands in identities for band in bands)]
+            raise unknown("guide file or band in --categorical", name, dict.fromkeys(filter(None, known)))
+
+
+def _name_channels(guides: Sequence[Guide]) -> tuple[tuple[str, ...], list[str]]:
+    """Each channel's name, and notes on what was inferred.
+
+    A role's name goes to the first band that was given the role, or else to the first that was found to have it.
+    """
+    chosen = {identity.role for guide in guides for identity in guide.identities if identity.given}
+    free, taken = set(ROLES), set(ROLES)
+    names: list[str] = []
+    notes, roles = [], []
+    for guide in guides:
+        for index, (role, title, _, given) in enumerate(guide.identities):
+            if role in free and (given or role not in chosen):
+                free.remove(role)
+                names.append(role)
+                if title.lower() != role:
+                    roles.append(f"{role} = {title}")
+                continue
+            name = unique_name(re.sub(r"[\s,=]+", "_", title), taken)
+            if classes := guide.classes.get(index):
+                names += [f"{name}={label}" for label in classes.labels]
+                notes.append(f"{guide.source.label}: {title} is categorical, with {len(classes.labels)} classes.")
+            else:
+                names.append(name)
+    if roles:
+        notes.insert(0, f"Band roles: {', '.join(roles)}.")
+    for basis in dict.fromkeys(coding.basis for guide in guides for coding in guide.codings if coding.basis):
+        labels = [guide.source.label for guide in guides if any(coding.basis == basis for coding in guide.codings)]
+        notes.append(f"{labels[0]}{f' and {len(labels) - 1} more' if labels[1:] else ''}: {basis}.")
+    return tuple(names), notes
+
+
+def _check_sentinel_offset(guides: Sequence[Guide]) -> None:
+    doubtful = [guide for guide in guides if SENTINEL_UNKNOWN in guide.codings]
+    if doubtful and min(guide.darkest for guide in doubtful) > 900:  # With the offset, black is 1000.
+        warn(
+            f"{doubtful[0].source.label} does not say whether it carries the offset of 1000 that Sentinel-2 has had "
+            "since baseline 04.00 (January 2022), and was read without it. If it does, declare that with "
+            "'gdal_edit -scale 0.0001 -offset -0.1'."
+        )

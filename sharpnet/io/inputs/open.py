@@ -1,0 +1,315 @@
+"""Everything that a run reads, opened and checked together."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.image import Overrides
+from sharpnet.io.decode.roles import CLASSES, as_list, identify
+from sharpnet.io.formats.bands import WindowSource
+from sharpnet.io.inputs import limits
+from sharpnet.io.inputs.area import Area, AreaLike, Outline
+from sharpnet.io.inputs.coarse import Coarse, read_coarse
+from sharpnet.io.inputs.guide_stack import Guides, Names
+from sharpnet.io.inputs.mask import Mask, Overlay, keeps_nothing
+from sharpnet.io.inputs.target_grid import READ_MARGIN, face, needed_window, plan
+from sharpnet.io.inputs.time_and_angle import PassThroughLayer, carry
+from sharpnet.io.products import remarks
+from sharpnet.io.products.open import (
+    ResolvedInput,
+    files_of,
+    find,
+    open_guides,
+    open_image,
+    open_own_guides,
+    open_source,
+)
+from sharpnet.io.products.registry import expand
+from sharpnet.io.products.sources import ProductSource
+from sharpnet.io.raster.cache import capped_gdal_cache
+from sharpnet.io.raster.memory import RasterLike
+from sharpnet.io.raster.source import Array, BoolArray, RasterSource, value_bands
+from sharpnet.utils.times import acquisition_time, days_between
+
+MAX_QUIET_GAP_DAYS = 16
+
+
+class Frame(NamedTuple):
+    """Another coarse image of the same ground. ``native_factor`` is as in `Inputs`."""
+
+    image: Coarse
+    native_factor: float | None
+
+
+@dataclass(eq=False)
+class Inputs:
+    """The coarse image in memory, with the guides and the mask ready to be read by window of ``grid``.
+
+    ``window`` is the part of ``grid`` to output. ``native_factor`` is the sensor's pixel size over the coarse file's,
+    when the file must be aggregated first. ``notes`` are lines for the run's summary.
+    """
+
+    coarse: Coarse
+    grid: Grid
+    window: Window
+    native_factor: float | None
+    guides: Guides
+    mask: Mask | Overlay | None
+    notes: list[str]
+    paths: tuple[Path, ...]
+    _outline: Outline | None = field(repr=False)
+    _stack: ExitStack = field(repr=False)
+    _source: RasterSource = field(repr=False)
+    frames: tuple[Frame, ...] = ()
+    native: float | None = None
+    """The sensor's pixel size in metres, from the user or the product."""
+
+    def carried(self, name: str) -> PassThroughLayer:
+        """The coarse image's ``time`` or ``view_zenith`` on ``grid``."""
+        return carry(name, self._source, self.grid)
+
+    @property
+    def product(self) -> str | None:
+        """The kind of product that the coarse image is."""
+        return self._source.product.kind if isinstance(self._source, ProductSource) else None
+
+    @property
+    def resampled(self) -> bool:
+        """Whether a provider delivered the coarse image finer than its sensor. `convert` and `lst` keep that known."""
+        return self.native_factor is not None and (self.product or self._source.native) is not None
+
+    @property
+    def masked(self) -> dict[str, int]:
+        """Coarse pixels removed from the window that was read, by reason: nodata, fill, mask and a product's flags."""
+        return self.coarse.masked
+
+    def outline(self, window: Window) -> BoolArray | None:
+        """True inside the area's polygons, or None if it has none."""
+        return None if self._outline is None else self._outline.read(window)
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def __enter__(self) -> Inputs:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def open_inputs(
+    coarse: RasterLike,
+    guides: RasterLike | Sequence[RasterLike] | None = (),
+    *,
+    frames: Sequence[RasterLike] = (),
+    factor: float | None = None,
+    resolution: float | None = None,
+    like: RasterLike | None = None,
+    area: AreaLike | None = None,
+    mask: RasterLike | None = None,
+    native: float | None = None,
+    units: str | None = None,
+    scale: float | None = None,
+    offset: float | None = None,
+    nodata: float | None = None,
+    roles: str | Sequence[str | None] | None = None,
+    categorical: Names | None = None,
+    layer: str | None = None,
+    date: str | None = None,
+    quality: str | None = None,
+    mask_water: bool = False,
+    own_guides: bool = True,
+) -> Inputs:
+    """Open and check a run's inputs. docs/inputs.md describes the options.
+
+    With ``own_guides``, a product's own finer bands guide it, unless the ``guides`` hold more than terrain and classes.
+    """
+    screening: dict[str, Any] = {"quality": quality, "mask_water": mask_water}
+    given = Overrides(units, scale, offset, nodata)
+    region = None if area is None else Area.parse(area)
+    listed = guides if isinstance(guides, list | tuple) else [] if guides is None else [guides]
+    with ExitStack() as stack:
+        stack.enter_context(capped_gdal_cache())
+        found, listed = _gather_tiles(find(coarse, layer=layer, date=date, **screening), listed, screening)
+        _check_is_image(found, units)
+        source = open_image(found, "the coarse image", stack, temperature=True, given=given)
+        native = source.native if native is None else native
+        fine = open_guides(listed, stack)
+        _check_not_series(source, fine)
+        if own_guides and found.tiles and not frames and _are_static(fine, roles):
+            unset = not fine and factor is None and resolution is None and like is None
+            own = _own_guides(found, source, native, stack, needed=unset)
+            roles = roles and ["-"] * sum(len(guide.bands) for guide in own) + as_list(roles)
+            fine = [*own, *fine]
+        others = [
+            open_image(find(frame, layer=layer, **screening), f"frame {n}", stack, temperature=True, given=given)
+            for n, frame in enumerate(frames, 2)
+        ]
+        remarks.check_options([source, *fine], quality, mask_water)
+        template = None if like is None else open_source(like, "the --like raster", stack, temperature=True)
+        stencil = None if mask is None else open_source(mask, "the mask", stack)
+        mask_is_coarse = stencil is not None and stencil.grid.matches(source.grid)
+
+        layout = plan(source, fine, factor=factor, resolution=resolution, like=template, area=region, native=native)
+        limits.check_coarse(layout.coarse_window, len(value_bands(source)), source.label, layout.native_factor)
+        for other in [*fine, stencil] if stencil else fine:
+            face(other, layout.grid)
+
+        if "SHARPNET_VERSION" in source.tags:
+            warn(
+                f"{source.label} is itself a sharpnet result, so its detail is estimated, not observed. "
+                "Sharpen the original coarse image to the final grid in one step."
+            )
+        image = read_coarse(source, layout.coarse_window, given)
+        stacked = Guides(fine, layout.grid, roles, categorical)
+        remarked = remarks.on_guides(fine, layout.grid, source)
+        if stencil is not None and (mask_is_coarse or stencil.grid.pixel_size > 0.99 * source.grid.pixel_size):
+            _mask_coarse(image, Mask(stencil, image.grid))
+        # Under --native the coarse file may share the fine grid, and its mask then serves for both.
+        on_fine = stencil is not None and (not mask_is_coarse or _same_pixel_size(stencil.grid, layout.grid))
+        paths = files_of([source, *fine, *others, template, stencil])
+        if isinstance(area, str | os.PathLike) and os.path.isfile(area):
+            paths.append(Path(area))
+        read = tuple(_read_frame(other, image, layout.grid, native, given) for other in others)
+        masks = [Mask(stencil, layout.grid)] if stencil is not None and on_fine else []
+        masks += [Mask(land, layout.grid) for land in _dry_land(fine)]
+        notes = [*image.notes, *(note for frame in read for note in frame.image.notes), *remarked, *stacked.notes]
+        return Inputs(
+            coarse=image,
+            grid=layout.grid,
+            window=layout.window,
+            native_factor=layout.native_factor,
+            guides=stacked,
+            mask=Overlay(masks) if len(masks) > 1 else next(iter(masks), None),
+            notes=[*notes, *_time_gap(image, fine)],
+            paths=tuple(paths),
+            _outline=Outline(region, layout.grid) if region is not None and region.polygons else None,
+            _stack=stack.pop_all(),
+            _source=source,
+            frames=read,
+            native=native,
+        )
+
+
+def _gather_tiles(
+    image: ResolvedInput, guides: Sequence[RasterLike], screening: dict[str, Any]
+) -> tuple[ResolvedInput, list[Any]]:
+    """A shell lists the further tiles of the coarse image where the guides begin. Returns it whole, and the guides."""
+    rest = []
+    for found in (find(part, guide=True, **screening) for guide in guides for part in expand(guide)):
+        if image.joins(found) and {*image.tiles[0].files}.isdisjoint(found.tiles[0].files):
+            image = image.joined(found)
+        else:
+            rest.append(found)
+    return image, rest
+
+
+def _check_is_image(found: ResolvedInput, units: str | None) -> None:
+    """A product's reflectance is sharpened only on request."""
+    if not found.tiles or found.selection.layer or units:
+        return
+    product = found.tiles[0]
+    if product.layers[found.main].unit == "reflectance":
+        raise SharpnetError(
+            f"{product.label} looks like a guide ({product.kind} reflectance), with no temperature or albedo. Give the "
+            f"coarse image first, or pass --layer {found.main} to sharpen it all the same."
+        )
+
+
+def _check_not_series(image: RasterSource, guides: Sequence[RasterSource]) -> None:
+    """A shell lists the other dates that a pattern matches where the guides begin."""
+    for guide in guides:
+        if isinstance(image, ProductSource) and isinstance(guide, ProductSource):
+            ours, theirs = image.product, guide.product
+            alike = (ours.kind, ours.main) == (theirs.kind, *guide.names) and _same_pixel_size(image.grid, guide.grid)
+            if alike and ours.time != theirs.time:
+                raise SharpnetError(
+                    f"{guide.label} is the same product as {image.label} at another time, so it is no guide. "
+                    "Give one coarse image, or take all with sharpnet batch."
+                )
+
+
+def _are_static(guides: Sequence[RasterSource], roles: str | Sequence[str | None] | None) -> bool:
+    return all(band.role in ("elevation", CLASSES) for bands in identify(guides, roles) for band in bands)
+
+
+def _own_guides(
+    found: ResolvedInput, source: RasterSource, native: float | None, stack: ExitStack, *, needed: bool
+) -> list[RasterSource]:
+    """Those of the product's bands that are finer than ``source``. ``needed`` says that nothing else sets a grid."""
+    bands, size = open_own_guides(found, stack), max(native or 0, source.grid.pixel_size)
+    finer = [band for band in bands if limits.MIN_RATIO * band.grid.pixel_size <= size]
+    if needed and not finer:
+        why = f"its other bands are no finer than its {size:.4g} m" if bands else "it has no finer band"
+        raise SharpnetError(
+            f"{source.label} brings no guide, as {why}. Give a finer guide, or set the fine grid with --factor N."
+        )
+    return finer
+
+
+def _dry_land(guides: Sequence[RasterSource]) -> list[RasterSource]:
+    """A mask for each product whose water is to go. A gap in a guide alone would only be interpolated."""
+    products = {guide.files: guide for guide in guides if isinstance(guide, ProductSource) and guide.mask_water}
+    return [WindowSource(partial(_dry, guide), guide.grid, np.uint8, guide.label) for guide in products.values()]
+
+
+def _dry(guide: ProductSource, window: Window) -> Array:
+    return guide.dry(window).astype(np.uint8)
+
+
+def _read_frame(source: RasterSource, first: Coarse, grid: Grid, native: float | None, given: Overrides) -> Frame:
+    """The part of a further frame that lies under the fine ``grid``, decoded as the ``first`` was."""
+    face(source, grid)
+    window = needed_window(source, grid, first.label)
+    size = source.grid.crop(window).pixel_size
+    factor = native / size if native is not None and native > 1.1 * size else None
+    ratio = size * (factor or 1) / grid.pixel_size
+    limits.check_ratio(ratio, source.label, "the fine grid", grid.pixel_size, from_guide=False)
+    window = window.pad(round(READ_MARGIN * (factor or 1))).clip(source.grid.window)
+    bands = len(value_bands(source))
+    if bands != len(first.values):
+        raise SharpnetError(
+            f"{source.label} has {bands} band(s), but {first.label} has {len(first.values)}. "
+            "Give frames with the same bands."
+        )
+    limits.check_coarse(window, bands, source.label, factor)
+    image = read_coarse(source, window, given)
+    if image.quantity != first.quantity:
+        raise SharpnetError(
+            f"{source.label} reads as {image.quantity}, but {first.label} as {first.quantity}. "
+            "Give frames of one quantity, or state it with --units."
+        )
+    return Frame(image, factor)
+
+
+def _same_pixel_size(first: Grid, second: Grid) -> bool:
+    return abs(first.pixel_size / second.pixel_size - 1) < 0.01
+
+
+def _mask_coarse(image: Coarse, mask: Mask) -> None:
+    drop = ~mask.read(image.grid.window)
+    image.masked["mask"] = int((drop & np.isfinite(image.values).all(0)).sum())
+    image.values[:, drop] = np.nan
+    if np.isnan(image.values).all():
+        raise keeps_nothing(mask.label)
+
+
+def _time_gap(image: Coarse, guides: Sequence[RasterSource]) -> list[str]:
+    """A note on the guide whose date is furthest from the coarse image's."""
+    times = [(acquisition_time(guide.tags, guide.filename), guide.label) for guide in guides]
+    gaps = [(days_between(image.time, time), label) for time, label in times if time and image.time]
+    days, label = max(gaps, key=lambda gap: gap[0], default=(0, ""))
+    note = f"{image.label} and {label} were taken {days} day{'s' * (days != 1)} apart."
+    if days > MAX_QUIET_GAP_DAYS:
+        warn(f"{note} The surface may have changed, so prefer guides from a nearer date.")
+    return [note] if days else []

@@ -1,0 +1,59 @@
+"""Layers that pass from the coarse image into the result: each pixel's time and view zenith."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sharpnet.errors import SharpnetError
+from sharpnet.grid import Grid, Window
+from sharpnet.io.inputs.coarse import read_declared
+from sharpnet.io.products.sources import Plane, ProductSource, as_patch, from_patch
+from sharpnet.io.raster.resample import Aligner, Pixels
+from sharpnet.io.raster.source import RasterSource
+from sharpnet.utils.times import acquisition_time, clock_hours
+
+CARRIED = ("time", "view_zenith")
+
+
+class PassThroughLayer(NamedTuple):
+    """``read`` gives a (y, x) window."""
+
+    name: str
+    unit: str
+    read: Callable[[Window], Pixels]
+
+
+def carry(name: str, source: RasterSource, grid: Grid) -> PassThroughLayer:
+    """One of `CARRIED` on ``grid``: each pixel takes the value of the source's pixel that it lies in."""
+    time = acquisition_time(source.tags, source.filename)
+    unit = f"hours since {(time or '')[:10]} 00:00:00 UTC" if name == "time" else "degree"
+    plane = source.carried(name) if isinstance(source, ProductSource) else _band(source, name, unit)
+    if plane is not None and (time or name != "time"):
+        aligner = Aligner(
+            partial(as_patch, partial(_grown, plane, source.grid.window)), 1, source.grid, grid, nearest=True
+        )
+        return PassThroughLayer(name, unit, lambda window: from_patch(aligner.read(window))[0])
+    if name == "time" and (hours := clock_hours(time)) is not None:
+        return PassThroughLayer(name, unit, lambda window: np.full(window.shape, hours, np.float32))
+    raise SharpnetError(
+        f"{source.label} does not give {'the time of day' if name == 'time' else 'its view zenith'}. "
+        f"Leave {name} out of --layers, or give the whole product, with that layer."
+    )
+
+
+def _band(source: RasterSource, name: str, unit: str) -> Plane | None:
+    """The layer as `convert` writes it."""
+    index = next((at for at, band in enumerate(source.bands) if (band.name, band.unit) == (name, unit)), None)
+    return None if index is None else lambda window: read_declared(source, window)[index].astype(np.float32)
+
+
+def _grown(plane: Plane, extent: Window, window: Window) -> Pixels:
+    """Gaps take a neighbour's value, for the fine pixels that straddle their edge."""
+    wide = window.pad(1).clip(extent)
+    values = plane(wide)
+    for _ in "yx":
+        padded = np.pad(values, ((1, 1), (0, 0)), "edge")
+        values = np.where(np.isnan(values), np.fmax(padded[:-2], padded[2:]), values).T
+    return values[window.within(wide).slices]

@@ -1,0 +1,165 @@
+"""From one layer's stored numbers to physical values, with nothing scaled twice."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from sharpnet.errors import SharpnetError
+from sharpnet.grid import Window
+from sharpnet.io.decode import fills
+from sharpnet.io.decode.roles import INDICES, REFLECTANCES
+from sharpnet.io.decode.units import CELSIUS, KELVIN, LINEAR, Unit, parse_unit
+from sharpnet.io.formats.product import Layer
+from sharpnet.io.raster import sampling
+from sharpnet.io.raster.resample import Pixels
+from sharpnet.io.raster.source import Array
+
+_USUAL = {"K": KELVIN.usual, "degC": CELSIUS.usual, "albedo": (0, 1), "reflectance": (-0.05, 1.6)}
+_USUAL_ROLES = {"emissivity": (0.5, 1.0), **dict.fromkeys(REFLECTANCES, _USUAL["reflectance"])}
+_USUAL_ROLES |= dict.fromkeys(INDICES, (-1.0, 1.0))
+_POSSIBLE = {"K": KELVIN.possible, "degC": CELSIUS.possible}
+_MOST_LOOKS = 17
+_UNTAGGED_FILLS = (-9999, -32768)
+
+
+class _Coding(NamedTuple):
+    """One way to read the file. ``least`` is the share of values that must come out as usual."""
+
+    scale: float
+    offset: float
+    convert: bool
+    least: float
+    note: str = ""
+
+
+class LayerReader:
+    """A layer, open until ``stack`` closes. With ``stored``, its numbers are screened for fills but not decoded."""
+
+    def __init__(self, layer: Layer, stack: ExitStack, *, stored: bool = False) -> None:
+        self.layer, self.source = layer, layer.open(stack)
+        self.grid, self._band = self.source.grid, self.source.bands[0]
+        self._floating, self._stored = self.source.dtype.kind == "f", stored
+        self._usual = layer.usual or _USUAL.get(layer.unit or "") or _USUAL_ROLES.get(layer.role or "")
+        self._coding = _Coding(1, 0, False, 0) if stored else self._judge()
+        self.notes = [f"{self.source.label} {self._coding.note}."] if self._coding.note else []
+
+    @property
+    def own(self) -> tuple[float, float]:
+        """The scale and offset that the file declares, or else the product's."""
+        return (self._band.scale, self._band.offset) if self._band.scaled else (self.layer.scale, self.layer.offset)
+
+    def read(self, window: Window) -> Pixels:
+        """(y, x), with NaN for missing pixels."""
+        values = self._decode(self._numbers(window), window, self._coding)
+        if not self._stored and (possible := _POSSIBLE.get(self.layer.unit or "")):
+            least = min(*possible, *self.layer.usual or ())  # In microwaves, water is far colder than any ground.
+            values[(values < least) | (values > possible[1])] = np.nan
+        return values
+
+    def _numbers(self, window: Window) -> Pixels:
+        raw, valid = self.source.read(window)[0], self.source.read_valid(window)
+        missing = fills.declared_missing(raw, self._band.nodata)
+        untagged = _UNTAGGED_FILLS if self._floating and self._usual else ()
+        for value in fills.storable((*self.layer.fills, *untagged), raw.dtype):
+            missing |= raw == value
+        if self._floating:
+            missing |= np.abs(raw) >= fills.HUGE
+        if valid is not None:
+            missing |= ~valid
+        with np.errstate(over="ignore"):
+            values = raw.astype(np.float32)
+        values[missing] = np.nan
+        return values
+
+    @np.errstate(all="ignore")
+    def _decode(self, values: Pixels, window: Window, coding: _Coding) -> Pixels:
+        """It works in place."""
+        layer = self.layer
+        if coding.note:  # An export that scaled the values may have scaled the fill with them.
+            for fill in layer.fills:
+                values[np.isclose(values, fill * layer.scale + layer.offset, rtol=1e-6, atol=0)] = np.nan
+        elif layer.valid and np.isclose(coding.scale, layer.scale) and np.isclose(coding.offset, layer.offset):
+            values[(values < layer.valid[0]) | (values > layer.valid[1])] = np.nan
+        if coding.scale != 1:
+            values *= np.float32(coding.scale)
+        if coding.offset:
+            values += np.float32(coding.offset)
+        if coding.convert and layer.convert is not None:
+            values = np.array(layer.convert(values, self.grid.crop(window)), np.float32)
+        return values
+
+    def _judge(self) -> _Coding:
+        """The first way of reading that gives usual values in some part of the image."""
+        plain = _Coding(*self.own, True, 0)
+        if self._usual is None and not (self._floating and plain.scale != 1):
+            return plain
+        seen: list[Array] = []
+        for window in _looks(self.grid.window):
+            numbers = self._numbers(window)
+            known = numbers[np.isfinite(numbers)]
+            if not known.any():
+                continue
+            fractional = bool((known != np.round(known)).any())
+            if self._usual is None:
+                return _Coding(1, 0, True, 0, "is already scaled") if fractional else plain
+            for coding in self._candidates(known, fractional):
+                values = self._decode(numbers.copy(), window, coding)
+                if np.count_nonzero((self._usual[0] <= values) & (values <= self._usual[1])) > coding.least * len(
+                    known
+                ):
+                    return coding
+            seen.append(known)
+            if len(seen) == _MOST_LOOKS:
+                break
+        if seen:
+            raise self._refusal(np.concatenate(seen))
+        return plain
+
+    def _candidates(self, known: Array, fractional: bool) -> Iterator[_Coding]:
+        layer, tagged = self.layer, self._tagged_unit()
+        converts = layer.convert is not None
+        coded = converts or self.own != (1, 0)
+        if layer.unit == "K" and not self._band.scaled:
+            guessed = tagged is None and fractional and not converts and np.abs(known).max() > 1
+            if tagged is CELSIUS or (guessed and -90 < np.median(known) < 70):
+                yield _Coding(1, CELSIUS.zero, False, 0.5, "holds degrees Celsius, which were turned into kelvin")
+        # Resampled 8-bit counts are fractions too, and those of a hot scene would pass for kelvin.
+        counts = layer.unit == "K" and converts and layer.valid and known.max() <= layer.valid[1] <= 255
+        if fractional and coded and (tagged is KELVIN or not counts):
+            if converts and layer.unit != "K":
+                yield _Coding(1, 0, True, 0.5, "is already scaled")
+            yield _Coding(1, 0, False, 0.5, "already holds physical values, and was not scaled again")
+        if fractional and converts and tagged is LINEAR:
+            yield _Coding(1, 0, True, 0.5, "already holds radiance, and was not scaled again")
+        if self._band.scaled:
+            if converts and layer.unit == "K":
+                yield _Coding(*self.own, False, 0.5)
+            yield _Coding(*self.own, True, 0.01)
+        if not (counts and fractional and np.median(known) < 60):  # Those may be radiance or Celsius.
+            yield _Coding(layer.scale, layer.offset, True, 0.01)
+
+    def _tagged_unit(self) -> Unit | None:
+        try:
+            return parse_unit(self._band.unit, "")
+        except SharpnetError:
+            return None
+
+    def _refusal(self, numbers: Array) -> SharpnetError:
+        low, high = np.percentile(numbers, (1, 99))
+        what = self.layer.role or {"K": "kelvin", "degC": "Celsius"}.get(self.layer.unit or "", self.layer.unit)
+        return SharpnetError(
+            f"{self.source.label} holds numbers of {low:.6g} to {high:.6g}, which are neither its product's counts nor "
+            f"values of {what}. Give the file as it was delivered, declare its scale with 'gdal_edit -scale ... "
+            "-offset ...', or rename it so that it is read as a plain raster."
+        )
+
+
+def _looks(whole: Window) -> Iterator[Window]:
+    """The middle first, since a part of a JPEG 2000 file is slow to read."""
+    row, col = (int(place) for place in whole.centre)
+    middle = Window(row, col, row, col).pad(128).clip(whole)
+    parts = sampling.patches(whole)
+    return chain([middle], parts, sampling.search(whole) if len(parts) > 1 else ())

@@ -1,0 +1,255 @@
+"""Opening what the user gives, be it a product or a plain raster, as an image or as guides."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from datetime import datetime
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from sharpnet.errors import SharpnetError
+from sharpnet.io.decode.image import Overrides
+from sharpnet.io.decode.units import parse_unit
+from sharpnet.io.formats.product import Product
+from sharpnet.io.products import registry
+from sharpnet.io.products.layer import LayerReader
+from sharpnet.io.products.sources import Mosaic, ProductSource, ProductTile
+from sharpnet.io.raster.memory import Raster, RasterLike
+from sharpnet.io.raster.selection import Selection, select
+from sharpnet.io.raster.source import RasterSource, open_plain
+from sharpnet.utils.times import acquisition_time
+
+_ONE_PASS = 1800  # Seconds within which scenes may form one image.
+
+
+@dataclass(frozen=True)
+class ResolvedInput:
+    """The tiles that a selection means. If it is no product there are none, and ``plain`` is the raster to open."""
+
+    selection: Selection
+    tiles: tuple[Product, ...]
+    plain: Any = None
+
+    @property
+    def main(self) -> str:
+        return registry.layer_name(self.tiles[0], self.selection.layer)
+
+    @property
+    def guide_layers(self) -> tuple[str, ...]:
+        first = self.tiles[0]
+        return (self.main,) if first.single or self.selection.layer or not first.guides else first.guides
+
+    def joins(self, other: ResolvedInput) -> bool:
+        """Whether ``other`` is more tiles of the same image."""
+        if not (self.tiles and other.tiles) or other.selection.layer not in (None, self.selection.layer):
+            return False
+        ours, theirs = self.tiles[0], other.tiles[0]
+        alike = (ours.kind, ours.main, ours.single) == (theirs.kind, theirs.main, theirs.single)
+        return alike and bool(ours.files and ours.time) and _one_pass(ours.time, theirs.time)
+
+    def joined(self, other: ResolvedInput) -> ResolvedInput:
+        return replace(self, tiles=_distinct([*self.tiles, *other.tiles]))
+
+
+def find(item: Any, *, guide: bool = False, **choices: Any) -> ResolvedInput:
+    """What ``item`` is, from its headers. ``choices`` are those of a `Selection`, where the item makes none."""
+    if isinstance(item, ResolvedInput):
+        return item
+    selection = select(item, **choices)
+    tiles, plain = products_at(selection)
+    return ResolvedInput(selection, _one_image(tiles, selection, guide) if tiles else (), plain)
+
+
+def products_at(selection: Selection) -> tuple[tuple[Product, ...], Any]:
+    """Every product at a selection's paths, of any date. If there are none, the plain raster."""
+    items = [part for given in selection.items for part in registry.expand(given)]
+    tiles: list[Product] = []
+    for part in items:
+        found: Any = None
+        if isinstance(part, str | os.PathLike):
+            found = registry.read(part)
+        elif registry.is_xarray(part):
+            found = import_module("sharpnet.io.readers.xarray_objects").read(part)
+        if found is None or isinstance(found, Raster):
+            if len(items) > 1:
+                raise SharpnetError(
+                    f"{part if isinstance(part, str | os.PathLike) else 'An item'} is not a known product, so it forms "
+                    "no mosaic with the others. Give one raster, or join them with gdalbuildvrt."
+                )
+            return (), found or part
+        tiles += found
+    return _distinct(tiles), None
+
+
+def _distinct(tiles: Iterable[Product]) -> tuple[Product, ...]:
+    found: dict[object, Product] = {}
+    for tile in tiles:
+        found.setdefault((frozenset(tile.files) or id(tile), tile.label, tile.time, tile.main), tile)
+    return tuple(found.values())
+
+
+def _one_image(tiles: Sequence[Product], selection: Selection, guide: bool) -> tuple[Product, ...]:
+    first = tiles[0]
+    if other := next((tile for tile in tiles if tile.kind != first.kind), None):
+        raise SharpnetError(
+            f"{first.label} is {first.kind} and {other.label} is {other.kind}, so they form no mosaic. Give one."
+        )
+    kept = [tile for tile in tiles if (tile.time or "").startswith(selection.date or "")]
+    scenes = len({tile.files for tile in kept}) == len(kept)  # The times of one file are never tiles.
+    if not (kept and scenes and all(_one_pass(tile.time, kept[0].time) for tile in kept)):
+        kept = registry.at_date(tiles, selection, guide)
+    if selection.layer is None and (other := next((tile for tile in kept if tile.main != kept[0].main), None)):
+        raise SharpnetError(
+            f"{kept[0].label} holds {kept[0].main} and {other.label} holds {other.main}. Give one, or choose a --layer."
+        )
+    return tuple(kept)
+
+
+def _one_pass(first: str | None, second: str | None) -> bool:
+    if first and second and "T" in first and "T" in second:
+        return abs((datetime.fromisoformat(first) - datetime.fromisoformat(second)).total_seconds()) < _ONE_PASS
+    return first == second
+
+
+def open_image(
+    item: Any, what: str, stack: ExitStack, *, temperature: bool = False, given: Overrides | None = None
+) -> RasterSource:
+    """One layer of a product, or a plain raster. With a ``given`` scale or offset, its numbers stay as stored."""
+    found = find(item)
+    if not found.tiles:
+        return _open_plain(found, what, stack, temperature)
+    source = _open_layers(found, [found.main], stack, given or Overrides())[0]
+    unit, stated = source.bands[0].unit, parse_unit(given.units, "--units is") if given else None
+    if given and stated and given.scale is None and unit in ("K", "albedo") and parse_unit(unit, "") is not stated:
+        raise SharpnetError(
+            f"{source.label} is {source.product.kind}, whose {found.main} is read in {unit}, not {given.units}. "
+            f"Leave out --units, or choose another --layer: {', '.join(source.product.layers)}."
+        )
+    return source
+
+
+def open_guides(
+    items: Sequence[Any],
+    stack: ExitStack,
+    *,
+    quality: str | None = None,
+    mask_water: bool = False,
+    what: str = "guide",
+    given: Overrides | None = None,
+    every_reflectance: bool = False,
+) -> list[RasterSource]:
+    """The bands of products, in one source for each grid, and plain rasters. Tiles of one pass form a mosaic."""
+    merged: list[ResolvedInput] = []
+    for item in items:
+        for part in registry.expand(item):
+            found = find(part, guide=True, quality=quality, mask_water=mask_water)
+            if (
+                at := next(
+                    (
+                        n
+                        for n, other in enumerate(merged)
+                        if other.joins(found) and other.guide_layers == found.guide_layers
+                    ),
+                    None,
+                )
+            ) is None:
+                merged.append(found)
+            else:
+                merged[at] = merged[at].joined(found)
+    sources: list[RasterSource] = []
+    for number, found in enumerate(merged, 1):
+        if found.tiles:
+            names = found.guide_layers
+            if every_reflectance and len(names) > 1:
+                names = (
+                    tuple(name for name, layer in found.tiles[0].layers.items() if layer.unit == "reflectance") or names
+                )
+            sources += _open_layers(found, names, stack, given or Overrides())
+        else:
+            sources.append(_open_plain(found, f"{what} {number}", stack, False))
+    return sources
+
+
+def open_own_guides(found: ResolvedInput, stack: ExitStack) -> list[RasterSource]:
+    """The bands that a product brings to guide the selected layer."""
+    names = found.tiles[0].guides if found.tiles else ()
+    return list(_open_layers(found, names, stack, Overrides())) if names and found.main not in names else []
+
+
+def files_of(sources: Iterable[RasterSource | None]) -> list[Path]:
+    """Every file behind the sources."""
+    listed = (
+        source.files if isinstance(source, ProductSource) else [source.path] for source in sources if source is not None
+    )
+    return list(dict.fromkeys(path for paths in listed for path in paths if path is not None))
+
+
+def _open_plain(found: ResolvedInput, what: str, stack: ExitStack, temperature: bool) -> RasterSource:
+    selection = found.selection
+    if isinstance(found.plain, RasterSource):
+        return found.plain
+    source = open_plain(found.plain, what, stack, temperature=temperature)
+    if selection.layer is not None:
+        raise SharpnetError(f"{source.label} is a plain raster, not a product with named layers. Leave out --layer.")
+    if selection.date and not (time := acquisition_time(source.tags, source.filename) or "").startswith(selection.date):
+        raise SharpnetError(f"{source.label} is one image of {time or 'no known date'}. Leave out --date.")
+    return source
+
+
+def _open_layers(found: ResolvedInput, names: Sequence[str], stack: ExitStack, given: Overrides) -> list[ProductSource]:
+    """A source for each run of ``names`` that share a grid and their flags."""
+    selection, stored = found.selection, (given.scale, given.offset) != (None, None)
+    tiles: list[list[ProductTile]] = []
+    for product in found.tiles:
+        groups: list[dict[str, LayerReader]] = []
+        for name in names:
+            layer = product.layers[registry.layer_name(product, name)]
+            if given.nodata is not None:
+                layer = replace(layer, fills=(*layer.fills, given.nodata))
+            reading = LayerReader(layer, stack, stored=stored)
+            last = next(iter(groups[-1].values())) if groups else None
+            if last is None or last.grid != reading.grid or last.layer.flags != layer.flags:
+                groups.append({})
+            groups[-1][name] = reading
+        rule = selection.quality or "relaxed"
+        tiles.append([ProductTile(product, group, rule, selection.mask_water, stack, stored) for group in groups])
+        if [tile.names for tile in tiles[-1]] != [tile.names for tile in tiles[0]]:
+            raise SharpnetError(
+                f"The bands of {product.label} do not share grids as those of {found.tiles[0].label} do, so they form "
+                "no mosaic. Give the tiles as they were delivered."
+            )
+    return [parts[0] if len(parts) == 1 else Mosaic(parts) for parts in zip(*tiles, strict=True)]
+
+
+def open_source(item: RasterLike, what: str, stack: ExitStack, *, temperature: bool = False) -> RasterSource:
+    """Open ``item`` until ``stack`` closes. ``what`` names it in messages when it has no file name.
+
+    A product gives its main layer, decoded and screened. With ``temperature``, any other container of several variables
+    gives its land surface temperature.
+    """
+    return open_image(item, what, stack, temperature=temperature)
+
+
+def open_stated(
+    image: RasterLike, what: str, given: Overrides, stack: ExitStack, *, channels: bool = False
+) -> RasterSource:
+    """Open a raster, with the scale, offset and nodata that the user states in place of its own.
+
+    With ``channels``, a product gives all its channels, and not its main layer.
+    """
+    found = find(image)
+    if channels and found.tiles:
+        source, *others = open_guides(
+            [replace(found, tiles=tuple(replace(t, single=False) for t in found.tiles))], stack, given=given
+        )
+        if others:
+            raise SharpnetError(f"The channels of {source.label} lie on different grids. Give those of one grid.")
+    else:
+        source = open_image(found, what, stack, temperature=True, given=given)
+    stated = {key: value for key in ("scale", "offset", "nodata") if (value := getattr(given, key)) is not None}
+    source.bands = tuple(replace(band, **stated) for band in source.bands)
+    return source

@@ -1,0 +1,50 @@
+"""ECOSTRESS Level 2 tiles: one GeoTIFF for each layer."""
+
+import re
+from pathlib import Path
+
+from sharpnet.io.formats.archives import Member, files, is_archive, members
+from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
+from sharpnet.utils.times import acquisition_time
+
+_FILE = re.compile(
+    r"(ECOv\d{3}_L2T_LSTE_\d+_\d+_\w{5}_\d{8}T\d{6}(?:_\d+){1,2})"
+    r"_(LST|LST_err|EmisWB|QC|cloud|water|height|view_zenith)\.tif"
+)
+_NAMES = {"LST": "lst", "LST_err": "uncertainty", "EmisWB": "emissivity", "height": "elevation"}
+
+
+def read(path: Path) -> list[Product] | None:
+    named = _FILE.fullmatch(path.name)
+    if not (named or path.is_dir() or is_archive(path)):
+        return None
+    tiles: dict[str, dict[str, Member]] = {}
+    for member in members(path.parent if named else path):
+        if (found := _FILE.fullmatch(member.name)) and (named is None or found[1] == named[1]):
+            tiles.setdefault(found[1], {})[found[2]] = member
+    main = named[2] if named else "LST"
+    return [_product(name, parts, main) for name, parts in tiles.items() if main in parts and main in _NAMES] or None
+
+
+def _product(name: str, parts: dict[str, Member], main: str) -> Product:
+    tests: list = [
+        ("cloud", "cloud", bits(0, 8), "relaxed"),
+        ("cloud", "QC", bits(0, 2, among=(2,)), "relaxed"),
+        ("not retrieved", "QC", bits(0, 2, among=(3,)), "relaxed"),
+        ("lower quality", "QC", bits(0, 2), "strict"),
+        ("water", "water", bits(0, 8), "water"),
+    ]
+    flags = tuple(QualityRule(title, parts[part], test, rule) for title, part, test, rule in tests if part in parts)
+    notes = () if "cloud" in parts else (f"{name} has no cloud file beside it, so its clouds are not masked.",)
+    angle = Layer(parts["view_zenith"], "degree") if "view_zenith" in parts else None
+    known = {
+        "LST": lambda member: Layer(member, "K", fills=(0,), flags=flags, view_zenith=angle, notes=notes),
+        "LST_err": lambda member: Layer(member, "K of error", flags=flags),
+        "EmisWB": lambda member: Layer(member, "1", fills=(0,), role="emissivity", flags=flags),
+        "height": lambda member: Layer(member, "m", role="elevation"),
+    }
+    layers = {_NAMES[part]: build(parts[part]) for part, build in known.items() if part in parts}
+    time = acquisition_time({}, name)
+    return Product(
+        "ECOSTRESS L2T LSTE", parts[main].name, files([*parts.values()]), layers, _NAMES[main], time, single=True
+    )

@@ -1,0 +1,247 @@
+"""Sentinel-2 Level 2A: a SAFE folder, its zip, or a folder of cloud-optimised GeoTIFFs."""
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.io.decode.roles import REFLECTANCES
+from sharpnet.io.formats.archives import RASTERS, Member, files, is_archive, members
+from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
+from sharpnet.io.raster import sampling
+from sharpnet.io.raster.source import RasterSource
+from sharpnet.utils.times import acquisition_time
+
+_BANDS = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "B10", "B11", "B12")
+_ROLES = dict(zip(("B02", "B03", "B04", "B08", "B11", "B12"), REFLECTANCES, strict=True))
+_ASSETS = dict(zip(("BLUE", "GREEN", "RED", "NIR", "SWIR16", "SWIR22", "NIR08"), (*_ROLES, "B8A"), strict=True))
+_FILE = re.compile(rf"(?:(.*)[_.-])?({'|'.join((*_BANDS, 'SCL', *_ASSETS))})(?:_([126]0)M)?")
+_NAMED = re.compile(r"S2[A-D]_(MSIL2A_|\w+_L2A)|T\d\d[A-Z]{3}_\d{8}T\d{6}")
+_SAFE = re.compile(r"S2.*\.SAFE", re.IGNORECASE)
+_METADATA = "MTD_MSIL2A.XML"
+_OFFSET = -1000.0
+_CLASSES: list = [
+    ("fill", (0,), "fill"),
+    ("cloud", (8, 9), "relaxed"),
+    ("cirrus", (10,), "relaxed"),
+    ("shadow", (3,), "relaxed"),
+    ("defective", (1,), "relaxed"),
+    ("dark", (2,), "strict"),
+    ("unclassified", (7,), "strict"),
+    ("snow", (11,), "strict"),
+    ("water", (6,), "water"),
+]
+
+
+@dataclass
+class _Facts:
+    """``offsets`` is None where nothing tells, and ``certain`` where the files are ESA's own."""
+
+    name: str
+    time: str | None = None
+    offsets: dict[str, float] | None = None
+    divisor: float = 10000.0
+    certain: bool = False
+
+
+def read(path: Path) -> list[Product] | None:
+    named = _FILE.fullmatch(path.stem.upper()) if path.suffix.lower() in RASTERS and path.is_file() else None
+    if not (named or path.is_dir() or is_archive(path) or path.name.upper() == _METADATA or _is_item(path.name)):
+        return None
+    safe = _safe_of(path)
+    root = safe or (path if path.is_dir() or is_archive(path) else path.parent)
+    listed = members(root)
+    if safe and (safe / "GRANULE").is_dir():
+        listed += members(safe / "GRANULE", 3)
+    if "MSIL1C" in root.absolute().name or any(member.name == "MTD_MSIL1C.xml" for member in listed):
+        if named:
+            return None
+        raise SharpnetError(f"{path} is Sentinel-2 Level 1C, with no atmospheric correction. Download Level 2A.")
+    groups = _groups(listed)
+    if named:
+        groups = {key: parts for key, parts in groups.items() if key == (named[1] or "")}
+    products = [_product(path, root, prefix, parts, listed, len(groups), named) for prefix, parts in groups.items()]
+    if not (named or any(products)) and (safe or any(member.name.upper() == _METADATA for member in listed)):
+        raise SharpnetError(f"{path} holds no Sentinel-2 bands. Download the whole product again.")
+    return [product for product in products if product is not None] or None
+
+
+def _safe_of(path: Path) -> Path | None:
+    """The product's top folder, if ``path`` is that, a file in it, or a part of its granule."""
+    if is_archive(path):
+        return None
+    folder = (path if path.is_dir() else path.parent).absolute()
+    tops = [folder, *(above.parent for above in (folder, *folder.parents) if above.name == "GRANULE")]
+    return next((top for top in tops if (top / "MTD_MSIL2A.xml").is_file() or _SAFE.fullmatch(top.name)), None)
+
+
+def _is_item(name: str) -> bool:
+    return name.lower().endswith(".json") and bool(_NAMED.match(name.upper()))
+
+
+def _groups(listed: Sequence[Member]) -> dict[str, dict[str, Member]]:
+    """Each band's finest file, by the start of its name."""
+    found = [(_FILE.fullmatch(Path(member.name).stem.upper()), member) for member in listed]
+    rasters = [(match, member) for match, member in found if match and member.name.lower().endswith(RASTERS)]
+    groups: dict[str, dict[str, Member]] = {}
+    for match, member in sorted(rasters, key=lambda pair: (pair[0][3] or "", pair[0][2] in _ASSETS)):
+        if not (match[1] or "").startswith(("MSK_", "HLS", "LC0", "LE0", "LT0", "AST_", "MOD", "MYD", "MCD")):
+            groups.setdefault(match[1] or "", {}).setdefault(_ASSETS.get(match[2], match[2]), member)
+    return groups
+
+
+def _product(
+    path: Path, root: Path, prefix: str, parts: dict[str, Member], listed: Sequence[Member], scenes: int, named: Any
+) -> Product | None:
+    xml = next((member for member in listed if member.name.upper().endswith(_METADATA) and scenes == 1), None)
+    items = [member for member in listed if _is_item(member.name)]
+    item = next((m for m in items if m.name.upper().startswith(prefix) and (prefix or len(items) == 1)), None)
+    folder = root.absolute().name
+    name = prefix if _NAMED.match(prefix) and (scenes > 1 or not _NAMED.match(folder)) else folder
+    level2 = (
+        xml or item or "SCL" in parts or "L2A" in name or any(re.search(r"_[126]0m\.", m.name) for m in parts.values())
+    )
+    numbered = any(re.search(r"B\d[\dA]", member.name.upper()) for member in parts.values())
+    if not (level2 and (xml or item or _NAMED.match(name) or ("SCL" in parts and numbered))):
+        return None
+    facts = _from_name(name)
+    if xml is not None:
+        facts = _from_xml(xml, facts)
+    if item is not None:
+        facts = _from_item(item, facts)
+    facts.certain = facts.offsets is not None and all(m.name.lower().endswith(".jp2") for m in parts.values())
+    scl = parts.get("SCL")
+    flags = (
+        () if scl is None else tuple(QualityRule(n, scl, bits(0, 8, among=codes), rule) for n, codes, rule in _CLASSES)
+    )
+    notes = () if scl else (f"{facts.name} has no SCL file, so its clouds are not masked.",)
+    coding, roles = _Coding(facts, parts), _ROLES if "B08" in parts else _ROLES | {"B8A": "nir"}
+    layers = {
+        band: Layer(
+            partial(coding.open, band),
+            "reflectance",
+            1e-4,
+            fills=(0, 65535),
+            role=roles.get(band),
+            flags=flags,
+            notes=notes,
+        )
+        for band in _BANDS
+        if band in parts
+    }
+    guides = tuple(band for role in REFLECTANCES for band in layers if layers[band].role == role)
+    main = _ASSETS.get(named[2], named[2]) if named else "B04" if "B04" in layers else next(iter(layers), None)
+    if main not in layers:
+        return None
+    if named:
+        parts[main] = Member(path)
+    return Product(
+        kind="Sentinel-2 Level 2A",
+        label=path.name if named else facts.name,
+        files=files([*parts.values(), xml, item]),
+        layers=layers,
+        main=main,
+        time=facts.time,
+        guides=guides,
+        single=bool(named),
+        tags={"SPACECRAFT_NAME": "Sentinel-2"},
+    )
+
+
+def _from_name(name: str) -> _Facts:
+    baseline = re.search(r"_N(\d{4})(?!\d)", name)
+    return _Facts(name, acquisition_time({}, name), _by_baseline(baseline[1]) if baseline else None)
+
+
+def _by_baseline(baseline: str) -> dict[str, float]:
+    return dict.fromkeys(_BANDS, _OFFSET if 400 <= int(baseline.replace(".", "")) < 9999 else 0.0)
+
+
+def _damaged(member: Member, error: Exception) -> SharpnetError:
+    return SharpnetError(f"{member.label} is truncated or damaged ({str(error)[:80]}). Download the product again.")
+
+
+def _from_xml(member: Member, facts: _Facts) -> _Facts:
+    try:
+        found = [(node.tag.rpartition("}")[2], node) for node in ElementTree.fromstring(member.text()).iter()]
+        values = {tag: (node.text or "").strip() for tag, node in found}
+        offsets = _by_baseline(values["PROCESSING_BASELINE"])
+        offsets |= {
+            _BANDS[int(n.attrib["band_id"])]: float(n.text or "") for tag, n in found if tag == "BOA_ADD_OFFSET"
+        }
+        divisor = float(values.get("BOA_QUANTIFICATION_VALUE") or values.get("L2A_BOA_QUANTIFICATION_VALUE") or 1e4)
+        if not (100 <= divisor <= 65535 and all(abs(offset) <= divisor for offset in offsets.values())):
+            raise ValueError("its scale or offset is impossible")
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        raise _damaged(member, error) from error
+    time = acquisition_time({"PRODUCT_START_TIME": values.get("PRODUCT_START_TIME", "")}, values.get("PRODUCT_URI", ""))
+    return _Facts(facts.name, time or facts.time, offsets, divisor)
+
+
+def _from_item(member: Member, facts: _Facts) -> _Facts:
+    """A STAC item. Earth Search has taken the offset off the files that it marks."""
+    try:
+        known = json.loads(member.text())["properties"]
+        baseline = known.get("s2:processing_baseline") or known.get("sentinel:processing_baseline")
+        offsets = _by_baseline(str(baseline)) if baseline else facts.offsets
+        if any(known.get(f"{host}:boa_offset_applied") for host in ("earthsearch", "sentinel")):
+            offsets = dict.fromkeys(_BANDS, 0.0)
+        # The tiles of one pass share the time in their product's name.
+        time = acquisition_time({}, str(known.get("s2:product_uri")))
+        time = time or acquisition_time({"sensing_time": str(known.get("datetime"))}, member.name)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise _damaged(member, error) from error
+    return replace(facts, name=Path(member.name).stem, time=time or facts.time, offsets=offsets)
+
+
+class _Coding:
+    """Mirrors take the offset of baseline 04.00 off, and often mislabel that, so their counts are looked at."""
+
+    def __init__(self, facts: _Facts, parts: dict[str, Member]) -> None:
+        self._facts, self._parts = facts, parts
+
+    def open(self, band: str, stack: ExitStack) -> RasterSource:
+        source, facts = self._parts[band](stack), self._facts
+        if not source.bands[0].scaled:
+            offset = (facts.offsets or {}).get(band, 0.0)
+            offset = offset if facts.certain else self._checked * (offset or _OFFSET)
+            source.bands = (replace(source.bands[0], scale=1 / facts.divisor, offset=offset / facts.divisor),)
+        return source
+
+    @cached_property
+    def _checked(self) -> bool:
+        """Whether the counts carry the offset. With it, black is 1000."""
+        facts = self._facts
+        stated = None if facts.offsets is None else any(facts.offsets.values())
+        if stated is False:
+            return False
+        darkest = []
+        with ExitStack() as stack:
+            for band in [band for band in _ROLES if band in self._parts][:4]:
+                source = self._parts[band](stack)
+                counts = np.concatenate([source.read(part).ravel() for part in sampling.patches(source.grid.window)])
+                if (counts := counts[(counts > 3) & (counts < 65535)]).size:
+                    darkest.append(np.percentile(counts, 2))
+        if not darkest:
+            return bool(stated)
+        if stated and min(darkest) < 800:
+            warn(
+                f"{facts.name} should carry the offset of 1000 that Sentinel-2 has had since baseline 04.00, but "
+                "many of its counts are lower. The offset must have been taken off, so it was not applied again."
+            )
+            return False
+        if stated is None and min(darkest) > 900:
+            warn(
+                f"{facts.name} does not say whether it carries the offset of 1000 that Sentinel-2 has had since "
+                "baseline 04.00 (January 2022), and was read without it. Put MTD_MSIL2A.xml beside the bands, or "
+                "declare it with 'gdal_edit -scale 0.0001 -offset -0.1'."
+            )
+        return bool(stated)

@@ -1,0 +1,299 @@
+"""Weather stations from a CSV file: one row for each station, or a series of rows from which a date is picked."""
+
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.io.tables.cells import parse_time
+from sharpnet.io.tables.read import Row, Table, read_table
+
+__all__ = ["UNITS", "Readings", "Stations", "read_stations"]
+
+UNITS = {"precipitation": "mm", "air_temperature": "K", "water_vapour": "cm"}
+"""The variables, and the units in which they are returned."""
+
+RAIN_DAYS = 14
+
+Place = tuple[float, float]
+Series = dict[datetime | None, float]
+
+
+class _Quantity(NamedTuple):
+    spellings: tuple[str, ...]
+    units: dict[str, tuple[float, float]]
+    """Each unit's scale and offset. The first is assumed."""
+    low: float
+    high: float
+
+
+def _degrees(negative: str, positive: str) -> dict[str, tuple[float, float]]:
+    """A title such as ``Longitude (°W)`` counts the other way."""
+    plain = dict.fromkeys(("degrees", "dd", "decimal", "wgs84", positive, positive[0]), (1.0, 0.0))
+    return plain | dict.fromkeys((negative, negative[0]), (-1.0, 0.0))
+
+
+_CELSIUS, _FAHRENHEIT, _SAME = (1, 273.15), (5 / 9, 273.15 - 160 / 9), (1, 0)
+_QUANTITIES = {
+    "longitude": _Quantity(("lon", "long", "lng", "x"), _degrees("west", "east"), -360, 360),
+    "latitude": _Quantity(("lat", "y"), _degrees("south", "north"), -90, 90),
+    "elevation": _Quantity(
+        ("elev", "altitude", "alt", "height", "z"),
+        dict.fromkeys(("m", "masl", "metres", "meters"), _SAME) | dict.fromkeys(("ft", "feet"), (0.3048, 0)),
+        -450,
+        9000,
+    ),
+    "precipitation": _Quantity(
+        ("precip", "prcp", "ppt", "rain", "rainfall", "pbi"),
+        {"mm": _SAME, "cm": (10, 0), "in": (25.4, 0), "inches": (25.4, 0)},
+        0,
+        5000,
+    ),
+    "air_temperature": _Quantity(
+        ("temperature", "temp", "air temp", "tair", "ta", "t2m", "tavg", "at"),
+        {"c": _CELSIUS, "k": _SAME, "f": _FAHRENHEIT, "celsius": _CELSIUS, "kelvin": _SAME, "fahrenheit": _FAHRENHEIT},
+        183,
+        331,
+    ),
+    "water_vapour": _Quantity(
+        ("water vapor", "precipitable water", "pwv", "pw", "tcwv", "awvc", "iwv"),
+        {"cm": _SAME, "gcm2": _SAME, "mm": (0.1, 0), "kgm2": (0.1, 0), "in": (2.54, 0)},
+        0,
+        10,
+    ),
+}
+COLUMNS = {
+    "station": ("name", "station name", "site", "id", "station id"),
+    "date": ("day", "datetime", "timestamp"),
+    "time": ("clock", "hour", "utc", "time utc"),
+} | {
+    name: (*spellings, *(f"{word} {unit}" for word in (name, *spellings) if len(word) > 2 for unit in units))
+    for name, (spellings, units, *_) in _QUANTITIES.items()
+}
+FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, 999.9, 9999, 9999.9, 99999)
+_LEAST_COVER = 0.8
+_LONGEST_WAIT = timedelta(hours=3)
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One value for each station. Its elevation is NaN if the file does not give it."""
+
+    path: Path
+    longitude: NDArray[np.float64]
+    latitude: NDArray[np.float64]
+    elevation: NDArray[np.float64]
+    values: NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Stations:
+    path: Path
+    elevations: dict[Place, float]
+    series: dict[str, dict[Place, Series]]
+    """For each variable and station, the values by time: in UTC, naive for a date alone, or None without dates."""
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(self.series)
+
+    def at(self, name: str, when: date | None, day: date | None) -> Readings:
+        """A variable for an image taken ``when`` (in UTC, or a date alone), which is ``day`` by the local sun."""
+        series = self.series[name]
+        days = sorted({moment.date() for values in series.values() for moment in values if moment})
+        single = all(len(values) == 1 for values in series.values()) and len(days) <= 1
+        if single and (not days or day is None or (name == "precipitation" and abs((days[0] - day).days) <= 1)):
+            found = {place: next(iter(values.values())) for place, values in series.items()}
+        elif when is None or day is None:
+            raise SharpnetError(
+                f"{self.path} has {name} for several times, but the image has no date. Give the option time."
+            )
+        elif name == "precipitation":
+            found = self._totals(series, day)
+        else:
+            found = {place: self._at_overpass(values, when, day) for place, values in series.items()}
+        found = {place: value for place, value in sorted(found.items()) if not math.isnan(value)}
+        if not found:
+            rain = name == "precipitation"
+            wanted = f"in the {RAIN_DAYS} days before {day}" if rain else f"within three hours of {when} (UTC)"
+            raise SharpnetError(
+                f"{self.path} has no {name} {wanted}: its rows run from {days[0]} to {days[-1]}. "
+                "Add those rows, or correct the option time."
+            )
+        columns = [(*place, self.elevations.get(place, math.nan), value) for place, value in found.items()]
+        return Readings(self.path, *np.array(columns).T)
+
+    def _totals(self, series: dict[Place, Series], day: date) -> dict[Place, float]:
+        """The precipitation of the two weeks before. A station's few missing days count as its mean."""
+        totals = {}
+        for place, values in series.items():
+            kept = {at: value for at, value in values.items() if at and 0 < (day - at.date()).days <= RAIN_DAYS}
+            totals[place] = math.fsum(kept.values()), len({at.date() for at in kept})
+        most = max(days for _, days in totals.values())
+        found = {
+            place: total * most / days for place, (total, days) in totals.items() if days >= max(_LEAST_COVER * most, 1)
+        }
+        if found and most < RAIN_DAYS:
+            warn(f"{self.path} has precipitation for only {most} of the {RAIN_DAYS} days before {day}.")
+        if found and len(found) < len(series):
+            warn(
+                f"{self.path}: {len(series) - len(found)} of the stations lack precipitation for too many days, and "
+                "are left out of it. Write 0 for a dry day."
+            )
+        return found
+
+    def _at_overpass(self, values: Series, when: date, day: date) -> float:
+        """Between the readings around the overpass, or else the day's value, or else NaN."""
+        timed = sorted((at, value) for at, value in values.items() if at and at.tzinfo)
+        if isinstance(when, datetime):
+            near = [((at - when).total_seconds(), value) for at, value in timed if abs(at - when) <= _LONGEST_WAIT]
+            if near:
+                seconds, readings = np.array(near).T
+                return float(np.interp(0, seconds, readings))
+        elif today := [value for at, value in timed if at.date() == day]:
+            if len(today) > 1:
+                raise SharpnetError(
+                    f"{self.path} has several readings for a station on {day}, but the image has no time of day. "
+                    f"Give the option time, such as {day}T10:45Z."
+                )
+            return today[0]
+        return values.get(datetime.combine(day, time()), math.nan)
+
+
+def read_stations(path: str | os.PathLike[str]) -> Stations:
+    """Rows that repeat a station and time are joined, and refused if they disagree. docs/features.md has the format."""
+    table = read_table(path, COLUMNS, ("longitude", "latitude"), repeatable=("station",))
+    places, times = read_places(table), read_times(table)
+    series: dict[str, dict[Place, Series]] = {}
+    for name in UNITS:
+        for (place, moment), value in _join(table, name, zip(places, times, strict=True)).items():
+            series.setdefault(name, {}).setdefault(place, {})[moment] = value
+    if not series:
+        raise SharpnetError(
+            f"{table.path} has no weather: its columns are {', '.join(filter(None, table.titles))}. "
+            "Give values in a column named precipitation, air_temperature or water_vapour."
+        )
+    heights = _join(table, "elevation", ((place, None) for place in places))
+    return Stations(table.path, {place: height for (place, _), height in heights.items()}, series)
+
+
+def _join(
+    table: Table, name: str, keys: Iterable[tuple[Place, datetime | None]]
+) -> dict[tuple[Place, datetime | None], float]:
+    found: dict[tuple[Place, datetime | None], tuple[float, Row]] = {}
+    for row, key, value in zip(table.rows, keys, _measures(table, name), strict=True):
+        if value is not None:
+            known, first = found.setdefault(key, (value, row))
+            if not math.isclose(value, known, abs_tol=1e-9):
+                at = table.columns[name][0]
+                raise table.error(
+                    row,
+                    f"{table.titles[at]} is {row.cells[at]}, but line {first.line} gives {first.cells[at]} for the "
+                    f"same place{' and time' * bool(key[1])}. Keep one of the two"
+                    + (", or tell them apart in a column named date." if name in UNITS and not key[1] else "."),
+                )
+    return {key: value for key, (value, _) in found.items()}
+
+
+def read_places(table: Table) -> list[Place]:
+    places, named = [], dict[str, tuple[Place, Row]]()
+    columns = _measures(table, "longitude"), _measures(table, "latitude"), map(" ".join, table.lists("station"))
+    for row, longitude, latitude, name in zip(table.rows, *columns, strict=True):
+        if longitude is None or latitude is None:
+            raise table.error(row, "it has no longitude or no latitude. Give both in every row, or remove this one.")
+        place = round((longitude + 180) % 360 - 180, 6), round(latitude, 6)
+        if name:
+            known, first = named.setdefault(name.casefold(), (place, row))
+            if math.dist(known, place) > 0.01:
+                raise table.error(
+                    row, f"the station '{name}' is at another place on line {first.line}. Correct or rename one."
+                )
+            place = known
+        places.append(place)
+    return places
+
+
+def read_times(table: Table) -> list[datetime | None]:
+    """In UTC where a row has a time of day. Midnight in every row is how spreadsheets write dates alone."""
+    column = "date" if "date" in table else "time"
+    times = table.times(column)
+    if not any(times):
+        return times
+    clocks = table.texts("time") if column == "date" else [None] * len(times)
+    moments = []
+    for row, moment, clock in zip(table.rows, times, clocks, strict=True):
+        if moment is None:
+            raise table.error(row, "it has no date, though other rows do. Give one, or remove the row.")
+        try:
+            moments.append(moment if clock is None else parse_time(f"{moment.date()} {clock}", None))
+        except ValueError as error:
+            raise table.error(
+                row, f"the time is '{clock}', which is not a time of day. Write it like 10:45."
+            ) from error
+    if all(moment.time() == time() for moment in moments):
+        return [moment.replace(tzinfo=None) for moment in moments]
+    if not all(moment.tzinfo for moment in moments):
+        zone = table.unit("time") or table.unit("date") or ""
+        titles = " ".join(table.titles[table.columns[name][0]] for name in ("date", "time") if name in table)
+        if not re.search(r"(utc|gmt)(?! *[+-])", titles, re.IGNORECASE):
+            if re.search(r"local|[+-]\d|\b[A-Z]{1,3}[SDE]?T\b", zone.replace("Local", "local")):
+                raise SharpnetError(
+                    f"{table.path} has times in '{zone}'. Give them in UTC, or with their offset, as in 12:45+02:00."
+                )
+            warn(f"{table.path} has times with no zone, which were read as UTC. If they are, add (UTC) to the title.")
+    return [moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC) for moment in moments]
+
+
+def _measures(table: Table, name: str) -> list[float | None]:
+    """A column in its standard unit, with None for blanks and fills."""
+    fills = set(FILLS) - ({999.9} if name == "elevation" else set())
+    values = [None if value in fills else value for value in table.numbers(name)]
+    if name not in table:
+        return values
+    quantity, title = _QUANTITIES[name], table.titles[table.columns[name][0]]
+    unit = _unit(table, name, title)
+    if unit is None and name == "air_temperature" and min(filter(None, values), default=0) > 150:
+        unit = "k"
+    scale, offset = quantity.units[unit or next(iter(quantity.units))]
+    for row, value in zip(table.rows, values, strict=True):
+        if value is not None and not quantity.low <= value * scale + offset <= quantity.high:
+            low, high = sorted((end - offset) / scale for end in (quantity.low, quantity.high))
+            if name in ("longitude", "latitude"):
+                remedy = "Give decimal degrees, and check that longitude and latitude are not swapped."
+            else:
+                remedy = f"Leave a missing value blank, or name the unit in brackets after the title: {_listed(name)}."
+            raise table.error(row, f"{title} is {value:g}, outside {low:.0f} to {high:.0f}. {remedy}")
+    return [None if value is None else value * scale + offset for value in values]
+
+
+def _unit(table: Table, name: str, title: str) -> str | None:
+    """The unit in a title's brackets, or else its last word if that is one."""
+
+    def words(text: str) -> list[str]:
+        text = unicodedata.normalize("NFKC", text.replace("º", "°")).lower()
+        return re.findall(r"[a-z\d]+", re.sub(r"deg(ree)?s?", " ", text))
+
+    units, stated = _QUANTITIES[name].units, table.unit(name)
+    if stated is None:
+        whole = "".join(words(title))
+        stems = ["".join(words(stem)) for stem in (name, *_QUANTITIES[name].spellings)]
+        return next((unit for unit in units for stem in stems if whole == stem + unit and whole not in stems), None)
+    unit = "".join(words(stated))
+    if unit and unit not in units:
+        raise SharpnetError(f"{table.path}: the unit of '{title}' is not known. Give one of: {_listed(name)}.")
+    return unit or None
+
+
+def _listed(name: str) -> str:
+    units = _QUANTITIES[name].units
+    distinct = {coding: unit for unit, coding in reversed(units.items())}
+    return ", ".join(unit.upper() if name == "air_temperature" else unit for unit in units if unit in distinct.values())

@@ -1,0 +1,1 @@
+"""Methods that learn from an archive of fine images: patch matching and climatology."""

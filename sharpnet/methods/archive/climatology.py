@@ -1,0 +1,189 @@
+"""Sharpening without guides, by the fine pattern that an archive shows at the same place."""
+
+import os
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.grid import Window
+from sharpnet.io.raster.resample import Aligner
+from sharpnet.methods.archive.climatology_file import layer_name, read_atlas
+from sharpnet.methods.interpolation import ATPK
+from sharpnet.methods.output_layers import OutputFlag, finish
+from sharpnet.ops.analogues import Blend, kept_share
+from sharpnet.ops.device_copy import upload
+from sharpnet.ops.filters import gaussian_blur, gaussian_radius
+from sharpnet.ops.windows import crop_extended
+from sharpnet.residuals import Conservation
+from sharpnet.scene import Halo, Scene, Tile
+from sharpnet.scene.tile_cache import stored
+from sharpnet.sharpener import Report, Sharpener, TensorOptions
+
+_SAME_SIZE = 0.05
+_MUCH_COARSER = 2.5
+
+
+@dataclass(frozen=True)
+class _Layers:
+    """The archive's monthly patterns on a scene's fine grid."""
+
+    names: list[str]
+    readers: list[Aligner]
+
+    def __call__(self, tile: Tile) -> tuple[Tensor, Tensor]:
+        """Their values times their weights, and those weights: (1, n, y, x) each."""
+        reference = tile.scene.coarse
+        parts = [upload(reader.read(tile.window)[0], reference.device) for reader in self.readers]
+        values, weights = torch.cat([part.to(reference.dtype).unflatten(0, (2, -1)) for part in parts], 1).split(1)
+        return values, weights
+
+
+@dataclass(frozen=True)
+class _State:
+    kriged: Any
+    """The state of ATPK."""
+    layers: _Layers | None = None
+    detail: Callable[[Window], Tensor] | None = None
+    conservation: Conservation | None = None
+    explained: float | None = None
+    model: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+class Climatology(Sharpener[_State]):
+    """Area-to-point kriging, plus the detail that it would have missed in the archive's images of the place.
+
+    The archive's layers, one for each month by day and by night, count as far as they resemble the coarse image nearby.
+
+    Args:
+        database: A file from ``sharpnet train method=climatology``.
+        window: The width in coarse pixels over which the resemblance is measured.
+        modes: How many leading modes of the differences between the layers are fitted as well.
+        blur: The standard deviation in fine pixels of a Gaussian that takes the archive's own noise off the pattern.
+        exact: Whether to make the result average back to the coarse image.
+    """
+
+    layers = ("flags",)
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        database: str | os.PathLike[str] | None = None,
+        window: float = 4.0,
+        modes: int = 10,
+        blur: float = 0.6,
+        exact: bool = True,
+        **options: Unpack[TensorOptions],
+    ) -> None:
+        super().__init__(factor, **options)
+        if not (1 <= window <= 64 and 0 <= modes <= 16 and 0 <= blur <= 16):
+            raise SharpnetError(
+                f"window={window}, modes={modes} and blur={blur} do not all fit. "
+                "Give a window of 1 to 64 coarse pixels, 0 to 16 modes and a blur of 0 to 16 fine pixels."
+            )
+        self.database, self.window, self.modes, self.blur, self.conserves = database, window, modes, blur, exact
+        self.atlas = None if database is None else read_atlas(database, "climatology")
+        self.kriging = ATPK(exact=exact)
+
+    def fit(self, scene: Scene) -> _State:
+        layers, kriged = self._layers(scene), self.kriging.fit(scene)
+        if layers is None:
+            return _State(kriged, notes=["The archive never saw this place, so the result is that of atpk."])
+        means, seen = _degraded(scene, layers)
+        blend = Blend.fit(kriged.anomaly, scene.valid, means, seen, scene.footprint.metric, self.window, self.modes)
+        maps, completed = blend.maps, blend.complete(kriged.anomaly, scene.valid, means, seen, scene.footprint.metric)
+        share = kept_share(self._coarsening(scene))
+
+        def compute(tile: Tile) -> Tensor:
+            view, (values, weights) = tile.view, layers(tile)
+            smooth = kriged.spread(completed, tile)
+            present = view.spread(tile.cells(seen))
+            details = (values - smooth * weights) * present
+            found = Blend.apply(view.sample(crop_extended(maps, view.cells)), details, weights * present)
+            return share * gaussian_blur(found, self.blur)
+
+        detail, conservation = stored(scene, compute, (gaussian_radius(self.blur) + 1,) * 2, "Blending"), None
+        if self.conserves:
+            conservation = Conservation.fit(scene, lambda tile: _draft(kriged, detail, tile), (0, 0), close=False)
+        known = float((seen.amax(1, keepdim=True) * scene.valid).sum() / scene.valid.sum().clamp_min(1))
+        trust = (blend.trust * seen).sum((0, 2, 3))
+        shares = dict(zip(layers.names, (trust / trust.sum().clamp_min(1e-12)).tolist(), strict=True))
+        model = {"archive_cover": known, "layer_shares": shares}
+        return _State(kriged, layers, detail, conservation, blend.explained, model, self._notes(scene, known))
+
+    def _layers(self, scene: Scene) -> _Layers | None:
+        if self.atlas is None:
+            raise SharpnetError(
+                "climatology needs a database. Make one with 'sharpnet train method=climatology data.root=ARCHIVE "
+                "out=FILE', and give it with --set database=FILE."
+            )
+        if scene.footprint.grids is None:  # Bare tensors lie nowhere.
+            return None
+        grid, regions = scene.footprint.grids[1], self.atlas[1]
+        found = [(layers, reader) for layers, reader in (region.onto(grid) for region in regions) if reader]
+        if not found:
+            known = regions[0].grid(regions[0].extent).describe_bounds()
+            warn(
+                f"{self.database} has no image of this place ({grid.describe_bounds()}), so the result is that of "
+                f"atpk. It covers {known}{' and more' * (len(regions) > 1)}. Extend it with images from here."
+            )
+            return None
+        names = [
+            layer_name(layer) + (f"_{number}" if number > 1 else "")
+            for number, (layers, _) in enumerate(found, 1)
+            for layer in layers
+        ]
+        return _Layers(names, [reader for _, reader in found])
+
+    def _coarsening(self, scene: Scene) -> float:
+        """The side of the coarse pixels over that of the ones which the database was trained for."""
+        assert self.atlas is not None
+        assert scene.footprint.fine_size is not None
+        return scene.footprint.fine_size * scene.footprint.ratio / (self.atlas[0].pixel_size * self.atlas[0].factor)
+
+    def _notes(self, scene: Scene, known: float) -> list[str]:
+        assert self.atlas is not None
+        notes, ours, theirs = [], scene.footprint.fine_size, self.atlas[0].pixel_size
+        if known < 0.995:
+            notes.append(f"The archive saw {known:.0%} of the coarse pixels. Elsewhere the result is that of atpk.")
+        if ours is not None and abs(ours / theirs - 1) > _SAME_SIZE:
+            notes.append(f"The database has pixels of {theirs:.4g} m, and was resampled to {ours:.4g} m.")
+        if (coarsening := self._coarsening(scene)) > _MUCH_COARSER:
+            notes.append(
+                f"The database was trained for coarse pixels {coarsening:.1f} times smaller than these, and lacks the "
+                f"wider patterns. Train one with data.factor={coarsening * self.atlas[0].factor:.0f} to have them."
+            )
+        return notes
+
+    def halo(self, state: _State) -> Halo:
+        return self.kriging.halo(state.kriged) if state.conservation is None else state.conservation.halo
+
+    def predict(self, state: _State, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
+        if state.detail is None or state.layers is None:
+            value = self.kriging.predict(state.kriged, tile)["value"]
+            return finish(value, tile, layers, flags={OutputFlag.NO_GUIDE: torch.ones_like(value)})
+        value = _draft(state.kriged, state.detail, tile)
+        value = value if state.conservation is None else state.conservation(value, tile)
+        flags = {OutputFlag.NO_GUIDE: state.layers(tile)[1].amax(1, keepdim=True) == 0} if "flags" in layers else {}
+        return finish(value, tile, layers, flags=flags)
+
+    def report(self, state: _State, sample: int = 0) -> Report:
+        report = self.kriging.report(state.kriged, sample)
+        return Report(report.cells, state.explained, report.model | state.model, state.notes, "The archive explains")
+
+
+def _degraded(scene: Scene, layers: _Layers) -> tuple[Tensor, Tensor]:
+    """The layers as the sensor would see them, and 1 where they cover most of a coarse pixel."""
+    both, cover = scene.degrade(lambda tile: (torch.cat(layers(tile), 1), None), linear=True, name="Fitting")
+    sums, shares = both.chunk(2, 1)
+    seen = (shares * cover > 0.55).to(sums.dtype)
+    return sums / shares.clamp_min(0.5) * seen, seen
+
+
+def _draft(kriged: Any, detail: Callable[[Window], Tensor], tile: Tile) -> Tensor:
+    return kriged.spread(kriged.anomaly, tile) + kriged.mean + detail(tile.window)

@@ -1,0 +1,1 @@
+"""Methods of the form interpolation plus gain times detail."""

@@ -1,0 +1,173 @@
+"""The four fusions that Mokhtari 2011 compares. Their fine band is a plane through all the guides."""
+
+from bisect import bisect_right
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from sharpnet.errors import SharpnetError, unknown
+from sharpnet.methods.fusion.base import (
+    Fusion,
+    FusionOptions,
+    Injection,
+    Parts,
+    Sources,
+    check_levels,
+    levels_of,
+    matching_gain,
+)
+from sharpnet.ops.filters import TINY, filter_separable, masked_mean
+from sharpnet.ops.regression import weighted_mean
+from sharpnet.ops.wavelets import approximation_reach, box_taps, replace_approximation
+from sharpnet.residuals import Block
+from sharpnet.scene import Tile, Weighted
+
+_CENTRES = ("low", "mid", "high")
+
+_DARKEST = 0.01  # Of the scene's mean. A plane can fall below zero over water, and a ratio would then be wild.
+_WIDEST = 10.0
+
+# From each ratio upward: the kernel's side, its low, middle and high centre, and the modulation.
+_HPF_RATIOS = (2.5, 3.5, 5.5, 7.5, 9.5)
+_HPF_KERNELS = (
+    (5, (24, 28, 32), 0.25),
+    (7, (48, 56, 64), 0.5),
+    (9, (80, 93, 106), 0.5),
+    (11, (120, 150, 180), 0.65),
+    (13, (168, 210, 252), 1.0),
+    (15, (336, 392, 448), 1.35),
+)
+
+
+class SFIM(Fusion):
+    """Smoothing-filter-based intensity modulation: the coarse image times the fine band over its moving mean.
+
+    Args:
+        window: The side of that mean in coarse pixels. More than 1 forgives misregistration.
+    """
+
+    def __init__(self, factor: float | None = None, *, window: float = 1.0, **options: Unpack[FusionOptions]) -> None:
+        super().__init__(factor, **options)
+        if not 0 < window <= _WIDEST:
+            raise SharpnetError(f"window is {window}, but it counts coarse pixels. Give over 0 and up to {_WIDEST:g}.")
+        self.window = window
+
+    def plan(self, sources: Sources) -> Injection:
+        width = max(self.window * sources.scene.footprint.ratio, 1.0)
+        taps, floor, level = box_taps(width), _floor(sources, "sfim"), sources.mean
+
+        def fuse(parts: Parts) -> Tensor:
+            fine = torch.maximum(parts.fine, floor - level)
+            around = masked_mean(lambda image: filter_separable(image, taps), fine, parts.seen)
+            gain = (parts.smooth + level).clamp_min(0) / torch.maximum(around + level, floor)
+            return parts.smooth + gain * (fine - around)
+
+        return Injection(fuse, taps.shape[1] // 2, {"window_pixels": width})
+
+
+class PBIM(Fusion):
+    """Pixel block intensity modulation: each coarse pixel times the fine band over its mean in that pixel.
+
+    The result conserves the coarse image, and ``interpolation`` serves only in the guides' gaps.
+    """
+
+    keeps_means = True
+
+    def __init__(self, factor: float | None = None, **options: Unpack[FusionOptions]) -> None:
+        options.setdefault("exact", True)
+        super().__init__(factor, **options)
+
+    def plan(self, sources: Sources) -> Injection:
+        scene, floor, level = sources.scene, _floor(sources, "pbim"), sources.mean
+
+        def intensity(parts: Parts) -> Tensor:
+            return torch.maximum(parts.fine + level, floor)
+
+        def read(tile: Tile) -> Weighted:
+            return intensity(sources.parts(tile)), tile.guides[1]
+
+        means, cover = scene.degrade(read, sources.halo(), name="Matching")
+        excess = (scene.coarse / torch.maximum(means, floor) - 1) * (cover > 1e-4)
+        spread = Block().fit(excess, scene.valid, scene.footprint)
+        return Injection(lambda parts: intensity(parts) * (1 + spread(excess, parts.tile)) - level)
+
+
+class DWT(Fusion):
+    """The coarse image replaces the approximation in the fine band's biorthogonal (bior4.4) wavelet transform.
+
+    Args:
+        levels: How often the transform halves the image. By default, until its pixels are nearest the coarse ones.
+    """
+
+    def __init__(
+        self, factor: float | None = None, *, levels: int | None = None, **options: Unpack[FusionOptions]
+    ) -> None:
+        super().__init__(factor, **options)
+        self.levels = check_levels(levels)
+
+    def plan(self, sources: Sources) -> Injection:
+        levels = self.levels or levels_of(sources.scene)
+
+        def fuse(parts: Parts) -> Tensor:
+            return replace_approximation(parts.fine, parts.smooth, levels, parts.tile.window[:2])
+
+        return Injection(fuse, approximation_reach(levels), {"levels": levels})
+
+
+class HPF(Fusion):
+    """High-pass filter addition, with the kernel and the weight that the resolution ratio calls for.
+
+    Args:
+        centre: Which of the kernel's three central values: ``"low"``, ``"mid"`` or ``"high"``.
+        modulation: The deviation of the added detail, over the coarse image's. By default it follows from the ratio.
+        stretch: Whether the result is stretched to the coarse image's mean and deviation.
+    """
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        centre: str = "low",
+        modulation: float | None = None,
+        stretch: bool = True,
+        **options: Unpack[FusionOptions],
+    ) -> None:
+        options.setdefault("interpolation", "bilinear")
+        super().__init__(factor, **options)
+        if centre not in _CENTRES:
+            raise unknown("centre", centre, _CENTRES)
+        if modulation is not None and not modulation >= 0:
+            raise SharpnetError(f"modulation is {modulation}. Give 0 or more; 0.25 to 1.35 is usual.")
+        self.centre, self.modulation, self.stretch = centre, modulation, stretch
+
+    def plan(self, sources: Sources) -> Injection:
+        side, centres, usual = _HPF_KERNELS[bisect_right(_HPF_RATIOS, sources.scene.footprint.ratio + 1e-6)]
+        centre, taps = centres[_CENTRES.index(self.centre)], box_taps(side)
+        modulation = usual if self.modulation is None else self.modulation
+
+        def high_pass(parts: Parts) -> Tensor:
+            """The response to -1 around ``centre``, over the kernel's area."""
+            around = masked_mean(lambda image: filter_separable(image, taps), parts.fine, parts.seen)
+            return parts.fine * ((centre + 1) / side**2) - around
+
+        found = sources.survey(lambda parts: (parts.smooth, high_pass(parts)), side // 2)
+        covered = sources.fitted.weight  # The coarse image may reach far beyond the guides.
+        coarse = weighted_mean((sources.anomaly - weighted_mean(sources.anomaly, covered)).square(), covered)
+        gain = modulation * matching_gain(coarse, found.variance(1))
+        fused = found.variance(0) + gain * (2 * found.covariance[:, 0, 1, None] + gain * found.variance(1))
+        stretch = matching_gain(coarse, fused) if self.stretch else torch.ones_like(gain)
+        level, offset = found.mean.split(1, 1)
+
+        def fuse(parts: Parts) -> Tensor:
+            return level + stretch * (parts.smooth - level + gain * (high_pass(parts) - offset))
+
+        settings = {"kernel": side, "centre": centre, "modulation": modulation}
+        return Injection(fuse, side // 2, {**settings, "weight": gain / side**2, "stretch": stretch})
+
+
+def _floor(sources: Sources, method: str) -> Tensor:
+    """The least value of the fine band, for a method that divides by it."""
+    if bool((sources.scene.coarse < 0).any()):
+        raise SharpnetError(f"{method} takes ratios, but the coarse image has negative values. Use dwt, or auto.")
+    return (_DARKEST * sources.mean).clamp_min(TINY)

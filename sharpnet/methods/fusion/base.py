@@ -1,0 +1,235 @@
+"""The base of the fusion methods: the interpolated coarse image, plus a gain times the detail of one fine band."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from sharpnet.errors import SharpnetError, unknown
+from sharpnet.grid import Window
+from sharpnet.methods.output_layers import OutputFlag, finish
+from sharpnet.methods.regression.base import (
+    GuidedOptions,
+    RegressionSharpener,
+    RegressionState,
+    SceneOptions,
+    split_options,
+)
+from sharpnet.ops.filters import TINY
+from sharpnet.ops.regression import inverse_spread, moments, weighted_mean
+from sharpnet.ops.windows import crop
+from sharpnet.regressors import OLS
+from sharpnet.residuals import Conservation, Interpolated
+from sharpnet.scene import Halo, Scene, Tile
+from sharpnet.sharpener import Report, Sharpener
+
+_INTERPOLATIONS = ("nearest", "bilinear", "bicubic")
+_MOST_LEVELS = 7
+_UNBOUNDED = (-math.inf, math.inf)  # The fine band is an anomaly, so not even the limits of a temperature hold for it.
+
+
+class FusionOptions(SceneOptions, total=False):
+    """The options that every fusion method takes. See `Fusion`."""
+
+    interpolation: str
+    exact: bool
+    features: Sequence[str] | None
+    guide_blur: float | None
+    guide_blur_m: float | None
+
+
+class Parts(NamedTuple):
+    """What is fused on a tile. The images are (batch, 1, y, x), and have the scene's mean taken off."""
+
+    tile: Tile
+    smooth: Tensor
+    """The interpolated coarse image."""
+    fine: Tensor
+    """The fine band. In the guides' gaps it is interpolated too."""
+    seen: Tensor | None
+    """1 where the guides are present, or None if that is everywhere."""
+
+
+class Moments(NamedTuple):
+    """Of n layers: their means (batch, n, 1, 1) and covariances (batch, n, n, 1, 1)."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    def variance(self, layer: int) -> Tensor:
+        return self.covariance[:, layer, layer, None]
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The coarse image and the fine band of a scene."""
+
+    scene: Scene
+    mean: Tensor
+    anomaly: Tensor
+    interpolation: Interpolated
+    regression: RegressionSharpener
+    fitted: RegressionState
+
+    def parts(self, tile: Tile) -> Parts:
+        smooth, seen = self.interpolation.spread(self.anomaly, tile), tile.guides[1]
+        # The regression's tile is made last, so that it shares the view and the guides.
+        fine = self.regression.predict(self.fitted, tile.for_band(self.fitted.scene))["value"]
+        return Parts(tile, smooth, fine, seen)
+
+    def halo(self, reach: int = 0) -> Halo:
+        rows, cols = self.regression.halo(self.fitted)
+        return rows + reach, cols + reach
+
+    def survey(self, layers: Callable[[Parts], Sequence[Tensor]], reach: int = 0) -> Moments:
+        """The moments of fine layers over the pixels that are fused. ``layers`` looks ``reach`` pixels away at most."""
+        scene, halo = self.scene, self.halo(reach)
+
+        def run(window: Window) -> tuple[Tensor, Tensor, Tensor]:
+            parts = self.parts(scene.tile(window, halo))
+            inside, shown = window.within(parts.tile.window), parts.tile.shown
+            stack = crop(torch.cat(list(layers(parts)), 1), inside)
+            weight = crop(shown if parts.seen is None else shown * parts.seen, inside)
+            mean, covariance = moments(stack[:, :-1], stack[:, -1:], weight)
+            return weight.double().sum((1, 2, 3))[:, None], mean, covariance + mean[:, None] * mean[..., None]
+
+        tiles = scene.map(run, scene.footprint.fine.tiles(scene.tile_size(halo)), "Matching")
+        counts, means, products = (torch.stack(column) for column in zip(*tiles, strict=True))
+        shares = counts / counts.sum(0).clamp_min(TINY)
+        mean = (shares * means).sum(0)
+        covariance = (shares[..., None] * products).sum(0) - mean[:, None] * mean[..., None]
+        return Moments(*(moment[..., None, None].to(self.anomaly.dtype) for moment in (mean, covariance)))
+
+
+@dataclass(frozen=True)
+class Injection:
+    """How a method joins the parts, once it has seen the scene."""
+
+    fuse: Callable[[Parts], Tensor]
+    """Gives the result, less the scene's mean."""
+    reach: int = 0
+    """How many fine pixels away that looks."""
+    settings: dict[str, Tensor | float] = field(default_factory=dict)
+    """What it chose, for the report. A tensor holds one number for each sample."""
+
+
+@dataclass(frozen=True)
+class FusionState:
+    sources: Sources
+    injection: Injection
+    conservation: Conservation | None = None
+
+
+class Fusion(Sharpener[FusionState]):
+    """Makes one fine band from the guides by regression, and injects its detail into the interpolated coarse image.
+
+    Args:
+        interpolation: ``"nearest"``, ``"bilinear"`` or ``"bicubic"``.
+        exact: Whether to make the result average back to the coarse image.
+        features, guide_blur, guide_blur_m: See `RegressionSharpener`.
+    """
+
+    guided = True
+    layers = ("flags",)
+    keeps_means = False
+    """Whether the injection all but conserves the coarse image by itself."""
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        interpolation: str = "bicubic",
+        exact: bool = False,
+        features: Sequence[str] | None = None,
+        guide_blur: float | None = None,
+        guide_blur_m: float | None = None,
+        **options: Unpack[SceneOptions],
+    ) -> None:
+        super().__init__(factor, **split_options(options)[0])
+        if interpolation not in _INTERPOLATIONS:
+            raise unknown("interpolation", interpolation, _INTERPOLATIONS)
+        self.interpolation, self.conserves = Interpolated(interpolation), exact
+        self.regression = self.band_maker(
+            {
+                "residual": "none",
+                "features": features,
+                "guide_blur": guide_blur,
+                "guide_blur_m": guide_blur_m,
+                **options,
+            }
+        )
+
+    def band_maker(self, options: GuidedOptions) -> RegressionSharpener:
+        """The regression whose trend is the fine band."""
+        return _Plane(OLS(), **options)
+
+    def target(self, scene: Scene, anomaly: Tensor) -> Tensor:
+        """The coarse image that the fine band is fitted to."""
+        return anomaly
+
+    @abstractmethod
+    def plan(self, sources: Sources) -> Injection:
+        """Choose the filter and the gain."""
+
+    def fit(self, scene: Scene) -> FusionState:
+        mean = weighted_mean(scene.coarse, scene.valid)
+        anomaly = (scene.coarse - mean) * scene.valid
+        fitted = self.regression.fit(replace(scene, coarse=self.target(scene, anomaly), bounds=_UNBOUNDED))
+        sources = Sources(scene, mean, anomaly, self.interpolation, self.regression, fitted)
+        state = FusionState(sources, self.plan(sources))
+        if not self.conserves:
+            return state
+        conservation = Conservation.fit(scene, lambda tile: _draft(state, tile), self.halo(state), self.keeps_means)
+        return replace(state, conservation=conservation)
+
+    def halo(self, state: FusionState) -> Halo:
+        rows, cols = state.sources.halo(state.injection.reach)
+        extra = (0, 0) if state.conservation is None else state.conservation.halo
+        return rows + extra[0], cols + extra[1]
+
+    def predict(self, state: FusionState, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
+        value, seen = _draft(state, tile), tile.guides[1]
+        value = value if state.conservation is None else state.conservation(value, tile)
+        return finish(value, tile, layers, flags=None if seen is None else {OutputFlag.NO_GUIDE: 1 - seen})
+
+    def report(self, state: FusionState, sample: int = 0) -> Report:
+        report = self.regression.report(state.sources.fitted, sample)
+        report.model["trend"]["intercept"] += float(state.sources.mean[sample].detach())
+        report.model["injection"] = {
+            name: float(value[sample].detach()) if isinstance(value, Tensor) else value
+            for name, value in state.injection.settings.items()
+        }
+        return report
+
+
+class _Plane(RegressionSharpener):
+    extras = ()
+
+
+def _draft(state: FusionState, tile: Tile) -> Tensor:
+    parts = state.sources.parts(tile)
+    value = state.injection.fuse(parts)
+    return (value if parts.seen is None else torch.lerp(parts.smooth, value, parts.seen)) + state.sources.mean
+
+
+def matching_gain(wanted: Tensor, found: Tensor) -> Tensor:
+    """The factor that turns the variance ``found`` into ``wanted``; 0 where either is only rounding."""
+    spread = wanted * inverse_spread(wanted, torch.zeros_like(wanted))
+    return spread * inverse_spread(found, spread)
+
+
+def check_levels(levels: int | None) -> int | None:
+    if levels is not None and not 1 <= levels <= _MOST_LEVELS:
+        raise SharpnetError(
+            f"levels is {levels}, but each doubles the scale. Give 1 to {_MOST_LEVELS}, or leave it out."
+        )
+    return levels
+
+
+def levels_of(scene: Scene) -> int:
+    """The number of octaves between the fine and the coarse pixels."""
+    return min(max(round(math.log2(scene.footprint.ratio)), 1), _MOST_LEVELS)

@@ -1,0 +1,180 @@
+"""The four pan-sharpening methods that Pereira 2018 compares."""
+
+from abc import abstractmethod
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from sharpnet.errors import SharpnetError
+from sharpnet.features import Features
+from sharpnet.methods.fusion.base import (
+    Fusion,
+    FusionOptions,
+    FusionState,
+    Injection,
+    Moments,
+    Parts,
+    Sources,
+    check_levels,
+    levels_of,
+    matching_gain,
+)
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
+from sharpnet.ops.filters import TINY, filter_separable, masked_mean
+from sharpnet.ops.regression import combine, moments, screen_collinear, weighted_mean
+from sharpnet.ops.wavelets import DirectionalFilter, a_trous_taps
+from sharpnet.regressors import OLS
+from sharpnet.scene import Scene
+from sharpnet.sharpener import Report
+
+_LEAST_AXIS, _MOST_DIRECTIONS = 0.2, 32
+
+
+class _BestBand(RegressionSharpener):
+    def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
+        return screen_collinear(covariance, scale, 2.0, torch.ones_like(count))
+
+
+class _PanSharpening(Fusion):
+    """The fine band is the guide, or NDVI, that correlates best with the mean of the coarse bands."""
+
+    def band_maker(self, options: GuidedOptions) -> RegressionSharpener:
+        return _BestBand(OLS(), **options)
+
+    def target(self, scene: Scene, anomaly: Tensor) -> Tensor:
+        return _all_bands(scene, anomaly).mean(1, keepdim=True)
+
+    def report(self, state: FusionState, sample: int = 0) -> Report:
+        report = super().report(state, sample)
+        slopes = report.model.pop("trend")["slopes"]
+        for name in report.model["features"]:
+            report.model["inverted"] = slopes[name] < 0
+            report.notes.append(f"The sharpening band is {name}{', inverted' * (slopes[name] < 0)}.")
+        return report
+
+
+class _Substitution(_PanSharpening):
+    """Replaces one component of the coarse bands by the fine band, matched to its mean and deviation."""
+
+    @abstractmethod
+    def component(self, covariance: Tensor) -> Tensor:
+        """The component's weights (batch, band), from the bands' covariances (batch, band, band)."""
+
+    def plan(self, sources: Sources) -> Injection:
+        scene = sources.scene
+        bands = _all_bands(scene, sources.anomaly)
+        covariance = moments(bands[:, :-1], bands[:, -1:], scene.valid)[1]
+        weights = self.component(covariance)
+        shared = (covariance * weights[:, None]).sum(2)
+        loading = shared[:, scene.band] / (shared * weights).sum(1).clamp_min(TINY**2)
+        loading = loading.to(bands.dtype)[:, None, None, None]
+        coarse = combine(weights.to(bands.dtype)[..., None, None], bands)
+
+        def pair(parts: Parts) -> tuple[Tensor, Tensor]:
+            return sources.interpolation.spread(coarse, parts.tile), parts.fine
+
+        found = sources.survey(pair)
+        gain = _signed_gain(found)
+        loading = loading * (gain != 0)  # A flat band would replace the component with nothing.
+
+        def fuse(parts: Parts) -> Tensor:
+            component, fine = pair(parts)
+            return parts.smooth + loading * (gain * (fine - found.mean[:, 1:]) - (component - found.mean[:, :1]))
+
+        return Injection(fuse, settings={"gain": loading * gain})
+
+
+class PCA(_Substitution):
+    """The fine band replaces the first principal component of the coarse bands. See `Fusion` for the options."""
+
+    def component(self, covariance: Tensor) -> Tensor:
+        return torch.linalg.eigh(covariance).eigenvectors[..., -1]
+
+
+class GramSchmidt(_Substitution):
+    """The fine band replaces the mean of the coarse bands. On one band this equals `PCA`."""
+
+    def component(self, covariance: Tensor) -> Tensor:
+        return torch.ones_like(covariance[:, 0]) / covariance.shape[1]
+
+
+class ATWT(_PanSharpening):
+    """Adds the fine band's planes of the à trous wavelet transform.
+
+    Args:
+        levels: How many planes. By default, the number of octaves between the fine and the coarse pixels.
+    """
+
+    def __init__(
+        self, factor: float | None = None, *, levels: int | None = None, **options: Unpack[FusionOptions]
+    ) -> None:
+        super().__init__(factor, **options)
+        self.levels = check_levels(levels)
+
+    def plan(self, sources: Sources) -> Injection:
+        levels = self.levels or levels_of(sources.scene)
+        taps, gain = a_trous_taps(levels), _band_gain(sources)
+
+        def fuse(parts: Parts) -> Tensor:
+            approximation = masked_mean(lambda image: filter_separable(image, taps), parts.fine, parts.seen)
+            return parts.smooth + gain * (parts.fine - approximation)
+
+        return Injection(fuse, taps.shape[1] // 2, {"gain": gain, "levels": levels})
+
+
+class MDMR(_PanSharpening):
+    """Multidirection-multiresolution fusion: a chain of directional low-pass filters parts each image into a
+    background and detail, and the result is the coarse image's background with the fine band's detail.
+
+    Args:
+        directions: The number of filters.
+        length, width: The axes of each filter's pass band. The frequency 1 is a wave of half a coarse pixel.
+    """
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        directions: int = 8,
+        length: float = 5.0,
+        width: float = 0.6,
+        **options: Unpack[FusionOptions],
+    ) -> None:
+        super().__init__(factor, **options)
+        if not 2 <= directions <= _MOST_DIRECTIONS:
+            raise SharpnetError(f"directions is {directions}, but it counts filters. Give 2 to {_MOST_DIRECTIONS}.")
+        if not min(length, width) >= _LEAST_AXIS:
+            raise SharpnetError(f"length and width are {length} and {width}. Give {_LEAST_AXIS} or more for each.")
+        self.directions, self.length, self.width = directions, length, width
+
+    def plan(self, sources: Sources) -> Injection:
+        background = DirectionalFilter(self.directions, self.length, self.width, sources.scene.footprint.ratio / 2)
+        gain = _band_gain(sources)
+
+        def fuse(parts: Parts) -> Tensor:
+            fine, shown = gain * parts.fine, parts.tile.shown
+            weight = shown if parts.seen is None else shown * parts.seen
+            return fine + masked_mean(background, parts.smooth - fine, weight)
+
+        return Injection(fuse, background.radius, {"gain": gain})
+
+
+def _signed_gain(found: Moments) -> Tensor:
+    """What matches the second layer to the first in deviation, and turns it over if the two run against each other."""
+    return matching_gain(found.variance(0), found.variance(1)) * found.covariance[:, 0, 1, None].sign()
+
+
+def _band_gain(sources: Sources) -> Tensor:
+    return _signed_gain(sources.survey(lambda parts: (parts.smooth, parts.fine)))
+
+
+def _all_bands(scene: Scene, anomaly: Tensor) -> Tensor:
+    """Every coarse band less its mean, on this band's valid pixels. Another band's gaps are regressed on this one."""
+    if scene.whole is None or scene.whole.coarse.shape[1] == 1:
+        return anomaly
+    coarse, both = scene.whole.coarse, scene.whole.valid * scene.valid
+    others, own = coarse - weighted_mean(coarse, both), anomaly - weighted_mean(anomaly, both)
+    slope = weighted_mean(others * own, both) / weighted_mean(own.square(), both).clamp_min(TINY)
+    filled = torch.lerp(slope * own, others, both)
+    return (filled - weighted_mean(filled, scene.valid)) * scene.valid

@@ -1,0 +1,158 @@
+"""What the learned method starts from: a local-ridge fit, put in terms that mean the same in every scene."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sharpnet.methods.learned.networks.guided import SLOTS
+from sharpnet.methods.regression.base import RegressionState
+from sharpnet.methods.regression.local_ridge import LocalRidge
+from sharpnet.methods.sensor.blur_noise import SensorEstimate
+from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius, like
+from sharpnet.ops.regression import inverse_spread, moments, weighted_mean
+from sharpnet.ops.windows import blockwise, crop
+from sharpnet.regressors import Samples
+from sharpnet.regressors.base import LinearTrend
+from sharpnet.scene import Scene, Tile
+
+_INDEX_SPREAD = 0.3
+_INDEX_CENTRES = {"ndvi": 0.4, "ndwi": -0.4, "ndmi": 0.1}  # Indices mean the same everywhere, so they keep their level.
+_OUTLYING = 6.0
+
+
+@dataclass(frozen=True)
+class _Described(LinearTrend):
+    """A trend with the means (batch, k + 1) and covariances of the features and the target that it was fitted to."""
+
+    statistics: tuple[Tensor, Tensor] | None = None
+
+
+class FirstFit(LocalRidge):
+    """Local ridge, less the conservation that the learned method does at its own end."""
+
+    def fit_trend(self, scene: Scene, samples: Samples, sensor: SensorEstimate) -> tuple[LinearTrend, SensorEstimate]:
+        trend, sensor = super().fit_trend(scene, samples, sensor)
+        return _Described(**vars(trend), statistics=moments(samples.features, samples.target, samples.weight)), sensor
+
+    def _conservation(self, state: RegressionState) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class FirstFitInputs:
+    """Nothing in it depends on the weights, so training can keep it."""
+
+    first: RegressionState
+    inputs: Callable[[Tile], Tensor]
+    """The encoder's: two patterns of the guides, the named ones, and where they are present."""
+    both: Callable[[Tile], tuple[Tensor, Tensor]]
+    """Those, and the first fit's fine trend."""
+    anomaly: Tensor
+    """The coarse image less its mean."""
+    details: Tensor
+    """(batch, 2, y, x): the anomaly and the first fit's residual, less their local means."""
+    scale: Tensor
+    """(batch, 1, 1, 1): the size of the anomaly's detail."""
+    facts: Tensor
+    """(batch, FACTS): what is known of the whole scene."""
+
+    @classmethod
+    def of(cls, first: RegressionState) -> "FirstFitInputs":
+        scene, sensor = first.scene, first.sensor
+        anomaly = (scene.coarse - first.mean) * scene.valid
+        details = detail_of(torch.cat([anomaly, first.residual], 1), scene)
+        scale = size_of(details[:, :1], scene.valid, first.mean)
+        matrix, offset = _projection(first)
+        inputs = partial(_inputs, first, matrix, offset)
+
+        def both(tile: Tile) -> tuple[Tensor, Tensor]:
+            image, seen = first.features(tile)
+            trend = gaussian_blur(first.trend.fine(image, tile.view), sensor.blur, seen)
+            return _project(image, seen, matrix, offset), trend
+
+        return cls(first, inputs, both, anomaly, details, scale, _facts(first, details, scale))
+
+    @property
+    def halo(self) -> int:
+        return self.first.features.halo + gaussian_radius(self.first.sensor.blur)
+
+    def frozen(self) -> "FirstFitInputs":
+        """The same with its fine layers computed once, for a small scene that is used many times."""
+        inputs, trend = self.both(self.first.scene.tile(self.first.scene.footprint.fine))
+        return replace(
+            self,
+            inputs=lambda tile: crop(inputs, tile.window),
+            both=lambda tile: (crop(inputs, tile.window), crop(trend, tile.window)),
+        )
+
+
+def detail_of(image: Tensor, scene: Scene, width: float = 0.8) -> Tensor:
+    """A coarse image less its local mean; zero in gaps."""
+    window = GaussianWindow(width, scene.footprint.metric)
+
+    def block(part: Tensor, valid: Tensor) -> Tensor:
+        return (part - window.mean(part, valid)) * valid
+
+    return blockwise(block, image, scene.valid, halo=window.radius, size=512)
+
+
+def size_of(detail: Tensor, valid: Tensor, level: Tensor) -> Tensor:
+    """The root mean square (batch, 1, 1, 1), but no less than the rounding of values near ``level``."""
+    return (weighted_mean(detail.square(), valid) + (1e-7 * level).square() + 1e-20).sqrt()
+
+
+def _facts(first: RegressionState, details: Tensor, scale: Tensor) -> Tensor:
+    """Each is held to the range that training covers."""
+    scene, sensor, names = first.scene, first.sensor, first.features.names
+    known = [math.log(min(max(scene.footprint.ratio, 2), 20) / 6), scene.reflective, "swir1" in names, "ndvi" in names]
+    read = np.array([sensor.noise, sensor.width, sensor.blur, sensor.guidance]).T * [1, 3, 0.7, 1] - [0, 0, 0.5, 1]
+    left = size_of(details[:, 1:], scene.valid, first.mean) / scale
+    count = first.weight.sum((1, 2, 3))[:, None]
+    measured = [left.log().flatten(1).clamp(-3, 0.2) + 0.7, (count.clamp(100, 1500) / 400).log()]
+    return torch.cat([like(np.hstack([np.tile(known, (len(read), 1)), read.clip(-1, 1.5)]), scale), *measured], 1)
+
+
+def _projection(first: RegressionState) -> tuple[Tensor, Tensor]:
+    """The matrix (batch, n, k) and offset that turn the first fit's features into the encoder's inputs.
+
+    The first pattern is the fit's global trend. The second adds up the features by their correlation with the coarse
+    image. Neither needs a guide's name, sign or unit.
+    """
+    assert isinstance(first.trend, _Described)
+    assert first.trend.statistics is not None
+    mean, covariance = first.trend.statistics
+    mean, between, names = mean[:, :-1], covariance[:, :-1, :-1], first.features.names
+    scale = inverse_spread(between.diagonal(dim1=1, dim2=2), mean)
+    patterns = torch.stack([first.trend.overall[:, 1:, 0, 0].double(), covariance[:, -1, :-1] * scale.square()], 1)
+    variance = ((patterns @ between) * patterns).sum(2, keepdim=True)
+    patterns = patterns * (variance + 1e-6 * covariance[:, -1:, -1:] * torch.ones_like(variance) + 1e-30).rsqrt()
+
+    if "ndmi" not in names and "ndbi" in names:  # One is the other's negative.
+        pick = [[-float(name == "ndbi") if slot == "ndmi" else float(name == slot) for name in names] for slot in SLOTS]
+    else:
+        pick = [[float(name == slot) for name in names] for slot in SLOTS]
+    chosen = like(np.array(pick), mean)
+    index = like([slot in _INDEX_CENTRES for slot in SLOTS], mean)[:, None]
+    named = chosen * (index * (scale[:, None] > 0) / _INDEX_SPREAD + (1 - index) * scale[:, None])
+    centres = like([_INDEX_CENTRES.get(slot, 0.0) for slot in SLOTS], mean)[:, None]
+    levels = index * centres * named.abs().sum(2, keepdim=True) + (1 - index) * (named @ mean[..., None])
+    matrix, offset = torch.cat([patterns, named], 1), -torch.cat([patterns @ mean[..., None], levels], 1)
+    return matrix.to(first.mean.dtype), offset.to(first.mean.dtype)
+
+
+def _inputs(first: RegressionState, matrix: Tensor, offset: Tensor, tile: Tile) -> Tensor:
+    return _project(*first.features(tile), matrix, offset)
+
+
+def _project(image: Tensor, seen: Tensor | None, matrix: Tensor, offset: Tensor) -> Tensor:
+    # The product is taken pixel-major, the layout that the convolutions want. A last row of ones marks presence.
+    matrix = torch.cat([matrix, torch.zeros_like(matrix[:, :1])], 1)
+    offset = torch.cat([offset, torch.ones_like(offset[:, :1])], 1)
+    found = torch.baddbmm(offset.mT, image.flatten(2).mT, matrix.mT).mT.unflatten(2, image.shape[2:])
+    found = found.clamp(-_OUTLYING, _OUTLYING)
+    return found if seen is None else found * seen

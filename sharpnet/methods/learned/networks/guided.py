@@ -1,0 +1,94 @@
+"""The two networks around the per-scene solve: one makes features for it, and one corrects what it gives."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from sharpnet.grid import Window
+from sharpnet.methods.learned.networks.layers import Convolution
+
+SLOTS = ("blue", "green", "red", "nir", "swir1", "swir2", "ndvi", "ndwi", "ndmi")
+"""The named guides that the encoder sees. Any others reach it through the two patterns."""
+PATTERNS = 2
+VARYING = 6
+"""The features whose slopes vary across the scene."""
+CANDIDATES = 8
+CELL_MAPS = 6
+FACTS = 10
+
+
+class Encoder(nn.Module):
+    """Turns the guides into features that temperature is more nearly linear in."""
+
+    reach = 1
+
+    def __init__(self, width: int, features: int) -> None:
+        super().__init__()
+        inputs = PATTERNS + len(SLOTS) + 1
+        self.mix = Convolution(inputs, 2 * width)
+        self.bend = Convolution(2 * width, width)
+        self.straight = Convolution(inputs, width)
+        self.look = Convolution(width, features, 3)
+        self.penalties = Convolution(FACTS, features + VARYING + 1, blank=True)
+        with torch.no_grad():
+            self.look.weight[:PATTERNS] = 0
+
+    def forward(self, inputs: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The features, of which the first start out as the patterns, and the hidden layer that they come from."""
+        hidden = self.bend(self.mix(inputs).relu_()).add_(self.straight(inputs)).relu_()
+        features = self.look(hidden if seen is None else hidden * seen).to(inputs.dtype)
+        features[:, :PATTERNS] += inputs[:, :PATTERNS]
+        return features, hidden
+
+    def emphasis(self, facts: Tensor) -> tuple[Tensor, ...]:
+        """Factors on the ridge penalties of every feature, and on those of the slopes that vary."""
+        factors = (4 * self.penalties(facts[..., None, None]).to(facts.dtype)).clamp(-5, 5).exp()
+        return factors[:, : -VARYING - 1, 0, 0], factors[:, -VARYING - 1 :]
+
+
+class Corrector(nn.Module):
+    """A small U-Net that weighs candidate details at each pixel, adds its own, and says how wrong it expects to be."""
+
+    reach = 14
+    """In fine pixels."""
+    cell_reach = 3
+    """In coarse pixels."""
+
+    def __init__(self, width: int, hidden: int, context: int = 7) -> None:
+        super().__init__()
+        self.cells = nn.Sequential(
+            Convolution(CELL_MAPS, 16, 3, pad=False),
+            nn.ReLU(),
+            Convolution(16, 16, 3, pad=False),
+            nn.ReLU(),
+            Convolution(16, context, 3, pad=False),
+        )
+        self.facts = nn.Sequential(
+            Convolution(FACTS + 1, 32), nn.Tanh(), Convolution(32, 4 * width + CANDIDATES + 2, blank=True)
+        )
+        self.enter = Convolution(CANDIDATES + context + 1, width, 3)
+        self.guides = Convolution(hidden, width)
+        self.down = Convolution(width, 3 * width, 2, stride=2)
+        self.deep = nn.ModuleList(Convolution(3 * width, 3 * width, 3, dilation=step) for step in (1, 3))
+        self.up = Convolution(3 * width, width)
+        self.join = Convolution(width, width, 3)
+        self.leave = Convolution(width, CANDIDATES + 2, blank=True)  # An untrained corrector changes nothing.
+
+    def forward(self, layers: Tensor, hidden: Tensor, facts: Tensor, window: Window) -> tuple[Tensor, Tensor]:
+        """A correction, and the logarithm of its error, in the unit of the candidates that lead ``layers``."""
+        width = len(self.enter.bias)
+        near, far, overall = self.facts(facts[..., None, None]).split([width, 3 * width, CANDIDATES + 2], 1)
+        layers = layers.contiguous(memory_format=torch.channels_last)
+        fine = self.enter(layers).add_(self.guides(hidden)).add_(near).relu_()
+        # Pixels pair up by their place in the scene, whatever the tile.
+        top, left, bottom, right = (edge % 2 for edge in window)
+        coarse = self.down(F.pad(fine, (left, right, top, bottom)) if top or left or bottom or right else fine)
+        coarse = coarse.add_(far).relu_()
+        for layer in self.deep:
+            coarse = coarse + layer(coarse).relu_()
+        wide = F.interpolate(self.up(coarse), scale_factor=2, mode="bilinear")
+        if wide.shape != fine.shape:
+            wide = wide[..., top : top + window.shape[0], left : left + window.shape[1]]
+        out = self.leave(self.join(wide.add_(fine).relu_()).relu_()).add_(overall).to(layers.dtype)
+        gates, own, log_error = out.split([CANDIDATES, 1, 1], 1)
+        return (gates.clamp(-1.5, 1.5) * layers[:, :CANDIDATES]).sum(1, keepdim=True) + own, log_error

@@ -1,0 +1,1 @@
+"""Methods that combine several coarse frames of the same ground."""

@@ -1,0 +1,286 @@
+"""Super-resolution from one coarse frame or several, with no guides: back-projection and POCS (Li 2024)."""
+
+import math
+import statistics
+from abc import abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.footprint.optics import MAX_PSF
+from sharpnet.methods.multiframe.reconstruction import Block, Reconstruction
+from sharpnet.methods.multiframe.registration import Registration, register
+from sharpnet.methods.output_layers import finish
+from sharpnet.ops.filters import differences
+from sharpnet.ops.regression import weighted_mean
+from sharpnet.residuals import Conservation
+from sharpnet.scene import Halo, Scene, Tile
+from sharpnet.sharpener import Report, Sharpener, TensorOptions
+
+_MOST_ITERATIONS = 1000
+_MOST_SHIFT = 20
+_SINGLE_EFFORT, _LEAST_EFFORT, _MOST_EFFORT = 10, 4, 32
+_EFFORT = 0.3  # Full steps, times one less the frames' match. Fitted on real scenes with 0.1 to 0.6 K of noise.
+_SURE_MATCH = 0.95
+_COPY = 0.9995  # A match this close is the first frame over again, and sets no standard for the others.
+_ODD_ONE_OUT = 4  # How many times the best frame's mismatch marks a frame as the odd one out.
+_THRESHOLD = 0.03  # Of the RMS change from one coarse pixel to the next.
+
+
+class FrameOptions(TensorOptions, total=False):
+    """What both methods take. See `_MultiFrame`."""
+
+    iterations: int | None
+    sigma: float
+    shifts: Sequence[tuple[float, float]] | None
+    gains: Sequence[float] | None
+    offsets: Sequence[float] | None
+    max_shift: int
+    min_match: float
+    exact: bool
+
+
+@dataclass(frozen=True)
+class _Sample:
+    image: Reconstruction
+    iterations: int
+    registrations: list[Registration]
+    faults: list[str | None]
+    """For each further frame, why it was left out."""
+
+
+@dataclass(frozen=True)
+class _State:
+    scene: Scene
+    samples: list[_Sample]
+    conservation: Conservation | None = None
+
+    @property
+    def halo(self) -> Halo:
+        reach = max(sample.image.halo for sample in self.samples)
+        rows, cols = (0, 0) if self.conservation is None else self.conservation.halo
+        return reach + rows, reach + cols
+
+    def draft(self, tile: Tile) -> Tensor:
+        return torch.cat([sample.image(tile.window) for sample in self.samples])
+
+
+class _MultiFrame(Sharpener[_State]):
+    """Registers the frames to the first, leaves out those that do not match, and iterates on the rest.
+
+    Args:
+        iterations: How often every frame corrects the image. More recover more detail, and more noise, so by default
+            there are more the better the frames match.
+        sigma: The Gaussian blur of each correction, in coarse pixels. Wider gives smoother edges.
+        shifts: For each further frame, the rows and columns (in its own pixels) by which it looks past its nominal
+            place. Estimated by default, as are the next two.
+        gains: For each further frame, g in ``frame = g * ground + offset``. Temperatures count in kelvin.
+        offsets: The offsets in that relation. Without ``gains`` they imply gains of 1.
+        max_shift: How many pixels away the search for a shift goes.
+        min_match: The least correlation between a frame's detail and the first one's. 0 keeps every frame.
+        exact: Whether the result must average back to the first frame, noise and all.
+    """
+
+    takes_frames = True
+    layers = ("flags",)
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        iterations: int | None = None,
+        sigma: float = 0.3,
+        shifts: Sequence[tuple[float, float]] | None = None,
+        gains: Sequence[float] | None = None,
+        offsets: Sequence[float] | None = None,
+        max_shift: int = 3,
+        min_match: float = 0.6,
+        exact: bool = False,
+        **options: Unpack[TensorOptions],
+    ) -> None:
+        super().__init__(factor, **options)
+        _check_range("iterations", iterations or 0, 0, _MOST_ITERATIONS)
+        _check_range("sigma, in coarse pixels,", sigma, 0, MAX_PSF)
+        _check_range("max_shift, in coarse pixels,", max_shift, 0, _MOST_SHIFT)
+        _check_range("min_match", min_match, 0, 1)
+        for shift in () if shifts is None else shifts:
+            _check_range("A shift, in coarse pixels,", max(shift, key=abs), -_MOST_SHIFT, _MOST_SHIFT)
+        if gains is not None and not all(gain > 0 for gain in gains):
+            raise SharpnetError(f"gains is {gains}. Give numbers above 0, and 1 for a frame that needs no correction.")
+        self.iterations, self.sigma, self.max_shift, self.min_match = iterations, sigma, max_shift, min_match
+        self.shifts, self.gains, self.offsets, self.conserves = shifts, gains, offsets, exact
+
+    @abstractmethod
+    def _reconstruct(self, frames: Sequence[Scene], effort: int) -> tuple[Reconstruction, int]:
+        """The image of one sample's registered frames, and its iterations: by default, ``effort`` full steps."""
+
+    def forward(
+        self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None, frames: Sequence[Tensor] = ()
+    ) -> Tensor:
+        """As `Sharpener.forward`. ``frames`` are further images with the shape of ``coarse`` and NaN in their gaps."""
+        others = []
+        for number, frame in enumerate(frames, 2):
+            if frame.shape != coarse.shape:
+                raise SharpnetError(
+                    f"Frame {number} has shape {tuple(frame.shape)}, but coarse has {tuple(coarse.shape)}. "
+                    "Give a list of tensors like coarse, or use sharpnet.sharpen, which takes any grids."
+                )
+            others.append(replace(self.scene(frame.to(coarse.dtype), guides), label=f"frame {number}"))
+        tiles = [
+            band.tile(band.footprint.fine)
+            for band in replace(self.scene(coarse, guides, mask), frames=tuple(others)).bands()
+        ]
+        values = torch.cat([self.predict(self.fit(tile.scene), tile)["value"] for tile in tiles], 1)
+        values = values.masked_fill(torch.cat([tile.shown for tile in tiles], 1) == 0, torch.nan)
+        return values.to(coarse.dtype) if coarse.is_floating_point() else values
+
+    def fit(self, scene: Scene) -> _State:
+        state = _State(scene, [self._fit_sample(scene, index) for index in range(len(scene.coarse))])
+        if not self.conserves:
+            return state
+        return replace(state, conservation=Conservation.fit(scene, state.draft, state.halo, close=False))
+
+    def _fit_sample(self, scene: Scene, index: int) -> _Sample:
+        first, *others = (
+            replace(frame, coarse=frame.coarse[index : index + 1], valid=frame.valid[index : index + 1])
+            for frame in (scene, *scene.frames)
+        )
+        given = {"shifts": self.shifts, "gains": self.gains, "offsets": self.offsets}
+        for name, values in given.items():
+            if values is not None and len(values) != len(others):
+                raise SharpnetError(
+                    f"{name} has {len(values)} item(s), but {len(others)} frame(s) follow the first. "
+                    "Give one for each --frame, in order, and none for the first image."
+                )
+        blank = [None] * len(others)
+        each = zip(others, self.shifts or blank, self.gains or blank, self.offsets or blank, strict=True)
+        found = [register(first, frame, self.max_shift, shift, gain, offset) for frame, shift, gain, offset in each]
+        faults = [self._fault(registration, found, first.label) for registration in found]
+        frames = [first]
+        for frame, registration, fault in zip(others, found, faults, strict=True):
+            if fault is None:
+                frames.append(registration.correct(frame))
+            else:
+                warn(f"Left out {frame.label}: {fault}. Check its place and time, or keep it with --set min_match=0.")
+        effort = _effort([each.match for each, fault in zip(found, faults, strict=True) if each.match and not fault])
+        return _Sample(*self._reconstruct(frames, effort), found, faults)
+
+    def _fault(self, registration: Registration, everyone: Sequence[Registration], first: str) -> str | None:
+        match = registration.match
+        best = max((other.match for other in everyone if other.match and other.match < _COPY), default=0.0)
+        if self.min_match == 0:
+            return None
+        if match is None:
+            return f"it shares too little clear, varied ground with {first} to be matched"
+        if match < self.min_match:
+            return f"it does not match {first} (their detail correlates at {match:.2f}, under {self.min_match:g})"
+        if match < _SURE_MATCH and 1 - match > _ODD_ONE_OUT * (1 - best):
+            return f"it does not match the others (its detail correlates at {match:.2f}, and theirs up to {best:.2f})"
+        return None
+
+    def halo(self, state: _State) -> Halo:
+        return state.halo
+
+    def predict(self, state: _State, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
+        value = state.draft(tile)
+        return finish(value if state.conservation is None else state.conservation(value, tile), tile, layers)
+
+    def report(self, state: _State, sample: int = 0) -> Report:
+        fitted = state.samples[sample]
+        report = Report(int(state.scene.valid[sample].sum()), model={"iterations": fitted.iterations, "frames": []})
+        for frame, found, fault in zip(state.scene.frames, fitted.registrations, fitted.faults, strict=True):
+            report.model["frames"].append({"name": frame.label, "used": fault is None} | asdict(found))
+            report.notes.append(f"Left out {frame.label}: {fault}." if fault else _describe(frame.label, found))
+        if len(fitted.faults) > 1 and all(fitted.faults):
+            report.notes.append(f"No frame matches {state.scene.label}. If that is the odd one, put another first.")
+        return report
+
+
+class BackProjection(_MultiFrame):
+    """The maximum-likelihood image, by iterative back-projection: all frames' misfits are averaged and added back.
+
+    `_MultiFrame` describes the options.
+    """
+
+    def _reconstruct(self, frames: Sequence[Scene], effort: int) -> tuple[Reconstruction, int]:
+        iterations = effort if self.iterations is None else self.iterations
+
+        def iterate(block: Block) -> None:
+            depths = block.depths()
+            for _ in range(iterations):
+                misfits = block.misfits(block.image, block.frames)
+                block.correct([misfit / depth for misfit, depth in zip(misfits, depths, strict=True)], block.frames)
+
+        return Reconstruction.solve(frames, self.sigma, iterate), iterations
+
+
+class POCS(_MultiFrame):
+    """Projection onto convex sets: in turn, the image is moved to within a threshold of each frame, and into its range.
+
+    Args:
+        threshold: The misfit that is put down to noise, in the image's unit. By default it is a small share of the
+            change between neighbouring pixels.
+        step: The share of each projection that is taken, up to 2. By default 2 / (frames + 1).
+
+    The range is ``bounds``, and `_MultiFrame` describes the other options.
+    """
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        threshold: float | None = None,
+        step: float | None = None,
+        **options: Unpack[FrameOptions],
+    ) -> None:
+        super().__init__(factor, **options)
+        if threshold is not None and not threshold >= 0:
+            raise SharpnetError(f"threshold is {threshold}, but it is the size of a misfit. Give 0 or more.")
+        if step is not None and not 0 < step < 2:
+            raise SharpnetError(f"step is {step}, at which projections do not converge. Give a number between 0 and 2.")
+        self.threshold, self.step = threshold, step
+
+    def _reconstruct(self, frames: Sequence[Scene], effort: int) -> tuple[Reconstruction, int]:
+        bounds, step = frames[0].bounds, self.step or 2 / (len(frames) + 1)
+        given = None if self.threshold is None else frames[0].coarse.new_tensor(self.threshold)
+        threshold = _THRESHOLD * _roughness(frames[0]) if given is None else given
+        enough = min(math.ceil(effort / (step * len(frames))), _MOST_ITERATIONS)
+        iterations = enough if self.iterations is None else self.iterations
+
+        def iterate(block: Block) -> None:
+            for _ in range(iterations):
+                for k in reversed(block.frames):  # The first frame has the last word.
+                    (misfit,) = block.misfits(block.image if bounds is None else block.image.clamp(*bounds), [k])
+                    block.correct([step * (misfit - misfit.clamp(-threshold, threshold))], [k])
+
+        return Reconstruction.solve(frames, self.sigma, iterate), iterations
+
+
+def _effort(matches: Sequence[float]) -> int:
+    """How many full steps frames with these matches bear, before they add more noise than detail."""
+    if not matches:
+        return _SINGLE_EFFORT
+    return min(max(round(_EFFORT / max(1 - statistics.median(matches), 1e-6)), _LEAST_EFFORT), _MOST_EFFORT)
+
+
+def _roughness(frame: Scene) -> Tensor:
+    """The RMS change from one coarse pixel to the next."""
+    down, right = differences(frame.coarse, frame.valid)
+    return (weighted_mean(down.square() + right.square(), frame.valid) / 2 + 1e-20).sqrt()
+
+
+def _describe(label: str, found: Registration) -> str:
+    match = "not measured" if found.match is None else f"{found.match:.2f}"
+    return (
+        f"Used {label}: shifted {found.shift[0]:+.2f} rows and {found.shift[1]:+.2f} columns, "
+        f"gain {found.gain:.3f}, offset {found.offset:+.3g}, match {match}."
+    )
+
+
+def _check_range(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise SharpnetError(f"{name} is {value}. Give {low:g} to {high:g}.")

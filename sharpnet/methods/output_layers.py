@@ -1,0 +1,39 @@
+"""The last step of a prediction: bounds, the standard error and the flags."""
+
+from collections.abc import Collection
+from enum import IntFlag
+
+import torch
+from torch import Tensor
+
+from sharpnet.scene import Tile
+
+
+class OutputFlag(IntFlag):
+    NO_GUIDE = 1
+    """A guide is missing here, so the value is interpolated from the coarse image alone."""
+    EXTRAPOLATED = 2
+    """A feature lies outside the range that the fit saw."""
+    CLIPPED = 4
+    """The value is at the end of its physical range."""
+
+
+def finish(
+    value: Tensor,
+    tile: Tile,
+    layers: Collection[str],
+    variance: Tensor | None = None,
+    flags: dict[OutputFlag, Tensor] | None = None,
+) -> dict[str, Tensor]:
+    flags = dict(flags or {})
+    if tile.scene.limits is not None:
+        low, high = tile.scene.limits
+        if "flags" in layers:
+            flags[OutputFlag.CLIPPED] = (value <= low) | (value >= high)
+        value = value.clamp(low, high)
+    out = {"value": value}
+    if variance is not None:
+        out["standard_error"] = variance.clamp_min(0).sqrt()
+    if "flags" in layers:
+        out["flags"] = sum((raised * int(flag) for flag, raised in flags.items()), torch.zeros_like(value))
+    return out

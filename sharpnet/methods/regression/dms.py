@@ -1,0 +1,50 @@
+"""The data mining sharpener (Gao, Kustas and Anderson 2012)."""
+
+from typing import Unpack
+
+from sharpnet.methods.regression.base import GuidedOptions
+from sharpnet.methods.regression.forest import TreeSharpener
+from sharpnet.regressors.dms import DMSRegressor
+
+
+class DMS(TreeSharpener):
+    """Bagged trees with linear leaves, fitted over the scene and in windows, and blended by their residuals.
+
+    Args:
+        window: The side of a local model's window in coarse pixels, or 0 for the scene's model alone.
+        trees: How many each model has.
+        leaves, local_leaves: The most leaves in a tree of the scene's model, and of a window's.
+        min_leaf: The fewest samples in a leaf. A window needs twice as many.
+        homogeneity: The coefficient of variation of the guides within a coarse pixel above which its weight is
+            halved. By default four fifths of the pixels lie below it.
+        ridge: The penalty on a leaf's slopes, in samples, for features of about unit variance.
+        leaf_extrapolation: How far a leaf may predict beyond its samples' values, as a share of their range.
+        samples: Beyond this many samples, the scene's model takes a random part of them.
+        dos1: Whether to subtract dark objects from the reflectance bands, as Level 1 products need.
+        seed: For all random draws.
+    """
+
+    extras = ()
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        window: int = 8,
+        trees: int = 10,
+        leaves: int = 8,
+        local_leaves: int = 4,
+        min_leaf: int = 10,
+        homogeneity: float | None = None,
+        ridge: float = 40.0,
+        leaf_extrapolation: float = 0.25,
+        samples: int = 100_000,
+        dos1: bool = False,
+        seed: int = 0,
+        **options: Unpack[GuidedOptions],
+    ) -> None:
+        options.setdefault("residual", "smooth")
+        regressor = DMSRegressor(
+            window, trees, leaves, local_leaves, min_leaf, homogeneity, ridge, leaf_extrapolation, samples, seed
+        )
+        super().__init__(regressor, factor, dos1, **options)

@@ -1,0 +1,145 @@
+"""Random forests on spectral indices: plain, and with the context of superpixels (TS2uRF)."""
+
+import copy
+from typing import Unpack, cast
+
+import torch
+from torch import Tensor
+
+from sharpnet.errors import SharpnetError
+from sharpnet.features import Features, build
+from sharpnet.features.haze import subtract_haze
+from sharpnet.features.superpixel_context import with_context
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener, RegressionState
+from sharpnet.methods.sensor.blur_noise import SensorEstimate
+from sharpnet.ops.filters import gaussian_blur
+from sharpnet.regressors import Regressor, Trend
+from sharpnet.regressors.forest import ForestRegressor
+from sharpnet.regressors.pixel_forest import PixelForest
+from sharpnet.scene import Scene, Tile
+
+INDICES = ("ndvi", "evi", "ndwi", "ndmi", "bsi")
+_MOST_LEVELS = 8
+
+
+class TreeSharpener(RegressionSharpener):
+    """What the methods of trees share. With ``dos1`` the reflectance bands first lose their haze."""
+
+    differentiable = False
+
+    def __init__(
+        self, regressor: Regressor, factor: float | None, dos1: bool, **options: Unpack[GuidedOptions]
+    ) -> None:
+        super().__init__(regressor, factor, **options)
+        self.dos1 = dos1
+        self.layers = tuple(layer for layer in self.layers if layer != "coefficients")
+
+    def features(self, scene: Scene, notes: list[str]) -> Features:
+        found = build(scene, self.chosen, self.extras, self.feature_options)
+        return subtract_haze(scene, found) if self.dos1 else found
+
+    def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
+        """All of them: a tree chooses for itself."""
+        return torch.ones_like(scale, dtype=torch.bool)
+
+    def _fine_trend(
+        self, features: Features, trend: Trend, span: tuple[Tensor, Tensor], blur: list[float], tile: Tile
+    ) -> Tensor:
+        """Blurred after the trees, whose steps would make blurred guides sharp again."""
+        return gaussian_blur(super()._fine_trend(features, trend, span, [0.0], tile), blur, tile.guides[1])
+
+
+class RandomForest(TreeSharpener):
+    """A random forest from the coarse pixels' mean NDVI, EVI, NDWI, NDMI and BSI to their values.
+
+    Guides that do not give all five are used as they are, with those indices that they do give.
+
+    Args:
+        trees: How many to grow.
+        min_leaf: The fewest samples in a leaf.
+        split_share: The share of the features that each split chooses among.
+        samples: Beyond this many samples, a random part of them is used.
+        dos1: Whether to subtract dark objects from the reflectance bands, as Level 1 products need.
+        seed: For all random draws.
+    """
+
+    extras = INDICES
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        trees: int = 50,
+        min_leaf: int = 5,
+        split_share: float = 0.33,
+        samples: int = 50_000,
+        dos1: bool = False,
+        seed: int = 0,
+        **options: Unpack[GuidedOptions],
+    ) -> None:
+        super().__init__(ForestRegressor(trees, min_leaf, split_share, samples, seed), factor, dos1, **options)
+
+    def features(self, scene: Scene, notes: list[str]) -> Features:
+        found = super().features(scene, notes)
+        if self.chosen is not None:
+            return found
+        if missing := [name.upper() for name in INDICES if name not in found.names]:
+            notes.append(f"The guides give no {', '.join(missing)}, so the forest takes them as they are.")
+            return found
+        return found.only(INDICES)
+
+
+class TS2uRF(RandomForest):
+    """A random forest of fine pixels, which also sees each feature's mean over superpixels of the resampled image.
+
+    Args:
+        levels: How many sizes of superpixel give context. They hold about 4, 8, 16, ... pixels; 0 is the pixel alone.
+        compactness: The difference in value that weighs as much as a superpixel's width, in typical steps between
+            neighbouring coarse pixels. Less makes superpixels follow the image more closely.
+        density: How many fine pixels are drawn to learn from, for each coarse one.
+
+    The other options are those of `RandomForest`.
+    """
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        levels: int = 1,
+        compactness: float = 1.0,
+        density: float = 1.0,
+        trees: int = 50,
+        min_leaf: int = 10,
+        split_share: float = 0.1,
+        samples: int = 50_000,
+        dos1: bool = False,
+        seed: int = 0,
+        **options: Unpack[GuidedOptions],
+    ) -> None:
+        super().__init__(
+            factor,
+            trees=trees,
+            min_leaf=min_leaf,
+            split_share=split_share,
+            samples=samples,
+            dos1=dos1,
+            seed=seed,
+            **options,
+        )
+        if not 0 <= levels <= _MOST_LEVELS:
+            raise SharpnetError(f"levels is {levels}, but it counts sizes of superpixel. Give 0 to {_MOST_LEVELS}.")
+        for name, value in (("compactness", compactness), ("density", density)):
+            if not value > 0:
+                raise SharpnetError(f"{name} is {value}. Give more than 0.")
+        self.levels, self.compactness, self.density = levels, compactness, density
+
+    def features(self, scene: Scene, notes: list[str]) -> Features:
+        return with_context(scene, super().features(scene, notes), self.levels, self.compactness)
+
+    def fit(self, scene: Scene) -> RegressionState:
+        # A copy does the work, because `read_sensor` binds its regressor to this scene.
+        return RegressionSharpener.fit(copy.deepcopy(self), scene)
+
+    def read_sensor(self, scene: Scene, features: Features, blur: float) -> SensorEstimate:
+        self.regressor = PixelForest(cast(ForestRegressor, self.regressor), self.density, scene, features)
+        return super().read_sensor(scene, features, blur)

@@ -1,0 +1,121 @@
+"""Ridge regression on local detail, with the sensor read from the scene."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Unpack, get_args
+
+import numpy as np
+from torch import Tensor
+
+from sharpnet.errors import SharpnetError, unknown
+from sharpnet.features import Feature, Features
+from sharpnet.features.indices import normalised_difference
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener, RegressionState
+from sharpnet.methods.sensor.blur_noise import SensorEstimate, estimate_guidance, estimate_noise, estimate_width
+from sharpnet.methods.sensor.scene_sample import SceneSample
+from sharpnet.methods.sensor.shift import Align, Alignment, estimate_offsets, with_moved_guides
+from sharpnet.ops.filters import like
+from sharpnet.ops.regression import combine
+from sharpnet.regressors import DetailRidge, Samples
+from sharpnet.regressors.base import LinearTrend
+from sharpnet.scene import Halo, Scene, Tile
+
+THERMAL_BLUR = 0.7
+_CONTRASTS = (("swir1", "swir2"), ("green", "red"))
+
+
+class LocalRidge(RegressionSharpener):
+    """Ridge regression on local detail with slopes that vary, through a sensor model read from the scene.
+
+    Args:
+        detail, ridge, window, local_ridge: See `DetailRidge`.
+        sensor: Whether to estimate the sensor's blur and noise. The result then conserves the coarse image only as
+            far as that is free of noise, unless ``exact`` is set.
+        align: Where the result lies if the guides are found to be off the coarse image: on the ``"coarse"`` image, or
+            on the ``"guides"``. ``"auto"`` takes the guides for a noisy sensor, and ``"none"`` looks for no shift.
+        damp: Whether to fade the guides' detail where they predict little of the coarse detail.
+    """
+
+    extras = ("ndvi", "ndvi_squared", "ndwi", "ndmi", "rise_east", "rise_north")
+    quick_gaps = True
+
+    def __init__(
+        self,
+        factor: float | None = None,
+        *,
+        detail: float = 0.7,
+        ridge: float = 0.005,
+        window: float = 2.0,
+        local_ridge: float = 0.4,
+        sensor: bool = True,
+        align: Align = "auto",
+        damp: bool = True,
+        **options: Unpack[GuidedOptions],
+    ) -> None:
+        options.setdefault("neighbours", 7)
+        super().__init__(DetailRidge(detail, ridge, window, local_ridge), factor, **options)
+        if align not in get_args(Align):
+            raise unknown("value of align", align, get_args(Align))
+        if align == "guides" and self.exact:
+            raise SharpnetError(
+                "An exact result has to lie on the coarse image, so it cannot also take align=guides. Drop one of them."
+            )
+        self.align: Align
+        self.sensor, self.align, self.damp = sensor, align, damp
+        self.deconvolves = not sensor  # That would amplify noise. For a clean sensor, conservation does it.
+        self.conserves = self.conserves and (bool(self.exact) or not sensor) and align != "guides"
+
+    def features(self, scene: Scene, notes: list[str]) -> Features:
+        found = super().features(scene, notes)
+        pairs = [pair for pair in _CONTRASTS if self.chosen is None and set(pair) <= set(scene.names)]
+        contrasts = {"_".join(pair): Feature.of(normalised_difference, *pair) for pair in pairs}
+        return replace(found, names=(*found.names, *contrasts), table={**found.table, **contrasts})
+
+    def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
+        return scale > 0  # The ridge copes with collinear features, and grows as the samples get fewer.
+
+    def default_blur(self, scene: Scene) -> float:
+        """Heat spreads and thermal optics blur, so sharp guides would add false detail."""
+        return 0.0 if scene.reflective else THERMAL_BLUR
+
+    def prepare(self, scene: Scene, notes: list[str]) -> tuple[Scene, Features, SensorEstimate]:
+        blur, features = self._blur(scene), self._candidates(scene, notes)
+        sensor, alignment = SensorEstimate.declared(blur, len(scene.coarse)), None
+        if not (self.sensor or self.damp or self.align != "none"):
+            return scene, features, sensor
+        survey = SceneSample.of(scene, features, blur)
+        if self.align != "none":
+            offsets = estimate_offsets(survey)
+            alignment = Alignment(offsets, scene.footprint, np.zeros(len(offsets)))
+            if offsets.any():
+                scene, survey = with_moved_guides(scene, offsets), survey.moved(offsets)
+                features = self._candidates(scene, [])
+        sensor = estimate_width(survey, blur) if self.sensor else sensor
+        guidance = estimate_guidance(survey, sensor.width) if self.damp else sensor.guidance
+        return scene, features, replace(sensor, guidance=guidance, alignment=alignment)
+
+    def fit_trend(self, scene: Scene, samples: Samples, sensor: SensorEstimate) -> tuple[LinearTrend, SensorEstimate]:
+        trend = self.regressor.fit(samples)
+        assert isinstance(trend, LinearTrend)
+        if self.sensor:
+            residual = samples.target - combine(trend.overall[:, 1:], samples.features)
+            sensor = estimate_noise(sensor, scene, residual, samples.weight)
+        if sensor.alignment is not None:
+            sensor = replace(sensor, alignment=sensor.alignment.settled(self.align, sensor.noise, bool(self.exact)))
+        return damped(trend, sensor.guidance), sensor
+
+    def halo(self, state: RegressionState) -> Halo:
+        rows, cols = super().halo(state)
+        reach = 0 if state.sensor.alignment is None else state.sensor.alignment.reach
+        return rows + reach, cols + reach
+
+    def predict(self, state: RegressionState, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
+        found = super().predict(state, tile.for_band(state.scene), layers)
+        return found if state.sensor.alignment is None else state.sensor.alignment.restore(found, tile)
+
+
+def damped(trend: LinearTrend, guidance: list[float]) -> LinearTrend:
+    if min(guidance) == 1:
+        return trend
+    kept = like(guidance, trend.overall)[:, None, None, None]
+    return replace(trend, overall=trend.overall * kept, local=None if trend.local is None else trend.local * kept)

@@ -1,0 +1,1 @@
+"""Estimates of the coarse sensor's blur, noise and shift, made from the scene itself."""

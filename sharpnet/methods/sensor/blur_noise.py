@@ -1,0 +1,150 @@
+"""Reading the sensor's blur and noise from the scene itself."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sharpnet.methods.sensor.scene_sample import RIDGE, SceneSample, moments_of, on_host, ramp, unexplained
+from sharpnet.methods.sensor.shift import Alignment
+from sharpnet.ops.filters import GaussianWindow
+from sharpnet.ops.kriging.variogram import semivariance
+from sharpnet.ops.windows import blockwise
+from sharpnet.scene import Scene
+
+_WIDTHS = np.arange(0, 0.71, 0.1)
+
+# Each pair is a ramp from no effect to the full one, so that a time series does not jump between regimes.
+_REAL_WIDTH = (0.15, 0.25)  # Sharp sensors show up to about this much, from heat that spreads far.
+_FAR_END, _CLEAR_GAIN = (0.55, 0.7), (0.01, 0.03)  # Weak guides give a flat curve that sinks to its far end.
+_WIDE = (0.22, 0.32)
+_NUGGET = (0.0, 0.2)
+_CORRELATION = (0.1, 0.3)
+_SURPRISE = (3.0, 6.0)  # In standard deviations of a correlation by chance.
+_FOLD = 3  # The side in coarse pixels of the squares that are held out in turn.
+_SMOOTHING = 1.75  # The denoising mean, in widths of the sensor.
+_FIELD = 0.85  # Of a smooth field's width, the part that blurs the result. The rest is its long tail.
+_MISPLACEMENT = 0.45  # In fine pixels: a second sensor's image never lies exactly on the guides.
+
+
+@dataclass(frozen=True)
+class SensorEstimate:
+    """For each sample of a batch:"""
+
+    fit_blur: list[float]
+    """The blur of the guides in the fit, in fine pixels."""
+    blur: list[float]
+    """Their blur in the result."""
+    width: list[float]
+    """The Gaussian blur, in coarse pixels, that was found beyond the declared footprint."""
+    noise: list[float]
+    """From 0 for a sharp, clean sensor to 1 for a wide, noisy one."""
+    smoothing: list[float]
+    """The width in coarse pixels of the mean that takes the noise out of the residual."""
+    guidance: list[float]
+    """The share of the guides' detail that is kept: 1, or less where they predict the coarse detail poorly."""
+    alignment: Alignment | None = None
+    loose: bool = False
+    """Whether its PSF is known too roughly to hold the result to."""
+
+    @classmethod
+    def declared(cls, blur: float, batch: int) -> "SensorEstimate":
+        return cls([blur] * batch, [blur] * batch, [0.0] * batch, [0.0] * batch, [0.0] * batch, [1.0] * batch)
+
+    @property
+    def noisy(self) -> bool:
+        return any(self.noise)
+
+    @property
+    def trust(self) -> list[float]:
+        """How far the result is held to each coarse value."""
+        return [0.0 if self.loose else max(0.0, 1 - 4 * noise) for noise in self.noise]
+
+    def denoise(self, image: Tensor, scene: Scene) -> Tensor:
+        window = GaussianWindow(self.smoothing, scene.footprint.metric)
+        return blockwise(window.mean, image, scene.valid, halo=window.radius, size=512) if self.noisy else image
+
+    def describe(self, sample: int) -> dict[str, Any]:
+        found = {"guide_blur": self.blur[sample], "extra_width": self.width[sample], "noise": self.noise[sample]}
+        return found | {"guidance": self.guidance[sample]} | (self.alignment.describe(sample) if self.alignment else {})
+
+    def notes(self, sample: int, exact: bool) -> list[str]:
+        notes = self.alignment.notes(sample) if self.alignment else []
+        if self.noise[sample] and not exact:
+            notes.append(
+                "The sensor reads as wide and noisy, so the result does not copy each coarse value; --exact makes it."
+            )
+        elif self.loose and not exact:
+            notes.append("The product's usual blur is taken out, so edges are sharper than it shows; --psf 0 keeps it.")
+        if (kept := self.guidance[sample]) < 1:
+            notes.append(
+                "The guides predict little of the coarse detail, as at night, in winter or from another date, so "
+                + (f"their detail is damped to {kept:.0%}." if kept else "their detail is left out.")
+            )
+        return notes
+
+
+@torch.no_grad()
+def estimate_width(survey: SceneSample, blur: float) -> SensorEstimate:
+    """The extra Gaussian blur at which the degraded guides best fit the coarse detail."""
+    fits = [moments_of(survey.details(width)) for width in _WIDTHS]
+    curves, count = on_host(torch.stack([unexplained(found) for found in fits], 1)), on_host(fits[0].count)
+    best, gain = np.array([_lowest(curve) for curve in curves]), curves[:, 0] - curves.min(1)
+    chance = (4 + fits[0].mean.shape[1]) * curves.min(1).clip(0.01) / count.clip(1)  # What noise alone can gain.
+    belief = ramp(best, *_REAL_WIDTH) * ramp(gain / chance, 1, 2)
+    belief *= 1 - ramp(best, *_FAR_END) * (1 - ramp(gain, *_CLEAR_GAIN))
+    widths = np.round(best * belief, 2).tolist()
+    blurs = [math.hypot(blur, width * survey.footprint.ratio * survey.step) for width in widths]
+    return replace(SensorEstimate.declared(blur, len(widths)), fit_blur=blurs, width=widths)
+
+
+@torch.no_grad()
+def estimate_guidance(survey: SceneSample, widths: list[float]) -> list[float]:
+    """How far to believe the guides, from how well slopes fitted elsewhere predict each part of the coarse detail."""
+    parts, folds = survey.details(widths), []
+    for fold in range(4):
+        kept = []
+        for part in parts:
+            rows, cols = (torch.arange(size, device=part.used.device) // _FOLD % 2 for size in part.used.shape[-2:])
+            inside = 2 * rows[:, None] + cols == fold
+            kept.append(replace(part, values=part.values * inside, used=part.used * inside))
+        folds.append(moments_of(kept))
+    whole, sums = moments_of(parts), torch.zeros((), device=parts[0].used.device)
+    for held in folds:
+        slopes = RIDGE.solve(replace(whole, products=whole.products - held.products, count=whole.count - held.count))[0]
+        reach = (held.products[:, :, :-1] @ slopes[..., None])[..., 0]
+        sums = sums + torch.stack([reach[:, -1], (reach[:, :-1] * slopes).sum(1), held.products[:, -1, -1]])
+    shared, predicted, observed = on_host(sums)
+    correlation = (shared / np.sqrt(predicted * observed + 1e-60)).clip(0, 1 - 1e-9)
+    surprise = np.arctanh(correlation) * np.sqrt(on_host(whole.count))
+    return np.round(ramp(correlation, *_CORRELATION) * ramp(surprise, *_SURPRISE), 2).tolist()
+
+
+@torch.no_grad()
+def estimate_noise(sensor: SensorEstimate, scene: Scene, residual: Tensor, weight: Tensor) -> SensorEstimate:
+    """Decide whether the blur that was found belongs to a wide, noisy sensor or to a smooth field.
+
+    Noise shows as a nugget in the residual's variogram. The two cases blend, so a time series does not jump.
+    """
+    gamma = semivariance(residual, weight, [(0, 1), (1, 0), (0, 2), (2, 0)])[0].reshape(-1, 2, 2).sum(2)
+    nugget = np.array((2 - (gamma[:, 1] + 1e-20) / (gamma[:, 0] + 1e-20)).tolist())
+    found, ratio = np.array(sensor.width), scene.footprint.ratio
+    width = np.full_like(found, scene.footprint.psf.width) if scene.known_psf else found
+    noise = np.round(ramp(width, *_WIDE) * ramp(nugget, *_NUGGET), 2)
+    field = _FIELD * ratio * (found if scene.known_psf else found * np.sqrt(1 - noise))
+    blur = np.sqrt(np.square(sensor.blur) + field**2 + noise * _MISPLACEMENT**2 * np.greater(sensor.blur, 0))
+    smoothing = (_SMOOTHING * width * noise).tolist()
+    return replace(sensor, blur=blur.tolist(), noise=noise.tolist(), smoothing=smoothing, loose=scene.typical_psf)
+
+
+def _lowest(errors: np.ndarray) -> float:
+    """The width at the bottom of the error curve, to a hundredth. Near ties go to the narrower one."""
+    errors = errors + 1e-6 * _WIDTHS
+    best = int(errors.argmin())
+    if best in (0, len(errors) - 1):
+        return round(float(_WIDTHS[best]), 2)
+    before, at, after = errors[best - 1 : best + 2]
+    return round(float(_WIDTHS[best] + _WIDTHS[1] * (before - after) / (2 * (before - 2 * at + after) + 1e-20)), 2)

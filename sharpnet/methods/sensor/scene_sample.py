@@ -1,0 +1,149 @@
+"""A sample of a scene, small enough to be degraded again and again while the sensor is worked out."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sharpnet.features import Features
+from sharpnet.footprint import Footprint, View
+from sharpnet.grid import Window
+from sharpnet.ops.filters import GaussianWindow, Widths, block_mean, gaussian_blur
+from sharpnet.ops.regression import weighted_mean
+from sharpnet.ops.translation import translate
+from sharpnet.ops.windows import crop, map_ordered
+from sharpnet.regressors import DetailRidge
+from sharpnet.regressors.detail_ridge import DetailMoments
+from sharpnet.regressors.samples import training_weight
+from sharpnet.scene import Scene, cell_sums
+
+_WHOLE = 1_500_000  # Fine pixels up to which the whole scene is the sample.
+_PATCHES = 6
+RIDGE = DetailRidge()
+
+
+@dataclass(frozen=True)
+class Patch:
+    image: Tensor
+    """The features, in blocks of fine pixels, after the declared blurs."""
+    weight: Tensor
+    view: View
+    target: Tensor
+    valid: Tensor
+
+
+@dataclass(frozen=True)
+class Details:
+    """The coarse pixels of one patch, less their local means."""
+
+    values: Tensor
+    """(batch, k + 1, y, x): the features, then the coarse image; zero where they do not count."""
+    used: Tensor
+    mean: Tensor
+    """(batch, k + 1, 1, 1), of the values before their local means were taken off."""
+
+
+@dataclass(frozen=True)
+class SceneSample:
+    patches: list[Patch]
+    footprint: Footprint
+    """Between the coarse pixels and the blocks."""
+    step: int
+    """The side of a block in fine pixels."""
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, scene: Scene, features: Features, blur: float) -> "SceneSample":
+        step = _block_side(scene.footprint.ratio, scene.footprint.aligned)
+        blocks = scene.footprint.coarsened(step)
+
+        def read(window: Window) -> Patch:
+            image, seen = features(scene.tile(Window(*(edge * step for edge in window))))
+            weight = torch.ones_like(image[:, :1]) if seen is None else seen
+            image = block_mean(gaussian_blur(image, blur, seen) * weight, step)
+            weight = block_mean(weight, step)
+            image = blocks.psf.blur(image / weight.clamp_min(1e-6), blocks.ratio, weight)
+            view = blocks.view(window, image)
+            return Patch(image, weight, view, crop(scene.coarse, view.cells), crop(scene.valid, view.cells))
+
+        return cls(list(scene.map(read, _sample_windows(scene, step, blocks.fine), "Reading the sensor")), blocks, step)
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "SceneSample":
+        """The same patches with other features, made from these."""
+        return replace(self, patches=[replace(patch, image=change(patch.image)) for patch in self.patches])
+
+    def moved(self, offsets: NDArray[np.float64]) -> "SceneSample":
+        """The patches with their features taken ``offsets`` (batch, 2) fine rows and columns further on."""
+
+        def move(patch: Patch) -> Patch:
+            image, known = translate(patch.image, (patch.weight > 0.5).to(patch.weight.dtype), offsets / self.step)
+            assert known is not None
+            still = torch.as_tensor(~offsets.any(1), device=image.device)[:, None, None, None]
+            return replace(
+                patch, image=torch.where(still, patch.image, image), weight=torch.where(still, patch.weight, known)
+            )
+
+        return replace(self, patches=[move(patch) for patch in self.patches]) if offsets.any() else self
+
+    def details(self, width: Widths = 0.0) -> list[Details]:
+        """What each patch gives once its features are blurred by ``width`` coarse pixels and degraded."""
+        window = GaussianWindow(RIDGE.detail, self.footprint.metric)
+        blur = np.multiply(width, self.footprint.ratio).tolist()
+
+        def degrade(patch: Patch) -> Details:
+            sums = cell_sums(patch.view, gaussian_blur(patch.image, blur, patch.weight), patch.weight)
+            used = training_weight(patch.valid, sums[:, -1:])
+            values = torch.cat([sums[:, :-2] / sums[:, -2:-1].clamp_min(1e-6), patch.target], 1)
+            mean = weighted_mean(values, used)
+            values = values - mean
+            return Details((values - window.mean(values, used)) * used, used, mean)
+
+        return list(map_ordered(degrade, self.patches, self.patches[0].image.device))
+
+
+def moments_of(parts: Iterable[Details]) -> DetailMoments:
+    """The sums that a ridge regression on all the patches needs."""
+    found = [(part.mean.abs(), part.values.flatten(2).double(), part.used.sum((1, 2, 3))) for part in parts]
+    means, products, counts = zip(*((mean, flat @ flat.mT, count) for mean, flat, count in found), strict=True)
+    return DetailMoments(torch.stack(means).amax(0), torch.stack(products).sum(0), torch.stack(counts).sum(0).double())
+
+
+def unexplained(found: DetailMoments) -> Tensor:
+    """The share (batch,) of the coarse detail that a ridge regression leaves."""
+    return found.unexplained(RIDGE.solve(found)[0])
+
+
+def ramp(value: NDArray[np.float64], low: float, high: float) -> NDArray[np.float64]:
+    """0 up to ``low``, then rising to 1 at ``high``. Rules blend by it, so a time series does not jump between them."""
+    return np.clip((value - low) / (high - low), 0, 1)
+
+
+def on_host(values: Tensor) -> NDArray[np.float64]:
+    return np.array(values.tolist())
+
+
+def _block_side(ratio: float, aligned: bool) -> int:
+    """Fine pixels to merge, leaving about five or more across a coarse one: enough to resolve its blur."""
+    most = max(int(ratio / 5), 1)
+    dividing = max(side for side in range(1, most + 1) if round(ratio) % side == 0)
+    return dividing if aligned and 2 * dividing >= most else most
+
+
+def _sample_windows(scene: Scene, step: int, blocks: Window) -> list[Window]:
+    """Windows of blocks: the whole grid where it is small, else a few clear ones from all over it."""
+    if not scene.streamed or math.prod(scene.footprint.fine.shape) <= _WHOLE:
+        return [blocks]
+    side = int(np.clip(32 * scene.footprint.ratio, 256, 1024)) // step
+    tiles = list(blocks.tiles(side))
+    tiles = [tiles[i] for i in np.random.default_rng(0).permutation(len(tiles))[:96]]
+    mapping, clear = scene.footprint.mapping, []
+    for tile in tiles:
+        fine = Window(*(edge * step for edge in tile)).clip(mapping.fine)
+        clear.append(crop(scene.valid, mapping.cells(fine)).mean().nan_to_num() * math.prod(tile.shape) / side**2)
+    order = np.argsort(-np.round(torch.stack(clear).tolist(), 1), kind="stable")
+    count = max(_PATCHES, math.ceil(2000 * (scene.footprint.ratio / (side * step)) ** 2))
+    return [tiles[i] for i in order[:count]]

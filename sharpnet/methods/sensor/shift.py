@@ -1,0 +1,178 @@
+"""Finding how far the guides lie off the coarse image, and moving them onto it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sharpnet.footprint import Footprint
+from sharpnet.grid import Window
+from sharpnet.methods.sensor.scene_sample import RIDGE, Details, SceneSample, moments_of, on_host, ramp, unexplained
+from sharpnet.ops.device_copy import upload
+from sharpnet.ops.filters import differences
+from sharpnet.ops.regression import combine
+from sharpnet.ops.translation import translate, translation_reach
+from sharpnet.ops.windows import crop, extent
+from sharpnet.scene import Scene, Tile, Weighted
+
+MOST_LAG = 2
+"""The farthest whole coarse pixels that are tried."""
+_STEPS = 4
+_SOFTENING = 0.25  # In coarse pixels. Any symmetric blur leaves the best place where it is, and widens its basin.
+_EVIDENCE = (20.0, 40.0)  # In units of what a free parameter gains by chance. Detail is far from Gaussian.
+_LEAST = (0.02, 0.04)  # In coarse pixels.
+
+Align = Literal["auto", "coarse", "guides", "none"]
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """A fit is made with the guides moved onto the coarse image. Its result may then go back onto the guides."""
+
+    offsets: NDArray[np.float64]
+    """(batch, 2) fine rows and columns by which the guides show the ground later than the coarse image."""
+    footprint: Footprint
+    back: NDArray[np.float64]
+    """(batch,): 0 leaves the result where the coarse image is, and 1 puts it where the guides are."""
+
+    def settled(self, align: Align, noise: list[float], exact: bool) -> "Alignment":
+        """With ``back`` decided. A result that conserves has to stay on the coarse image; a noisy one need not."""
+        if align != "auto" or exact:
+            return replace(self, back=np.full_like(self.back, align == "guides"))
+        return replace(self, back=ramp(np.array(noise), 0.25, 0.5))
+
+    @property
+    def _cells(self) -> NDArray[np.float64]:
+        return np.linalg.norm(self.offsets @ self.footprint.mapping.jacobian.T, axis=1)
+
+    @property
+    def reach(self) -> int:
+        return translation_reach(self.offsets * self.back[:, None])
+
+    def restore(self, layers: dict[str, Tensor], tile: Tile) -> dict[str, Tensor]:
+        """A tile's layers, moved back as far as they should. All but the value move by whole pixels."""
+        if not self.reach:
+            return layers
+        offsets, moved = -self.offsets * self.back[:, None], {}
+        for name, image in layers.items():
+            there, known = translate(image, tile.shown, offsets if name == "value" else offsets.round())
+            moved[name] = there if known is None else torch.where(known > 0, there, image)
+        if "flags" in moved:
+            moved["flags"] = moved["flags"].round()
+        return moved | ({"value": moved["value"].clamp(*limits)} if (limits := tile.scene.limits) else {})
+
+    def describe(self, sample: int) -> dict[str, Any]:
+        rows, cols = self.offsets[sample].tolist()
+        found = {"rows": rows, "columns": cols, "on_guides": round(float(self.back[sample]), 2)}
+        if self.footprint.grids is not None:
+            ground = self.footprint.coarse_steps @ self.footprint.mapping.jacobian @ self.offsets[sample]
+            found |= {"east_m": round(float(ground[0]), 1), "north_m": round(float(ground[1]), 1)}
+        return {"shift": found}
+
+    def notes(self, sample: int) -> list[str]:
+        if not self.offsets[sample].any():
+            return []
+        found, back = self.describe(sample)["shift"], self.back[sample]
+        east, north = found.get("east_m", found["columns"]), found.get("north_m", -found["rows"])
+        unit = "m" if "east_m" in found else "pixels"
+        way = f"{abs(east):.4g} {unit} {'west' if east < 0 else 'east'} and {abs(north):.4g} {unit} "
+        way += "south" if north < 0 else "north"
+        where = {0: "on the coarse image (--set align=guides puts it on the guides)", 1: "on the guides"}
+        return [
+            f"The guides lie {way} of the coarse image ({self._cells[sample]:.2f} coarse pixels). That was corrected, "
+            f"and the result lies {where.get(back, 'between the two')}."
+        ]
+
+
+@torch.no_grad()
+def estimate_offsets(survey: SceneSample) -> NDArray[np.float64]:
+    """For each sample, the fine rows and columns by which the guides show the ground later than the coarse image."""
+    start = survey.details(_SOFTENING)
+    found = moments_of(start)
+    count, before = on_host(found.count), on_host(unexplained(found))
+    to_cells = survey.footprint.mapping.jacobian / survey.step
+    offsets, after = _best_lag(start, before, count) @ np.linalg.inv(to_cells).T, before
+    moving = np.ones(len(count), bool)
+    for round_ in range(2):
+        moved = survey.moved(offsets)
+        slopes = RIDGE.solve(moments_of(moved.details(_SOFTENING)) if offsets.any() else found)[0]
+        offsets = offsets + _descend(moved, slopes) * moving[:, None]
+        distance = np.linalg.norm(offsets @ to_cells.T, axis=1)
+        moving &= distance > 0.15  # Nearer than this, the first slopes were good enough.
+        if round_ or not moving.any():
+            break
+    size = ramp(distance, *_LEAST) * (distance < MOST_LAG + 1)
+    if size.any():
+        after = on_host(unexplained(moments_of(survey.moved(offsets).details(_SOFTENING))))
+    belief = size * ramp(count * (before - after) / after.clip(0.01), *_EVIDENCE)
+    return np.round(offsets * belief[:, None], 2) + 0.0
+
+
+def _best_lag(parts: list[Details], before: NDArray[np.float64], count: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The whole coarse rows and columns (batch, 2) at which the features fit best, if that is clearly so."""
+    found, steps = moments_of(parts), range(-MOST_LAG, MOST_LAG + 1)
+    lags, errors = np.array([(row, col) for row in steps for col in steps]), []
+    for lag in lags.tolist():
+        products = found.products.clone()
+        products[:, :-1, -1] = products[:, -1, :-1] = torch.stack([_lagged(part.values, lag) for part in parts]).sum(0)
+        errors.append(unexplained(replace(found, products=products)))
+    curves = on_host(torch.stack(errors, 1))
+    least = curves.min(1)
+    clear = count * (before - least) / least.clip(0.01) > _EVIDENCE[1] + 2 * found.products.shape[1]
+    return lags[curves.argmin(1)] * clear[:, None].astype(float)
+
+
+def _lagged(values: Tensor, lag: list[int]) -> Tensor:
+    target = crop(values[:, -1:], Window(*np.subtract(extent(values), lag * 2).tolist()))
+    return (values[:, :-1].flatten(2) @ target.flatten(2).mT)[..., 0].double()
+
+
+def _descend(survey: SceneSample, slopes: Tensor) -> NDArray[np.float64]:
+    """Gauss-Newton steps on the place of the pattern that the slopes make of the features."""
+
+    def pattern(image: Tensor) -> Tensor:
+        image = combine(slopes.to(image.dtype)[..., None, None], image)
+        return torch.cat([image, *differences(image, None)], 1)
+
+    survey = survey.mapped(pattern)
+    offsets, moving = np.zeros((len(slopes), 2)), np.ones(len(slopes), bool)
+    cell = survey.footprint.ratio * survey.step
+    for _ in range(_STEPS):
+        sums = on_host(moments_of(survey.moved(offsets).details(_SOFTENING)).products)
+        gain, *pull = (np.linalg.pinv(sums[:, :3, :3]) @ sums[:, :3, 3:])[..., 0].T
+        step = (np.stack(pull, 1) * survey.step / gain.clip(0.5)[:, None]).clip(-0.4 * cell, 0.4 * cell)
+        offsets = offsets + step * moving[:, None]
+        moving &= np.abs(step).max(1) > 0.02 * cell
+        if not moving.any():
+            break
+    return offsets
+
+
+def with_moved_guides(scene: Scene, offsets: NDArray[np.float64]) -> Scene:
+    """The scene with each sample's guides taken ``offsets`` fine rows and columns further on."""
+    read, reach = scene.guides, translation_reach(offsets)
+    if read is None or not reach:
+        return scene
+
+    def moved(window: Window) -> Weighted:
+        padded = window.pad(reach).clip(scene.footprint.fine)
+        image, known = translate(*read(padded), offsets)
+        inside, within = window.within(padded), _within(window, scene.footprint.fine, offsets)
+        image, known = crop(image, inside), None if known is None else crop(known, inside)
+        if within.all():
+            return image, known
+        edge = upload(within, image.device, image.dtype)
+        return image * edge, edge if known is None else known * edge
+
+    return replace(scene, guides=moved)
+
+
+def _within(window: Window, grid: Window, offsets: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """(batch, 1, y, x): the pixels whose source lies on the grid, or near enough for its edge to stand in."""
+    rows = np.arange(window.top, window.bottom) + offsets[:, :1]
+    cols = np.arange(window.left, window.right) + offsets[:, 1:]
+    down, across = ((at > -1.5) & (at < size + 0.5) for at, size in zip((rows, cols), grid.shape, strict=True))
+    return down[:, None, :, None] & across[:, None, None]

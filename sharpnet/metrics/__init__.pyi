@@ -1,0 +1,37 @@
+from .modules import (
+    CC,
+    ERGAS,
+    MAE,
+    PSNR,
+    R2,
+    RMSE,
+    SM,
+    SSIM,
+    UIQI,
+    Bias,
+    ConservationError,
+    SpectralScore,
+    TailBias,
+    Zonal,
+)
+from .scores import by_class, score, zonal
+
+__all__ = [
+    "CC",
+    "ERGAS",
+    "MAE",
+    "PSNR",
+    "R2",
+    "RMSE",
+    "SM",
+    "SSIM",
+    "UIQI",
+    "Bias",
+    "ConservationError",
+    "SpectralScore",
+    "TailBias",
+    "Zonal",
+    "by_class",
+    "score",
+    "zonal",
+]

@@ -1,0 +1,1 @@
+"""Variograms, area-to-point kriging, cokriging and random fields."""

@@ -1,0 +1,202 @@
+"""What a run says about itself: the checks on its samples, its closing lines, its tags and its model."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from sharpnet._version import __version__
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.footprint import Footprint
+from sharpnet.io.inputs.open import Inputs
+from sharpnet.io.products.registry import is_xarray
+from sharpnet.io.raster.memory import Raster
+from sharpnet.io.raster.selection import Selection
+from sharpnet.io.raster.source import RasterSource
+from sharpnet.pipeline.tiling import Prediction
+from sharpnet.sharpener import Report
+
+RESULT_FORMAT = 1
+MODEL_FORMAT = 1
+
+_FEWEST = 3
+_AMPLE = 50 * 50
+_WEAK = 0.2
+_WIDE, _WIDEST = 0.3, 0.55  # Blurs, in coarse pixels.
+_MOST_BANDS = 4
+_MOST_HASHED = 1 << 28
+
+
+def check_samples(inputs: Inputs, clear: Tensor, reports: Sequence[Report], guided: bool) -> None:
+    """Refuse a fit that had nothing to learn from, and warn of one that had little. ``clear`` is (band, y, x)."""
+    label, used = inputs.coarse.label, [report.cells for report in reports]
+    if max(used) < (_FEWEST if guided else 1):
+        total, valid = clear[0].numel(), int(clear.sum((1, 2)).max())
+        masks = "".join(f", {count:,} removed as {reason}" for reason, count in inputs.masked.items() if count)
+        raise SharpnetError(
+            f"{label} leaves too little to fit: {total:,} coarse pixels at or near the fine grid{masks}, "
+            f"{valid:,} valid, and {max(used)} of those with clear guides inside the mask. "
+            "Use a larger or clearer scene, --area in place of a narrow --mask or a small --like"
+            + (", or --method atpk, which needs no guides." if guided else ".")
+        )
+    if guided and min(used) < _AMPLE:
+        warn(
+            f"Only {min(used):,} pixels of {label} have clear guides, so the fit is kept simple and may be rough. "
+            "50 x 50 or more are better: give larger rasters, and crop the result with --area."
+        )
+
+
+def check_result(inputs: Inputs, prediction: Prediction, sample: int = 0) -> None:
+    """Refuse a result with no values, and warn of one with impossible temperatures."""
+    if prediction.empty(sample):
+        raise SharpnetError(
+            f"{inputs.coarse.label} has no clear pixel over the area to sharpen, so the result would be empty. "
+            "Choose another date, or check --area and --mask."
+        )
+    if (clipped := prediction.clipped(sample)) and prediction.scene.bounds is None:
+        warn(
+            f"{clipped:,} values came out as impossible temperatures and were clipped. Look for clouds or "
+            f"fills in the guides and in {inputs.coarse.label}, or try --set robust=true --set extrapolation=0.25."
+        )
+
+
+def closing_lines(
+    name: str, inputs: Inputs, prediction: Prediction, reports: Sequence[Report], names: Sequence[str], sample: int = 0
+) -> str:
+    footprint, unit = prediction.scene.footprint, inputs.coarse.unit
+    assert footprint.grids is not None
+    sizes = " to ".join(
+        f"{grid.pixel_size:.4g} m" if grid.pixel_size < 1e4 else f"{grid.pixel_size / 1e3:.3g} km"
+        for grid in footprint.grids
+    )
+    height, width = prediction.window.shape
+    lines = [f"Method: {name}, {sizes} (ratio {footprint.ratio:.3g}), {width:,} x {height:,} pixels"]
+    domain = "as the mean of T^4" if footprint.law == "t4" else "linearly"
+    for band, report in enumerate(reports[:_MOST_BANDS]):
+        lead = f"{names[band]}: " if len(reports) > 1 else ""
+        valid = prediction.fitted[band][0].valid[sample]
+        masked, spare = int((valid == 0).sum()), int(valid.sum()) - report.cells
+        unused = f", {spare:,} left out of the fit (partly masked, outlying or without full guides)" if spare else ""
+        lines.append(f"{lead}Coarse pixels: {report.cells:,} used, {masked:,} masked{unused}")
+        if report.explained is None:
+            used = prediction.method.guided or (prediction.method.takes_guides and inputs.guides.names)
+            why = "the detail they explain was not measured" if used else "none used"
+            lines.append(f"{lead}Guides: {why}")
+        else:
+            weak = ", which is little: trust the fine pattern less" * (report.explained < _WEAK)
+            lines.append(f"{lead}{report.explainer} {report.explained:.0%} of the coarse detail{weak}")
+        drift = prediction.drift(band, sample)
+        if drift is None:
+            lines.append(f"{lead}Conservation: not measured, as the result covers no coarse pixel in full")
+        else:
+            amounts = (f"{value:.4f} {unit if unit != '1' else ''}".strip() for value in (drift.rms, drift.largest))
+            lines.append("{}Conservation, averaged {}: {} RMS, {} at most".format(lead, domain, *amounts))
+    if len(reports) > _MOST_BANDS:
+        lines.append(f"The other {len(reports) - _MOST_BANDS} bands are described in the saved model (--save-model).")
+    notes = [*inputs.notes, *(note for report in reports for note in report.notes)]
+    if inputs.native_factor and not footprint.psf.width:
+        notes += _soft_note(reports[0].model.get("sensor", {}))
+    if clipped := prediction.clipped(sample):
+        notes.append(f"{clipped:,} values were clipped to their physical range.")
+    return "\n".join([*lines, *(f"Note: {note}" for note in dict.fromkeys(notes))])
+
+
+def _soft_note(sensor: Mapping[str, Any]) -> list[str]:
+    """A provider's resampling hides the noise by which a wide sensor is told from smooth ground."""
+    width = min(sensor.get("extra_width", 0), _WIDEST)
+    if width < _WIDE or sensor.get("noise"):
+        return []
+    return [
+        f"The image is blurred well beyond its pixels, and the result keeps that blur. If it is the sensor's, as for "
+        f"Landsat, --psf {width:g} --set exact=false restores the edges."
+    ]
+
+
+def model(
+    name: str,
+    options: Mapping[str, Any],
+    prediction: Prediction,
+    reports: Sequence[Report],
+    names: Sequence[str],
+    sample: int = 0,
+) -> dict[str, Any]:
+    footprint, bands = prediction.scene.footprint, []
+    for band, report in enumerate(reports):
+        drift = prediction.drift(band, sample)
+        conservation = None if drift is None else {"rms": drift.rms, "largest": drift.largest}
+        found = {
+            "name": names[band],
+            "cells": report.cells,
+            "explained": report.explained,
+            "conservation": conservation,
+        }
+        bands.append(found | report.model)
+    return {
+        "format": MODEL_FORMAT,
+        "sharpnet": __version__,
+        "method": name,
+        "options": json.loads(_dumps(options)),
+        "footprint": {"law": footprint.law, "ratio": footprint.ratio, "psf": footprint.psf.width},
+        "bands": bands,
+    }
+
+
+def tags(
+    name: str,
+    options: Mapping[str, Any],
+    inputs: Inputs,
+    coarse: object,
+    guides: Sequence[object],
+    frames: Sequence[object] = (),
+) -> dict[str, str]:
+    found = {
+        "SHARPNET_FORMAT": str(RESULT_FORMAT),
+        "SHARPNET_VERSION": __version__,
+        "SHARPNET_METHOD": name,
+        "SHARPNET_OPTIONS": _dumps(options),
+        "SHARPNET_INPUTS": _dumps({"coarse": coarse, "guides": guides} | ({"frames": frames} if frames else {})),
+        "SHARPNET_COARSE_SHA256": fingerprint(coarse),
+        "SHARPNET_VALUE_BANDS": str(len(inputs.coarse.values)),
+        "ACQUISITION_TIME": inputs.coarse.time,
+    }
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def sensor_tag(footprint: Footprint, reports: Sequence[Report], product: str | None) -> dict[str, str]:
+    """Where the coarse pixels lay and how far each band trusted them, which is how its errors hang together."""
+    assert footprint.grids is not None
+    grid, noise = footprint.grids[0], [report.model.get("sensor", {}).get("noise") for report in reports]
+    place = {"shape": grid.shape, "transform": grid.transform[:6], "crs": grid.crs.to_wkt()}
+    return {"SHARPNET_SENSOR": _dumps(place | {"product": product, "psf": footprint.psf.width, "noise": noise})}
+
+
+def fingerprint(source: object) -> str | None:
+    """A file's SHA-256, by which it is known after a move. None for anything else, and for a very large file."""
+    if (
+        not isinstance(source, str | os.PathLike)
+        or not os.path.isfile(source)
+        or os.path.getsize(source) > _MOST_HASHED
+    ):
+        return None
+    with open(source, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _dumps(value: object) -> str:
+    def plain(item: Any) -> Any:
+        if isinstance(item, os.PathLike):
+            return os.fspath(item)
+        if isinstance(item, Raster):
+            return "in memory"
+        if isinstance(item, Selection):
+            return item.as_dict()
+        if isinstance(item, RasterSource):
+            return item.label if item.path is None else os.fspath(item.path)
+        if is_xarray(item):
+            return "in memory"
+        return item.tolist() if hasattr(item, "tolist") else getattr(item, "name", type(item).__name__)
+
+    return json.dumps(value, default=plain)

@@ -1,0 +1,113 @@
+"""`sweep`: plan the runs, finish those that are missing, and report on all."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sharpnet.benchmark.leaderboard_text import counted
+from sharpnet.errors import SharpnetError
+from sharpnet.sweep import figures, results
+from sharpnet.sweep.launcher import RUNS, launch
+from sharpnet.sweep.plan import Plan, make_plan
+from sharpnet.sweep.trial import Record, Trial
+from sharpnet.utils.atomic import check_output
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    folder: Path
+    report: str = field(repr=False)
+    """What the command prints."""
+    rows: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    """Those of results.csv: one for each combination, seed and scene."""
+    summary: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    """Those of summary.csv: one for each combination."""
+
+
+def sweep(
+    overrides: Sequence[str],
+    *,
+    out: PathLike | None = None,
+    config_dirs: Sequence[PathLike] = (),
+    fresh: bool = False,
+    dry_run: bool = False,
+    progress: bool = True,
+) -> Outcome:
+    """Score every combination of the values in ``overrides``, such as ``["method=atprk,gwrk", "data.factor=4,10"]``.
+
+    Args:
+        overrides: In Hydra's grammar.
+        out: The folder to write. By default it lies in ``sweeps/`` and is named after the overrides.
+        config_dirs: The user's own config folders.
+        fresh: Whether to score again what the folder already holds.
+        dry_run: Whether to only check and list the runs.
+        progress: Whether to show a bar on a terminal.
+    """
+    if isinstance(overrides, str) or isinstance(config_dirs, str | os.PathLike):
+        raise SharpnetError("Give the overrides and the config folders as lists, such as ['method=atprk,gwrk'].")
+    plan = make_plan(overrides, config_dirs)
+    figures.check(plan.settings, plan.keys)
+    folder = Path(Path("sweeps", plan.name) if out is None else out).expanduser().absolute()
+    if dry_run:
+        return Outcome(folder, _listing(plan, folder))
+
+    _prepare(folder, plan.runs if fresh else ())
+    unfinished = [run for run in plan.runs if run.pending(folder / RUNS / run.key)]
+    if unfinished:
+        launch(plan, unfinished, folder, progress)
+    cells = results.gather((point, _records(point.run, folder)) for point in plan.points)
+    rows, summary = [row for cell in cells for row in cell.rows], [results.summary(cell) for cell in cells]
+    results.write_csv(folder / "results.csv", rows)
+    notes = [*plan.notes, *results.omissions(cells)]
+    if not any(row["status"] == "ok" for row in rows):
+        raise SharpnetError("\n".join(["No case could be scored.", *notes]))
+    results.write_csv(folder / "summary.csv", summary)
+    written = ["results.csv", "summary.csv", *(path.name for path in figures.draw(cells, plan.settings, folder))]
+
+    table = results.table(cells, [plan.settings.plot.metric, *plan.settings.columns])
+    closing = [*(f"Note: {note}" for note in notes), f"Wrote {', '.join(written)} in {folder}"]
+    return Outcome(folder, "\n".join([_heading(plan, len(unfinished)), "", table, "", *closing]), rows, summary)
+
+
+def _prepare(folder: Path, stale: Sequence[Trial]) -> None:
+    try:
+        if (folder / "results.csv").exists() and not (folder / RUNS).is_dir():
+            raise SharpnetError(f"{folder} holds a results.csv that no sweep wrote. Choose another folder.")
+        (folder / RUNS).mkdir(parents=True, exist_ok=True)
+        for run in stale:
+            if (folder / RUNS / run.key).exists():
+                shutil.rmtree(folder / RUNS / run.key)
+    except OSError as error:
+        raise SharpnetError(f"Cannot write in {folder}: {error.strerror}. Choose another folder with -o.") from error
+    check_output(folder / "results.csv")
+
+
+def _records(run: Trial, folder: Path) -> list[Record]:
+    found = [record for record in run.records(folder / RUNS / run.key) if record is not None]
+    if len(found) < len(run.scenes):
+        raise SharpnetError(f"The run {run.key} left no results in {folder}. Choose a folder that the workers share.")
+    return found
+
+
+def _heading(plan: Plan, unfinished: int) -> str:
+    runs = plan.runs
+    roots = ", ".join(dict.fromkeys(run.data.root for run in runs))
+    scenes = len({(run.data.root, scene.source.name) for run in runs for scene in run.scenes})
+    factors = {run.data.factor for run in runs if not any(scene.source.coarse for scene in run.scenes)}
+    factor = f" at factor {factors.pop():g}" if len(factors) == 1 else ""
+    reused = f" ({len(runs) - unfinished} done before)" if unfinished < len(runs) else ""
+    extent = f"{counted(len(runs), 'run')}{reused} on {counted(scenes, 'scene')} of {roots}{factor}"
+    return "\n".join(filter(None, [plan.settings.about, extent]))
+
+
+def _listing(plan: Plan, folder: Path) -> str:
+    unfinished = sum(bool(run.pending(folder / RUNS / run.key)) for run in plan.runs)
+    lines = [
+        "  ".join([point.run.key, *(f"{key}={value}" for key, value in point.labels.items())]) for point in plan.points
+    ]
+    return "\n".join([_heading(plan, unfinished), *lines, *(f"Note: {note}" for note in plan.notes)])

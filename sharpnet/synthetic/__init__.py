@@ -1,0 +1,1 @@
+"""Simulated landscapes, for the demo, the examples and the tests."""

@@ -1,0 +1,124 @@
+"""Applying a formula to rasters, tile by tile."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import numpy as np
+
+from sharpnet._version import __version__
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.grid import Window
+from sharpnet.io.decode.image import Overrides
+from sharpnet.io.products.open import files_of
+from sharpnet.io.raster.memory import Raster
+from sharpnet.io.raster.source import Array
+from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.tasks.albedo.bands import Names, Rasters, Reflectances, choose_formula, finest_grid, open_bands, pick
+from sharpnet.tasks.albedo.formulas import FormulaLike, resolve
+from sharpnet.utils.atomic import PathLike, check_output
+from sharpnet.utils.times import acquisition_time
+
+_TILE = 1024
+_MOST_IN_MEMORY = 1 << 30
+_OFTEN_CLIPPED = 0.05
+
+
+def albedo(
+    bands: Rasters,
+    *,
+    out: PathLike | None = None,
+    formula: FormulaLike = "auto",
+    roles: Names = None,
+    scale: float | None = None,
+    offset: float | None = None,
+    nodata: float | None = None,
+) -> Raster:
+    """Broadband albedo from 0 to 1, on the grid of the finest band that the formula takes.
+
+    Args:
+        bands: Rasters of reflectance, or of narrowband albedo, on any grids. Bands that are not needed are ignored.
+        out: A GeoTIFF to write as well.
+        formula: ``"aster"``, ``"aster-vnir"``, ``"landsat"``, ``"modis"``, ``"sentinel-2"``, a JSON file or an
+            `AlbedoFormula`. By default it follows from the sensor that the files name.
+        roles: A role (``"nir"``) or the sensor's number (``"b5"``) for each band in order, where the files give none.
+        scale, offset, nodata: What the stored numbers mean, in place of what the files declare.
+
+    Raises:
+        SharpnetError: For input that cannot be used. Nothing is written then.
+    """
+    with ExitStack() as stack:
+        conversion = Conversion(bands, formula, roles, Overrides(None, scale, offset, nodata), stack)
+        grid = conversion.grid
+        if grid.height * grid.width > _MOST_IN_MEMORY:
+            raise SharpnetError(
+                f"An albedo of {grid.width:,} x {grid.height:,} pixels is too large to hold in memory. "
+                "Use the command 'sharpnet albedo', which streams it to a file."
+            )
+        data = np.empty((1, *grid.shape), np.float32)
+        for window, values in conversion.tiles(out):
+            data[:, *window.slices] = values
+    return Raster(data, grid.transform, grid.crs, ("albedo",), "albedo", conversion.tags)
+
+
+class Conversion:
+    """A formula, and its bands opened until ``stack`` closes."""
+
+    def __init__(
+        self, rasters: Rasters, formula: FormulaLike, roles: Names, given: Overrides, stack: ExitStack
+    ) -> None:
+        bands = open_bands(rasters, roles, stack, given)
+        self.formula = choose_formula(bands) if formula == "auto" else resolve(formula)
+        self._bands = pick(bands, list(self.formula.weights), self.formula.sensor)
+        self._inputs = [*(rasters if isinstance(rasters, list | tuple) else [rasters]), formula]
+        self._inputs += files_of(band.source for band in bands)
+        self.grid = finest_grid(self._bands)
+        self._reflectances = Reflectances(self._bands, self.grid, given)
+        first = self._bands[0].source
+        tags = {
+            "ALBEDO_FORMULA": str(self.formula),
+            "ALBEDO_SOURCE": self.formula.source,
+            "TIFFTAG_SOFTWARE": f"sharpnet {__version__}",
+            "ACQUISITION_TIME": acquisition_time(first.tags, first.filename),
+        }
+        self.tags = {key: value for key, value in tags.items() if value}
+        self._valid, self._clipped, self._total = 0, 0, 0.0
+
+    def tiles(self, out: PathLike | None) -> Iterator[tuple[Window, Array]]:
+        """Each window and its (1, y, x) albedo. The file ``out`` appears once the last has been taken."""
+        weights = np.array(list(self.formula.weights.values()), np.float32)
+        with ExitStack() as stack:
+            writer = None
+            if out is not None:
+                check_output(out, self._inputs)
+                writer = stack.enter_context(RasterWriter(out, self.grid, ["albedo"], "albedo", self.tags))
+            for window in self.grid.window.tiles(_TILE):
+                values = np.einsum("b,byx->yx", weights, self._reflectances.read(window))[None] + self.formula.intercept
+                self._valid += int(np.isfinite(values).sum())
+                self._clipped += int(((values < 0) | (values > 1)).sum())
+                values = values.clip(0, 1)
+                self._total += float(np.nansum(values, dtype=float))
+                if writer is not None:
+                    writer.write(window, values)
+                yield window, values
+            self._check()
+
+    def _check(self) -> None:
+        if not self._valid:
+            files = ", ".join(dict.fromkeys(band.source.label for band in self._bands))
+            raise SharpnetError(f"No pixel is valid in all of {files}. Give the bands of one scene.")
+        if self._clipped > _OFTEN_CLIPPED * self._valid:
+            warn(
+                f"{self._clipped / self._valid:.0%} of the albedos fell outside 0 to 1 and were clipped. "
+                "Check the bands' scale and offset, and that the formula suits them."
+            )
+
+    @property
+    def summary(self) -> str:
+        """A few lines on what was done, once the tiles have been taken."""
+        source, (height, width) = self.formula.source, self.grid.shape
+        lines = [
+            f"Albedo = {self.formula}" + f" ({source})" * bool(source),
+            f"Pixels: {width:,} x {height:,}, {self._valid:,} valid, {self._clipped:,} clipped to 0 or 1",
+            f"Mean albedo: {self._total / self._valid:.3f}",
+        ]
+        return "\n".join([*lines, *(f"Note: {note}" for note in self._reflectances.notes)])

@@ -1,0 +1,128 @@
+"""Narrow-to-broadband formulas: the published ones, and the JSON file that holds a user's own."""
+
+import json
+import os
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sharpnet.errors import SharpnetError, unknown
+from sharpnet.utils.atomic import PathLike, atomic_path
+from sharpnet.utils.options import fits
+
+FORMAT = 1
+
+_KEYS = ("format", "weights", "intercept", "sensor", "source", "fit")
+_EXAMPLE = '{"weights": {"green": 0.7, "nir": 0.3}, "intercept": 0.01}'
+_LARGEST_FILE = 1 << 20
+
+
+@dataclass(frozen=True)
+class AlbedoFormula:
+    """Albedo as ``intercept`` plus a weighted sum of reflectances from 0 to 1."""
+
+    weights: Mapping[str, float]
+    """By band: a role such as ``"nir"``, or for a band without one its number, such as ``"b5"``, or its name."""
+    intercept: float = 0.0
+    sensor: str = ""
+    """Whose band numbers those are: ``"aster"``, ``"modis"``, ``"msi"``, ``"oli"`` or ``"tm"``."""
+    source: str = ""
+    fit: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """How a fitted formula came about: its pixels, its outliers and each step's scores."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.weights, Mapping) or not self.weights:
+            raise SharpnetError(f"The formula has no weights by band. Write it like {_EXAMPLE}.")
+        for name, number in (*self.weights.items(), ("the intercept", self.intercept)):
+            if not fits(number, float):
+                raise SharpnetError(f"The formula gives {number!r} for {name}. Give a number such as 0.3, unquoted.")
+        weights = {str(name).strip().lower(): float(weight) for name, weight in self.weights.items()}
+        if len(weights) < len(self.weights):
+            raise SharpnetError(f"The formula names a band twice among {', '.join(self.weights)}. Keep one weight.")
+        object.__setattr__(self, "weights", weights)
+        object.__setattr__(self, "intercept", float(self.intercept))
+
+    def __str__(self) -> str:
+        terms = [f"{weight:.4g} {name}" for name, weight in self.weights.items()]
+        return " + ".join(terms + [f"{self.intercept:.4g}"] * bool(self.intercept)).replace("+ -", "- ")
+
+    def save(self, path: PathLike) -> None:
+        """Write the formula as JSON, which `load` and ``--formula`` read."""
+        content = {"format": FORMAT} | {key: getattr(self, key) for key in _KEYS[1:]}
+        with atomic_path(path) as temporary:
+            temporary.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "AlbedoFormula":
+        """Read a formula that was saved, or typed."""
+        try:
+            with Path(path).expanduser().open("rb") as file:
+                content = json.loads(file.read(_LARGEST_FILE), object_pairs_hook=_without_repeats)
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise SharpnetError(f"Cannot read the formula {path}: {cause}. Give JSON like {_EXAMPLE}.") from error
+        if not isinstance(content, dict):
+            raise SharpnetError(f"{path} is not a formula. Write one object, like {_EXAMPLE}.")
+        if (version := content.pop("format", FORMAT)) != FORMAT:
+            raise SharpnetError(f"{path} has format {version!r}, and only {FORMAT} is known. Upgrade sharpnet.")
+        for key in content.keys() - {*_KEYS}:
+            raise unknown(f"key in {path}", key, _KEYS)
+        texts = {key: str(content.get(key) or "") for key in ("sensor", "source")}
+        try:
+            return cls(**{"weights": {}, **content, **texts})
+        except SharpnetError as error:
+            raise SharpnetError(f"{path}: {error}") from error
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"'{key}' is given {count} times")
+    return dict(pairs)
+
+
+PUBLISHED = {
+    "aster": AlbedoFormula(
+        {"green": 0.484, "nir": 0.335, "b5": -0.324, "b6": 0.551, "b8": 0.305, "b9": -0.367},
+        -0.0015,
+        "aster",
+        "Liang 2001, for ASTER",
+    ),
+    "aster-vnir": AlbedoFormula(
+        {"green": 0.696, "nir": 0.299}, 0.008, "aster", "Mokhtari 2011, for ASTER over dry soil and orchards"
+    ),
+    "landsat": AlbedoFormula(
+        {"blue": 0.356, "red": 0.130, "nir": 0.373, "swir1": 0.085, "swir2": 0.072},
+        -0.0018,
+        source="Liang 2001, for Landsat",
+    ),
+    "modis": AlbedoFormula(
+        {"red": 0.160, "nir": 0.291, "blue": 0.243, "green": 0.116, "b5": 0.112, "swir2": 0.081},
+        -0.0015,
+        "modis",
+        "Liang 2001, for MODIS",
+    ),
+    "sentinel-2": AlbedoFormula(
+        {"blue": 0.2266, "green": 0.1236, "red": 0.1573, "nir": 0.3417, "swir1": 0.1170, "swir2": 0.0338},
+        sensor="msi",
+        source="Bonafoni and Sekertekin 2020, for Sentinel-2",
+    ),
+}
+
+FormulaLike = str | os.PathLike[str] | AlbedoFormula
+
+
+def resolve(formula: FormulaLike) -> AlbedoFormula:
+    """A formula given by name, by file, or as it is."""
+    if isinstance(formula, AlbedoFormula):
+        return formula
+    if not isinstance(formula, str | os.PathLike):
+        raise SharpnetError(f"formula is {formula!r}. Give a name, a JSON file or an AlbedoFormula.")
+    name = os.fspath(formula)
+    if name.lower() in PUBLISHED:
+        return PUBLISHED[name.lower()]
+    if not Path(name).suffix and not os.path.isfile(name):
+        raise unknown("formula", name, ("auto", *PUBLISHED))
+    return AlbedoFormula.load(name)

@@ -1,0 +1,6 @@
+"""Temperature under cloud: retrieved from microwaves, and used to fill a thermal image. See docs/all-weather.md."""
+
+from sharpnet.tasks.allweather.filling import fill
+from sharpnet.tasks.allweather.microwave_lst import microwave
+
+__all__ = ["fill", "microwave"]

@@ -1,0 +1,261 @@
+"""`fill`: a gap-free fine temperature from a cloudy one, a coarse one and guides."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sharpnet._version import __version__
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.features import build
+from sharpnet.grid import Window
+from sharpnet.io.decode.image import Overrides
+from sharpnet.io.inputs.limits import MIN_RATIO
+from sharpnet.io.inputs.open import Inputs, open_inputs
+from sharpnet.io.products.open import open_source, open_stated
+from sharpnet.io.raster.cache import capped_gdal_cache
+from sharpnet.io.raster.memory import Raster, RasterLike
+from sharpnet.io.raster.output import Pixels, deliver, destination, warn_of_dates
+from sharpnet.methods.regression.local_ridge import LocalRidge
+from sharpnet.ops.device_copy import download, upload
+from sharpnet.ops.filters import filter_separable, gaussian_radius, gaussian_taps
+from sharpnet.ops.regression import weighted_mean
+from sharpnet.ops.windows import crop, crop_extended
+from sharpnet.pipeline import summary
+from sharpnet.pipeline.result import Result, as_raster
+from sharpnet.scene import Scene, Tile, Weighted
+from sharpnet.scene.load import load_scene
+from sharpnet.scene.tile_cache import stored
+from sharpnet.tasks.allweather.background import Background
+from sharpnet.tasks.allweather.guide_regression import Relation
+from sharpnet.tasks.allweather.inputs import Thermal, flags_of, prefixed
+from sharpnet.utils import devices
+from sharpnet.utils.paths import PathLike
+from sharpnet.utils.progress import bar
+
+_WIDEST = 16.0  # Fine pixels.
+_FADE = 0.1
+_RELAXATIONS = 6
+_SUSPECT_BIAS = 15.0
+_LEAST_GUIDED, _WELL_GUIDED = 0.1, 0.5  # Shares of the gaps.
+
+
+def fill(
+    cloudy: RasterLike | Result,
+    coarse: RasterLike | Result,
+    guides: RasterLike | Sequence[RasterLike] = (),
+    *,
+    out: PathLike | None = None,
+    mask: RasterLike | None = None,
+    features: str | Sequence[str] | None = None,
+    roles: str | Sequence[str | None] | None = None,
+    categorical: str | Sequence[str] | None = None,
+    units: str | None = None,
+    scale: float | None = None,
+    offset: float | None = None,
+    nodata: float | None = None,
+    coarse_units: str | None = None,
+    coarse_scale: float | None = None,
+    coarse_offset: float | None = None,
+    coarse_nodata: float | None = None,
+    device: str | torch.device = "auto",
+    progress: bool = True,
+) -> Result:
+    """Fill the clouds of a fine surface temperature. The result's layers are ``lst`` and ``filled``.
+
+    Args:
+        cloudy: A fine temperature with nodata under cloud. The result has its grid, its unit and its clear pixels.
+        coarse: A coarser temperature of the same moment that sees through cloud. It may be biased and noisy.
+        guides: Rasters on any grids that show the ground under the clouds, such as a DEM and an NDVI composite.
+        out: The GeoTIFF to write. Without it the result is held in memory.
+        mask: Only gaps where this raster is nonzero are filled.
+        features, roles, categorical: As for `sharpen`.
+        units, scale, offset, nodata: What the stored numbers of ``cloudy`` mean, in place of what it declares.
+        coarse_units, coarse_scale, coarse_offset, coarse_nodata: The same for ``coarse``.
+
+    Raises:
+        SharpnetError: For input that cannot be used. Nothing is written then.
+    """
+    cloudy, coarse = as_raster(cloudy), as_raster(coarse)
+    listed = [as_raster(guide) for guide in (guides if isinstance(guides, list | tuple) else [guides])]
+    if features is not None and not listed:
+        raise SharpnetError("--features chooses among what the guides give, but there are none. Add a guide.")
+    stated = {"units": coarse_units, "scale": coarse_scale, "offset": coarse_offset, "nodata": coarse_nodata}
+    reading: dict[str, Any] = {"mask": mask, "roles": roles, "categorical": categorical, **stated}
+    with ExitStack() as stack, torch.no_grad():
+        stack.enter_context(capped_gdal_cache())
+        source = open_stated(cloudy, "the cloudy image", Overrides(units, scale, offset, nodata), stack)
+        other = open_source(coarse, "the coarse image", stack, temperature=True)
+        if other.grid.pixel_size < (MIN_RATIO - 1e-6) * source.grid.pixel_size:
+            raise SharpnetError(
+                f"{other.label} has pixels of {other.grid.pixel_size:.4g} m, and {source.label} of "
+                f"{source.grid.pixel_size:.4g} m. Give the cloudy fine image first, then one that is at least "
+                f"{MIN_RATIO} times coarser."
+            )
+        with flags_of("coarse"):
+            inputs = stack.enter_context(open_inputs(coarse, listed, like=cloudy, own_guides=False, **reading))
+            _check_coarse(inputs)
+        path, image = destination(out, inputs.grid, inputs.paths), inputs.coarse
+        thermal = Thermal(source, units)
+        warn_of_dates(thermal.label, thermal.time, image.label, image.time)
+        scene = load_scene(inputs, devices.resolve(device), law="linear", progress=bar if progress else None)
+        filling = _Filling(scene, thermal, features, image.label)
+
+        options = {key: value for key, value in (reading | {"features": features}).items() if value is not None}
+        tags = summary.tags("fill", options, inputs, coarse, listed)
+        if thermal.time and ("T" in thermal.time or "T" not in (image.time or "")):
+            tags["ACQUISITION_TIME"] = thermal.time
+        names, band_units = ("lst", "filled"), (thermal.unit, None)
+        data = deliver(filling.tiles(), path, inputs.grid, names, band_units, tags)
+        notes = [prefixed("coarse", note) if image.label in note else note for note in inputs.notes]
+        return Result(
+            method="fill",
+            names=names,
+            unit=thermal.unit,
+            tags=tags,
+            summary="\n".join([*filling.lines(), *(f"Note: {note}" for note in notes)]),
+            model=filling.model(),
+            path=path,
+            _grid=inputs.grid,
+            _units=band_units,
+            _coarse=Raster(image.values - thermal.zero, image.grid.transform, image.grid.crs, unit=thermal.unit),
+            _data=data,
+        )
+
+
+def _check_coarse(inputs: Inputs) -> None:
+    image = inputs.coarse
+    if len(image.values) > 1:
+        raise SharpnetError(
+            f"{image.label} has {len(image.values)} bands. Give one band of surface temperature: "
+            "'sharpnet microwave' makes it from brightness temperatures."
+        )
+    if image.quantity != "temperature":
+        raise SharpnetError(f"{image.label} reads as {image.quantity}. Give a temperature, or --units K if it is one.")
+
+
+class _Filling:
+    """A gap's value is the guides' trend, plus the coarse background, plus what the clear pixels beside it add."""
+
+    def __init__(self, scene: Scene, thermal: Thermal, chosen: str | Sequence[str] | None, label: str) -> None:
+        self.scene, self.thermal, self.counts = scene, thermal, Counter[str]()
+        kelvin = float(weighted_mean(scene.coarse, scene.valid))
+        self.level = kelvin - thermal.zero
+        self.relation = None
+        self.trend: Callable[[Window], Tensor] = lambda window: scene.coarse.new_zeros(1, 1, *window.shape)
+        if scene.guides is not None and self._guides_see_the_gaps():
+            self.relation = Relation.fit(scene, build(scene, chosen, LocalRidge.extras), self._clear)
+            if self.relation is None:
+                warn(f"The guides are present on too few clear pixels of {thermal.label}, and were not used.")
+            else:
+                self.trend = stored(scene, self.relation, (self.relation.halo,) * 2, "Predicting")
+        means, cover = scene.degrade(self._layers, linear=True, name="Comparing")
+        coarse = (scene.coarse - kelvin - means[:, :1]) * scene.valid
+        self.background = Background.fit(scene, coarse, means[:, 1:], cover, (thermal.label, label))
+        if abs(self.background.bias) > _SUSPECT_BIAS:
+            warn(
+                f"{label} differs from {thermal.label} by {self.background.bias:+.1f} K where both see the ground. "
+                "Check that they show the same overpass, and that the clouds are nodata."
+            )
+        widest = min(scene.footprint.ratio / 2, _WIDEST)
+        self.widths = [widest / 2**halvings for halvings in range(5) if widest / 2**halvings >= 0.6]
+
+    def _read(self, window: Window) -> Tensor:
+        return upload(self.thermal.read(window), self.scene.coarse.device)[None, None]
+
+    def _clear(self, window: Window) -> tuple[Tensor, Tensor]:
+        values = self._read(window)
+        return (values - self.level).nan_to_num(0.0), values.isfinite().to(values.dtype)
+
+    def _guides_see_the_gaps(self) -> bool:
+        """Guides that share the clouds explain the clear pixels alone, and would make the gaps seem well known."""
+
+        def count(window: Window) -> Tensor:
+            tile = self.scene.tile(window)
+            gaps, present = self._read(window).isnan() * tile.shown, tile.guides[1]
+            return torch.stack([gaps.sum(), (gaps if present is None else gaps * present).sum()])
+
+        windows = self.scene.footprint.fine.tiles(self.scene.tile_size((0, 0)))
+        gaps, guided = torch.stack(list(self.scene.map(count, windows, "Checking"))).sum(0).tolist()
+        usable = guided >= _LEAST_GUIDED * gaps
+        if guided < _WELL_GUIDED * gaps:
+            warn(
+                f"A guide is missing in {1 - guided / gaps:.0%} of the gaps of {self.thermal.label}, so "
+                f"{'the fill is smooth there' if usable else 'none was used'}. Give only guides that show the ground "
+                "under the clouds, such as a DEM or a composite, and a land --mask if the gaps are sea."
+            )
+        return usable
+
+    def _layers(self, tile: Tile) -> Weighted:
+        trend, (values, clear) = self.trend(tile.window), self._clear(tile.window)
+        residual = (values - trend) * clear
+        return torch.cat([trend, clear, residual, residual.square()], 1), tile.keep
+
+    def tiles(self) -> Iterator[tuple[Window, Pixels]]:
+        halo = (sum(map(gaussian_radius, self.widths)) + _RELAXATIONS,) * 2
+
+        def run(window: Window) -> tuple[Window, Tensor]:
+            tile = self.scene.tile(window, halo)
+            return window, crop(self._predict(tile), window.within(tile.window))[0]
+
+        windows = self.scene.footprint.fine.tiles(self.scene.tile_size(halo))
+        for window, pixels in download(self.scene.map(run, windows, "Filling")):
+            flags = pixels[1]
+            for name, where in (("clear", flags == 0), ("filled", flags == 1), ("empty", np.isnan(flags))):
+                self.counts[name] += int(where.sum())
+            yield window, pixels
+
+    def _predict(self, tile: Tile) -> Tensor:
+        """The temperature and the flag, (1, 2, y, x)."""
+        values = self._read(tile.window)
+        clear = values.isfinite()
+        background = tile.view.cubic(crop_extended(self.background.residual, tile.view.cells))
+        draft = self.trend(tile.window) + background + self.level
+        weight = (clear if tile.keep is None else clear * tile.keep).to(values.dtype)
+        estimate = draft + _extend((values - draft).nan_to_num(0.0), weight, self.widths)
+        both = torch.cat([torch.where(clear, values, estimate), (~clear).to(values.dtype)], 1)
+        return both.masked_fill(~clear & (tile.shown == 0), torch.nan)
+
+    def model(self) -> dict[str, Any]:
+        found, relation = self.background, self.relation
+        slopes = zip(relation.features.names, relation.slopes.flatten().tolist(), strict=True) if relation else ()
+        return {
+            "format": summary.MODEL_FORMAT,
+            "sharpnet": __version__,
+            "method": "fill",
+            "bias": found.bias,
+            "noise": found.noise,
+            "cells": found.cells,
+            "explained": relation.explained if relation else None,
+            "slopes": dict(slopes),
+            "pixels": dict(self.counts),
+        }
+
+    def lines(self) -> list[str]:
+        found, counts = self.background, self.counts
+        empty = f", {counts['empty']:,} left empty (no coarse value, or outside the mask)" * bool(counts["empty"])
+        return [
+            f"Pixels: {counts['clear']:,} clear, {counts['filled']:,} filled{empty}",
+            f"Coarse image: bias {found.bias:+.2f} K, noise {found.noise:.2f} K, from {found.cells:,} clear pixels",
+            f"Guides explain {self.relation.explained:.0%} of the fine detail" if self.relation else "Guides: none",
+        ]
+
+
+def _extend(residual: Tensor, clear: Tensor, widths: Sequence[float]) -> Tensor:
+    """Carry the clear pixels' residual into the gaps, where it fades: broad strokes first, then finer ones.
+
+    A few rounds of averaging with the clear pixels held then leave no step at the edge.
+    """
+    estimate = torch.zeros_like(residual)
+    for width in widths:
+        sums, reach = filter_separable(torch.cat([(residual - estimate) * clear, clear], 1), gaussian_taps(width))[0]
+        estimate += sums / (reach + _FADE * (1 - reach))
+    taps = np.array([[0.25, 0.5, 0.25]])
+    inside = filter_separable(torch.ones_like(clear), taps)
+    for _ in range(_RELAXATIONS):
+        estimate = filter_separable(torch.lerp(estimate, residual, clear), taps) / inside
+    return estimate

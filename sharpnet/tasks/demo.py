@@ -1,0 +1,57 @@
+"""Sharpening a simulated landscape whose fine truth is known."""
+
+from pathlib import Path
+
+import numpy as np
+
+from sharpnet.errors import SharpnetError
+from sharpnet.io.raster.memory import Raster
+from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.pipeline.plot import panels
+from sharpnet.pipeline.sharpen import sharpen
+from sharpnet.synthetic.landscape import landscape
+
+_FACTOR = 10
+
+
+def run_demo(folder: Path, device: str = "auto") -> str:
+    """Write the inputs, the result and a picture into ``folder``, and return what to tell the user."""
+    world = landscape()
+    coarse, truth = world.coarse(_FACTOR), world.temperature.data[0]
+    bicubic = sharpen(coarse, factor=_FACTOR, method="bicubic", device=device)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SharpnetError(f"Cannot create the folder {folder}: {error.strerror}. Choose another with -o.") from error
+    inputs = [
+        _write(raster, folder / f"{name}.tif")
+        for name, raster in (("coarse", coarse), ("guides", world.guides), ("dem", world.elevation))
+    ]
+    _write(world.temperature, folder / "truth.tif")
+    result = sharpen(inputs[0], inputs[1:], out=folder / "sharpened.tif", device=device)
+
+    lines = [
+        "A simulated landscape: nothing here was measured.",
+        result.summary,
+        "",
+        "Error against the simulated truth",
+    ]
+    errors = {found.method: found.data[0] - truth for found in (bicubic, result)}
+    rmse = {name: np.sqrt(np.mean(np.square(error))) for name, error in errors.items()}
+    lines += [
+        f"  {name:<12} RMSE {rmse[name]:.2f} K   MAE {np.abs(error).mean():.2f} K" for name, error in errors.items()
+    ]
+    row = {
+        "Coarse input, 300 m": coarse.data[0],
+        f"{result.method}, 30 m: RMSE {rmse[result.method]:.2f} K (bicubic {rmse['bicubic']:.2f} K)": result.data[0],
+        "Simulated truth, 30 m": truth,
+    }
+    panels(folder / "demo.png", [row], "K", "A simulated landscape")
+    return "\n".join([*lines, "", f"Wrote {folder / 'sharpened.tif'} and {folder / 'demo.png'}, beside the inputs."])
+
+
+def _write(raster: Raster, path: Path) -> Path:
+    names = raster.names or [None] * len(raster.data)
+    with RasterWriter(path, raster.grid, names, raster.unit, raster.tags) as writer:
+        writer.write(raster.grid.window, raster.data)
+    return path

@@ -1,0 +1,205 @@
+"""`derive_features`: the variables that the guided methods can use, as a raster."""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Unpack, get_type_hints
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from sharpnet._version import __version__
+from sharpnet.errors import SharpnetError
+from sharpnet.features import FeatureOptions, Features, available, build
+from sharpnet.features.groups import groups, listed
+from sharpnet.features.site import Site
+from sharpnet.footprint import Footprint
+from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.roles import identify
+from sharpnet.io.inputs import limits
+from sharpnet.io.inputs.guide_stack import Guides, Names
+from sharpnet.io.inputs.target_grid import face
+from sharpnet.io.products.open import files_of, open_guides, open_source
+from sharpnet.io.raster.cache import capped_gdal_cache
+from sharpnet.io.raster.memory import Raster, RasterLike
+from sharpnet.io.raster.source import RasterSource
+from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.ops.windows import crop
+from sharpnet.scene import Scene, Weighted
+from sharpnet.utils import devices
+from sharpnet.utils.atomic import check_output
+from sharpnet.utils.options import Option, check
+from sharpnet.utils.progress import bar
+from sharpnet.utils.times import acquisition_time
+
+FORMAT = 1
+
+_MOST_IN_MEMORY = 1 << 30
+
+
+def derive_features(
+    guides: RasterLike | Sequence[RasterLike],
+    features: str | Sequence[str] = "qi",
+    *,
+    out: str | os.PathLike[str] | None = None,
+    like: RasterLike | None = None,
+    roles: str | Sequence[str | None] | None = None,
+    categorical: Names | None = None,
+    compress: str = "deflate",
+    device: str | torch.device = "auto",
+    progress: bool = True,
+    **options: Unpack[FeatureOptions],
+) -> Raster | None:
+    """Derive terrain, radiation, vegetation, land cover and weather from fine rasters.
+
+    Args:
+        guides: Reflectances, indices, a DEM and land cover, on any grids. The result lies on the finest.
+        features: Variables and groups, as in docs/features.md. By default those of Qi 2016 that the inputs allow.
+        out: The GeoTIFF to write, tile by tile. Without it the raster is returned.
+        like: Put the result on this raster's grid.
+        roles, categorical, compress, device, progress: As for `sharpen`.
+        options: ``time``, ``sun_azimuth``, ``sun_elevation``, ``stations``, ``clusters``, ``aerosol_depth`` and
+            ``precipitable_water``. The time and the sun are otherwise read from the rasters' tags.
+
+    Raises:
+        SharpnetError: For input that cannot be used. Nothing is written then.
+    """
+    with ExitStack() as stack:
+        derivation = Derivation(guides, like, roles, categorical, device, progress, options, stack)
+        if out is None:
+            return derivation.raster(features)
+        derivation.write(features, out, compress)
+        return None
+
+
+class Derivation:
+    """Guides that are open until ``stack`` closes, as a scene with no coarse image."""
+
+    def __init__(
+        self,
+        guides: RasterLike | Sequence[RasterLike],
+        like: RasterLike | None,
+        roles: str | Sequence[str | None] | None,
+        categorical: Names | None,
+        device: str | torch.device,
+        progress: bool,
+        options: FeatureOptions,
+        stack: ExitStack,
+    ) -> None:
+        check(options, {name: Option(kind, None) for name, kind in get_type_hints(FeatureOptions).items()}, "features")
+        items, place = guides if isinstance(guides, list | tuple) else [guides], devices.resolve(device)
+        if not items:
+            raise SharpnetError("There are no guides to derive features from. Give reflectances, a DEM or both.")
+        stack.enter_context(capped_gdal_cache())
+        stack.enter_context(torch.no_grad())
+        sources = open_guides(items, stack)
+        templates = [] if like is None else [open_source(like, "the --like raster", stack, temperature=True)]
+        least = min(source.grid.pixel_size for source in sources)
+        anchor = next(iter(templates or [source for source in sources if source.grid.pixel_size <= 1.01 * least]))
+        self.grid: Grid = anchor.grid
+        limits.check_fine(self.grid, anchor.label)
+        for source in sources:
+            face(source, self.grid)
+        self.guides, self.options = Guides(sources, self.grid, roles, categorical), options
+        self._inputs: list[object] = [*files_of([*sources, *templates]), options.get("stations")]
+
+        dems = [[band.role for band in bands] == ["elevation"] for bands in identify(sources, roles)]
+        by_trust = [source for _, source in sorted(zip(dems, sources, strict=True), key=lambda pair: pair[0])]
+        cells = self.grid.refine(1 / max(self.grid.shape))
+        blank = torch.zeros(1, 1, *cells.shape, device=place)
+        self.scene = Scene(
+            blank,
+            blank,
+            Footprint.between(cells, self.grid),
+            guides=partial(_read, self.guides, place),
+            names=self.guides.names,
+            streamed=True,
+            progress=bar if progress else None,
+            tags=_dated_tags([*templates, *by_trust]),
+        )
+
+    def listing(self) -> str:
+        """The groups that these inputs fill, and the variables that belong to none."""
+        table = available(self.scene, self.options)
+        filled = {group: names for group, names in groups(self.scene.names, table).items() if names}
+        rest = [name for name in listed(table, self.scene.names) if not any(name in names for names in filled.values())]
+        return "\n".join(
+            f"{title + ':':<12}{', '.join(names)}" for title, names in (filled | {"Others": rest}).items() if names
+        )
+
+    def raster(self, names: str | Sequence[str]) -> Raster:
+        features, grid = build(self.scene, names, options=self.options), self.grid
+        if len(features.names) * grid.height * grid.width > _MOST_IN_MEMORY:
+            raise SharpnetError(
+                f"{len(features.names)} features of {grid.width:,} x {grid.height:,} pixels are too large to hold in "
+                "memory. Give out=PATH."
+            )
+        data = np.empty((len(features.names), *grid.shape), np.float32)
+        for window, pixels in self._tiles(features):
+            data[:, *window.slices] = pixels
+        return Raster(data, grid.transform, grid.crs, features.names, tags=self.tags)
+
+    def write(self, names: str | Sequence[str], out: str | os.PathLike[str], compress: str) -> tuple[str, ...]:
+        """Returns the bands' names."""
+        check_output(out, self._inputs)
+        features = build(self.scene, names, options=self.options)
+        units = [features.table[name].unit for name in features.names]
+        with RasterWriter(Path(out), self.grid, features.names, units, self.tags, compress=compress) as writer:
+            for window, pixels in self._tiles(features):
+                writer.write(window, pixels)
+        return features.names
+
+    @property
+    def tags(self) -> dict[str, str]:
+        """The options, and the time and sun that were used."""
+        site, given = (
+            Site(self.scene, self.options),
+            {key: value for key, value in self.options.items() if value is not None},
+        )
+        tags = {
+            "SHARPNET_FEATURES_FORMAT": str(FORMAT),
+            "SHARPNET_FEATURES_OPTIONS": json.dumps(given, default=str),
+            "TIFFTAG_SOFTWARE": f"sharpnet {__version__}",
+        }
+        if site.when is not None:
+            tags["ACQUISITION_TIME"] = site.when.strftime(
+                "%Y-%m-%dT%H:%M:%SZ" if isinstance(site.when, datetime) else "%Y-%m-%d"
+            )
+        if site.sun is not None and site.centre is not None:
+            azimuth, elevation = site.sun.angles(*site.centre)
+            tags |= {"SUN_AZIMUTH": f"{azimuth:.2f}", "SUN_ELEVATION": f"{elevation:.2f}"}
+        return tags
+
+    def _tiles(self, features: Features) -> Iterator[tuple[Window, NDArray[np.float32]]]:
+        scene, halo = self.scene, (features.halo, features.halo)
+
+        def run(window: Window) -> NDArray[np.float32]:
+            tile = scene.tile(window, halo)
+            values, seen = features(tile)
+            values = values if seen is None else values.masked_fill(seen == 0, torch.nan)
+            return crop(values, window.within(tile.window))[0].cpu().numpy()
+
+        windows = list(self.grid.window.tiles(scene.tile_size(halo)))
+        return zip(windows, scene.map(run, windows, "Deriving"), strict=True)
+
+
+def _read(guides: Guides, device: torch.device, window: Window) -> Weighted:
+    layers, present = guides.read(window)
+    seen = None if present is None else torch.as_tensor(present, device=device).float()[None, None]
+    return torch.as_tensor(layers, device=device)[None], seen
+
+
+def _dated_tags(sources: Sequence[RasterSource]) -> dict[str, str]:
+    """The tags of the first source that tells where the sun was, or else of the first with a date."""
+    found = [
+        {key.upper(): value for key, value in source.tags.items()}
+        | ({"ACQUISITION_TIME": time} if (time := acquisition_time(source.tags, source.filename)) else {})
+        for source in sources
+    ]
+    sunny = (tags for tags in found if "T" in tags.get("ACQUISITION_TIME", "") or "SUN_AZIMUTH" in tags)
+    return next(sunny, None) or next((tags for tags in found if "ACQUISITION_TIME" in tags), {})

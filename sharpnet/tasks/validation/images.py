@@ -1,0 +1,96 @@
+"""The rasters of a validation: when each was taken, what it was made from, and its values at the stations."""
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.grid import LONLAT, Window
+from sharpnet.io.decode.image import Overrides
+from sharpnet.io.decode.windowed import Coding, EmptyImageError
+from sharpnet.io.products.open import open_stated
+from sharpnet.io.raster.memory import RasterLike
+from sharpnet.io.raster.source import RasterSource
+from sharpnet.io.tables.cells import parse_time
+from sharpnet.pipeline.summary import fingerprint
+from sharpnet.tasks.validation.longwave import Numbers
+from sharpnet.tasks.validation.stations import Station
+from sharpnet.utils.times import acquisition_time
+
+_CLOCK = re.compile(r"\d\d?:\d\d")
+_EXAMPLE = "such as --time 17:30 (UTC) or --time 2020-07-31T17:30Z"
+
+
+def moment_of(source: RasterSource, given: str | datetime | None) -> datetime:
+    """When an image was taken, in UTC. ``given`` is a whole time, or a time of day for the image's own date."""
+    own = acquisition_time(source.tags, source.filename)
+    if given is None:
+        if own is None or "T" not in own:
+            cause = "no date or time" if own is None else f"a date ({own}) but no time of day"
+            raise SharpnetError(f"{source.label} has {cause}. Give the overpass with --time, {_EXAMPLE}.")
+        return datetime.fromisoformat(own)
+    if not isinstance(given, datetime):
+        text = str(given).strip()
+        if _CLOCK.match(text):
+            if own is None:
+                raise SharpnetError(f"{source.label} has no date. Give it too, as in --time 2020-07-31T17:30Z.")
+            text = f"{own[:10]} {text}"
+        try:
+            if not re.search(r":|T\d\d", text):
+                raise ValueError("which has no time of day")
+            given = parse_time(text, None)
+        except ValueError as error:
+            raise SharpnetError(f"--time is '{given}', {str(error).rstrip('.')}. Give one {_EXAMPLE}.") from error
+    moment = given.astimezone(UTC) if given.tzinfo else given.replace(tzinfo=UTC)
+    if own is not None and abs((moment.date() - datetime.fromisoformat(own).date()).days) > 1:
+        raise SharpnetError(
+            f"{source.label} is dated {own[:10]}, but its --time is on {moment.date()}. Give a time of day alone, or "
+            "one --time for each result in their order."
+        )
+    return moment
+
+
+def recorded_coarse(result: RasterSource) -> Path | None:
+    """The file that a result was made from, if it is unchanged: where it was, or beside the result."""
+    with suppress(ValueError, LookupError, TypeError):
+        path = Path(json.loads(result.tags["SHARPNET_INPUTS"])["coarse"]).expanduser()
+        beside = [] if result.path is None else [result.path.parent / path, result.path.with_name(path.name)]
+        digest = result.tags.get("SHARPNET_COARSE_SHA256")
+        return next((found for found in (path, *beside) if found.is_file() and fingerprint(found) == digest), None)
+    return None
+
+
+def recorded_reading(result: RasterSource) -> Overrides:
+    """The unit, scale, offset and nodata that were given for a result's coarse image."""
+    with suppress(ValueError, LookupError, AttributeError):
+        options = json.loads(result.tags["SHARPNET_OPTIONS"])
+        return Overrides(*map(options.get, ("units", "scale", "offset", "nodata")))
+    return Overrides()
+
+
+def sample(image: RasterLike, what: str, stations: Sequence[Station], given: Overrides) -> Numbers:
+    """Kelvin in the first band's pixel that holds each station, and NaN where there is none."""
+    values = np.full(len(stations), np.nan)
+    with ExitStack() as stack:
+        source = open_stated(image, what, given, stack)
+        east, north = np.array([(station.longitude, station.latitude) for station in stations]).T
+        rows, cols = np.floor(source.grid.locate(east, north, LONLAT))
+        inside = np.flatnonzero((rows >= 0) & (rows < source.grid.height) & (cols >= 0) & (cols < source.grid.width))
+        if not len(inside):
+            return values
+        try:
+            coding = Coding.learn(source, given.units)
+        except EmptyImageError:
+            warn(f"{source.label} has no valid pixels.")
+            return values
+        if coding.quantity != "temperature":
+            raise SharpnetError(f"{source.label} reads as {coding.unit.name}. Give surface temperatures.")
+        for at in inside:
+            row, col = int(rows[at]), int(cols[at])
+            values[at] = coding.read(source, Window(row, col, row + 1, col + 1))[0, 0, 0]
+    return values

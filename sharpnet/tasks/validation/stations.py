@@ -1,0 +1,173 @@
+"""Series of surface temperature at ground stations, from SURFRAD files and CSV tables."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.io.decode.units import CELSIUS, KELVIN, parse_unit, words
+from sharpnet.io.tables.read import Table, read_table, read_text
+from sharpnet.io.tables.stations import COLUMNS, FILLS, read_places, read_times
+from sharpnet.tasks.validation.longwave import EMISSIVITIES, MODIS_WEIGHTS, Numbers, surface_temperature
+from sharpnet.utils.atomic import PathLike
+
+_BANDS = ("emissivity_29", "emissivity_31", "emissivity_32")
+_LST = ("surface temperature", "land surface temperature", "skin temperature", "tskin", "ts")
+_SPELLINGS = {name: COLUMNS[name] for name in ("station", "date", "time", "longitude", "latitude")} | {
+    "lst": (*_LST, *(f"{word} {unit}" for word in ("lst", *_LST) for unit in "kc")),
+    "longwave_up": ("lw_up", "lw_out", "uw_ir", "lwu", "upwelling", "upwelling longwave"),
+    "longwave_down": ("lw_down", "lw_in", "dw_ir", "lwd", "downwelling", "downwelling longwave"),
+    "emissivity": ("emis",),
+    **{name: (name.replace("emissivity", "emis"),) for name in _BANDS},
+    # Known, so that they are not taken for misspellings.
+    "other": ("sw_up", "sw_down", "sw_in", "sw_out", "shortwave_up", "shortwave_down", "temperature", "altitude"),
+}
+_KELVINS, _FLUXES = (170.0, 370.0), (30.0, 1100.0)
+_SURFRAD_PLACE = re.compile(r"\s*(-?\d+\.\d*)\s+(-?\d+\.\d*)\s+-?[\d.]+\s*m\b")
+_SURFRAD_COLUMNS, _DOWN, _UP = 48, 16, 22
+_SAME_PLACE = 0.02  # Degrees.
+
+
+@dataclass(frozen=True)
+class Station:
+    name: str
+    longitude: float
+    latitude: float
+    seconds: Numbers
+    """Since 1970, in UTC."""
+    kelvin: Numbers
+
+    def nearest(self, moment: datetime, minutes: float) -> int | None:
+        """The reading closest in time, if it is no further off than ``minutes``."""
+        gaps = np.abs(self.seconds - moment.timestamp())
+        return int(gaps.argmin()) if gaps.min() <= 60 * minutes else None
+
+    def time(self, index: int) -> datetime:
+        return datetime.fromtimestamp(self.seconds[index], UTC)
+
+
+def read_ground(paths: Iterable[PathLike], emissivity: float) -> list[Station]:
+    """The stations of all files, each with its good readings in order of time."""
+    parts: dict[str, list[tuple[Station, Path]]] = {}
+    for path in (Path(path).expanduser() for path in paths):
+        lines = read_text(path).split("\n")
+        start = next((at for at, line in enumerate(lines[:20]) if at and _SURFRAD_PLACE.match(line)), None)
+        found = _table(path, emissivity) if start is None else [_surfrad(path, lines, start, emissivity)]
+        for station in found:
+            parts.setdefault(unicodedata.normalize("NFKC", station.name).casefold().rstrip("."), []).append(
+                (station, path)
+            )
+    stations = [joined for same in parts.values() if (joined := _join(same)) is not None]
+    if not stations:
+        raise SharpnetError("The station files have no good reading: all are missing or flagged. Give other days.")
+    return stations
+
+
+def _join(parts: list[tuple[Station, Path]]) -> Station | None:
+    first, origin = parts[0]
+    for other, path in parts:
+        if math.dist((first.longitude, first.latitude), (other.longitude, other.latitude)) > _SAME_PLACE:
+            raise SharpnetError(f"{origin} and {path} put '{first.name}' at different places. Correct or rename one.")
+    readings = np.hstack([np.stack([part.seconds, part.kelvin]) for part, _ in parts])
+    seconds, kelvin = np.unique(readings[:, np.isfinite(readings[1])], axis=1)
+    if not len(seconds):
+        warn(f"{origin} has no good reading for '{first.name}', which is left out.")
+        return None
+    station = Station(first.name, first.longitude, first.latitude, seconds, kelvin)
+    if len(clashes := np.flatnonzero((np.diff(seconds) == 0) & (np.diff(kelvin) > 0.01))):
+        files = ", ".join(dict.fromkeys(str(path) for part, path in parts if seconds[clashes[0]] in part.seconds))
+        when = f"{station.time(clashes[0]):%Y-%m-%d %H:%M}"
+        raise SharpnetError(f"'{first.name}' has two different readings at {when} UTC in {files}. Keep one of them.")
+    return station
+
+
+def _surfrad(path: Path, lines: list[str], start: int, emissivity: float) -> Station:
+    """``start`` is the line with the place, which follows the station's name."""
+    place = _SURFRAD_PLACE.match(lines[start])
+    assert place is not None
+    rows = []
+    for number, line in enumerate(lines[start + 1 :], start + 2):
+        if not (cells := line.split()):
+            continue
+        if _SURFRAD_PLACE.match(line) or not any(map(str.isdigit, line)):  # Joined days repeat their header.
+            if cells[:2] not in (lines[start].split()[:2], lines[start - 1].split()[:2]):
+                raise SharpnetError(f"{path}, line {number}: another station begins. Give each in a file of its own.")
+            continue
+        try:
+            if len(cells) < _SURFRAD_COLUMNS:
+                raise ValueError(f"it has {len(cells)} of the {_SURFRAD_COLUMNS} columns")
+            year, _, month, day, hour, minute = map(int, cells[:6])
+            fluxes = [float(cells[at]) if int(cells[at + 1]) == 0 else math.nan for at in (_UP, _DOWN)]
+            rows.append((datetime(year, month, day, hour, minute, tzinfo=UTC).timestamp(), *fluxes))
+        except ValueError as error:
+            raise SharpnetError(f"{path}, line {number}, is not SURFRAD data: {error}. Download it again.") from error
+    seconds, *measured = np.reshape(rows, (-1, 3)).T
+    up, down = (np.where((_FLUXES[0] <= flux) & (flux <= _FLUXES[1]), flux, np.nan) for flux in measured)
+    # The whole network lies west of Greenwich, and many of its headers leave the sign out.
+    name, longitude = lines[start - 1].strip() or path.stem, -abs(float(place[2]))
+    return Station(name, longitude, float(place[1]), seconds, surface_temperature(up, down, emissivity))
+
+
+def _table(path: Path, emissivity: float) -> Iterator[Station]:
+    table = read_table(path, _SPELLINGS, ("longitude", "latitude"), repeatable=("station", "other"))
+    times = read_times(table)
+    if not all(moment and moment.tzinfo for moment in times):
+        raise SharpnetError(
+            f"{path} has no times of day. Give a column 'time (UTC)' with values such as 2020-07-31 10:45."
+        )
+    seconds, kelvin = np.array([moment.timestamp() for moment in times if moment]), _temperatures(table, emissivity)
+    rows: dict[str, list[int]] = {}
+    places, names = read_places(table), [" ".join(cells) for cells in table.lists("station")]
+    for row, (name, place) in enumerate(zip(names, places, strict=True)):
+        rows.setdefault(name or "{1:g}, {0:g}".format(*place), []).append(row)
+    for name, own in rows.items():
+        yield Station(name, *places[own[0]], seconds[own], kelvin[own])
+
+
+def _temperatures(table: Table, emissivity: float) -> Numbers:
+    """Each row's own temperature, or else the one that its fluxes give."""
+    if "lst" not in table and not ("longwave_up" in table and "longwave_down" in table):
+        raise SharpnetError(
+            f"{table.path} has no surface temperature: its columns are {', '.join(filter(None, table.titles))}. "
+            "Give a column lst, or both longwave_up and longwave_down."
+        )
+    if 0 < sum(name in table for name in _BANDS) < len(_BANDS):
+        raise SharpnetError(f"{table.path} has only some of the columns {', '.join(_BANDS)}. Give all three.")
+    up, down = (_column(table, name, _FLUXES, "Give W/m2") for name in ("longwave_up", "longwave_down"))
+    own, *bands = (_column(table, name, EMISSIVITIES, "Give a fraction") for name in ("emissivity", *_BANDS))
+    own = np.where(np.isnan(own), np.dot(MODIS_WEIGHTS, bands), own)
+    zero = _zero(table) if "lst" in table else 0.0
+    stated = zero + _column(table, "lst", (_KELVINS[0] - zero, _KELVINS[1] - zero), "Add (K) or (C) to the title")
+    return np.where(np.isnan(stated), surface_temperature(up, down, np.nan_to_num(own, nan=emissivity)), stated)
+
+
+def _zero(table: Table) -> float:
+    """What turns the column lst into kelvin. No surface has the same number in both units."""
+    title = table.titles[table.columns["lst"][0]]
+    stated = table.unit("lst") or next((word for word in words(title)[-1:] if word in ("k", "c")), None)
+    if stated is None:
+        return 0.0 if max(filter(None, table.numbers("lst")), default=0) >= _KELVINS[0] else CELSIUS.zero
+    try:
+        unit = parse_unit(stated.replace("º", ""), "")
+    except SharpnetError:
+        unit = None
+    if unit is None or unit not in (KELVIN, CELSIUS):
+        raise SharpnetError(f"{table.path}: the unit of '{title}' cannot be used. Give the values in K or C.")
+    return unit.zero
+
+
+def _column(table: Table, name: str, limits: tuple[float, float], remedy: str) -> Numbers:
+    values = np.array([None if value in FILLS else value for value in table.numbers(name)], float)
+    for at in np.flatnonzero((values < limits[0]) | (values > limits[1])):
+        raise table.error(
+            table.rows[at],
+            f"{table.titles[table.columns[name][0]]} is {values[at]:g}, outside {limits[0]:g} to {limits[1]:g}. "
+            f"{remedy}, and leave a missing value blank.",
+        )
+    return values

@@ -1,0 +1,173 @@
+"""Which images the user means, and one band of each with its standard errors."""
+
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from affine import Affine
+from rasterio.crs import CRS
+
+from sharpnet.errors import SharpnetError, unknown
+from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.image import Overrides
+from sharpnet.io.inputs.coarse import read_declared
+from sharpnet.io.products import registry
+from sharpnet.io.products.open import files_of, find, open_image, products_at
+from sharpnet.io.raster.memory import Raster
+from sharpnet.io.raster.selection import Selection, select
+from sharpnet.io.raster.source import Array, RasterSource, open_plain, value_bands
+from sharpnet.tasks import inspection
+from sharpnet.utils.times import acquisition_time, epoch_seconds, time_in_names
+
+_ERROR = "standard_error"
+_WIDE = 700  # Metres. A product with larger pixels is from a noisy sensor, whether or not the method noticed.
+
+
+class Sensor(NamedTuple):
+    """What a result says of the coarse image behind it."""
+
+    grid: Grid
+    psf: float
+    noise: float
+    method: str
+    radiant: bool
+    """Whether it was averaged as T^4."""
+
+
+class Header(NamedTuple):
+    label: str
+    grid: Grid
+    time: str | None
+    unit: str | None
+    files: list[Path]
+    has_errors: bool
+    sensor: Sensor | None
+
+
+class Image(NamedTuple):
+    """``read`` gives a window's values and, if there are any, their standard errors."""
+
+    header: Header
+    read: Callable[[Window], tuple[Array, Array | None]]
+
+
+def items_in(results: Any) -> list[Any]:
+    """One item for each image in files, folders, patterns and series."""
+    given = list(results) if isinstance(results, list | tuple | Iterator) else [results]
+    found: dict[object, Any] = {}
+    for item in (part for each in given for match in registry.expand(each) for part in _in_folder(match)):
+        if isinstance(item, str | os.PathLike) and registry.is_stray(item):  # A pattern matches these too.
+            continue
+        if hasattr(item, "to_raster"):  # A Result.
+            item = Raster(item.data, item.transform, item.crs, item.names, item.unit, item.tags)
+        same = os.path.realpath(os.path.expanduser(item)) if isinstance(item, str | os.PathLike) else len(found)
+        tiles = products_at(selection := select(item))[0]
+        times = sorted({tile.time for tile in tiles if tile.time})
+        if len(times) < 2 or selection.date:
+            found.setdefault(same, item)
+        else:
+            found |= {(same, time): select(selection, date=time) for time in times}
+    if not found:
+        raise SharpnetError("There are no results to summarise. Give rasters, or a folder of them.")
+    return list(found.values())
+
+
+def _in_folder(item: Any) -> Iterable[Any]:
+    """A folder's results. If it has none, the product that it is, or else its GeoTIFFs."""
+    if not (isinstance(item, str | os.PathLike) and (folder := Path(item).expanduser()).is_dir()):
+        return [item]
+    rasters = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() in (".tif", ".tiff"))
+    if ours := [path for path in rasters if _is_result(path)]:
+        return ours
+    if registry.read(folder):
+        return [item]
+    if not rasters:
+        raise SharpnetError(f"{item} holds no GeoTIFF or product. Give the folder that the results lie directly in.")
+    return rasters
+
+
+def _is_result(path: Path) -> bool:
+    with ExitStack() as stack:
+        return _is_ours(open_plain(path, "a result", stack))
+
+
+def _is_ours(source: RasterSource) -> bool:
+    return "SHARPNET_VERSION" in source.tags or source.tags.get("TIFFTAG_SOFTWARE", "").startswith("sharpnet")
+
+
+def open_result(item: Any, band: str | None, what: str, stack: ExitStack) -> Image:
+    """``band`` is a band's name or number, or a product's layer."""
+    found = find(item)
+    if found.tiles:
+        return _product(select(found.selection, layer=band), what, stack)
+    source = open_image(found, what, stack, temperature=True)
+    index, names = _choose(source, band), [each.name for each in source.bands]
+    if not _is_ours(source):
+        if index >= len(value_bands(source)):
+            raise SharpnetError(f"Band {band} of {source.label} does not hold values. Choose another --band.")
+        image = inspection.Image(found, Overrides(), stack)
+        return _image(source, image.units[index], lambda window: (image.read(window)[index], None), False, index)
+    wanted = _ERROR if len(value_bands(source)) == 1 and index == 0 else f"{names[index]}_{_ERROR}"
+    beside = names.index(wanted) if wanted in names else None
+
+    def read(window: Window) -> tuple[Array, Array | None]:
+        data = read_declared(source, window)
+        return data[index], None if beside is None else data[beside]
+
+    return _image(source, source.bands[index].unit, read, beside is not None, index)
+
+
+def _product(selection: Selection, what: str, stack: ExitStack) -> Image:
+    found = find(selection)
+    source, first = open_image(found, what, stack), found.tiles[0]
+    errors = None
+    if _ERROR in first.layers and found.main == first.main:  # Results as netCDF or xarray.
+        errors = open_image(Selection(selection.source, layer=_ERROR, date=selection.date), what, stack)
+
+    def read(window: Window) -> tuple[Array, Array | None]:
+        return source.read(window)[0], None if errors is None else errors.read(window)[0]
+
+    return _image(source, source.bands[0].unit, read, errors is not None, 0)
+
+
+def _choose(source: RasterSource, band: str | None) -> int:
+    names = [each.name or str(number) for number, each in enumerate(source.bands, 1)]
+    if band is None:
+        if (count := len(value_bands(source))) > 1:
+            raise SharpnetError(
+                f"{source.label} has {count} bands ({', '.join(names[:count])}). Choose one with --band."
+            )
+        return 0
+    lowered = [name.lower() for name in names]
+    if band.lower() in lowered:
+        return lowered.index(band.lower())
+    if band.isdecimal() and 1 <= int(band) <= len(names):
+        return int(band) - 1
+    raise unknown(f"band of {source.label}", band, names)
+
+
+def _image(
+    source: RasterSource, unit: str | None, read: Callable[[Window], Any], has_errors: bool, index: int
+) -> Image:
+    names = [source.filename, source.path.absolute().parent.name] if source.path else []
+    time = acquisition_time(source.tags, source.filename) or time_in_names(*names)
+    label = str(source.path) if source.path and source.label == source.path.name else source.label
+    sensor = _sensor(source.tags, index, time) if has_errors else None
+    return Image(Header(label, source.grid, time, unit, files_of([source]), has_errors, sensor), read)
+
+
+def _sensor(tags: dict[str, str], index: int, time: str | None) -> Sensor | None:
+    with suppress(ValueError, LookupError, TypeError, AttributeError):
+        facts, options = json.loads(tags["SHARPNET_SENSOR"]), json.loads(tags["SHARPNET_OPTIONS"])
+        if "by_time" in facts:  # A cube lists how each of its slices differs.
+            facts |= facts["by_time"][str(epoch_seconds(time or ""))]
+        (height, width), noise = map(int, facts["shape"]), float(facts["noise"][index] or 0)
+        grid = Grid(height, width, Affine(*map(float, facts["transform"])), CRS.from_wkt(facts["crs"]))
+        if np.isfinite(grid.transform[:6]).all() and grid.transform.determinant:
+            noise = 1.0 if facts.get("product") and grid.pixel_size > _WIDE else noise
+            return Sensor(grid, float(facts["psf"]), noise, tags["SHARPNET_METHOD"], options.get("law") == "t4")
+    return None

@@ -1,0 +1,120 @@
+"""`zonal`: from results and polygons to one row for each field and date."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import shapely
+
+from sharpnet.errors import SharpnetError, warn
+from sharpnet.grid import LONLAT, project
+from sharpnet.io.raster.cache import capped_gdal_cache
+from sharpnet.io.raster.source import Array
+from sharpnet.tasks.zonal import export
+from sharpnet.tasks.zonal.images import Header, items_in, open_result
+from sharpnet.tasks.zonal.means import Averager
+from sharpnet.tasks.zonal.polygons import Fields, FieldsLike, listed, read_fields
+from sharpnet.utils.atomic import PathLike
+from sharpnet.utils.progress import bar
+
+
+def zonal(
+    results: Any,
+    fields: FieldsLike,
+    *,
+    out: PathLike | None = None,
+    name: str | None = None,
+    band: str | int | None = None,
+    progress: bool = False,
+) -> dict[str, Array]:
+    """Each field's mean in each image, as columns by name, which ``pandas.DataFrame`` takes.
+
+    Args:
+        results: A `Result`, a raster, a product, a series, a folder or a pattern, or a list of them.
+        fields: Polygons: a GeoJSON file or mapping, a GeoDataFrame, a shapefile or a GeoPackage.
+        out: The table to write: CSV, or Excel for a name that ends in ``.xlsx``.
+        name: The property that names each field. By default one such as ``name`` or ``id``.
+        band: The name or number of the band to average, or a product's layer. By default the values.
+        progress: Whether a long run shows a bar.
+
+    Raises:
+        SharpnetError: For input that cannot be used. Nothing is written then.
+    """
+    shapes, band = read_fields(fields, name), None if band is None else str(band)
+    items, headers = items_in(results), []
+    for number, item in enumerate(items, 1):
+        with ExitStack() as stack:
+            headers.append(open_result(item, band, f"result {number}", stack).header)
+    _check_units(headers)
+    if out is not None:
+        inputs = [fields, *(file for header in headers for file in header.files)]
+        export.check(out, len(items) * len(shapes.names), inputs)
+    order = sorted(range(len(items)), key=lambda at: headers[at].time or "~")
+    average, found = Averager(shapes), []
+    for at in bar(iter(order), len(order), "Averaging", "image") if progress else order:
+        with ExitStack() as stack:
+            stack.enter_context(capped_gdal_cache())
+            found.append(average(open_result(items[at], band, f"result {at + 1}", stack)))
+    mean, share, error, met = np.stack([np.array(means) for means in found], -1)
+    headers = [headers[at] for at in order]
+    _check_met(shapes, met.any(1), headers[0])
+    days, *others = _told_apart(headers).items()
+    columns = {"name": np.repeat(np.array(shapes.names, object), len(headers))}
+    columns |= {"date": np.tile(days[1], len(mean)), "mean": mean.ravel(), "valid_share": share.ravel()}
+    if _have_errors(headers):
+        columns["standard_error"] = error.ravel()
+    columns |= {title: np.tile(cells, len(mean)) for title, cells in others}
+    if out is not None:
+        export.write(out, columns)
+    return columns
+
+
+def _check_units(headers: Sequence[Header]) -> None:
+    first, *rest = [header for header in headers if header.unit] or headers
+    unit = (first.unit or "").partition(" since ")[0]  # Each image's hours count from its own date.
+    if other := next((header for header in rest if (header.unit or "").partition(" since ")[0] != unit), None):
+        raise SharpnetError(
+            f"{first.label} is in {first.unit} and {other.label} in {other.unit}, so they make no series. "
+            "Give images of one quantity and unit."
+        )
+
+
+def _check_met(fields: Fields, met: Array, first: Header) -> None:
+    if not met.any():
+        west, south, east, north = shapely.total_bounds(fields.parts)
+        lon, lat = project(fields.crs, LONLAT, [west, east], [south, north])
+        raise SharpnetError(
+            f"No field lies on any image. {fields.label}: longitude {lon[0]:.4f} to {lon[1]:.4f}, latitude "
+            f"{lat[0]:.4f} to {lat[1]:.4f}. {first.label}: {first.grid.describe_bounds()}. Check the fields' CRS, and "
+            "that longitude comes first."
+        )
+    if off := [fields.names[index] for index in np.unique(fields.owners) if not met[index]]:
+        warn(f"Some fields lie on no image, so their rows have no mean: {listed(off)}.")
+
+
+def _have_errors(headers: Sequence[Header]) -> bool:
+    if not any(header.has_errors for header in headers):
+        return False
+    if lacking := [header.label for header in headers if not header.has_errors]:
+        warn(f"Some images have no error bars: {listed(lacking)}. Sharpen them with --uncertainty.")
+    if unplaced := [header.label for header in headers if header.has_errors and header.sensor is None]:
+        warn(
+            f"Some images do not record their coarse grid: {listed(list(dict.fromkeys(unplaced)))}. Their "
+            "standard_error is the mean of the pixels', which runs high. Give the files that sharpen wrote."
+        )
+    return True
+
+
+def _told_apart(headers: Sequence[Header]) -> dict[str, Array]:
+    """Each image's date, and where that is not enough its time of day and its file."""
+    times = [header.time or "" for header in headers]
+    columns = {"date": [time[:10] for time in times]}
+    if undated := [header.label for header in headers if not header.time]:
+        warn(f"Some images have no date: {listed(undated)}. Put one in each name, as in lst_2020-06-01.tif.")
+    if len(set(columns["date"])) < len(headers):
+        if any("T" in time for time in times):
+            columns["time"] = [time[11:19] for time in times]
+        if len(set(times)) < len(headers) or undated:
+            columns["file"] = [header.label for header in headers]
+    return {title: np.array(cells, object) for title, cells in columns.items()}

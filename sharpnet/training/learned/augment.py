@@ -1,0 +1,105 @@
+"""Other sensors, hours and guide sets, made up from one real scene."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sharpnet.features.indices import INDICES
+from sharpnet.ops.filters import gaussian_blur
+from sharpnet.ops.translation import translate
+from sharpnet.tasks.albedo.formulas import PUBLISHED
+
+BANDS = ("blue", "green", "red", "nir", "swir1", "swir2")
+_ALBEDO_GUIDES = (("green", "nir"), ("green", "red", "nir"), ("red", "nir"))
+_GUIDE_SETS: dict[tuple[str, ...] | str, float] = {
+    "all": 0.6,
+    ("ndvi",): 0.1,
+    ("ndvi", "ndbi", "ndwi"): 0.1,
+    ("blue", "green", "red", "nir"): 0.07,
+    ("red", "nir"): 0.03,
+    "unnamed": 0.1,
+}
+
+Layers = dict[str, Tensor]
+
+
+def pick(weights: Sequence[float], rng: np.random.Generator) -> int:
+    return int(rng.choice(len(weights), p=np.divide(weights, sum(weights))))
+
+
+def as_albedo(layers: Layers, rng: np.random.Generator) -> tuple[Tensor, Layers]:
+    """Broadband albedo from all six bands, and a few of them to guide it."""
+    albedo = sum(
+        (weight * layers[name] for name, weight in PUBLISHED["landsat"].weights.items()), start=0 * layers["red"]
+    )
+    return albedo[None].clamp(0, 1), {name: layers[name] for name in _ALBEDO_GUIDES[rng.integers(len(_ALBEDO_GUIDES))]}
+
+
+def vary_temperature(truth: Tensor, rng: np.random.Generator) -> Tensor:
+    """The image (1, y, x) as another hour or sensor might have it."""
+    clear = truth.isfinite()
+    mean = truth[clear].mean()
+    anomaly = (truth - mean).nan_to_num()
+    if rng.random() < 0.1:  # Much that no guide explains: the same image, turned about.
+        anomaly = anomaly * rng.uniform(0.4, 0.9) + anomaly.flip(1, 2) * rng.uniform(0.3, 0.8)
+    if rng.random() < 0.05:  # Night, when water and trees are the warm ground.
+        anomaly = anomaly * -0.5
+    if rng.random() < 0.17:  # A sensor that is blurrier than its pixels.
+        anomaly = gaussian_blur(anomaly[None], math.exp(rng.uniform(-0.9, 0.7)), clear[None].float())[0]
+    if rng.random() < 0.07:  # One that lies a little off its guides.
+        moved, known = translate(anomaly[None], clear[None].float(), rng.normal(0, 0.5, (1, 2)))
+        anomaly, clear = moved[0], clear if known is None else known[0] > 0.5
+    return (anomaly + mean).where(clear, math.nan)
+
+
+def invent_relation(truth: Tensor, layers: Layers, rng: np.random.Generator) -> tuple[Tensor, Layers]:
+    """Add a random function of the guides to the temperature, and bend the bands. A place cannot then be memorised."""
+    guides = torch.stack(list(layers.values()))
+    clear = (guides.isfinite().all(0, keepdim=True) & truth.isfinite())[0]
+    if clear.sum() < 2:
+        return truth, layers
+    values = guides[:, clear]
+    scores = ((values - values.mean(1, keepdim=True)) / (values.std(1, keepdim=True) + 1e-9)).clamp(-4, 4)
+    # Bands are nearly collinear. Partly whitened, their differences count as much as their sum.
+    variances, axes = torch.linalg.eigh(scores @ scores.T / scores.shape[1])
+    scores = (axes.T @ scores) * (variances.clamp_min(0) + 0.05).rsqrt()[:, None]
+    first, offsets, last = (torch.from_numpy(rng.normal(size=size)).float() for size in ((3, len(scores)), (3, 1), 3))
+    pattern = torch.zeros_like(truth[0])
+    pattern[clear] = last @ (first @ scores * (0.6 / math.sqrt(len(scores))) + 0.5 * offsets).tanh()
+    weight = clear[None, None].float()
+    pattern = gaussian_blur(pattern[None, None], rng.uniform(0.75, 1.1), weight)
+
+    def roughness(image: Tensor) -> Tensor:
+        return (image - gaussian_blur(image, 4.0, weight))[0, 0, clear].std()
+
+    pattern = pattern * rng.uniform(0.2, 0.7) * roughness(truth.nan_to_num()[None]) / (roughness(pattern) + 1e-6)
+    truth = truth + (pattern[0] - pattern[0, 0, clear].mean()).clamp(-20, 20)
+    powers = {name: math.exp(rng.normal(0, 0.15)) for name in layers if name in BANDS}
+    middles = {name: layers[name][clear].median().clamp_min(0.01) for name in powers}
+    bent = {
+        name: middles[name] * (layers[name] / middles[name]).clamp_min(0) ** power for name, power in powers.items()
+    }
+    return truth, layers | bent
+
+
+def vary_guides(layers: Layers, rng: np.random.Generator) -> Layers:
+    """The guides as another sensor, atmosphere or user might give them."""
+    layers = dict(layers)
+    for name in (name for name in BANDS if name in layers):
+        haze = rng.uniform(-0.02, 0.02) * (0.3 + (name in BANDS[:3]))
+        layers[name] = layers[name] * rng.uniform(0.85, 1.15) + haze
+    known = layers | {
+        name: formula(*(layers[band] for band in inputs))
+        for name, (inputs, formula) in INDICES.items()
+        if name not in layers and set(inputs) <= set(layers)
+    }
+    chosen = list(_GUIDE_SETS)[pick(list(_GUIDE_SETS.values()), rng)]
+    if chosen == "unnamed":
+        names = rng.permutation(list(known))[: rng.integers(1, 7)]
+        return {f"guide{i}": known[name] for i, name in enumerate(names)}
+    if chosen == "all" or not set(chosen) <= set(known):
+        return {name: image for name, image in layers.items() if name != "elevation" or rng.random() < 0.7} or layers
+    return {name: known[name] for name in chosen}

@@ -1,5 +1,0 @@
-"""A series for each field or district. See docs/fields.md."""
-
-from sharpnet.zones.series import zonal
-
-__all__ = ["zonal"]
