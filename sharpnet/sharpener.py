@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.footprint import LAWS, PSF, Footprint, Law
-from sharpnet.ops.windows import crop
-from sharpnet.scene import Halo, Scene, Tile
+from sharpnet.scene import Halo, Observation, Scene, Tile
+from sharpnet.utils.input_roles import Role
 
 State = TypeVar("State")
 
@@ -50,14 +50,12 @@ class Sharpener(nn.Module, ABC, Generic[State]):
         bounds: The range that results are kept within, such as ``(0, 1)`` for albedo.
     """
 
-    guided: bool = False
-    """Whether it needs guides."""
-    takes_guides: bool = False
-    """Whether it uses guides where there are some, though it needs none."""
+    takes: tuple[Role, ...] = ()
+    """The roles of the inputs that it uses beside the coarse image and the mask, such as ``"guides"``."""
+    needs: tuple[Role, ...] = ()
+    """Those of them that it cannot do without."""
     conserves: bool = False
     """Whether its result averages back to the coarse image."""
-    takes_frames: bool = False
-    """Whether it uses further coarse images of the same ground."""
     differentiable: bool = True
     """Whether its gradients cross the fit as well as the prediction."""
     layers: tuple[str, ...] = ()
@@ -128,7 +126,7 @@ class Sharpener(nn.Module, ABC, Generic[State]):
                     f"{name} has shape {tuple(image.shape)}. Give (batch, channel, y, x), with coarse's batch size."
                 )
         guides = None if guides is None or guides.shape[1] == 0 else guides
-        if guides is None and self.guided:
+        if guides is None and "guides" in self.needs:
             raise SharpnetError(f"{type(self).__name__} needs guides. Pass some, or use ATPK, which takes none.")
         if guides is None and self.factor is None:
             raise SharpnetError(f"With no guides the fine size is unknown. Build {type(self).__name__} with a factor.")
@@ -145,34 +143,26 @@ class Sharpener(nn.Module, ABC, Generic[State]):
             raise SharpnetError(f"mask has shape {tuple(mask.shape)}. Give one channel of {shape} or {fine} pixels.")
 
         coarse = coarse.to(torch.promote_types(coarse.dtype, torch.float32))  # Half precision has 0.25 K steps.
-        valid, keep = coarse.isfinite(), None
+        fine_inputs = []
         if mask is not None:
             kept = (mask.nan_to_num() if mask.is_floating_point() else mask) != 0
             if mask.shape[-2:] == shape:
-                valid = valid & kept
+                coarse = coarse.masked_fill(~kept, torch.nan)
             else:
-                keep = kept.to(coarse.dtype).expand(len(coarse), -1, -1, -1)
-        if self.law == "t4" and bool((valid & ((coarse < 150) | (coarse > 500))).any()):
+                fine_inputs.append(Observation.fine(kept.to(coarse.dtype).expand(len(coarse), -1, -1, -1), "mask"))
+        if self.law == "t4" and bool((coarse.isfinite() & ((coarse < 150) | (coarse > 500))).any()):
             raise SharpnetError(
                 "law='t4' takes kelvin, but coarse has values outside 150 to 500. Convert it, and mark gaps with NaN."
             )
-        read, names = None, ()
         if guides is not None:
             guides = guides.to(coarse.dtype).expand(len(coarse), -1, -1, -1)
-            absent = ~guides.isfinite().all(1, keepdim=True)
-            filled, present = guides.masked_fill(absent, 0), (~absent).to(coarse.dtype) if absent.any() else None
-            read = lambda window: (crop(filled, window), None if present is None else crop(present, window))  # noqa: E731
-        return Scene(
-            coarse.masked_fill(~valid, 0),
-            valid.to(coarse.dtype),
-            footprint,
-            guides=read,
-            names=names if guides is None else self._names(guides.shape[1]),
-            mask=None if keep is None else lambda window: crop(keep, window),
+            fine_inputs.append(Observation.fine(guides, "guides", self._names(guides.shape[1])))
+        return Scene.of(
+            [Observation.coarse(coarse, footprint), *fine_inputs],
+            albedo=self.bounds is not None and tuple(self.bounds) == (0, 1),
             bounds=self.bounds,
             known_psf=self.psf is not None,
-            reflective=self.bounds is not None and tuple(self.bounds) == (0, 1),
-        ).without_masked()
+        )
 
     def _names(self, count: int) -> tuple[str, ...]:
         roles = [""] * count if self.roles is None else self.roles

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from affine import Affine
+from decoded import open_with
 from numpy.testing import assert_allclose
 from rasterio.crs import CRS
 from rasterio.warp import transform
@@ -10,7 +11,6 @@ from rasterio.warp import transform
 from sharpnet import Raster, sharpen
 from sharpnet.grid import LONLAT, Grid, Window
 from sharpnet.io.discovery.headers import lonlat_bounds
-from sharpnet.io.inputs.open import open_inputs
 
 
 def any_place(rng):
@@ -82,6 +82,6 @@ def test_a_plane_on_the_ground_survives_any_grids(seed):
     )
     image = Raster(plane(coarse), coarse.transform, coarse.crs, unit="K")
     like = Raster(plane(fine), fine.transform, fine.crs)
-    with open_inputs(image, Raster(plane(guide), guide.transform, guide.crs), like=like) as inputs:
+    with open_with(image, Raster(plane(guide), guide.transform, guide.crs), like=like) as inputs:
         assert_allclose(inputs.guides.read(fine.window)[0][0], plane(fine), atol=0.01)
     assert_allclose(sharpen(image, like=like, method="bicubic").data[0], plane(fine), atol=0.02)

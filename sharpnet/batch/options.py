@@ -11,7 +11,7 @@ from sharpnet.batch.jobs import Job, Order, Task
 from sharpnet.config import catalog
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.io.discovery.headers import describe
-from sharpnet.pipeline.request import READING, Request
+from sharpnet.pipeline.request import GENERAL_OPTIONS, Request
 from sharpnet.pipeline.summary import fingerprint
 from sharpnet.tasks import allweather
 from sharpnet.utils.options import check, options_of
@@ -35,7 +35,9 @@ def make_order(task: Task, method: Any, options: dict[str, Any], out: Path, batc
             raise SharpnetError(f"--method is for sharpening, and {task} has none to choose. Leave it out.")
         own = options_of(getattr(allweather, task))
         inputs = ("cloudy", "coarse", "brightness", "thermal", "guides", "out", "device", "progress")
-        check(options, {n: own[n] for n in own if n not in inputs} | {n: READING[n] for n in _OF_PRODUCTS}, task)
+        check(
+            options, {n: own[n] for n in own if n not in inputs} | {n: GENERAL_OPTIONS[n] for n in _OF_PRODUCTS}, task
+        )
     for name, value in options.items():
         if isinstance(value, str | os.PathLike) and name not in _NEVER_PATHS:
             path = os.path.abspath(os.path.expanduser(value))
@@ -49,7 +51,7 @@ def make_order(task: Task, method: Any, options: dict[str, Any], out: Path, batc
 
 def check_method(order: Order, jobs: Iterable[Job]) -> None:
     if order.task == "sharpen":
-        Request(order.method, order.options, guided=any(job.guides or job.problem for job in jobs))
+        Request(order.method, order.options, ["guides"] if any(job.guides or job.problem for job in jobs) else [])
 
 
 def weights_of(order: Order, jobs: Iterable[Job]) -> list[str | None]:

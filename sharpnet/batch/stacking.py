@@ -1,21 +1,19 @@
 """Small scenes on the same grids as one batch on the device, and how many fit there."""
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import psutil
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from sharpnet.grid import Window
-from sharpnet.io.raster.resample import Patch
 from sharpnet.ops.device_copy import upload
 from sharpnet.ops.windows import crop
 from sharpnet.pipeline.run import Run
-from sharpnet.scene import Halo, Scene, Weighted
+from sharpnet.scene import Observation, Scene, Weighted
 
 # A stack has no one sun, date or terrain, so it suits only methods whose default features need none.
 STACKED = ("sharpnet", "local-ridge", "atpk", "atprk", "aatprk", "gwr", "gwrk", "tsharp", "bicubic")
@@ -28,45 +26,38 @@ _CPU_PIXELS = 1 << 18  # Beyond this a stack falls out of the processor's cache,
 _PER_SCENE = ("features", "stations", "clusters")
 
 
-@dataclass(frozen=True, eq=False)
-class _Bounded(Scene):
-    side: int = 0
-
-    def tile_size(self, halo: Halo) -> int:
-        return min(super().tile_size(halo), self.side)
-
-
-def bounded(scene: Scene, side: int) -> Scene:
-    """The scene, worked through in tiles of at most ``side`` pixels."""
-    return _Bounded(**{field.name: getattr(scene, field.name) for field in fields(Scene)}, side=side)
-
-
 @dataclass(eq=False)
 class Held:
     """A scene that has been read whole, on the host."""
 
     scene: Scene
-    guides: Patch
-    mask: NDArray[np.bool_] | None
+    """Without its guides, extra inputs and mask, which ``others`` holds."""
+    others: list[tuple[Observation, Weighted]]
+    """Each of those observations, and all its pixels."""
     key: Hashable | None
     """Equal for the scenes that it can be stacked with."""
 
     @classmethod
     def read(cls, run: Run) -> "Held | None":
-        """None for a scene that is too large. Afterwards the run needs no file, and its inputs may be closed."""
+        """Return None for a scene that is too large. Afterwards the run needs no file, and may be closed."""
         inputs, choice, whole = run.inputs, run.choice, run.inputs.grid.window
         if _bytes(run) > _MOST_HELD:
             return None
         scene = run.load(torch.device("cpu"))
-        guides, mask = inputs.guides.read(whole), None if inputs.mask is None else inputs.mask.read(whole)
+        observations = [*scene.observations("guides"), *scene.extras]
+        if (mask := scene.mask) is not None:
+            observations.append(Observation("mask", lambda window: (mask(window), None)))
+        others = [
+            (each, each.read(whole if each.footprint is None else each.footprint.coarse)) for each in observations
+        ]
         run.carried = [c._replace(read=_Plane(c.read(whole))) for c in run.carried]
         alone = choice.name not in STACKED or "coefficients" in choice.layers or "STATIONS" in scene.tags
-        alone = alone or any(choice.settings.get(option) is not None for option in _PER_SCENE)
+        alone = alone or bool(scene.extras) or any(choice.settings.get(option) is not None for option in _PER_SCENE)
         footprint = scene.footprint
-        facts = (value for value in vars(scene).values() if value is None or isinstance(value, int | float | tuple))
-        optics = footprint.law, footprint.psf.width, *facts
-        key = choice, footprint.grids, inputs.window, scene.coarse.shape, mask is None, optics
-        return cls(replace(scene, guides=None, mask=None), guides, mask, None if alone else key)
+        optics = footprint.law, footprint.psf.width, scene.bounds, scene.reflective, scene.known_psf, scene.typical_psf
+        layout = tuple((each.role, each.names) for each in observations)
+        key = choice, footprint.grids, inputs.window, scene.coarse.shape, layout, optics
+        return cls(replace(scene, guides=None, extras=(), mask=None), others, None if alone else key)
 
 
 @dataclass(frozen=True)
@@ -78,32 +69,35 @@ class _Plane:
 
 
 def stack(held: Sequence[Held], device: torch.device) -> Scene:
-    """One scene with a sample for each."""
-    first, shape = held[0].scene, held[0].scene.footprint.fine.shape
-
-    def up(arrays: Sequence[NDArray[np.generic]]) -> Tensor:
-        return upload(np.stack(arrays), device, torch.float32)
-
-    layers, whole = up([each.guides[0] for each in held]), np.ones(shape, bool)
-    valid = [whole if each.guides[1] is None else each.guides[1] for each in held]
-    clear = np.logical_and.reduce(valid)
-    present = None if clear.all() else up(valid)[:, None]
-    masks = [each.mask for each in held if each.mask is not None]
-    keep = up(masks)[:, None] if masks else None
-
-    def guides(window: Window) -> Weighted:
-        inside = window.clip(first.footprint.fine) == window
-        if inside and clear[window.slices].all():
-            return crop(layers, window), None
-        return crop(layers, window), crop(torch.ones_like(layers[:, :1]) if present is None else present, window)
-
-    return replace(
-        first,
-        coarse=upload(torch.cat([each.scene.coarse for each in held]), device),
-        valid=upload(torch.cat([each.scene.valid for each in held]), device),
-        guides=guides if first.names else None,
-        mask=None if keep is None else lambda window: crop(keep, window),
+    """Return one scene with a sample for each."""
+    first = held[0].scene
+    coarse = _stacked([(each.scene.coarse, each.scene.valid) for each in held], device)
+    observations = [Observation("coarse", coarse, footprint=first.footprint, time=first.time, label=first.label)]
+    for index, (observation, _) in enumerate(held[0].others):
+        observations.append(replace(observation, read=_stacked([each.others[index][1] for each in held], device)))
+    return Scene.of(
+        observations,
+        albedo=first.reflective,
+        bounds=first.bounds,
+        known_psf=first.known_psf,
+        typical_psf=first.typical_psf,
+        streamed=True,
+        tags=first.tags,
     )
+
+
+def _stacked(images: Sequence[Weighted], device: torch.device) -> Callable[[Window], Weighted]:
+    """Put images on the device as one batch, and return its reader. A window with no gap gets no mask."""
+    values = upload(torch.cat([image for image, _ in images]), device)
+    masks = torch.cat([torch.ones_like(image[:, :1]) if valid is None else valid for image, valid in images])
+    clear, present = masks.bool().all(1).all(0).numpy(), upload(masks, device)
+    whole = Window(0, 0, *clear.shape)
+
+    def read(window: Window) -> Weighted:
+        complete = window.clip(whole) == window and clear[window.slices].all()
+        return crop(values, window), None if complete else crop(present, window)
+
+    return read
 
 
 def free_memory(device: torch.device) -> int:

@@ -118,11 +118,13 @@ class Worker:
     def _open(self, task: _Task) -> None:
         job, order, guided = task.job, self.order, bool(task.job.guides)
         if guided not in self._requests:
-            self._requests[guided] = Request(self._method, order.options | {"progress": False}, guided=guided)
+            self._requests[guided] = Request(
+                self._method, order.options | {"progress": False}, ["guides"] if guided else []
+            )
 
         def start(sources: Sequence[Any]) -> Run:
             assert job.coarse is not None
-            opening = open_run(self._requests[guided], job.coarse.item, sources, (), order.result(job))
+            opening = open_run(self._requests[guided], job.coarse.item, {"guides": sources}, order.result(job))
             return task.stack.enter_context(opening)
 
         task.guides = NearestDateGuides(job, self._shelf, task.stack)
@@ -183,14 +185,9 @@ class Worker:
         """A scene that is too large to hold is written here, as its tiles arrive."""
         run, held = group[0].run, [task.held for task in group if task.held is not None]
         assert run is not None
-        scene, choice, side = (
-            stacking.stack(held, self.device) if held else run.load(self.device),
-            run.choice,
-            self._side(run),
-        )
-        if (tile := choice.settings["tile"]) is not None:
-            choice = replace(choice, settings=choice.settings | {"tile": min(tile, side)})
-        fit = Fit(choice, stacking.bounded(scene, side), run.inputs.window)
+        scene, side = stacking.stack(held, self.device) if held else run.load(self.device), self._side(run)
+        tile = None if run.output.tile is None else min(run.output.tile, side)
+        fit = Fit(run.choice, replace(scene, largest_tile=side), run.inputs.window, tile)
         if held:
             return partial(self._write, group, fit, list(fit.prediction.fetch()))
         self._deliver(group[0], fit, fit.prediction.fetch(), 0)
@@ -205,7 +202,7 @@ class Worker:
     def _deliver(self, task: _Task, fit: Fit, pieces: Iterable[Piece], sample: int) -> None:
         assert task.run is not None
         image = task.run.inputs.coarse
-        image.time, task.run.guides = image.time or task.job.time, [guide.item for guide in task.used]
+        image.time, task.run.given["guides"] = image.time or task.job.time, [guide.item for guide in task.used]
         self._succeed(task, deliver(task.run, fit, pieces, sample))
 
     def _all_weather(self, task: _Task) -> Result:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,8 @@ from sharpnet.config import catalog
 from sharpnet.data import Pair, Source
 from sharpnet.errors import SharpnetError, SharpnetWarning
 from sharpnet.methods.module_adapter import BrokenModuleError
-from sharpnet.pipeline.sharpen import sharpen
+from sharpnet.pipeline.request import Request
+from sharpnet.pipeline.run import Fit
 from sharpnet.utils import devices
 
 _WORTH_RETIMING = 15.0  # Seconds. In a longer run, imports matter little.
@@ -100,18 +102,26 @@ def _run(pair: Pair, method: Method, device: torch.device, seed: int) -> tuple[I
 def _attempt(
     pair: Pair, method: Method, config: dict[str, Any], device: torch.device, seed: int
 ) -> tuple[Image, Usage]:
-    blur = {"psf": pair.psf} if pair.psf and config.get("psf") is None else {}
-    options: dict[str, Any] = {"like": pair.truth, "device": device, "progress": False, **blur}
     with torch.random.fork_rng([device] if device.type == "cuda" else []), warnings.catch_warnings():
         warnings.simplefilter("ignore", SharpnetWarning)  # They advise on inputs that the benchmark made itself.
         try:
             torch.manual_seed(seed)
             with measured(device) as usage:
-                result = sharpen(pair.coarse, pair.guides, method=config, **options)
+                image = _sharpen(pair, config, device)
         except BrokenModuleError:
             raise
         except SharpnetError as error:
             if not method.shipped:
                 catalog.build(config)  # A mistake in the config is a failure, whatever the scene.
             raise _NotApplicableError(str(error)) from error
-    return result.to_raster().data, usage
+    return image, usage
+
+
+def _sharpen(pair: Pair, config: dict[str, Any], device: torch.device) -> Image:
+    """Return the method's values on the truth's grid, with NaN where it gives none."""
+    choice = Request(config, {}, pair.roles).choose(pair.roles)
+    window, image = pair.truth.grid.window, np.empty_like(pair.truth.data, np.float32)
+    with torch.no_grad():
+        for piece in Fit(choice, pair.scene(device, choice.sensor), window).prediction.fetch():
+            image[:, *piece.window.slices] = piece.pixels[0, : len(image)]
+    return image

@@ -22,7 +22,7 @@ def methods(name: str | None, as_json: bool) -> None:
         entries = catalog.listing()
         lines = [f"{e['name']:<16}{e['summary']}" + (f" ({e['source']})" if e["source"] else "") for e in entries]
     else:
-        found = catalog.options(catalog.config(catalog.choose(guided=True) if name == catalog.AUTO else name))
+        found = catalog.options(catalog.config(catalog.choose(["guides"]) if name == catalog.AUTO else name))
         own = {key: option for key, option in found.items() if key not in ("factor", "law", "psf", "roles", "bounds")}
         entries = [{"name": key, "default": default, "takes": describe(kind)} for key, (kind, default) in own.items()]
         lines = [f"{e['name']:<22}{json.dumps(e['default']):<16}{e['takes']}" for e in entries]

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
@@ -11,8 +11,17 @@ import click
 from sharpnet.cli.basics import device_option
 from sharpnet.cli.products import product_options
 from sharpnet.errors import SharpnetError
+from sharpnet.utils.input_roles import EXTRA_ROLES
 
 _WORDS = {"true": True, "false": False, "null": None}
+
+
+def extra_input_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add a repeatable option for each extra role that an input can have."""
+    for role, extra in EXTRA_ROLES.items():
+        option = click.option(extra.flag, role, multiple=True, metavar="RASTER", help=f"{extra.help} Repeatable.")
+        command = option(command)
+    return command
 
 
 @click.command()
@@ -23,9 +32,7 @@ _WORDS = {"true": True, "false": False, "null": None}
 @click.option(
     "--set", "settings", multiple=True, metavar="KEY=VALUE", help="A method's option. See: sharpnet methods NAME"
 )
-@click.option(
-    "--frame", "frames", multiple=True, metavar="RASTER", help="Another coarse image of the same ground. Repeatable."
-)
+@extra_input_options
 @device_option
 @click.option("--tile", type=int, metavar="PIXELS", help="The side of the tiles. It changes memory, not the result.")
 @click.option("--plot", metavar="PNG", help="Also draw the result beside the input.")
@@ -67,7 +74,7 @@ def sharpen(coarse: str, guides: tuple[str, ...], settings: tuple[str, ...], qui
     ]
     options = parse_settings([*settings, *extra])
     given = {key: value for key, value in flags.items() if value is not None and value is not False and value != ()}
-    for key in options.keys() & {"coarse", "guides", "frames", "progress", *given}:
+    for key in options.keys() & {"coarse", "guides", "progress", *EXTRA_ROLES, *given}:
         raise SharpnetError(f"--set {key} repeats what the command's own arguments say. Give it there alone.")
 
     import sharpnet

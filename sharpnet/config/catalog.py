@@ -4,7 +4,7 @@ import copy
 import logging
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.utils.input_roles import Role
 from sharpnet.utils.options import Option, check, options_of, takes_anything
 from sharpnet.utils.resources import shipped, shipped_weights
 from sharpnet.utils.tested_ratios import TESTED_RATIOS, is_tested
@@ -44,7 +45,7 @@ def resolve(
         shipped_as = (name for name in names() if config(name)["_target_"] == target)
         return next(shipped_as, target.rpartition(".")[2]), dict(method)
     if isinstance(method, str) and not method.endswith((".yaml", ".yml")):
-        name = choose(guided, given) if method == AUTO else method
+        name = choose(["guides"] if guided else [], given) if method == AUTO else method
         return name, config(name)
     if not isinstance(method, str | os.PathLike):
         raise SharpnetError(f"method is {method!r}. Give a name from 'sharpnet methods', a config or a module.")
@@ -78,12 +79,10 @@ def listing() -> list[dict[str, Any]]:
     ]
 
 
-def choose(
-    guided: bool, given: Mapping[str, Any] | None = None, *, ratio: float | None = None, frames: bool = False
-) -> str:
-    """What ``auto`` stands for: with or without guides and further frames, at a ratio, with the options ``given``."""
-    given = given or {}
-    if frames and not guided:
+def choose(roles: Collection[Role], given: Mapping[str, Any] | None = None, *, ratio: float | None = None) -> str:
+    """Return the method that ``auto`` stands for, given the inputs' roles, the options and the ratio."""
+    given, guided = given or {}, "guides" in roles
+    if "frames" in roles and not guided:
         return "backprojection"
     if (database := given.get("database")) is not None:
         from sharpnet.io.database import peek

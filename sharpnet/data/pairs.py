@@ -17,13 +17,20 @@ from sharpnet.data.headers import header, sun_of
 from sharpnet.data.reader import Reader, channel_names
 from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError
-from sharpnet.footprint import Footprint
+from sharpnet.footprint import PSF, Footprint
+from sharpnet.footprint.optics import law_of
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.roles import unique_name
 from sharpnet.io.decode.units import Quantity
 from sharpnet.io.inputs.coarse import Coarse, read_values
 from sharpnet.io.inputs.open import open_inputs
+from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.raster.memory import Raster, RasterLike
-from sharpnet.scene.load import load_scene
+from sharpnet.scene import Observation, Scene
+from sharpnet.scene.load import SensorOptions, load_scene
+from sharpnet.utils.input_roles import Role
+from sharpnet.utils.lists import one_or_many
+from sharpnet.utils.times import acquisition_time
 
 LEAST_COARSE_PIXELS = 150  # With fewer, a fit and its score are mostly chance.
 _LEAST_GUIDE_COVER = 0.6
@@ -44,6 +51,32 @@ class Pair:
     psf: float | None
     """The Gaussian width to declare to methods, if the degradation had one."""
     quantity: Quantity
+
+    @property
+    def roles(self) -> list[Role]:
+        """The roles of the inputs that come with the coarse image."""
+        return ["guides"] if self.guides else []
+
+    def scene(self, device: str | torch.device = "cpu", sensor: SensorOptions | None = None) -> Scene:
+        """Return what a method is given, on the truth's grid. ``sensor`` replaces the pair's own law and PSF."""
+        sensor = sensor or SensorOptions()
+        psf = self.psf or None if sensor.psf is None else sensor.psf
+        footprint = Footprint.between(
+            self.coarse.grid, self.truth.grid, sensor.law or law_of(self.quantity), PSF(psf or 0.0)
+        )
+
+        def tensor(raster: Raster) -> Tensor:
+            return torch.as_tensor(raster.data, dtype=torch.float32, device=device)[None]
+
+        observations = [Observation.coarse(tensor(self.coarse), footprint, time=acquisition_time(self.coarse.tags, ""))]
+        taken: set[str] = set()
+        for guide in self.guides:
+            names = [unique_name(name or "guide", taken) for name in guide.names or [""] * len(guide.data)]
+            observations.append(Observation.fine(tensor(guide), "guides", names))
+        albedo, tags = self.quantity == "albedo", self.coarse.tags
+        return Scene.of(
+            observations, albedo=albedo, bounds=sensor.bounds, known_psf=psf is not None, streamed=True, tags=tags
+        )
 
 
 def make_pair(source: Source, factor: float | None = None, degradation: Degradation = CLEAN, seed: int = 0) -> Pair:
@@ -87,8 +120,9 @@ def pair_one_scale_up(
     ``reading_options`` are those of `sharpnet.sharpen`, such as ``units``, ``mask``, ``area`` and ``native``.
     """
     factor = check_factor(factor, "The image")
-    listed = list(guides) if isinstance(guides, list | tuple) else [] if guides is None else [guides]
-    with open_inputs(coarse, listed, factor=None if listed else factor, **reading_options) as inputs, torch.no_grad():
+    listed = one_or_many(guides)
+    options = ReadOptions(factor=None if listed else factor, **reading_options)
+    with open_inputs(coarse, listed, options) as inputs, torch.no_grad():
         image, scene = inputs.coarse, load_scene(inputs, torch.device("cpu"))
         assert scene.footprint.grids is not None
         grid, values = scene.footprint.grids[0], scene.coarse.masked_fill(scene.valid == 0, torch.nan)[0]

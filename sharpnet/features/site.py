@@ -50,9 +50,7 @@ class Site:
         given = self.options.get("time")
         if given is not None:
             return _moment(given)
-        with suppress(KeyError, SharpnetError):
-            return _moment(self.scene.tags["ACQUISITION_TIME"])
-        return None
+        return None if self.scene.time is None else _moment(self.scene.time)
 
     @property
     def day(self) -> date | None:

@@ -61,7 +61,7 @@ class Plain(Sharpener[_State]):
             raise BrokenModuleError(f"{type(module).__name__} is not a torch.nn.Module. Derive the method from one.")
         super().__init__(getattr(module, "factor", None))
         self.module, self.name = module, type(module).__name__
-        self.guided = bool(getattr(module, "guided", False))
+        self.takes = self.needs = ("guides",) if getattr(module, "guided", False) else ()
         self.reach = getattr(module, "halo", None)
         if self.reach is not None and (type(self.reach) is not int or self.reach < 0):
             raise BrokenModuleError(f"{self.name}.halo is {self.reach!r}. Give a whole number of fine pixels, or None.")

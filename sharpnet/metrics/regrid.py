@@ -87,8 +87,7 @@ def observe(source: RasterSource, grid: Grid, given: Overrides, psf: PSF, cover:
 
     fine = source.grid.crop(window)
     footprint = Footprint.between(grid, fine, "t4" if quantity == "temperature" else "linear", psf)
-    blank = torch.zeros(1, 1, *grid.shape, device=device)
-    scene, bands = Scene(blank, blank, footprint, streamed=True), []
+    scene, bands = Scene.blank(footprint, torch.zeros(1, device=device)), []
     for band in range(count):
 
         def layer(tile: Tile, band: int = band) -> Weighted:

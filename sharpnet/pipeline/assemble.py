@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.pipeline import summary
-from sharpnet.pipeline.request import OUTPUT
 from sharpnet.pipeline.result import Result, unique
 from sharpnet.pipeline.run import Fit, Run
 from sharpnet.pipeline.tiling import Piece
@@ -22,15 +21,14 @@ _VALUE_NAMES = {"temperature": "lst", "albedo": "albedo", "linear": "value"}
 def deliver(run: Run, fit: Fit, pieces: Iterable[Piece], sample: int = 0) -> Result:
     """The result of the run that is ``sample`` of the fit. ``pieces`` are what the fit's prediction fetches."""
     inputs, name, prediction, reports = run.inputs, run.choice.name, fit.prediction, fit.reports(sample)
-    guided = fit.sharpener.guided or (fit.sharpener.takes_guides and bool(inputs.guides.names))
-    summary.check_samples(inputs, fit.scene.valid[sample], reports, guided)
+    summary.check_samples(inputs, fit.scene.valid[sample], reports, fit.guided)
     if run.choice.auto and not is_tested(ratio := fit.scene.footprint.ratio):
         reports[0].notes.append(untested_note(ratio))
-    recorded = {key: value for key, value in run.choice.settings.items() if key not in OUTPUT and value is not None}
+    recorded = {key: value for key, value in run.choice.settings.items() if value is not None}
     if inputs.native is not None:
         recorded["native"] = inputs.native
     recorded["law"] = fit.scene.footprint.law
-    tags = summary.tags(name, recorded, inputs, run.coarse, run.guides, run.frames)
+    tags = summary.tags(name, recorded, inputs, run.given)
     tags |= summary.sensor_tag(fit.scene.footprint, reports, inputs.product)
     with ExitStack() as stack:  # The file appears only if the checks pass.
         names, units, data = _collect(run, pieces, sample, tags, stack)
@@ -58,7 +56,7 @@ def _collect(
     run: Run, pieces: Iterable[Piece], sample: int, tags: dict[str, str], stack: ExitStack
 ) -> tuple[tuple[str, ...], tuple[str | None, ...], NDArray[np.float32] | None]:
     """Put the pieces into the file, or else into an array. Returns the bands' names and units, and that array."""
-    inputs, settings = run.inputs, run.choice.settings
+    inputs, output = run.inputs, run.output
     image, grid = inputs.coarse, inputs.grid.crop(inputs.window)
     count = len(image.values)
     values = unique(name or _VALUE_NAMES[image.quantity] for name in image.names or [""] * count)
@@ -77,8 +75,9 @@ def _collect(
             if run.out is None:
                 data = np.empty((len(names), *grid.shape), np.float32)
             else:
-                coding = {"cog": settings["cog"], "compress": settings["compress"]}
-                writer = stack.enter_context(RasterWriter(run.out, grid, names, units, tags, **coding))
+                writer = stack.enter_context(
+                    RasterWriter(run.out, grid, names, units, tags, cog=output.cog, compress=output.compress)
+                )
         pixels = stacked[sample]
         if image.zero:
             pixels[[layer in ("value", "intercept") for _, layer in order]] -= image.zero

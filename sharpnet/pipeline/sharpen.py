@@ -3,17 +3,22 @@
 Its stages, which a batch shares, are a `Request`, a `Run` on opened files, a `Fit`, and `deliver`.
 """
 
+import datetime
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
+from sharpnet.footprint import Law
+from sharpnet.io.inputs.area import AreaLike
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.pipeline.assemble import deliver
-from sharpnet.pipeline.request import MethodLike, Request
+from sharpnet.pipeline.request import GENERAL_OPTIONS, MethodLike, Request
 from sharpnet.pipeline.result import Result
 from sharpnet.pipeline.run import Fit, open_run
 from sharpnet.utils import devices
+from sharpnet.utils.input_roles import EXTRA_ROLES, Role
+from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.paths import PathLike
 
 
@@ -23,10 +28,36 @@ def sharpen(
     *,
     out: PathLike | None = None,
     method: MethodLike = "auto",
-    factor: float | None = None,
     frames: RasterLike | Sequence[RasterLike] = (),
     device: str | torch.device = "auto",
-    **options: Any,
+    factor: float | None = None,
+    resolution: float | None = None,
+    like: RasterLike | None = None,
+    area: AreaLike | None = None,
+    mask: RasterLike | None = None,
+    native: float | None = None,
+    units: str | None = None,
+    scale: float | None = None,
+    offset: float | None = None,
+    nodata: float | None = None,
+    roles: str | Sequence[str | None] | None = None,
+    categorical: PathLike | Sequence[PathLike] | None = None,
+    layer: str | None = None,
+    date: str | datetime.date | None = None,
+    quality: Literal["relaxed", "strict", "none"] | None = None,
+    mask_water: bool | None = None,
+    law: Law | None = None,
+    psf: float | None = None,
+    bounds: tuple[float, float] | None = None,
+    uncertainty: bool = False,
+    layers: Sequence[str] | None = None,
+    tile: int | None = None,
+    cog: bool = False,
+    compress: str = "deflate",
+    plot: PathLike | None = None,
+    save_model: PathLike | None = None,
+    progress: bool = True,
+    **method_options: Any,
 ) -> Result:
     """Sharpen a coarse image of temperature, albedo or radiance.
 
@@ -37,33 +68,70 @@ def sharpen(
             its own.
         out: The GeoTIFF to write. Without it the result is held in memory.
         method: A name from ``sharpnet methods``, a config with ``_target_`` (a mapping or a YAML file), or a module.
-        factor: Put the result on the coarse grid divided by this. Needed when there are no guides.
         frames: More coarse images of the same ground, on any grids, for ``backprojection`` and ``pocs``.
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
-        options: The command's flags as keywords (``resolution``, ``like``, ``area``, ``mask``, ``native``, ``psf``,
-            ``exact``, ``uncertainty``, ``layers``, ``tile``, ``plot``, ``save_model``, ``cog``, ``compress``,
-            ``units``, ``scale``, ``offset``, ``nodata``, ``roles``, ``categorical``, ``layer``, ``date``,
-            ``quality``, ``mask_water``), ``progress``, and the method's own options.
+        factor: Put the result on the coarse grid divided by this. Needed when nothing else sets the fine grid.
+        resolution: Put the result on pixels of this size, in metres.
+        like: Put the result on this raster's grid.
+        area: Crop the result to (west, south, east, north) in degrees, or to the polygons of a GeoJSON.
+        mask: A raster whose nonzero pixels are kept.
+        native: The sensor's pixel size in metres, if the coarse image was exported finer.
+        units: The coarse image's unit: ``"K"``, ``"C"``, ``"albedo"`` or ``"radiance"``.
+        scale: What the coarse image's stored numbers are multiplied by.
+        offset: What is then added to them.
+        nodata: The stored number that marks a gap in the coarse image.
+        roles: A name for each guide band in order, such as ``"red,nir,elevation"``.
+        categorical: The guide files or bands that hold classes.
+        layer: The product's layer to sharpen, such as ``"night"``.
+        date: The date to take from a file or folder that holds several.
+        quality: How strictly a product's quality flags mask it. The default is ``"relaxed"``.
+        mask_water: Whether the water that a product flags is masked too.
+        law: How values average: ``"t4"``, the default for temperature, or ``"linear"``.
+        psf: The sensor's Gaussian blur, as a standard deviation in coarse pixels.
+        bounds: The range that results are kept within. Albedo is kept within 0 and 1.
+        uncertainty: Whether to add the standard error as the next band.
+        layers: More bands to add: ``"flags"``, ``"coefficients"``, ``"time"`` or ``"view_zenith"``.
+        tile: The side of the tiles in fine pixels. It changes memory, not the result.
+        cog: Whether to write a cloud-optimised GeoTIFF.
+        compress: ``"deflate"``, ``"zstd"``, which is faster, or ``"none"``.
+        plot: A picture to draw, of the result beside the input.
+        save_model: A JSON file to write the fitted model to.
+        progress: Whether to show progress bars on a terminal.
+        **method_options: The method's own options, such as ``exact``. ``sharpnet methods NAME`` lists them.
+
+    Returns:
+        The result, with its bands as (band, y, x), its grid, and a summary of the fit.
 
     Raises:
         SharpnetError: For input that cannot be used. Nothing is written then.
+
+    Examples:
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> land = landscape((256, 256))
+        >>> result = sharpnet.sharpen(land.coarse(4), land.guides)
+        >>> result.to_raster().data.shape, result.unit
+        ((1, 256, 256), 'K')
     """
+    arguments = locals()
+    # What is left at its default may still be set by the method's config.
+    general = {
+        name: arguments[name] for name, option in GENERAL_OPTIONS.items() if arguments[name] is not option.default
+    }
+    others: dict[Role, list[RasterLike]] = {"guides": _rasters(guides)}
+    others |= {role: _rasters(arguments[role]) for role in EXTRA_ROLES}
+    request = Request(method, general | method_options, [role for role, items in others.items() if items])
     coarse = coarse.to_raster() if isinstance(coarse, Result) else coarse
-    guides, frames = _rasters(guides), _rasters(frames)
-    options |= {} if factor is None else {"factor": factor}
-    request = Request(method, options, guided=bool(guides), framed=bool(frames))
     place = devices.resolve(device)
-    with open_run(request, coarse, guides, frames, out) as run, torch.no_grad():
-        fit = Fit(run.choice, run.load(place), run.inputs.window)
+    with open_run(request, coarse, others, out) as run, torch.no_grad():
+        fit = Fit(run.choice, run.load(place), run.inputs.window, tile)
         result = deliver(run, fit, fit.prediction.fetch())
-    settings = run.choice.settings
-    if settings["save_model"] is not None:
-        result.save_model(settings["save_model"])
-    if settings["plot"] is not None:
-        result.plot(settings["plot"])
+    if save_model is not None:
+        result.save_model(save_model)
+    if plot is not None:
+        result.plot(plot)
     return result
 
 
 def _rasters(given: RasterLike | Sequence[RasterLike] | None) -> list[RasterLike]:
-    listed = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
-    return [item.to_raster() if isinstance(item, Result) else item for item in listed]
+    return [item.to_raster() if isinstance(item, Result) else item for item in one_or_many(given)]

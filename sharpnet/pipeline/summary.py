@@ -18,6 +18,7 @@ from sharpnet.io.raster.selection import Selection
 from sharpnet.io.raster.source import RasterSource
 from sharpnet.pipeline.tiling import Prediction
 from sharpnet.sharpener import Report
+from sharpnet.utils.input_roles import Role
 
 RESULT_FORMAT = 1
 MODEL_FORMAT = 1
@@ -82,7 +83,7 @@ def closing_lines(
         unused = f", {spare:,} left out of the fit (partly masked, outlying or without full guides)" if spare else ""
         lines.append(f"{lead}Coarse pixels: {report.cells:,} used, {masked:,} masked{unused}")
         if report.explained is None:
-            used = prediction.method.guided or (prediction.method.takes_guides and inputs.guides.names)
+            used = "guides" in prediction.method.takes and inputs.guides.names
             why = "the detail they explain was not measured" if used else "none used"
             lines.append(f"{lead}Guides: {why}")
         else:
@@ -144,21 +145,15 @@ def model(
     }
 
 
-def tags(
-    name: str,
-    options: Mapping[str, Any],
-    inputs: Inputs,
-    coarse: object,
-    guides: Sequence[object],
-    frames: Sequence[object] = (),
-) -> dict[str, str]:
+def tags(name: str, options: Mapping[str, Any], inputs: Inputs, given: Mapping[Role, Any]) -> dict[str, str]:
+    """Return the tags that say how a result was made. ``given`` holds the inputs as the caller named them."""
     found = {
         "SHARPNET_FORMAT": str(RESULT_FORMAT),
         "SHARPNET_VERSION": __version__,
         "SHARPNET_METHOD": name,
         "SHARPNET_OPTIONS": _dumps(options),
-        "SHARPNET_INPUTS": _dumps({"coarse": coarse, "guides": guides} | ({"frames": frames} if frames else {})),
-        "SHARPNET_COARSE_SHA256": fingerprint(coarse),
+        "SHARPNET_INPUTS": _dumps(given),
+        "SHARPNET_COARSE_SHA256": fingerprint(given["coarse"]),
         "SHARPNET_VALUE_BANDS": str(len(inputs.coarse.values)),
         "ACQUISITION_TIME": inputs.coarse.time,
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
@@ -15,14 +15,13 @@ from sharpnet.footprint.optics import from_linear, to_linear
 from sharpnet.grid import Window
 from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius
 from sharpnet.ops.windows import add_into, crop, map_ordered
+from sharpnet.scene.observation import GuideStack, Observation, Weighted
+from sharpnet.utils.input_roles import Role
 
 Out = TypeVar("Out")
 
 Halo = tuple[int, int]
 """Fine rows and columns."""
-
-Weighted = tuple[Tensor, Tensor | None]
-"""An image and its (batch, 1, y, x) weights of 0 or 1, or None where all are 1."""
 
 Progress = Callable[[Iterator[Any], int, str], Iterable[Any]]
 """Wraps the tiles of one pass, given their number and the pass's name."""
@@ -34,14 +33,18 @@ _KELVIN_LIMITS = (150.0, 500.0)
 
 @dataclass(frozen=True, eq=False)
 class Scene:
+    """The observations of one place, and what is known of their quantity and sensor. `Scene.of` builds one."""
+
     coarse: Tensor
     """(batch, band, y, x), zero where missing."""
     valid: Tensor
     """The same shape and type, 1 where the sensor saw the ground."""
     footprint: Footprint
-    guides: Callable[[Window], Weighted] | None = None
-    names: tuple[str, ...] = ()
-    """Each guide channel's role, or another name."""
+    time: str | None = None
+    """When the coarse image was taken."""
+    guides: GuideStack | None = None
+    extras: tuple[Observation, ...] = ()
+    """The observations in every other role, such as frames. They have the coarse image's bands."""
     mask: Callable[[Window], Tensor] | None = None
     """1 on the fine pixels to keep."""
     bounds: tuple[float, float] | None = None
@@ -56,22 +59,80 @@ class Scene:
     """Whether passes over the fine grid go tile by tile, which bounds their memory."""
     progress: Progress | None = None
     tags: Mapping[str, str] = field(default_factory=dict)
-    """The coarse file's tags, with its UTC time as ACQUISITION_TIME where that is known."""
+    """The coarse file's tags."""
     whole: Scene | None = None
     """For one band of a scene, the scene with all its bands."""
     band: int = 0
-    frames: tuple[Scene, ...] = ()
-    """Other observations of the same ground and bands, each with its own footprint on this fine grid."""
+    largest_tile: int | None = None
+    """A limit on the side of tiles, for a device that is short of memory."""
     label: str = "the coarse image"
     """What messages call it."""
 
+    @classmethod
+    def of(
+        cls,
+        observations: Sequence[Observation],
+        *,
+        albedo: bool = False,
+        bounds: tuple[float, float] | None = None,
+        known_psf: bool = False,
+        typical_psf: bool = False,
+        streamed: bool = False,
+        progress: Progress | None = None,
+        tags: Mapping[str, str] | None = None,
+    ) -> Scene:
+        """Build a scene from its observations, of which the first is the coarse image.
+
+        Albedo is reflective and lies within 0 and 1, unless ``bounds`` says otherwise. The other keywords are the
+        attributes of the same names.
+        """
+        first, *others = observations
+        assert first.footprint is not None
+        guides = tuple(each for each in others if each.role == "guides")
+        mask = next((each for each in others if each.role == "mask"), None)
+        return cls(
+            *first.whole(),
+            first.footprint,
+            time=first.time,
+            label=first.label,
+            guides=GuideStack(guides) if guides else None,
+            extras=tuple(each for each in others if each.role not in ("guides", "mask")),
+            mask=None if mask is None else lambda window: mask.read(window)[0],
+            bounds=bounds or ((0.0, 1.0) if albedo else None),
+            reflective=albedo,
+            known_psf=known_psf,
+            typical_psf=typical_psf,
+            streamed=streamed,
+            progress=progress,
+            tags=tags or {},
+        ).without_masked()
+
+    @classmethod
+    def blank(cls, footprint: Footprint, like: Tensor) -> Scene:
+        """Build a scene with no coarse values, to stream fine layers through ``footprint``.
+
+        It takes its batch size, type and device from ``like``.
+        """
+        zeros = like.new_zeros(len(like), 1, *footprint.coarse.shape)
+        return cls.of([Observation.coarse(zeros, footprint)], streamed=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each guide channel's name, such as ``"red"``."""
+        return () if self.guides is None else self.guides.names
+
+    def observations(self, role: Role) -> tuple[Observation, ...]:
+        """Return the guides, or the observations in one of the extra roles."""
+        guides = () if self.guides is None else self.guides.observations
+        return tuple(each for each in (*guides, *self.extras) if each.role == role)
+
     def bands(self) -> list[Scene]:
-        """A scene for each coarse band."""
-        parts = zip(self.coarse.split(1, 1), self.valid.split(1, 1), *(f.bands() for f in self.frames), strict=True)
-        return [
-            replace(self, coarse=coarse, valid=valid, frames=tuple(frames), whole=self, band=band)
-            for band, (coarse, valid, *frames) in enumerate(parts)
-        ]
+        """Return a scene for each coarse band."""
+        scenes = []
+        for band, (coarse, valid) in enumerate(zip(self.coarse.split(1, 1), self.valid.split(1, 1), strict=True)):
+            extras = tuple(each.band(band) for each in self.extras)
+            scenes.append(replace(self, coarse=coarse, valid=valid, extras=extras, whole=self, band=band))
+        return scenes
 
     def without_masked(self) -> Scene:
         """The scene less the coarse pixels that the mask excludes whole, so their values reach no neighbour."""
@@ -93,10 +154,10 @@ class Scene:
 
     def tile_size(self, halo: Halo) -> int:
         """A tile's side that suits the device, and keeps the halo a minor part of the work."""
-        if not self.streamed:
-            return max(self.footprint.fine.shape)
         least = 512 if self.coarse.device.type == "cpu" else 2048
-        return max(least, min(256 * math.ceil(max(halo) / 24), 1024))
+        side = max(least, min(256 * math.ceil(max(halo) / 24), 1024))
+        side = side if self.streamed else max(self.footprint.fine.shape)
+        return min(side, self.largest_tile or side)
 
     def map(self, function: Callable[[Window], Out], windows: Iterable[Window], name: str) -> Iterable[Out]:
         work = list(windows)

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from datetime import datetime
-from functools import partial
 from pathlib import Path
 from typing import Unpack, get_type_hints
 
@@ -30,7 +29,8 @@ from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.source import RasterSource
 from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.ops.windows import crop
-from sharpnet.scene import Scene, Weighted
+from sharpnet.scene import Observation, Scene
+from sharpnet.scene.load import on_fine_grid
 from sharpnet.utils import devices
 from sharpnet.utils.atomic import check_output
 from sharpnet.utils.options import Option, check
@@ -111,17 +111,11 @@ class Derivation:
         dems = [[band.role for band in bands] == ["elevation"] for bands in identify(sources, roles)]
         by_trust = [source for _, source in sorted(zip(dems, sources, strict=True), key=lambda pair: pair[0])]
         cells = self.grid.refine(1 / max(self.grid.shape))
-        blank = torch.zeros(1, 1, *cells.shape, device=place)
-        self.scene = Scene(
-            blank,
-            blank,
-            Footprint.between(cells, self.grid),
-            guides=partial(_read, self.guides, place),
-            names=self.guides.names,
-            streamed=True,
-            progress=bar if progress else None,
-            tags=_dated_tags([*templates, *by_trust]),
-        )
+        tags = _dated_tags([*templates, *by_trust])
+        zeros = torch.zeros(1, 1, *cells.shape, device=place)
+        blank = Observation.coarse(zeros, Footprint.between(cells, self.grid), time=tags.get("ACQUISITION_TIME"))
+        guides = [on_fine_grid(image, place) for image in self.guides.images]
+        self.scene = Scene.of([blank, *guides], streamed=True, progress=bar if progress else None, tags=tags)
 
     def listing(self) -> str:
         """The groups that these inputs fill, and the variables that belong to none."""
@@ -186,12 +180,6 @@ class Derivation:
 
         windows = list(self.grid.window.tiles(scene.tile_size(halo)))
         return zip(windows, scene.map(run, windows, "Deriving"), strict=True)
-
-
-def _read(guides: Guides, device: torch.device, window: Window) -> Weighted:
-    layers, present = guides.read(window)
-    seen = None if present is None else torch.as_tensor(present, device=device).float()[None, None]
-    return torch.as_tensor(layers, device=device)[None], seen
 
 
 def _dated_tags(sources: Sequence[RasterSource]) -> dict[str, str]:

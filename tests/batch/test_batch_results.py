@@ -31,9 +31,9 @@ def fits(monkeypatch):
     """The number of scenes in each fit."""
     sizes, original = [], worker.Fit
 
-    def fit(choice, scene, window):
+    def fit(choice, scene, *rest):
         sizes.append(len(scene.coarse))
-        return original(choice, scene, window)
+        return original(choice, scene, *rest)
 
     monkeypatch.setattr(worker, "Fit", fit)
     return sizes
@@ -172,11 +172,11 @@ def test_methods_and_guides_are_prepared_once_and_let_go(tmp_path, monkeypatch, 
 def test_batches_and_tiles_are_halved_when_memory_runs_out(tmp_path, monkeypatch, room, expected):
     (coarse, guides), sizes, original = write_series(tmp_path, 10 if expected else 2), [], worker.Fit
 
-    def fit(choice, scene, window):
+    def fit(choice, scene, *rest):
         sizes.append(len(scene.coarse))
         if len(scene.coarse) * 64 * min(scene.tile_size((0, 0)), 80) > room:
             raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
-        return original(choice, scene, window)
+        return original(choice, scene, *rest)
 
     monkeypatch.setattr(worker, "Fit", fit)
     outcomes = run_batch(coarse, guides, out=tmp_path / "out", method="tsharp", batch_size=8)

@@ -40,9 +40,9 @@ def finished(tmp_path_factory, save, cli):
 @pytest.fixture
 def played(monkeypatch):
     """The methods that runs really play. No report is drawn."""
-    labels, play = [], runner.play
+    labels, play = [], runner.run_candidate
     monkeypatch.setattr(runner, "write_report", lambda *_: None)
-    monkeypatch.setattr(runner, "play", lambda *args: labels.append(args[1].label) or play(*args))
+    monkeypatch.setattr(runner, "run_candidate", lambda *args: labels.append(args[1].label) or play(*args))
     return labels
 
 

@@ -17,6 +17,7 @@ import sharpnet
 from sharpnet.cli import commands
 from sharpnet.cli.sharpen import parse_settings
 from sharpnet.config import catalog
+from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.io.raster.writer import RasterWriter
 
 
@@ -119,7 +120,7 @@ def test_termination_leaves_nothing_behind(files, tmp_path):
 def test_the_demo_prints_the_errors_of_what_it_writes(tmp_path):
     text = invoke("demo", "-o", tmp_path / "new")
     errors = {name: float(value) for name, value in re.findall(r"(\S+) +RMSE ([\d.]+)", text)}
-    result, truth = (sharpnet.io.read_raster(tmp_path / "new" / name).data for name in ("sharpened.tif", "truth.tif"))
+    result, truth = (read_raster(tmp_path / "new" / name).data for name in ("sharpened.tif", "truth.tif"))
     assert errors["sharpnet"] == pytest.approx(np.sqrt(np.mean((result - truth) ** 2)), abs=0.006)
     assert errors["sharpnet"] < 0.5 * errors["bicubic"]
     assert "simulated" in text

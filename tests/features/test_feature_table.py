@@ -1,13 +1,14 @@
 import gc
 import weakref
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pytest
 import rasterio
 import torch
 from click.testing import CliRunner
+from decoded import open_with
 from device_guard import PRETEND, DeviceGuard
 from relief import layers, surface
 from scenes import ROLES, SINUSOIDAL, holed, observe, rmse, tensors
@@ -20,7 +21,6 @@ from sharpnet.data import find_sources
 from sharpnet.features import build, paper_variables, scene_cache
 from sharpnet.features.clusters import isodata
 from sharpnet.features.terrain import flow
-from sharpnet.io.inputs.open import open_inputs
 from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.scene import Scene
 from sharpnet.scene.load import load_scene
@@ -40,7 +40,7 @@ def guides():
 
 @pytest.fixture
 def scene():
-    with open_inputs(land().coarse(4), guides()) as inputs:
+    with open_with(land().coarse(4), guides()) as inputs:
         yield load_scene(inputs, torch.device("cpu"))
 
 
@@ -111,7 +111,7 @@ def test_tiles_and_layers_on_disk_change_nothing(monkeypatch):
 
 
 def test_a_scene_and_its_layers_go_with_their_features(scene):
-    scene = replace(scene, guides=partial(scene.guides))
+    scene = replace(scene, guides=replace(scene.guides))
     gc.disable()
     try:
         build(scene, EVERYTHING, options={"stations": MOUNTAIN})(scene.tile(scene.footprint.fine))

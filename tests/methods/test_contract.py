@@ -18,7 +18,9 @@ ALONE = "-alone"
 
 CLASSES = {name: get_object(catalog.config(name)["_target_"]) for name in catalog.names()}
 
-pytestmark = pytest.mark.parametrize("name", [*CLASSES, *(n + ALONE for n, cls in CLASSES.items() if cls.takes_guides)])
+pytestmark = pytest.mark.parametrize(
+    "name", [*CLASSES, *(n + ALONE for n, cls in CLASSES.items() if "guides" in cls.takes and not cls.needs)]
+)
 
 
 def build(name, device="cpu", **options):
@@ -37,7 +39,7 @@ def sharpen(coarse, guides, method, **options):
 
 
 def uses_guides(name, module):
-    return module.guided or (module.takes_guides and not name.endswith(ALONE))
+    return "guides" in module.takes and not name.endswith(ALONE)
 
 
 def cloudy_scene(grid):
@@ -52,7 +54,7 @@ def test_it_is_public_and_documented(name):
     name = name.removesuffix(ALONE)
     config, module = catalog.config(name), build(name)
     assert getattr(sharpnet.methods, type(module).__name__) is type(module)
-    assert config["about"]["guided"] == module.guided
+    assert config["about"]["guided"] == ("guides" in module.needs)
     pages = (catalog.shipped("configs").parent / "docs").glob("*.md")
     assert any(f"`{name}`" in page.read_text(encoding="utf-8") for page in pages)
 

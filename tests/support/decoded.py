@@ -1,10 +1,16 @@
-"""Everything that a product gives, read whole, for the tests of its reader."""
+"""Opened inputs, and everything that a product gives, for the tests of reading."""
 
 from contextlib import ExitStack
 from types import SimpleNamespace
 
+from sharpnet.io.inputs.open import open_inputs
+from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.products.open import open_guides, open_image
 from sharpnet.io.raster.selection import Selection
+
+
+def open_with(coarse, guides=(), **options):
+    return open_inputs(coarse, guides, ReadOptions(**options))
 
 
 def decoded(item, **choices):

@@ -13,6 +13,7 @@ import sharpnet
 from sharpnet import Raster
 from sharpnet.data import find_sources, make_pair
 from sharpnet.grid import Grid, Window
+from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.tasks.zonal.error_covariance import CoarseCells
 from sharpnet.tasks.zonal.pixel_cover import Cover
 
@@ -74,7 +75,7 @@ def test_errors_cover_simulated_fields_of_every_size(tmp_path, factor):
     rng = np.random.default_rng(0)
     truth = rough(rng, 256)
     sharpnet.sharpen(observed(truth, factor), method="atpk", factor=factor, uncertainty=True).save(tmp_path / "a.tif")
-    result = sharpnet.io.read_raster(tmp_path / "a.tif")
+    result = read_raster(tmp_path / "a.tif")
     for side in 1, factor // 2 + 1, factor + 1, 5 * factor + 1:
         ratios = missed(result, truth, rng.integers(0, 256 - side, (300, 2)), side)
         assert 0.3 < ratios.std() < 1.15, side  # The gains allow for the heavier tails of real scenes.

@@ -12,11 +12,13 @@ from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.image import Layer, Overrides, decode
 from sharpnet.io.decode.roles import identify
 from sharpnet.io.decode.units import LINEAR, Quantity, Unit, parse_unit
+from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.products import remarks
 from sharpnet.io.products.open import open_image, open_source
 from sharpnet.io.products.sources import ProductSource
 from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.source import Array, Band, RasterSource, value_bands
+from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import acquisition_time
 
 _ROWS = 512
@@ -41,6 +43,18 @@ class Coarse:
     tags: dict[str, str] = field(default_factory=dict, repr=False)
     notes: list[str] = field(default_factory=list)
     masked: dict[str, int] = field(default_factory=dict)
+
+    def as_input(self, role: Role, native_factor: float | None = None) -> InputImage:
+        """Return the image as an input in ``role``."""
+        return InputImage(
+            role,
+            self.label,
+            lambda window: (self.values[:, *window.slices], None),
+            self.names,
+            self.time,
+            self.grid,
+            native_factor,
+        )
 
 
 def read_raster(source: RasterLike) -> Raster:

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from sharpnet.io.decode.guide_scale import SENTINEL_UNKNOWN
 from sharpnet.io.decode.roles import CLASSES, ROLES, Identity, as_list, identify, unique_name
 from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.guide import Guide
+from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.target_grid import needed_window
 from sharpnet.io.raster.resample import Aligner, Patch, Reader
 from sharpnet.io.raster.source import RasterSource
+from sharpnet.utils.times import acquisition_time
 
 Names = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -41,7 +44,7 @@ def prepare(source: RasterSource, identities: Sequence[Identity], grid: Grid) ->
 class Guides:
     """The guides on ``grid``. ``names`` has one entry per channel, and ``labels`` one per file.
 
-    So have ``sources``, ``identities`` and ``readers``, which give each file's channels on the grid.
+    So have ``sources``, ``identities`` and ``images``, which give each file's channels with its own mask.
     """
 
     def __init__(
@@ -65,7 +68,11 @@ class Guides:
         for source, size in zip(sources, row_bytes, strict=True):
             source.expect_sweep(_CACHE_BYTES * size // sum(row_bytes))
         self.sources, self.identities = list(sources), [guide.identities for guide in guides]
-        self.readers: list[Reader] = [each.read for each in prepared]
+        self.images: list[InputImage] = []
+        names = iter(self.names)
+        for source, each in zip(sources, prepared, strict=True):
+            own, time = tuple(islice(names, each.guide.channels)), acquisition_time(source.tags, source.filename)
+            self.images.append(InputImage("guides", source.label, each.read, own, time))
         _check_extents([source for source, each in zip(sources, prepared, strict=True) if not each.backed], grid)
 
     def read(self, window: Window) -> Patch:
@@ -73,9 +80,9 @@ class Guides:
 
         Every channel is 0 at the other pixels. It is safe to call this from several threads.
         """
-        if not self.readers or window.empty:
+        if not self.images or window.empty:
             return np.zeros((len(self.names), *window.shape), np.float32), None
-        parts = [read(window) for read in self.readers]
+        parts = [image.read(window) for image in self.images]
         values = parts[0][0] if len(parts) == 1 else np.concatenate([values for values, _ in parts])
         masks = [valid for _, valid in parts if valid is not None and not valid.all()]
         if not masks:

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Grid, Window
-from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.roles import CLASSES, as_list, identify
 from sharpnet.io.formats.bands import WindowSource
 from sharpnet.io.inputs import limits
-from sharpnet.io.inputs.area import Area, AreaLike, Outline
+from sharpnet.io.inputs.area import Area, Outline
 from sharpnet.io.inputs.coarse import Coarse, read_coarse
-from sharpnet.io.inputs.guide_stack import Guides, Names
+from sharpnet.io.inputs.extras import READERS, Setting
+from sharpnet.io.inputs.guide_stack import Guides
+from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.mask import Mask, Overlay, keeps_nothing
-from sharpnet.io.inputs.target_grid import READ_MARGIN, face, needed_window, plan
+from sharpnet.io.inputs.options import ReadOptions
+from sharpnet.io.inputs.target_grid import face, plan
 from sharpnet.io.inputs.time_and_angle import PassThroughLayer, carry
 from sharpnet.io.products import remarks
 from sharpnet.io.products.open import (
@@ -39,16 +41,11 @@ from sharpnet.io.products.sources import ProductSource
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.source import Array, BoolArray, RasterSource, value_bands
-from sharpnet.utils.times import acquisition_time, days_between
+from sharpnet.utils.input_roles import EXTRA_ROLES, Role
+from sharpnet.utils.lists import one_or_many
+from sharpnet.utils.times import days_between
 
 MAX_QUIET_GAP_DAYS = 16
-
-
-class Frame(NamedTuple):
-    """Another coarse image of the same ground. ``native_factor`` is as in `Inputs`."""
-
-    image: Coarse
-    native_factor: float | None
 
 
 @dataclass(eq=False)
@@ -70,9 +67,22 @@ class Inputs:
     _outline: Outline | None = field(repr=False)
     _stack: ExitStack = field(repr=False)
     _source: RasterSource = field(repr=False)
-    frames: tuple[Frame, ...] = ()
+    extras: tuple[InputImage, ...] = ()
     native: float | None = None
     """The sensor's pixel size in metres, from the user or the product."""
+
+    @property
+    def images(self) -> list[InputImage]:
+        """Every input, beginning with the coarse image."""
+        images = [self.coarse.as_input("coarse", self.native_factor), *self.guides.images, *self.extras]
+        if (mask := self.mask) is not None:
+            images.append(InputImage("mask", mask.label, lambda window: (mask.read(window)[None].astype("f4"), None)))
+        return images
+
+    @property
+    def roles(self) -> set[Role]:
+        """The roles of the guides and the extra inputs, where there are any."""
+        return {image.role for image in (*self.guides.images, *self.extras)}
 
     def carried(self, name: str) -> PassThroughLayer:
         """The coarse image's ``time`` or ``view_zenith`` on ``grid``."""
@@ -110,60 +120,55 @@ class Inputs:
 def open_inputs(
     coarse: RasterLike,
     guides: RasterLike | Sequence[RasterLike] | None = (),
+    options: ReadOptions | None = None,
+    extras: Mapping[Role, Sequence[RasterLike]] | None = None,
     *,
-    frames: Sequence[RasterLike] = (),
-    factor: float | None = None,
-    resolution: float | None = None,
-    like: RasterLike | None = None,
-    area: AreaLike | None = None,
-    mask: RasterLike | None = None,
-    native: float | None = None,
-    units: str | None = None,
-    scale: float | None = None,
-    offset: float | None = None,
-    nodata: float | None = None,
-    roles: str | Sequence[str | None] | None = None,
-    categorical: Names | None = None,
-    layer: str | None = None,
-    date: str | None = None,
-    quality: str | None = None,
-    mask_water: bool = False,
     own_guides: bool = True,
 ) -> Inputs:
-    """Open and check a run's inputs. docs/inputs.md describes the options.
+    """Open and check a run's inputs. ``extras`` holds those in the roles of `EXTRA_ROLES`.
 
     With ``own_guides``, a product's own finer bands guide it, unless the ``guides`` hold more than terrain and classes.
     """
-    screening: dict[str, Any] = {"quality": quality, "mask_water": mask_water}
-    given = Overrides(units, scale, offset, nodata)
+    options, extras = options or ReadOptions(), extras or {}
+    screening, given, roles = options.screening, options.overrides, options.roles
+    area, like, mask = options.area, options.like, options.mask
     region = None if area is None else Area.parse(area)
-    listed = guides if isinstance(guides, list | tuple) else [] if guides is None else [guides]
     with ExitStack() as stack:
         stack.enter_context(capped_gdal_cache())
-        found, listed = _gather_tiles(find(coarse, layer=layer, date=date, **screening), listed, screening)
-        _check_is_image(found, units)
+        found, listed = _gather_tiles(
+            find(coarse, layer=options.layer, date=options.date, **screening), one_or_many(guides), screening
+        )
+        _check_is_image(found, options.units)
         source = open_image(found, "the coarse image", stack, temperature=True, given=given)
-        native = source.native if native is None else native
+        native = source.native if options.native is None else options.native
         fine = open_guides(listed, stack)
         _check_not_series(source, fine)
-        if own_guides and found.tiles and not frames and _are_static(fine, roles):
-            unset = not fine and factor is None and resolution is None and like is None
-            own = _own_guides(found, source, native, stack, needed=unset)
+        if own_guides and found.tiles and not any(extras.values()) and _are_static(fine, roles):
+            own = _own_guides(found, source, native, stack, needed=not fine and not options.sets_grid)
             roles = roles and ["-"] * sum(len(guide.bands) for guide in own) + as_list(roles)
             fine = [*own, *fine]
-        others = [
-            open_image(find(frame, layer=layer, **screening), f"frame {n}", stack, temperature=True, given=given)
-            for n, frame in enumerate(frames, 2)
-        ]
-        remarks.check_options([source, *fine], quality, mask_water)
+        others = []
+        for role, items in extras.items():
+            for number, item in enumerate(items, EXTRA_ROLES[role].first_number):
+                other, label = find(item, layer=options.layer, **screening), f"{EXTRA_ROLES[role].noun} {number}"
+                others.append((role, open_image(other, label, stack, temperature=True, given=given)))
+        remarks.check_options([source, *fine], options.quality, bool(options.mask_water))
         template = None if like is None else open_source(like, "the --like raster", stack, temperature=True)
         stencil = None if mask is None else open_source(mask, "the mask", stack)
         mask_is_coarse = stencil is not None and stencil.grid.matches(source.grid)
 
-        layout = plan(source, fine, factor=factor, resolution=resolution, like=template, area=region, native=native)
+        layout = plan(
+            source,
+            fine,
+            factor=options.factor,
+            resolution=options.resolution,
+            like=template,
+            area=region,
+            native=native,
+        )
         limits.check_coarse(layout.coarse_window, len(value_bands(source)), source.label, layout.native_factor)
-        for other in [*fine, stencil] if stencil else fine:
-            face(other, layout.grid)
+        for fine_source in [*fine, stencil] if stencil else fine:
+            face(fine_source, layout.grid)
 
         if "SHARPNET_VERSION" in source.tags:
             warn(
@@ -171,19 +176,20 @@ def open_inputs(
                 "Sharpen the original coarse image to the final grid in one step."
             )
         image = read_coarse(source, layout.coarse_window, given)
-        stacked = Guides(fine, layout.grid, roles, categorical)
+        stacked = Guides(fine, layout.grid, roles, options.categorical)
         remarked = remarks.on_guides(fine, layout.grid, source)
         if stencil is not None and (mask_is_coarse or stencil.grid.pixel_size > 0.99 * source.grid.pixel_size):
             _mask_coarse(image, Mask(stencil, image.grid))
         # Under --native the coarse file may share the fine grid, and its mask then serves for both.
         on_fine = stencil is not None and (not mask_is_coarse or _same_pixel_size(stencil.grid, layout.grid))
-        paths = files_of([source, *fine, *others, template, stencil])
+        paths = files_of([source, *fine, *(other for _, other in others), template, stencil])
         if isinstance(area, str | os.PathLike) and os.path.isfile(area):
             paths.append(Path(area))
-        read = tuple(_read_frame(other, image, layout.grid, native, given) for other in others)
+        setting = Setting(image, layout.grid, native, given, notes=[])
+        read = tuple(READERS[role](other, setting) for role, other in others)
         masks = [Mask(stencil, layout.grid)] if stencil is not None and on_fine else []
         masks += [Mask(land, layout.grid) for land in _dry_land(fine)]
-        notes = [*image.notes, *(note for frame in read for note in frame.image.notes), *remarked, *stacked.notes]
+        notes = [*image.notes, *setting.notes, *remarked, *stacked.notes]
         return Inputs(
             coarse=image,
             grid=layout.grid,
@@ -191,12 +197,12 @@ def open_inputs(
             native_factor=layout.native_factor,
             guides=stacked,
             mask=Overlay(masks) if len(masks) > 1 else next(iter(masks), None),
-            notes=[*notes, *_time_gap(image, fine)],
+            notes=[*notes, *_time_gap(image, stacked.images)],
             paths=tuple(paths),
             _outline=Outline(region, layout.grid) if region is not None and region.polygons else None,
             _stack=stack.pop_all(),
             _source=source,
-            frames=read,
+            extras=read,
             native=native,
         )
 
@@ -267,31 +273,6 @@ def _dry(guide: ProductSource, window: Window) -> Array:
     return guide.dry(window).astype(np.uint8)
 
 
-def _read_frame(source: RasterSource, first: Coarse, grid: Grid, native: float | None, given: Overrides) -> Frame:
-    """The part of a further frame that lies under the fine ``grid``, decoded as the ``first`` was."""
-    face(source, grid)
-    window = needed_window(source, grid, first.label)
-    size = source.grid.crop(window).pixel_size
-    factor = native / size if native is not None and native > 1.1 * size else None
-    ratio = size * (factor or 1) / grid.pixel_size
-    limits.check_ratio(ratio, source.label, "the fine grid", grid.pixel_size, from_guide=False)
-    window = window.pad(round(READ_MARGIN * (factor or 1))).clip(source.grid.window)
-    bands = len(value_bands(source))
-    if bands != len(first.values):
-        raise SharpnetError(
-            f"{source.label} has {bands} band(s), but {first.label} has {len(first.values)}. "
-            "Give frames with the same bands."
-        )
-    limits.check_coarse(window, bands, source.label, factor)
-    image = read_coarse(source, window, given)
-    if image.quantity != first.quantity:
-        raise SharpnetError(
-            f"{source.label} reads as {image.quantity}, but {first.label} as {first.quantity}. "
-            "Give frames of one quantity, or state it with --units."
-        )
-    return Frame(image, factor)
-
-
 def _same_pixel_size(first: Grid, second: Grid) -> bool:
     return abs(first.pixel_size / second.pixel_size - 1) < 0.01
 
@@ -304,9 +285,9 @@ def _mask_coarse(image: Coarse, mask: Mask) -> None:
         raise keeps_nothing(mask.label)
 
 
-def _time_gap(image: Coarse, guides: Sequence[RasterSource]) -> list[str]:
+def _time_gap(image: Coarse, guides: Sequence[InputImage]) -> list[str]:
     """A note on the guide whose date is furthest from the coarse image's."""
-    times = [(acquisition_time(guide.tags, guide.filename), guide.label) for guide in guides]
+    times = [(guide.time, guide.label) for guide in guides]
     gaps = [(days_between(image.time, time), label) for time, label in times if time and image.time]
     days, label = max(gaps, key=lambda gap: gap[0], default=(0, ""))
     note = f"{image.label} and {label} were taken {days} day{'s' * (days != 1)} apart."

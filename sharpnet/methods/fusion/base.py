@@ -133,7 +133,7 @@ class Fusion(Sharpener[FusionState]):
         features, guide_blur, guide_blur_m: See `RegressionSharpener`.
     """
 
-    guided = True
+    takes = needs = ("guides",)
     layers = ("flags",)
     keeps_means = False
     """Whether the injection all but conserves the coarse image by itself."""

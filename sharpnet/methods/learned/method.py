@@ -61,7 +61,7 @@ class Sharpnet(Sharpener[LearnedState]):
         features, guide_blur, guide_blur_m: See `RegressionSharpener`.
     """
 
-    takes_guides = True
+    takes = ("guides",)
     layers = ("standard_error", "flags")
 
     def __init__(

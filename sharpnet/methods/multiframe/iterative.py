@@ -18,7 +18,7 @@ from sharpnet.methods.output_layers import finish
 from sharpnet.ops.filters import differences
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.residuals import Conservation
-from sharpnet.scene import Halo, Scene, Tile
+from sharpnet.scene import Halo, Observation, Scene, Tile
 from sharpnet.sharpener import Report, Sharpener, TensorOptions
 
 _MOST_ITERATIONS = 1000
@@ -85,7 +85,7 @@ class _MultiFrame(Sharpener[_State]):
         exact: Whether the result must average back to the first frame, noise and all.
     """
 
-    takes_frames = True
+    takes = ("frames",)
     layers = ("flags",)
 
     def __init__(
@@ -129,10 +129,12 @@ class _MultiFrame(Sharpener[_State]):
                     f"Frame {number} has shape {tuple(frame.shape)}, but coarse has {tuple(coarse.shape)}. "
                     "Give a list of tensors like coarse, or use sharpnet.sharpen, which takes any grids."
                 )
-            others.append(replace(self.scene(frame.to(coarse.dtype), guides), label=f"frame {number}"))
+            own = self.scene(frame.to(coarse.dtype), guides)
+            values = own.coarse.masked_fill(own.valid == 0, torch.nan)
+            others.append(Observation.coarse(values, own.footprint, "frames", label=f"frame {number}"))
         tiles = [
             band.tile(band.footprint.fine)
-            for band in replace(self.scene(coarse, guides, mask), frames=tuple(others)).bands()
+            for band in replace(self.scene(coarse, guides, mask), extras=tuple(others)).bands()
         ]
         values = torch.cat([self.predict(self.fit(tile.scene), tile)["value"] for tile in tiles], 1)
         values = values.masked_fill(torch.cat([tile.shown for tile in tiles], 1) == 0, torch.nan)
@@ -147,7 +149,7 @@ class _MultiFrame(Sharpener[_State]):
     def _fit_sample(self, scene: Scene, index: int) -> _Sample:
         first, *others = (
             replace(frame, coarse=frame.coarse[index : index + 1], valid=frame.valid[index : index + 1])
-            for frame in (scene, *scene.frames)
+            for frame in (scene, *(Scene.of([frame]) for frame in scene.observations("frames")))
         )
         given = {"shifts": self.shifts, "gains": self.gains, "offsets": self.offsets}
         for name, values in given.items():
@@ -192,7 +194,9 @@ class _MultiFrame(Sharpener[_State]):
     def report(self, state: _State, sample: int = 0) -> Report:
         fitted = state.samples[sample]
         report = Report(int(state.scene.valid[sample].sum()), model={"iterations": fitted.iterations, "frames": []})
-        for frame, found, fault in zip(state.scene.frames, fitted.registrations, fitted.faults, strict=True):
+        for frame, found, fault in zip(
+            state.scene.observations("frames"), fitted.registrations, fitted.faults, strict=True
+        ):
             report.model["frames"].append({"name": frame.label, "used": fault is None} | asdict(found))
             report.notes.append(f"Left out {frame.label}: {fault}." if fault else _describe(frame.label, found))
         if len(fitted.faults) > 1 and all(fitted.faults):

@@ -93,7 +93,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
         neighbours, variogram: See `Kriged`.
     """
 
-    guided = True
+    takes = needs = ("guides",)
     extras: tuple[str, ...] = ("ndvi",)
     """What is added to the guides by default, where they allow it."""
     collinearity: float | None = None

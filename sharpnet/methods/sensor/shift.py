@@ -16,7 +16,7 @@ from sharpnet.ops.filters import differences
 from sharpnet.ops.regression import combine
 from sharpnet.ops.translation import translate, translation_reach
 from sharpnet.ops.windows import crop, extent
-from sharpnet.scene import Scene, Tile, Weighted
+from sharpnet.scene import GuideStack, Observation, Scene, Tile, Weighted
 
 MOST_LAG = 2
 """The farthest whole coarse pixels that are tried."""
@@ -167,7 +167,7 @@ def with_moved_guides(scene: Scene, offsets: NDArray[np.float64]) -> Scene:
         edge = upload(within, image.device, image.dtype)
         return image * edge, edge if known is None else known * edge
 
-    return replace(scene, guides=moved)
+    return replace(scene, guides=GuideStack((Observation("guides", moved, scene.names),)))
 
 
 def _within(window: Window, grid: Window, offsets: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -16,6 +16,7 @@ from sharpnet.grid import Window
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.inputs.limits import MIN_RATIO
 from sharpnet.io.inputs.open import Inputs, open_inputs
+from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.products.open import open_source, open_stated
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
@@ -28,7 +29,7 @@ from sharpnet.ops.windows import crop, crop_extended
 from sharpnet.pipeline import summary
 from sharpnet.pipeline.result import Result, as_raster
 from sharpnet.scene import Scene, Tile, Weighted
-from sharpnet.scene.load import load_scene
+from sharpnet.scene.load import SensorOptions, load_scene
 from sharpnet.scene.tile_cache import stored
 from sharpnet.tasks.allweather.background import Background
 from sharpnet.tasks.allweather.guide_regression import Relation
@@ -97,16 +98,18 @@ def fill(
                 f"{MIN_RATIO} times coarser."
             )
         with flags_of("coarse"):
-            inputs = stack.enter_context(open_inputs(coarse, listed, like=cloudy, own_guides=False, **reading))
+            inputs = stack.enter_context(
+                open_inputs(coarse, listed, ReadOptions(like=cloudy, **reading), own_guides=False)
+            )
             _check_coarse(inputs)
         path, image = destination(out, inputs.grid, inputs.paths), inputs.coarse
         thermal = Thermal(source, units)
         warn_of_dates(thermal.label, thermal.time, image.label, image.time)
-        scene = load_scene(inputs, devices.resolve(device), law="linear", progress=bar if progress else None)
+        scene = load_scene(inputs, devices.resolve(device), SensorOptions(law="linear"), bar if progress else None)
         filling = _Filling(scene, thermal, features, image.label)
 
         options = {key: value for key, value in (reading | {"features": features}).items() if value is not None}
-        tags = summary.tags("fill", options, inputs, coarse, listed)
+        tags = summary.tags("fill", options, inputs, {"coarse": coarse, "guides": listed})
         if thermal.time and ("T" in thermal.time or "T" not in (image.time or "")):
             tags["ACQUISITION_TIME"] = thermal.time
         names, band_units = ("lst", "filled"), (thermal.unit, None)

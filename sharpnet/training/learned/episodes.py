@@ -18,7 +18,7 @@ from sharpnet.footprint.optics import law_of
 from sharpnet.grid import Grid
 from sharpnet.ops.filters import gaussian_blur
 from sharpnet.ops.windows import crop
-from sharpnet.scene import Scene
+from sharpnet.scene import Observation, Scene
 from sharpnet.scene.load import aggregate
 from sharpnet.training.learned.augment import BANDS, as_albedo, invent_relation, pick, vary_guides, vary_temperature
 from sharpnet.training.learned.crops import Ground, Lottery, Plot, Plots
@@ -192,11 +192,10 @@ class Episodes:
         albedo: bool = False,
     ) -> Episode:
         coarse, truth = coarse.to(self.device), truth.to(self.device)
-        scene = Scene(coarse.nan_to_num(), coarse.isfinite().float(), footprint, names=names, reflective=albedo)
+        observations = [Observation.coarse(coarse, footprint)]
         if guides is not None:
-            present = guides.to(self.device).isfinite().all(1, keepdim=True)
-            filled, seen = guides.to(self.device).masked_fill(~present, 0), None if present.all() else present.float()
-            scene = replace(scene, guides=lambda part: (crop(filled, part), None if seen is None else crop(seen, part)))
+            observations.append(Observation.fine(guides.to(self.device), "guides", names))
+        scene = Scene.of(observations, albedo=albedo)
         scored = truth.isfinite() * scene.tile(footprint.fine).shown
         return Episode(scene, truth.nan_to_num() * scored, scored)
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from decoded import open_with
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sharpnet.errors import SharpnetError, SharpnetWarning
 from sharpnet.grid import Window
 from sharpnet.io.inputs.coarse import read_raster, read_values
-from sharpnet.io.inputs.open import open_inputs
 from sharpnet.utils.times import acquisition_time
 
 
@@ -174,7 +174,7 @@ def test_our_own_result_warns_and_gives_only_its_values(save, kelvin):
     tags = {"SHARPNET_VERSION": "1", "SHARPNET_VALUE_BANDS": "1"}
     path = save("a.tif", np.stack([kelvin, kelvin / 300]), unit="K", tags=tags)
     assert len(read_values(path).values) == 1
-    with pytest.warns(SharpnetWarning, match="itself a sharpnet result"), open_inputs(path, factor=2) as inputs:
+    with pytest.warns(SharpnetWarning, match="itself a sharpnet result"), open_with(path, factor=2) as inputs:
         assert_array_equal(inputs.coarse.values, [kelvin])
 
 
@@ -216,7 +216,7 @@ def test_acquisition_time(tags, name, time):
 
 def test_the_time_gap_is_noted_and_a_long_one_warns(save, kelvin, detail):
     coarse = save("a.tif", kelvin, 120, unit="K", tags={"DATE_ACQUIRED": "2020-06-01"})
-    with open_inputs(coarse, save("b.tif", detail, tags={"DATE_ACQUIRED": "2020-05-29"})) as inputs:
+    with open_with(coarse, save("b.tif", detail, tags={"DATE_ACQUIRED": "2020-05-29"})) as inputs:
         assert inputs.notes == ["a.tif and b.tif were taken 3 days apart."]
     with pytest.warns(SharpnetWarning, match="30 days apart"):
-        open_inputs(coarse, save("c.tif", detail, tags={"DATE_ACQUIRED": "2020-07-01"})).close()
+        open_with(coarse, save("c.tif", detail, tags={"DATE_ACQUIRED": "2020-07-01"})).close()

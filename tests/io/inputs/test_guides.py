@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import rasterio
 from affine import Affine
+from decoded import open_with
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.enums import ColorInterp
 
 from sharpnet.errors import SharpnetError, SharpnetWarning
 from sharpnet.grid import Window
-from sharpnet.io.inputs.open import open_inputs
 
 SIX = ("blue", "green", "red", "nir", "swir1", "swir2")
 LANDSAT = "{}_L2SP_047027_20201204_20210313_02_T1_SR_B{}.TIF"
@@ -18,7 +18,7 @@ LANDSAT = "{}_L2SP_047027_20201204_20210313_02_T1_SR_B{}.TIF"
 @pytest.fixture
 def load(coarse):
     def read(*guides, **options):
-        with open_inputs(coarse, guides, **options) as inputs:
+        with open_with(coarse, guides, **options) as inputs:
             return inputs.guides.names, *inputs.guides.read(inputs.grid.window)
 
     return read
@@ -140,7 +140,7 @@ def test_undeclared_fill_equals_declared(load, save, detail, dtype, fill, names)
 def test_a_fill_that_the_sample_misses_is_still_masked(coarse, save, rng):
     counts = rng.integers(100, 5000, (1100, 1200), "int16")
     counts[200, 200] = -9999
-    with open_inputs(coarse, save("a.tif", counts, 2)) as inputs, pytest.warns(SharpnetWarning, match="-9999"):
+    with open_with(coarse, save("a.tif", counts, 2)) as inputs, pytest.warns(SharpnetWarning, match="-9999"):
         assert np.argwhere(~inputs.guides.read(Window(190, 180, 210, 230))[1]).tolist() == [[10, 20]]
 
 
@@ -184,7 +184,7 @@ def test_classes_become_channels(coarse, save, cover, rng, clue):
         with rasterio.open(path, "r+") as file:
             file.write_colormap(1, {10: (0, 99, 0, 255)})
     options = {"role": {"roles": "class"}, "option": {"categorical": [path]}}.get(clue, {})
-    with open_inputs(coarse, path, **options) as inputs:
+    with open_with(coarse, path, **options) as inputs:
         assert inputs.guides.names == tuple(f"{path.stem}={code}" for code in (10, 30, 80))
         assert_array_equal(inputs.guides.read(inputs.grid.window)[0], [cover == code for code in (10, 30, 80)])
         assert "categorical" in inputs.notes[0]

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import rasterio
 from affine import Affine
+from decoded import open_with
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.warp import transform as project
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
-from sharpnet.io.inputs.open import open_inputs
 from sharpnet.io.raster.memory import Raster
 
 UTM = "EPSG:32633"
@@ -45,7 +45,7 @@ def wide(rng):
     [({"factor": 4}, (80, 120), 30), ({"factor": 2.5}, (50, 75), 48), ({"resolution": 70}, (35, 52), 70)],
 )
 def test_the_grid_without_guides(coarse, options, shape, size):
-    with open_inputs(coarse, **options) as inputs:
+    with open_with(coarse, **options) as inputs:
         assert (inputs.grid.shape, inputs.grid.transform) == (shape, corner(size))
         assert (inputs.window, inputs.guides.names, inputs.mask) == (inputs.grid.window, (), None)
         assert inputs.guides.read(Window(0, 0, 3, 4))[0].shape == (0, 3, 4)
@@ -63,15 +63,15 @@ def test_the_grid_with_guides(coarse, save, detail):
         ({"resolution": 50}, (24, 30), corner(50, 250, 130)),
         ({"like": guides[0]}, (80, 120), corner(60)),
     ):
-        with open_inputs(coarse, guides, **options) as inputs:
+        with open_with(coarse, guides, **options) as inputs:
             assert (inputs.grid.shape, inputs.grid.transform) == (shape, transform)
             assert inputs.guides.labels == ("b.tif", "a.tif", "c.tif")
 
 
 def test_resolution_is_in_metres_whatever_the_crs(kelvin):
-    with open_inputs(Raster(kelvin, Affine(0.01, 0, 10, 0, -0.01, 60.1), 4326), resolution=100) as inputs:
+    with open_with(Raster(kelvin, Affine(0.01, 0, 10, 0, -0.01, 60.1), 4326), resolution=100) as inputs:
         assert_allclose([inputs.grid.transform.a, -inputs.grid.transform.e], [200 / 111_195, 100 / 111_195], 1e-4)
-    with open_inputs(Raster(kelvin, Affine(1000, 0, 1e6, 0, -1000, 2e5), 2263), resolution=100) as inputs:
+    with open_with(Raster(kelvin, Affine(1000, 0, 1e6, 0, -1000, 2e5), 2263), resolution=100) as inputs:
         assert inputs.grid.transform.a == pytest.approx(328.083, abs=1e-3)
 
 
@@ -96,16 +96,16 @@ def test_resolution_is_in_metres_whatever_the_crs(kelvin):
 )
 def test_bad_options(coarse, options, message):
     with pytest.raises(SharpnetError, match=message):
-        open_inputs(coarse, **options)
+        open_with(coarse, **options)
 
 
 def test_inputs_that_do_not_belong_together(coarse, guide, save, detail):
     with pytest.raises(SharpnetError, match="swapped"):
-        open_inputs(guide, coarse)
+        open_with(guide, coarse)
     with pytest.raises(SharpnetError, match="--native"):
-        open_inputs(save("t.tif", detail + 300), guide)
+        open_with(save("t.tif", detail + 300), guide)
     with pytest.raises(SharpnetError, match=r"coarse\.tif does not overlap far\.tif.*longitude 16\.2.*longitude 22\.2"):
-        open_inputs(coarse, save("far.tif", detail, crs="EPSG:32634"))
+        open_with(coarse, save("far.tif", detail, crs="EPSG:32634"))
 
 
 def test_limits_are_refused_from_the_header(tmp_path):
@@ -117,13 +117,13 @@ def test_limits_are_refused_from_the_header(tmp_path):
         return tmp_path / name
 
     with pytest.raises(SharpnetError, match=r"b\.vrt.*70,000 x 70,000.*--area"):
-        open_inputs(hollow("a.vrt", 700, 100), hollow("b.vrt", 70_000, 1))
+        open_with(hollow("a.vrt", 700, 100), hollow("b.vrt", 70_000, 1))
     with pytest.raises(SharpnetError, match=r"c\.vrt.*8,000 x 8,000.*--area"):
-        open_inputs(hollow("c.vrt", 8000, 10), factor=2)
+        open_with(hollow("c.vrt", 8000, 10), factor=2)
 
 
 def test_only_the_needed_coarse_window_is_read(wide, detail):
-    with open_inputs(wide, Raster(detail, corner(30, 6000, 4800), UTM)) as inputs:
+    with open_with(wide, Raster(detail, corner(30, 6000, 4800), UTM)) as inputs:
         assert_array_equal(inputs.coarse.values, wide.data[:, 32:68, 42:88])
         assert inputs.coarse.grid.transform == corner(120, 42 * 120, 32 * 120)
 
@@ -133,7 +133,7 @@ def test_only_the_needed_coarse_window_is_read(wide, detail):
 )
 def test_an_area_keeps_a_margin_for_the_fit(wide, east, south, cells):
     box = 600_000 + east, 5_000_000 - south - 240, 600_000 + east + 450, 5_000_000 - south
-    with open_inputs(wide, factor=4, area=box) as inputs:
+    with open_with(wide, factor=4, area=box) as inputs:
         assert inputs.grid.crop(inputs.window).bounds == box
         assert inputs.grid.bounds == wide.grid.crop(Window(*cells)).bounds
         assert_array_equal(parents(inputs)[::4, ::4], wide.data[0][Window(*cells).slices])
@@ -141,10 +141,10 @@ def test_an_area_keeps_a_margin_for_the_fit(wide, east, south, cells):
 
 def test_a_box_in_degrees(wide):
     box = 16.35, 45.05, 16.38, 45.07
-    with open_inputs(wide, factor=4, area=",".join(map(str, box))) as inputs:
+    with open_with(wide, factor=4, area=",".join(map(str, box))) as inputs:
         bounds = inputs.grid.crop(inputs.window).bounds
     assert_allclose(bounds, rasterio.warp.transform_bounds("EPSG:4326", UTM, *box), atol=30, rtol=0)
-    with open_inputs(wide, factor=4, area=(-180, -90, 180, 90)) as inputs:
+    with open_with(wide, factor=4, area=(-180, -90, 180, 90)) as inputs:
         assert inputs.window.shape == (600, 800)
 
 
@@ -153,7 +153,7 @@ def test_polygons_give_an_outline(wide, tmp_path):
     shape = {"type": "MultiPolygon", "coordinates": [[[*outer, outer[0]], [*hole, hole[0]]]]}
     path = tmp_path / "field, north.geojson"
     path.write_text(json.dumps({"type": "FeatureCollection", "features": [{"type": "Feature", "geometry": shape}]}))
-    with open_inputs(wide, factor=4, area=str(path)) as inputs:
+    with open_with(wide, factor=4, area=str(path)) as inputs:
         assert (inputs.window.shape, inputs.paths) == ((20, 40), (path,))
         inside = inputs.outline(inputs.window)
         for tile in inputs.window.tiles(7, 11):
@@ -167,7 +167,7 @@ def test_polygons_give_an_outline(wide, tmp_path):
 def test_native_cells_stay_in_place_whatever_the_area(rng, east):
     thermal = Raster(rng.normal(300, 3, (500, 700)), corner(30), UTM, unit="K")
     box = 600_000 + east, 4_992_000, 600_100 + east, 4_992_100
-    with open_inputs(thermal, resolution=30, native=100, area=box) as inputs:
+    with open_with(thermal, resolution=30, native=100, area=box) as inputs:
         cells = inputs.coarse.grid.refine(1 / inputs.native_factor)
     assert cells.transform.a == pytest.approx(100)
     assert (cells.transform.c % 100, cells.transform.f % 100) == (0, 0)
@@ -175,9 +175,9 @@ def test_native_cells_stay_in_place_whatever_the_area(rng, east):
 
 
 def test_native_sets_what_a_factor_divides(coarse):
-    with open_inputs(coarse, factor=3, native=240) as inputs:
+    with open_with(coarse, factor=3, native=240) as inputs:
         assert (inputs.native_factor, inputs.grid.transform) == (2, corner(80))
-    with open_inputs(coarse, factor=3, native=121) as inputs:
+    with open_with(coarse, factor=3, native=121) as inputs:
         assert inputs.native_factor is None
 
 
@@ -196,7 +196,7 @@ def test_global_grids_have_no_seam(rng, save, west, ascending, centre):
     )
     box = (centre + 177) % 360 - 180, 40, (centre + 183) % 360 - 180, 44
     for options in {"like": regions[0]}, {"like": regions[1]}, {"factor": 2, "area": box}, {"area": box}:
-        with open_inputs(path, [] if "factor" in options else [finer], **options) as inputs:
+        with open_with(path, [] if "factor" in options else [finer], **options) as inputs:
             x, y = inputs.grid.to_map(*np.indices(inputs.grid.shape) + 0.5)
             lon, lat = np.reshape(project(inputs.grid.crs, "EPSG:4326", x.ravel(), y.ravel()), (2, *x.shape))
             expected = world[(90 - lat).astype(int), (lon % 360).astype(int)]
@@ -213,10 +213,10 @@ def test_a_full_disk_image_finds_its_window(rng, detail):
     crs = "+proj=geos +h=35785831 +lon_0=0"
     disk = Raster(rng.normal(300, 3, (550, 560)), Affine(2e4, 0, -56e5, 0, -2e4, 55e5), crs, unit="K")
     (x,), (y,) = project(UTM, crs, [600_500], [4_999_500])
-    with open_inputs(disk, Raster(detail, corner(1000), UTM)) as inputs:
+    with open_with(disk, Raster(detail, corner(1000), UTM)) as inputs:
         assert parents(inputs)[0, 0] == np.float32(disk.data[0, int((55e5 - y) / 2e4), int((x + 56e5) / 2e4)])
         assert max(inputs.coarse.grid.shape) < 30
-    with open_inputs(disk, factor=2, area=(10, 40, 12, 42)) as inputs:
+    with open_with(disk, factor=2, area=(10, 40, 12, 42)) as inputs:
         assert 100 <= min(inputs.grid.shape) < 130
     with pytest.raises(SharpnetError, match="does not overlap"):
-        open_inputs(disk, Raster(detail, corner(1000), "EPSG:32660"))
+        open_with(disk, Raster(detail, corner(1000), "EPSG:32660"))

@@ -8,6 +8,7 @@ import pytest
 import rasterio
 import rasterio.shutil
 from affine import Affine
+from decoded import open_with
 from numpy.testing import assert_array_equal
 from rasterio.control import GroundControlPoint
 from rasterio.env import get_gdal_config
@@ -15,7 +16,6 @@ from scipy.io import netcdf_file
 
 from sharpnet.errors import SharpnetError
 from sharpnet.io.inputs.coarse import read_values
-from sharpnet.io.inputs.open import open_inputs
 from sharpnet.io.raster.memory import Raster
 
 PLACE = Affine(120, 0, 600_000, 0, -120, 5_000_000), "EPSG:32633"
@@ -50,7 +50,7 @@ def test_every_kind_of_source_reads_alike(coarse, guide, kelvin, detail):
     in_memory = Raster(detail.copy(), Affine(30, 0, 600_000, 0, -30, 5_000_000), 32633)
     with rasterio.open(coarse) as dataset, rasterio.MemoryFile(guide.read_bytes()) as memory, memory.open() as opened:
         for pair in (str(coarse), guide), (dataset, opened), (Raster(kelvin, *PLACE), in_memory), (coarse, memory):
-            with open_inputs(*pair) as inputs:
+            with open_with(*pair) as inputs:
                 values, valid = inputs.guides.read(inputs.grid.window)
                 assert_array_equal(inputs.coarse.values[0], kelvin)
                 assert_array_equal(values[0], detail)
@@ -64,7 +64,7 @@ def test_every_kind_of_source_reads_alike(coarse, guide, kelvin, detail):
 
 def test_a_bare_array_is_refused(coarse, detail):
     with pytest.raises(SharpnetError, match=r"ndarray as guide 1.*Raster\(data, transform, crs\)"):
-        open_inputs(coarse, detail)
+        open_with(coarse, detail)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +105,7 @@ def test_files_without_a_grid_are_refused(save, kelvin):
 @pytest.mark.parametrize("layout", [{}, {"tiled": True, "blockxsize": 64, "blockysize": 64}, {"compress": "deflate"}])
 def test_a_file_that_breaks_during_a_run(coarse, save, rng, layout):
     path = save("cut.tif", rng.random((1100, 1200), "float32"), 2, **layout)
-    with open_inputs(coarse, path) as inputs:
+    with open_with(coarse, path) as inputs:
         with path.open("r+b") as file:
             file.truncate(path.stat().st_size // 2)
         with pytest.raises(SharpnetError, match=r"cut\.tif is truncated"):
@@ -143,17 +143,17 @@ def test_a_container_lists_its_choices(tmp_path, kelvin):
     with pytest.raises(SharpnetError, match="LST_Day, LST_Night"):
         read_values(path)
     for name in f"netcdf:{path}:LST_Night", f'NETCDF:"{path}":LST_Night':
-        with open_inputs(name, factor=2) as inputs:
+        with open_with(name, factor=2) as inputs:
             assert_array_equal(inputs.coarse.values[0], kelvin[::-1] - 9)
             assert inputs.paths == (path,)
 
 
 def test_the_gdal_cache_is_capped_while_any_input_is_open(coarse, guide):
     before = get_gdal_config("GDAL_CACHEMAX")
-    first, second = open_inputs(coarse, guide), open_inputs(coarse, guide)
+    first, second = open_with(coarse, guide), open_with(coarse, guide)
     first.close()
     assert get_gdal_config("GDAL_CACHEMAX") <= 64 << 20
     second.close()
     with pytest.raises(SharpnetError):
-        open_inputs(guide, coarse)
+        open_with(guide, coarse)
     assert get_gdal_config("GDAL_CACHEMAX") == before

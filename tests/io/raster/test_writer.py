@@ -101,7 +101,7 @@ from affine import Affine
 from rasterio.crs import CRS
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
-from sharpnet.io import RasterWriter
+from sharpnet.io.raster.writer import RasterWriter
 
 grid = Grid(300, 600, Affine(30, 0, 0, 0, -30, 0), CRS.from_epsg(32633))
 def write(name, **options):

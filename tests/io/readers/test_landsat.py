@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 import rasterio
 from affine import Affine
-from decoded import decoded, guide_bands
+from decoded import decoded, guide_bands, open_with
 from numpy.testing import assert_allclose, assert_array_equal
 from optical_files import CORNER, THERMAL, write_band, write_landsat
 
 from sharpnet.errors import SharpnetError
 from sharpnet.io.inputs.coarse import read_values
-from sharpnet.io.inputs.open import open_inputs
 from sharpnet.io.raster.selection import Selection
 
 ROLES = ["blue", "green", "red", "nir", "swir1", "swir2"]
@@ -51,7 +50,7 @@ def test_every_satellite_and_generation_gives_back_its_values(
     assert_allclose(image.time, 9.76)
     assert list(guides) == ROLES
     assert_allclose(list(guides.values()), bands, atol=2e-3 if bytes_ else 2e-5)
-    with open_inputs(folder) as inputs:
+    with open_with(folder) as inputs:
         assert inputs.native_factor == pytest.approx({4: 4, 5: 4, 7: 2}.get(satellite, 10 / 3))
         assert inputs.guides.names == tuple(ROLES)
 
@@ -63,7 +62,7 @@ def test_a_scene_opens_from_any_of_its_paths(tmp_path, kelvin, bands, form):
         path = one(folder, form)
     else:
         path = folder.parent if form == "parent" else shutil.make_archive(folder.parent / "order", form, folder)
-    with open_inputs(path) as inputs:
+    with open_with(path) as inputs:
         assert_allclose(inputs.coarse.values[0], kelvin, atol=0.003)
         assert_allclose(inputs.guides.read(inputs.grid.window)[0], bands, atol=2e-5)
 
@@ -225,18 +224,18 @@ def test_a_scene_without_a_thermal_band_or_without_daylight_says_so(tmp_path, ke
     mtl = one(night, "*MTL.txt")
     mtl.write_text(mtl.read_text().replace("52.5", "-31.2"))
     with pytest.raises(SharpnetError, match=r"brings no guide.*--factor"):
-        open_inputs(night)
+        open_with(night)
     folder = write_landsat(tmp_path / "day", kelvin, bands)
     one(folder, "*B10.TIF").unlink()
     with pytest.raises(SharpnetError, match="no temperature or albedo"):
-        open_inputs(folder, factor=2)
+        open_with(folder, factor=2)
 
 
 def test_own_bands_join_a_dem_and_give_way_to_other_reflectances(tmp_path, save, kelvin, bands, rng):
     folder = write_landsat(tmp_path / "scene", kelvin, bands)
-    with open_inputs(folder, save("dem.tif", rng.uniform(200, 300, (20, 30)))) as inputs:
+    with open_with(folder, save("dem.tif", rng.uniform(200, 300, (20, 30)))) as inputs:
         assert inputs.guides.names == (*ROLES, "elevation")
-    with open_inputs(folder, save("ndvi.tif", rng.uniform(0, 0.8, (60, 90)), 10)) as inputs:
+    with open_with(folder, save("ndvi.tif", rng.uniform(0, 0.8, (60, 90)), 10)) as inputs:
         assert inputs.guides.names == ("ndvi",)
 
 

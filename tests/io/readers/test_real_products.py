@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import rasterio
 from click.testing import CliRunner
+from decoded import open_with
 from numpy.testing import assert_allclose
 
 from sharpnet.cli import commands
 from sharpnet.errors import SharpnetError
 from sharpnet.io.inputs.coarse import read_values
-from sharpnet.io.inputs.open import open_inputs
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.selection import Selection
 
@@ -112,11 +112,11 @@ def test_each_form_of_the_real_mtl_gives_level_2_reflectance(products, form):
 )
 def test_layers_that_are_no_coarse_image_are_refused(products, pattern, message):
     with pytest.raises(SharpnetError, match=message):
-        open_inputs(next(products.glob(pattern)), factor=2)
+        open_with(next(products.glob(pattern)), factor=2)
 
 
 def test_aster_keeps_its_rotation(products):
-    with open_inputs(next(products.glob("aster-ast08/*")), resolution=45) as inputs:
+    with open_with(next(products.glob("aster-ast08/*")), resolution=45) as inputs:
         assert inputs.grid.transform.b > 6
         assert inputs.grid.matches(inputs.coarse.grid.refine(2))
 
@@ -134,7 +134,7 @@ def test_band_files_as_guides(products, pattern, count, scale, offset):
     paths = sorted(products.glob(pattern))
     with rasterio.open(paths[0]) as file:
         coarse = Raster(np.full((200, 200), 300), file.transform * file.transform.scale(8), file.crs, unit="K")
-    with open_inputs(coarse, paths, quality="none") as inputs:
+    with open_with(coarse, paths, quality="none") as inputs:
         values, valid = inputs.guides.read(inputs.grid.window)
     valid = np.ones(values.shape[1:], bool) if valid is None else valid
     assert inputs.guides.names == (("blue", "green", "red", "nir", "swir1", "swir2") if count > 1 else ("ndvi",))

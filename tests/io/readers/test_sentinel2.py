@@ -6,13 +6,12 @@ import shutil
 import numpy as np
 import pytest
 from affine import Affine
-from decoded import decoded, guide_bands
+from decoded import decoded, guide_bands, open_with
 from numpy.testing import assert_allclose, assert_array_equal
 from optical_files import CORNER, halved, sentinel_counts, sentinel_metadata, write_band, write_safe
 from rasterio.warp import transform
 
 from sharpnet.errors import SharpnetError, SharpnetWarning
-from sharpnet.io.inputs.open import open_inputs
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.selection import Selection
 
@@ -118,7 +117,7 @@ def test_tiles_of_one_pass_form_one_guide(tmp_path, bands):
     west = write_safe(tmp_path, bands[..., :18], scl=np.where(np.arange(9) == 8, 9, 4))
     east = write_safe(tmp_path, bands[..., 12:], CORNER * Affine.translation(12, 0), tile="T33TXK")
     check(Selection([west, east]), bands)
-    with open_inputs(
+    with open_with(
         Raster(np.full((4, 6), 300.0), CORNER * Affine.scale(5), "EPSG:32633", unit="K"), [west, east]
     ) as run:
         assert_array_equal(run.grid.shape, (20, 30))
@@ -148,7 +147,7 @@ def test_a_folder_beside_stray_metadata_is_not_taken_for_the_product(tmp_path, b
 def test_products_that_cannot_guide_are_refused(tmp_path, bands):
     safe = write_safe(tmp_path, bands)
     with pytest.raises(SharpnetError, match="coarse image first"):
-        open_inputs(safe, factor=2)
+        open_with(safe, factor=2)
     shutil.rmtree(safe / "GRANULE")
     with pytest.raises(SharpnetError, match="no Sentinel-2 bands"):
         guide_bands(safe)

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 from affine import Affine
-from decoded import decoded, guide_bands
+from decoded import decoded, guide_bands, open_with
 from modis_files import write_hdf4
 from numpy.testing import assert_allclose
 from optical_files import CORNER, write_band
 from rasterio.warp import transform
 
 from sharpnet.errors import SharpnetError
-from sharpnet.io.inputs.open import open_inputs
 
 L1T = "AST_L1T_00308072005101530_20150510123456_12345"
 # Wavelength in micrometres, and radiance per count.
@@ -109,7 +108,7 @@ def test_l1t_in_hdf_gives_brightness_temperature_and_its_own_guides(tmp_path, as
     for layer in None, "b10", "b14":
         assert_allclose(decoded(path, layer=layer).values, kelvin, atol=0.04)
     assert_allclose(list(guide_bands(path).values()), reflectance, atol=2.3e-3)
-    with open_inputs(path) as inputs:
+    with open_with(path) as inputs:
         assert (inputs.guides.names, inputs.coarse.time) == (("green", "red", "nir"), "2005-08-07T10:15:30Z")
         for grid, size in (inputs.grid, 15), (inputs.coarse.grid, 90):
             assert (grid.transform * (0.5, 0.5), grid.pixel_size) == ((600_030, north), size)
@@ -141,7 +140,7 @@ def test_l1t_as_one_geotiff_for_each_band(tmp_path, aster, kelvin, tagged):
         name, size = (f"TIR_B{band}", 3) if band in THERMAL else (f"VNIR_B0{band}", 0.5)
         write_band(tmp_path / f"{L1T}_{name}.tif", values, CORNER * Affine.scale(size), tags=tags if tagged else None)
     for item in tmp_path, tmp_path / f"{L1T}_TIR_B14.tif":
-        with open_inputs(item) as inputs:
+        with open_with(item) as inputs:
             assert_allclose(inputs.coarse.values[0], kelvin, atol=0.04)
             wanted = reflectance if tagged else [counts[band] for band in VISIBLE]
             assert_allclose(inputs.guides.read(inputs.grid.window)[0], wanted, atol=2.3e-3)

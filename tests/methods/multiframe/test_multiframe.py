@@ -18,6 +18,7 @@ from scipy.ndimage import gaussian_filter
 import sharpnet
 from sharpnet import Raster, SharpnetError, SharpnetWarning
 from sharpnet.cli.sharpen import sharpen
+from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.methods import POCS, BackProjection
 from sharpnet.methods.multiframe import reconstruction
 
@@ -73,7 +74,7 @@ def test_four_noisy_frames_beat_one(method):
 @needs_real_data
 def test_four_noisy_frames_of_a_real_scene_beat_one(method):
     for folder in sorted(SCENES.iterdir()):
-        fine = sharpnet.io.read_raster(folder / "thermal.tif")
+        fine = read_raster(folder / "thermal.tif")
         if min(fine.data.shape[1:]) >= SIDE + 32 and np.isfinite(truth(fine)).all():
             break
     frames = [frame(*start, noise=0.05, fine=fine) for start in STARTS]
@@ -237,7 +238,7 @@ def test_the_command_records_its_frames_and_never_overwrites_one(tmp_path):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({}, {"method": "atpk"}, "atpk takes one coarse image"),
+        ({}, {"method": "atpk"}, "atpk takes no frames"),
         ({}, {"shifts": [[0, 0], [1, 1]]}, "shifts has 2 item"),
         ({}, {"shifts": [0.5, 0.5]}, "option shifts"),
         ({}, {"shifts": [[500, 0]]}, "in coarse pixels"),

@@ -1,0 +1,101 @@
+"""One input of a scene as tensors: its role, time, footprint, and values with their own mask."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import torch
+from torch import Tensor
+
+from sharpnet.footprint import Footprint
+from sharpnet.grid import Window
+from sharpnet.ops.windows import crop
+from sharpnet.utils.input_roles import Role
+
+Weighted = tuple[Tensor, Tensor | None]
+"""An image and its (batch, 1, y, x) weights of 0 or 1, or None where all are 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """An image that a method may look at. The coarse image, each guide, the mask and each frame is one."""
+
+    role: Role
+    read: Callable[[Window], Weighted]
+    """A window's values (batch, channel, y, x), zero in gaps, and its mask. A coarse image has a mask for each band."""
+    names: tuple[str, ...] = ()
+    """A name for each channel. Guides have them, such as ``"red"``."""
+    footprint: Footprint | None = None
+    """How its own pixels see the fine grid. ``read`` takes windows of those pixels, or of the fine grid if None."""
+    time: str | None = None
+    label: str = "the coarse image"
+    """What messages call it."""
+
+    @classmethod
+    def coarse(
+        cls,
+        values: Tensor,
+        footprint: Footprint,
+        role: Role = "coarse",
+        *,
+        time: str | None = None,
+        label: str = "the coarse image",
+    ) -> Observation:
+        """Make an observation on its own coarse grid from (batch, band, y, x) values with NaN in their gaps."""
+        valid = values.isfinite()
+        read = partial(_read_held, values.masked_fill(~valid, 0), valid.to(values.dtype))
+        return cls(role, read, footprint=footprint, time=time, label=label)
+
+    @classmethod
+    def fine(cls, values: Tensor, role: Role, names: Sequence[str] = (), *, time: str | None = None) -> Observation:
+        """Make an observation on the fine grid from (batch, channel, y, x) values. NaN in any channel is a gap."""
+        absent = ~values.isfinite().all(1, keepdim=True)
+        present = (~absent).to(values.dtype) if absent.any() else None
+        read = partial(_read_held, values.masked_fill(absent, 0), present)
+        return cls(role, read, tuple(names), time=time, label=f"the {role}")
+
+    def whole(self) -> tuple[Tensor, Tensor]:
+        """Return all the values of an observation that has a footprint, and a mask of the same shape."""
+        assert self.footprint is not None
+        values, valid = self.read(self.footprint.coarse)
+        return values, torch.ones_like(values) if valid is None else valid.expand_as(values)
+
+    def band(self, index: int) -> Observation:
+        """Return one band of an observation that has the coarse image's bands."""
+
+        def read(window: Window) -> Weighted:
+            values, valid = self.read(window)
+            own = slice(index, index + 1)
+            return values[:, own], valid if valid is None or valid.shape[1] == 1 else valid[:, own]
+
+        return replace(self, read=read, names=self.names[index : index + 1])
+
+
+@dataclass(frozen=True, eq=False)
+class GuideStack:
+    """A scene's guides. Calling it reads a window of all their channels as one image."""
+
+    observations: tuple[Observation, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each channel."""
+        return tuple(name for guide in self.observations for name in guide.names)
+
+    def __call__(self, window: Window) -> Weighted:
+        """Return the channels, and where all of them are present. Every channel is zero at the other pixels."""
+        parts = [guide.read(window) for guide in self.observations]
+        if len(parts) == 1:
+            return parts[0]
+        values = torch.cat([values for values, _ in parts], 1)
+        masks = [present for _, present in parts if present is not None]
+        if not masks:
+            return values, None
+        present = reduce(torch.mul, masks)
+        return values * present, present
+
+
+def _read_held(values: Tensor, valid: Tensor | None, window: Window) -> Weighted:
+    return crop(values, window), None if valid is None else crop(valid, window)

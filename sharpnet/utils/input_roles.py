@@ -1,0 +1,25 @@
+"""The roles that an input can play in a run."""
+
+from typing import Literal, NamedTuple
+
+Role = Literal["coarse", "guides", "mask", "frames"]
+"""Each is also the keyword of `sharpnet.sharpen` that takes such inputs."""
+
+
+class ExtraRole(NamedTuple):
+    """How users meet a role beyond the coarse image, the guides and the mask."""
+
+    flag: str
+    """The command line's option."""
+    help: str
+    noun: str
+    """What messages call one that has no file name, followed by its number."""
+    first_number: int
+    methods: str
+    """The shipped methods that take it, for error messages."""
+
+
+EXTRA_ROLES: dict[Role, ExtraRole] = {
+    "frames": ExtraRole("--frame", "Another coarse image of the same ground.", "frame", 2, "backprojection or pocs"),
+}
+"""Commands, manifests and datasets offer every role listed here. `io.inputs.extras` reads each one's files."""

@@ -1,0 +1,13 @@
+"""Arguments that take one item or many."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+
+
+def one_or_many(given: Item | Sequence[Item] | None) -> list[Any]:
+    """Return the items of a list or tuple, no item for None, and anything else as the only item."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
