@@ -1,7 +1,6 @@
 """Scene-wide work that features rest on: done once, when it is first asked for, and kept on disk if it is large."""
 
 import math
-import tempfile
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -11,11 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sharpnet.errors import SharpnetError
 from sharpnet.features.base import Features
 from sharpnet.grid import Window
 from sharpnet.ops.device_copy import upload
 from sharpnet.scene import Scene, Tile
+from sharpnet.utils.scratch import ScratchArray
 
 Out = TypeVar("Out")
 
@@ -39,24 +38,12 @@ class Layer:
     """A (y, x) array over the whole fine grid. A large one moves to a temporary file, which is removed with it."""
 
     def __init__(self, array: NDArray[Any]) -> None:
-        self._shape, self._dtype = array.shape, array.dtype
-        self._array = array if array.nbytes <= _MOST_IN_MEMORY else None
-        if self._array is None:
-            try:
-                self._file = tempfile.TemporaryFile(prefix="sharpnet-", buffering=0)  # noqa: SIM115
-                weakref.finalize(self, self._file.close)
-                array.tofile(self._file)
-            except OSError as error:
-                raise SharpnetError(
-                    f"Cannot keep a terrain layer of {array.nbytes >> 20} MB in {tempfile.gettempdir()}: "
-                    f"{error.strerror or error}. Free some space there, or set TMPDIR to another folder."
-                ) from error
+        small = array.nbytes <= _MOST_IN_MEMORY
+        self._values = array if small else ScratchArray(array.shape, array.dtype, [array])
 
     def whole(self) -> NDArray[Any]:
-        """Not to be changed. A file is mapped anew each time, so that what was read does not stay in memory."""
-        if self._array is not None:
-            return self._array
-        return np.asarray(np.memmap(self._file, self._dtype, "r", shape=self._shape))
+        """Return the whole array, which must not be changed."""
+        return self._values.mapped() if isinstance(self._values, ScratchArray) else self._values
 
     def read(self, tile: Tile) -> Tensor:
         """(1, 1, y, x) on the scene's device."""
