@@ -22,7 +22,7 @@ from sharpnet.grid import Grid, Window
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.gdal import open_dataset
 from sharpnet.utils.atomic import atomic_path, check_output, temporary_beside, write_failure
-from sharpnet.utils.times import epoch_seconds
+from sharpnet.utils.times import Acquisition
 
 _FORMAT = 1
 _CHUNK = 512
@@ -98,7 +98,7 @@ def _describe(path: Path, time: str) -> _Slice:
             for name, unit in zip(names, dataset.units, strict=True)
         }
         tags = {key: value for key, value in dataset.tags().items() if key in _TAGS}
-    return _Slice(path, epoch_seconds(time), grid, bands, tags)
+    return _Slice(path, Acquisition.parse(time).epoch_seconds, grid, bands, tags)
 
 
 def _shared_tags(slices: Sequence[_Slice]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from sharpnet.io.discovery.scan import Entry
 from sharpnet.io.raster.selection import Selection
+from sharpnet.utils.times import Acquisition
 
 Task = Literal["sharpen", "fill", "microwave"]
 Status = Literal["ok", "skipped", "failed", "pending"]
@@ -39,13 +40,18 @@ class Job:
     """One result to make, or with a ``problem``, one that cannot be made."""
 
     name: str
-    time: str | None = None
+    time: Acquisition | None = None
     coarse: Image | None = None
     thermal: Image | None = None
     guides: tuple[Series, ...] = ()
     problem: str | None = None
     key: str = ""
     """A digest of all that shapes the result."""
+
+    @property
+    def time_text(self) -> str | None:
+        """The time as the summary and the job's key hold it."""
+        return str(self.time) if self.time else None
 
     @property
     def place(self) -> list[tuple[float, ...]]:
@@ -90,7 +96,7 @@ class Outcome:
     @classmethod
     def of(cls, job: Job, status: Status, reason: str = "", **found: Any) -> "Outcome":
         planned: dict[str, Any] = {
-            "date": job.time,
+            "date": job.time_text,
             "coarse": job.coarse.label if job.coarse else "",
             "thermal": job.thermal.label if job.thermal else "",
             "guides": tuple(guide.label for series in job.guides for guide in series),

@@ -11,7 +11,7 @@ from sharpnet.data.manifest import files_in, path_of
 from sharpnet.errors import SharpnetError
 from sharpnet.io.discovery.scan import Entry, entries_at, joined, stem_of
 from sharpnet.io.tables.read import Table, read_table
-from sharpnet.utils.times import days_between
+from sharpnet.utils.times import Acquisition
 
 _VERSION = 1
 _UNFIT = re.compile(r'^\.|[/\\:*?"<>|\x00-\x1f]')
@@ -41,12 +41,12 @@ def read_jobs(path: str | os.PathLike[str], task: Task, layer: str | None) -> It
         if name and (name.casefold() in names or _UNFIT.search(name)):
             raise table.error(row, f"{name!r} is repeated or is no plain file name. Give each row a name of its own.")
         names.add((name or "").casefold())
-        day, file = moment.date().isoformat() if moment else None, path_of(table, cells[lead])
+        day, file = Acquisition.of(moment.date()) if moment else None, path_of(table, cells[lead])
         name = stem_of(Path(name)) if name else None
         try:
             images = _entries(file, day, layer if lead == needed[-1] else None)
             for image in images:
-                time = image.time if image.time and day in (None, image.time[:10]) else day
+                time = image.time if image.time and day in (None, image.time.without_hour()) else day
                 found = {lead: Image.of(image)}
                 for column in {*needed} - {lead}:
                     found[column] = Image.of(_one(table, cells[column], time, layer if column == "thermal" else None))
@@ -74,15 +74,17 @@ def _check(table: Table, task: Task) -> None:
             )
 
 
-def _entries(path: Path, time: str | None, layer: str | None) -> list[Entry]:
+def _entries(path: Path, time: Acquisition | None, layer: str | None) -> list[Entry]:
     """All the times in a file, or where it has several, those on the day of ``time``."""
     found = entries_at(path, layer)
-    if len(found) > 1 and time and not (found := [entry for entry in found if (entry.time or "")[:10] == time[:10]]):
-        raise SharpnetError(f"{path.name} has no image of {time[:10]}. Correct the date.")
+    if len(found) > 1 and time:
+        found = [entry for entry in found if entry.time and entry.time.day == time.day]
+        if not found:
+            raise SharpnetError(f"{path.name} has no image of {time.day}. Correct the date.")
     return found
 
 
-def _one(table: Table, text: str, time: str | None, layer: str | None = None) -> Entry:
+def _one(table: Table, text: str, time: Acquisition | None, layer: str | None = None) -> Entry:
     found = _entries(path_of(table, text), time, layer)
     found = [entry for entry in found if entry.time == time] or found
     if len(found) > 1:
@@ -90,5 +92,5 @@ def _one(table: Table, text: str, time: str | None, layer: str | None = None) ->
     return found[0]
 
 
-def _guide(entry: Entry, time: str | None) -> Image:
-    return replace(Image.of(entry), days=days_between(time, entry.time) if time and entry.time else None)
+def _guide(entry: Entry, time: Acquisition | None) -> Image:
+    return replace(Image.of(entry), days=time.days_apart(entry.time) if time and entry.time else None)

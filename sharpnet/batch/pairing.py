@@ -4,7 +4,6 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from sharpnet.io.discovery import places
 from sharpnet.io.discovery.headers import PLAIN, mosaics
 from sharpnet.io.discovery.scan import Entry, mosaic
 from sharpnet.io.formats.product import Bounds
-from sharpnet.utils.times import days_between
+from sharpnet.utils.times import EARLIEST
 
 _SAME, _TWIN, _SLIVER = 0.5, 0.7, 0.02  # Shares of an area.
 _OVERPASS_HOURS = 3.0
@@ -38,7 +37,7 @@ class Guidebook:
     ) -> None:
         self.guides, self.max_gap, self.region, self.whole = list(guides), max_gap, region, whole
         self._boxes = places.common(places.boxes([guide.header.bounds for guide in guides]), region)
-        self._days = np.array([np.nan if g.lasting or not g.time else _ordinal(g.time) for g in guides], float)
+        self._days = np.array([np.nan if g.lasting or not g.time else g.time.day.toordinal() for g in guides], float)
         self._order = {kind: rank for rank, kind in enumerate(dict.fromkeys(guide.kind for guide in guides))}
 
     def pair(self, images: Sequence[Entry], *, join: bool) -> Iterator[Pair]:
@@ -55,7 +54,7 @@ class Guidebook:
         time = tiles[0].time
         ground = places.common(places.boxes([tile.header.bounds for tile in tiles]), self.region)
         shares = places.share(ground[:, None], self._boxes)  # (tile, guide)
-        gaps = np.abs(self._days - (_ordinal(time) if time else np.nan))
+        gaps = np.abs(self._days - (time.day.toordinal() if time else np.nan))
         here = shares.sum(0) > 0
         usable = here & ~(gaps > self.max_gap)
         usable = usable if time else self._related(tiles[0], usable)
@@ -119,7 +118,9 @@ class Guidebook:
                 kinds[self.guides[index].kind].append(index)
         found: list[Series] = []
         for members in kinds.values():
-            members.sort(key=lambda i: (_hours(self.guides[i], image), -round(beside[i], 1), self.guides[i].time or ""))
+            members.sort(
+                key=lambda i: (_hours(self.guides[i], image), -round(beside[i], 1), self.guides[i].time or EARLIEST)
+            )
             found += [tuple(_dated(self.guides[i], image) for i in part) for part in self._separate(image, members)]
         return tuple(found)
 
@@ -161,18 +162,12 @@ def partner(image: Entry, others: Sequence[Entry], option: str) -> Entry:
         if not meeting:
             raise SharpnetError(f"Nothing in {option} overlaps {image.label}. Add its image, or leave this one out.")
         return meeting[_only(image, list(enumerate(meeting))) if len(meeting) > 1 else 0]
-
-    def fits(time: str | None, other: Entry) -> bool:
-        assert image.time is not None
-        if time and "T" in time and "T" in image.time:
-            return _hours(other, image) <= _OVERPASS_HOURS
-        return time is not None and time[:10] == image.time[:10]
-
-    if not (found := [other for other in meeting if fits(other.time, other)]):
+    found = [other for other in meeting if other.time and other.time.same_overpass(image.time, _OVERPASS_HOURS)]
+    if not found:
         raise SharpnetError(
             f"Nothing in {option} shows the ground of {image.label} on {image.time}. Add its image, or use --manifest."
         )
-    if "T" in image.time:
+    if image.time.has_hour:
         least = min(_hours(other, image) for other in found)
         nearest = next(other.time for other in found if _hours(other, image) == least)
         found = [other for other in found if other.time == nearest]
@@ -215,19 +210,10 @@ def _under(ground: np.ndarray, box: np.ndarray, tiles: list[Entry]) -> list[int]
 
 def _dated(guide: Entry, image: Entry) -> Image:
     return Image.of(
-        guide, days_between(guide.time, image.time) if guide.time and image.time and not guide.lasting else None
+        guide, guide.time.days_apart(image.time) if guide.time and image.time and not guide.lasting else None
     )
 
 
-def _ordinal(time: str) -> int:
-    return date.fromisoformat(time[:10]).toordinal()
-
-
 def _hours(first: Entry, second: Entry) -> float:
-    """Between two images: by the clock where both have one, and else by the calendar."""
-    if not first.time or not second.time:
-        return np.inf
-    if "T" not in first.time or "T" not in second.time:
-        return 24.0 * days_between(first.time, second.time)
-    start, end = (datetime.fromisoformat(time).astimezone(UTC) for time in (first.time, second.time))
-    return abs((end - start).total_seconds()) / 3600
+    """The hours between two images, which are infinite if either has no date."""
+    return first.time.hours_apart(second.time) if first.time and second.time else np.inf

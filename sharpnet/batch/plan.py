@@ -17,6 +17,7 @@ from sharpnet.io.discovery.headers import PLAIN, describe
 from sharpnet.io.discovery.scan import as_guides, as_images, joined, list_inputs, stem_of
 from sharpnet.io.inputs.area import Area
 from sharpnet.utils.paths import PathLike
+from sharpnet.utils.times import EARLIEST
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def plan(given: Given, order: Order, ours: Callable[[Path], bool]) -> list[Job]:
     for job in jobs:
         if os.path.realpath(order.result(job)) in inputs:
             raise SharpnetError(f"The result {order.result(job)} would replace an input. Give another folder with -o.")
-    return sorted(jobs, key=lambda job: (job.time or "", job.name))
+    return sorted(jobs, key=lambda job: (job.time or EARLIEST, job.name))
 
 
 def _check(given: Given, order: Order) -> None:

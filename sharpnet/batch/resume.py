@@ -36,7 +36,7 @@ def keyed(jobs: Iterable[Job], order: Order, files: Iterable[Path], weights: obj
 
     def key(job: Job) -> str:
         inputs = [(image.item, [stamps(file) for file in image.files]) for image in job.images]
-        return digest([common, job.time, [len(series) for series in job.guides], inputs])
+        return digest([common, job.time_text, [len(series) for series in job.guides], inputs])
 
     return [replace(job, key=key(job)) for job in jobs]
 

@@ -1,20 +1,19 @@
 """Completing a source from its files' headers and names."""
 
 import re
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
-from datetime import date
 from pathlib import Path
 
 from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.products.open import open_source
 from sharpnet.io.raster.source import RasterSource
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition, most_exact
 
 # Landsat's thermal bands are delivered at 30 m, whatever the instrument resolved.
 _NATIVE = {r"L[CT]0?[89][_\d]": 100.0, r"LE0?7[_\d]": 60.0, r"LT0?[45][_\d]": 120.0}
-_YEAR_FIRST = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
 _LEAST_RATIO = 1.2
 
 
@@ -31,13 +30,13 @@ def complete(source: Source) -> Source:
     heads = [fine] if source.coarse is None else [header(source.coarse), fine]
     if source.coarse is not None:
         _check_pair(source, heads[0], fine)
-    dates = [acquisition_time(head.tags, head.filename) for head in heads]
-    dates += [_date_in(name) for name in (*(head.stem for head in heads), source.name)]
+    time = _time(source, heads)
     known = (size for pattern, size in _NATIVE.items() if re.match(pattern, fine.filename))
     return replace(
         source,
         grid=fine.grid,
-        date=source.date or next((day[:10] for day in dates if day), None),
+        date=time.day.isoformat() if time else None,
+        time=time,
         sun=source.sun or next(filter(None, (sun_of(head.tags) for head in heads)), None),
         native=source.native or next(known, None),
     )
@@ -54,13 +53,11 @@ def _check_pair(source: Source, coarse: RasterSource, fine: RasterSource) -> Non
         raise SharpnetError(f"{source.coarse} and {source.fine} do not overlap. Pair images of one area.")
 
 
-def _date_in(name: str) -> str | None:
-    """A date with the year first, if the name holds just one."""
-    found = set()
-    for year, _, month, day in _YEAR_FIRST.findall(name):
-        with suppress(ValueError):
-            found.add(date(int(year), int(month), int(day)).isoformat())
-    return found.pop() if len(found) == 1 else None
+def _time(source: Source, heads: list[RasterSource]) -> Acquisition | None:
+    """The day that was stated, or else that the headers or names tell, with the first hour that any gives for it."""
+    times = [source.time, *(acquisition_time(head.tags, head.filename) for head in heads)]
+    times += [Acquisition.from_names(name) for name in (*(head.stem for head in heads), source.name)]
+    return most_exact(times)
 
 
 def sun_of(tags: dict[str, str]) -> tuple[float, float] | None:

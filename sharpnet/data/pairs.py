@@ -20,6 +20,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.footprint import PSF, Footprint
 from sharpnet.footprint.optics import law_of
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.roles import unique_name
 from sharpnet.io.decode.units import Quantity
 from sharpnet.io.inputs.coarse import Coarse, read_values
@@ -30,7 +31,6 @@ from sharpnet.scene import Observation, Scene
 from sharpnet.scene.load import SensorOptions, load_scene
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.lists import one_or_many
-from sharpnet.utils.times import acquisition_time
 
 LEAST_COARSE_PIXELS = 150  # With fewer, a fit and its score are mostly chance.
 _LEAST_GUIDE_COVER = 0.6
@@ -209,7 +209,8 @@ def _own_source(image: Coarse, paths: tuple[Path, ...], in_memory: bool, guided:
         name,
         "scene" if guided else "archive",
         place=name,
-        date=image.time[:10] if image.time else None,
+        date=image.time.day.isoformat() if image.time else None,
+        time=image.time,
         fine=fine,
         guides=paths[1:] if fine else paths,
         sun=sun_of(image.tags),

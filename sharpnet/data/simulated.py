@@ -14,6 +14,7 @@ from sharpnet.grid import Grid
 from sharpnet.io.raster.memory import Raster
 from sharpnet.synthetic.landscape import landscape
 from sharpnet.synthetic.mountain import MOUNTAIN, SUN, TIME, mountain, mountain_grid
+from sharpnet.utils.times import Acquisition
 
 _DEFAULT_COUNT, _MOST = 3, 1000
 _MOUNTAIN_NUMBER = -1
@@ -29,7 +30,7 @@ def simulated_sources(root: str) -> list[Source]:
     if root == MOUNTAIN:
         name = "simulated-mountain"
         source = Source(name, "scene", name, TIME.date().isoformat(), sun=SUN, grid=mountain_grid())
-        return [replace(source, simulation=_MOUNTAIN_NUMBER, stations=MOUNTAIN)]
+        return [replace(source, time=Acquisition.of(TIME), simulation=_MOUNTAIN_NUMBER, stations=MOUNTAIN)]
     match = re.fullmatch(r"simulated(?::(\d{1,4}))?", root)
     count = int(match[1] or _DEFAULT_COUNT) if match else 0
     if not 1 <= count <= _MOST:

@@ -6,6 +6,7 @@ from typing import Literal
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
+from sharpnet.utils.times import Acquisition
 
 Kind = Literal["scene", "pair", "archive"]
 
@@ -42,9 +43,16 @@ class Source:
     """The name of a built-in scene's weather stations."""
     grid: Grid | None = field(default=None, compare=False, repr=False)
     """The fine file's."""
+    time: Acquisition | None = None
+    """``date`` with its hour, where that is known. It follows ``date``: a time of any other day is replaced."""
 
     def __post_init__(self) -> None:
         where = f"{self.metadata}, {self.name}" if self.metadata else self.name
+        if self.time is None or self.time.day.isoformat() != self.date:
+            try:
+                object.__setattr__(self, "time", Acquisition.parse(str(self.date)) if self.date else None)
+            except ValueError as error:
+                raise SharpnetError(f"{where}: the date is '{self.date}'. Write it like 2020-07-31.") from error
         if self.native is not None and not 0 < self.native < 1e6:
             raise SharpnetError(f"{where}: native_m is {self.native:g}. Give the sensor's pixel size in metres.")
         if self.sun is not None and not (-180 <= self.sun[0] <= 360 and -90 <= self.sun[1] <= 90):

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from datetime import date
 
 import numpy as np
 
@@ -83,12 +82,12 @@ def _leaks(first: Source, second: Source, by: str, gap_days: int) -> bool:
 
 
 def _day(source: Source) -> int:
-    if source.date is None:
+    if source.time is None:
         raise SharpnetError(
             f"{source.name} has no date, so it cannot be split by date. State it in scene.json or a manifest, "
             "or split by place."
         )
-    return date.fromisoformat(source.date).toordinal()
+    return source.time.day.toordinal()
 
 
 def _hold_out(sources: list[Source], by: str, share: float, seed: int) -> tuple[list[Source], list[Source]]:

@@ -49,8 +49,10 @@ class Site:
         """A `datetime` in UTC, or a date alone."""
         given = self.options.get("time")
         if given is not None:
-            return _moment(given)
-        return None if self.scene.time is None else _moment(self.scene.time)
+            return read_time(given)
+        if (time := self.scene.time) is None:
+            return None
+        return time.moment if time.has_hour else time.day
 
     @property
     def day(self) -> date | None:
@@ -102,10 +104,11 @@ def _check(options: FeatureOptions) -> None:
     if (options.get("sun_azimuth") is None) != (options.get("sun_elevation") is None):
         raise SharpnetError("The sun's position needs both sun_azimuth and sun_elevation. Give both, or give time.")
     if options.get("time") is not None:
-        _moment(options["time"])
+        read_time(options["time"])
 
 
-def _moment(given: object) -> date:
+def read_time(given: object) -> date:
+    """Read a time as users give it: a `datetime` in UTC, or a date alone. A time of day needs its zone."""
     if isinstance(given, date) and not isinstance(given, datetime):
         return given
     try:

@@ -11,6 +11,7 @@ from torch import Tensor
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.footprint import Footprint
+from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.inputs.open import Inputs
 from sharpnet.io.products.registry import is_xarray
 from sharpnet.io.raster.memory import Raster
@@ -155,7 +156,7 @@ def tags(name: str, options: Mapping[str, Any], inputs: Inputs, given: Mapping[R
         "SHARPNET_INPUTS": _dumps(given),
         "SHARPNET_COARSE_SHA256": fingerprint(given["coarse"]),
         "SHARPNET_VALUE_BANDS": str(len(inputs.coarse.values)),
-        "ACQUISITION_TIME": inputs.coarse.time,
+        **time_tags(inputs.coarse.time),
     }
     return {key: value for key, value in found.items() if value is not None}
 

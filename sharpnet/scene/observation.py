@@ -13,6 +13,7 @@ from sharpnet.footprint import Footprint
 from sharpnet.grid import Window
 from sharpnet.ops.windows import crop
 from sharpnet.utils.input_roles import Role
+from sharpnet.utils.times import Acquisition
 
 Weighted = tuple[Tensor, Tensor | None]
 """An image and its (batch, 1, y, x) weights of 0 or 1, or None where all are 1."""
@@ -29,7 +30,7 @@ class Observation:
     """A name for each channel. Guides have them, such as ``"red"``."""
     footprint: Footprint | None = None
     """How its own pixels see the fine grid. ``read`` takes windows of those pixels, or of the fine grid if None."""
-    time: str | None = None
+    time: Acquisition | None = None
     label: str = "the coarse image"
     """What messages call it."""
 
@@ -40,7 +41,7 @@ class Observation:
         footprint: Footprint,
         role: Role = "coarse",
         *,
-        time: str | None = None,
+        time: Acquisition | None = None,
         label: str = "the coarse image",
     ) -> Observation:
         """Make an observation on its own coarse grid from (batch, band, y, x) values with NaN in their gaps."""
@@ -49,7 +50,9 @@ class Observation:
         return cls(role, read, footprint=footprint, time=time, label=label)
 
     @classmethod
-    def fine(cls, values: Tensor, role: Role, names: Sequence[str] = (), *, time: str | None = None) -> Observation:
+    def fine(
+        cls, values: Tensor, role: Role, names: Sequence[str] = (), *, time: Acquisition | None = None
+    ) -> Observation:
         """Make an observation on the fine grid from (batch, channel, y, x) values. NaN in any channel is a gap."""
         absent = ~values.isfinite().all(1, keepdim=True)
         present = (~absent).to(values.dtype) if absent.any() else None

@@ -17,6 +17,7 @@ from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius
 from sharpnet.ops.windows import add_into, crop, map_ordered
 from sharpnet.scene.observation import GuideStack, Observation, Weighted
 from sharpnet.utils.input_roles import Role
+from sharpnet.utils.times import Acquisition
 
 Out = TypeVar("Out")
 
@@ -40,7 +41,7 @@ class Scene:
     valid: Tensor
     """The same shape and type, 1 where the sensor saw the ground."""
     footprint: Footprint
-    time: str | None = None
+    time: Acquisition | None = None
     """When the coarse image was taken."""
     guides: GuideStack | None = None
     extras: tuple[Observation, ...] = ()

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 
 from sharpnet.grid import LONLAT, Grid, project
+from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.tables.stations import Place, Series, Stations
 from sharpnet.synthetic.landscape import BANDS, Image, Landscape
+from sharpnet.utils.times import Acquisition
 
 MOUNTAIN = "simulated:mountain"
 """Stands for this scene as a source of data, and for its stations in place of a file."""
@@ -88,7 +90,7 @@ def mountain(shape: tuple[int, int] = (900, 900), seed: int = 0) -> Landscape:
     kelvin = surface - 0.09 * vapour * (surface - 280)  # As seen through the air.
     kelvin = ndimage.gaussian_filter(kelvin, 0.6) + 0.2 * noise(0)
 
-    place, tags = (grid.transform, grid.crs), {"SOURCE": "simulated", "ACQUISITION_TIME": f"{TIME:%Y-%m-%dT%H:%M:%SZ}"}
+    place, tags = (grid.transform, grid.crs), {"SOURCE": "simulated"} | time_tags(Acquisition.of(TIME))
     return Landscape(
         Raster(kelvin.astype(np.float32), *place, unit="K", tags=tags),
         Raster(np.stack(bands).astype(np.float32), *place, names=BANDS, tags=tags),

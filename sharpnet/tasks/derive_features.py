@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from datetime import datetime
 from pathlib import Path
 from typing import Unpack, get_type_hints
 
@@ -16,9 +15,10 @@ from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError
 from sharpnet.features import FeatureOptions, Features, available, build
 from sharpnet.features.groups import groups, listed
-from sharpnet.features.site import Site
+from sharpnet.features.site import Site, read_time
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.decode.roles import identify
 from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.guide_stack import Guides, Names
@@ -35,7 +35,7 @@ from sharpnet.utils import devices
 from sharpnet.utils.atomic import check_output
 from sharpnet.utils.options import Option, check
 from sharpnet.utils.progress import bar
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition
 
 FORMAT = 1
 
@@ -113,7 +113,9 @@ class Derivation:
         cells = self.grid.refine(1 / max(self.grid.shape))
         tags = _dated_tags([*templates, *by_trust])
         zeros = torch.zeros(1, 1, *cells.shape, device=place)
-        blank = Observation.coarse(zeros, Footprint.between(cells, self.grid), time=tags.get("ACQUISITION_TIME"))
+        tagged = tags.get("ACQUISITION_TIME") if options.get("time") is None else None
+        time = None if tagged is None else Acquisition.of(read_time(tagged))
+        blank = Observation.coarse(zeros, Footprint.between(cells, self.grid), time=time)
         guides = [on_fine_grid(image, place) for image in self.guides.images]
         self.scene = Scene.of([blank, *guides], streamed=True, progress=bar if progress else None, tags=tags)
 
@@ -161,9 +163,7 @@ class Derivation:
             "TIFFTAG_SOFTWARE": f"sharpnet {__version__}",
         }
         if site.when is not None:
-            tags["ACQUISITION_TIME"] = site.when.strftime(
-                "%Y-%m-%dT%H:%M:%SZ" if isinstance(site.when, datetime) else "%Y-%m-%d"
-            )
+            tags |= time_tags(Acquisition.of(site.when))
         if site.sun is not None and site.centre is not None:
             azimuth, elevation = site.sun.angles(*site.centre)
             tags |= {"SUN_AZIMUTH": f"{azimuth:.2f}", "SUN_ELEVATION": f"{elevation:.2f}"}
@@ -186,7 +186,7 @@ def _dated_tags(sources: Sequence[RasterSource]) -> dict[str, str]:
     """The tags of the first source that tells where the sun was, or else of the first with a date."""
     found = [
         {key.upper(): value for key, value in source.tags.items()}
-        | ({"ACQUISITION_TIME": time} if (time := acquisition_time(source.tags, source.filename)) else {})
+        | time_tags(acquisition_time(source.tags, source.filename))
         for source in sources
     ]
     sunny = (tags for tags in found if "T" in tags.get("ACQUISITION_TIME", "") or "SUN_AZIMUTH" in tags)

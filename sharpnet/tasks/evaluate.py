@@ -11,6 +11,7 @@ import torch
 from sharpnet import metrics
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.footprint import PSF
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.products.open import open_source
 from sharpnet.io.raster.cache import capped_gdal_cache
@@ -20,7 +21,6 @@ from sharpnet.metrics.regrid import Seen, majority, observe, scoring_grid
 from sharpnet.pipeline.result import Result
 from sharpnet.pipeline.summary import fingerprint
 from sharpnet.utils import devices
-from sharpnet.utils.times import acquisition_time, days_between
 
 FORMAT = 1
 
@@ -181,5 +181,5 @@ def _warn_of_dependence(result: RasterSource, reference: RasterSource, exact: bo
 
 def _warn_of_dates(result: RasterSource, reference: RasterSource) -> None:
     ours, theirs = (acquisition_time(source.tags, source.filename) for source in (result, reference))
-    if ours and theirs and (days := days_between(ours, theirs)):
+    if ours and theirs and (days := ours.days_apart(theirs)):
         warn(f"{result.label} and {reference.label} are {days} day(s) apart, so the scores include real change.")

@@ -10,6 +10,7 @@ import numpy as np
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Window
+from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.roles import CLASSES, as_list, identify
 from sharpnet.io.decode.units import hinted_quantity
@@ -29,7 +30,6 @@ from sharpnet.io.raster.selection import select
 from sharpnet.io.raster.source import value_bands
 from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.utils.atomic import PathLike
-from sharpnet.utils.times import acquisition_time
 
 INFO_FORMAT = 1
 
@@ -53,7 +53,7 @@ def info(
         SharpnetError: For input that cannot be read.
     """
     selection = select(source, layer=layer, date=date, quality=quality, mask_water=mask_water)
-    times = sorted({product.time for product in products_at(selection)[0] if product.time})
+    times = sorted({str(product.time) for product in products_at(selection)[0] if product.time})
     if len(times) > 1 and selection.date is None:
         try:
             find(selection)
@@ -63,7 +63,7 @@ def info(
         image = Image(selection, Overrides(), stack, lenient=True)
         for _ in image.tiles():
             pass
-        return image.facts() | {"dates": times or ([image.time] if image.time else [])}
+        return image.facts() | {"dates": times or ([str(image.time)] if image.time else [])}
 
 
 def convert(
@@ -176,7 +176,7 @@ class Image:
             "format": INFO_FORMAT,
             "name": self.source.label,
             "product": product.product.kind if product else PLAIN,
-            "date": self.time,
+            "date": str(self.time) if self.time else None,
             "layer": product.names[0] if product else self.names[0] or None,
             "layers": list(product.product.layers) if product else [name for name in self._all_names() if name],
             "guides": list(product.product.guides) if product else [],
@@ -205,7 +205,7 @@ class Image:
         tags = {key: value for key, value in self.source.tags.items() if key.startswith(("SHARPNET_", "SUN_"))}
         tags |= dict(self.product.product.tags) if self.product else {}
         tags |= {"TIFFTAG_SOFTWARE": f"sharpnet {__version__}", "SHARPNET_VALUE_BANDS": str(self._count)}
-        tags |= {"ACQUISITION_TIME": self.time} if self.time else {}
+        tags |= time_tags(self.time)
         added = self._carried
         return self.names + [layer.name for layer in added], self.units + [layer.unit for layer in added], tags
 

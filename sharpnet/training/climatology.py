@@ -1,7 +1,6 @@
 """Training `climatology`: one pass over an archive, which adds each image's detail to running means."""
 
 import time
-from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from sharpnet.errors import SharpnetError, warn
 from sharpnet.footprint.optics import law_of
 from sharpnet.grid import LONLAT, Grid, Window, project
 from sharpnet.io import database
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.units import words
 from sharpnet.io.decode.windowed import EmptyImageError
 from sharpnet.io.raster.resample import Aligner, Patch
@@ -21,7 +21,6 @@ from sharpnet.methods.archive.climatology_file import Region, layer_of, pack, re
 from sharpnet.ops.analogues import WIDEST_DETAIL
 from sharpnet.ops.filters import gaussian_blur, gaussian_radius
 from sharpnet.training.job import Job
-from sharpnet.utils.times import acquisition_time
 
 _TILE = 512
 _CHECKPOINT_SECONDS = 30.0
@@ -76,7 +75,7 @@ def _check(reader: Reader, source: Source, quantity: str) -> None:
 
 
 def _layer(source: Source, grid: Grid) -> int:
-    return layer_of(int(source.date[5:7]) if source.date else 0, _at_night(source, grid))
+    return layer_of(source.time.day.month if source.time else 0, _at_night(source, grid))
 
 
 def _at_night(source: Source, grid: Grid) -> bool:
@@ -86,11 +85,11 @@ def _at_night(source: Source, grid: Grid) -> bool:
     if source.sun is not None:
         return source.sun[1] < 0
     file = None if source.fine is None else header(source.fine)
-    if file is None or "T" not in (stamp := acquisition_time(file.tags, file.filename) or ""):
+    taken = None if file is None else acquisition_time(file.tags, file.filename)
+    if taken is None or not taken.has_hour:
         return False
-    moment = datetime.fromisoformat(stamp)
     longitude = float(project(grid.crs, LONLAT, *grid.to_map(*grid.window.centre))[0])
-    return abs((moment.hour + moment.minute / 60 + longitude / 15) % 24 - 12) > 6
+    return abs((taken.clock_hours + longitude / 15) % 24 - 12) > 6
 
 
 def _region(grid: Grid, regions: list[Region]) -> Region:

@@ -1,100 +1,115 @@
-"""Acquisition times, from tags and product file names."""
+"""When an image was taken: a moment in UTC, or only a day."""
+
+from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, date, datetime
 
-_TAGS = (
-    ("acquisition_time", None),
-    ("date_acquired", "scene_center_time"),
-    ("acquisition_date", "scene_center_time"),
-    ("time_coverage_start", None),
-    ("rangebeginningdate", "rangebeginningtime"),
-    ("sensing_time", None),
-    ("product_start_time", None),
-    ("start_time", None),
-)
-# The first pattern that matches wins. Names hold processing times too, so each is tied to its product.
-_NAMES = (
-    (r"L[COTEM]0\d_L[12]\w\w_\d{6}_(\d{8})_", "%Y%m%d"),
-    (r"L[COTE]0\d_\d{6}_(\d{8})", "%Y%m%d"),
-    (r"^L[COTEM]\d{7}(\d{7})(?!\d)", "%Y%j"),
-    (r"\.A(\d{7}\.\d{4})\.", "%Y%j.%H%M"),
-    (r"\.A(\d{7})[._]", "%Y%j"),
-    (r"_doy(\d{13})_", "%Y%j%H%M%S"),
-    (r"_doy(\d{7})_", "%Y%j"),
-    (r"AST_\w+?_00\d(\d{14})_", "%m%d%Y%H%M%S"),
-    (r"ABI-L.*_s(\d{13})\d_", "%Y%j%H%M%S"),
-    (r"HLS\..*\.(\d{7}T\d{6})\.", "%Y%jT%H%M%S"),
-    (r"(?:^ECO|^S[23][A-D]_|^T\d\d[A-Z]{3}).*?_(\d{8}T\d{6})", "%Y%m%dT%H%M%S"),
-    (r"^S2[A-D]_\d\d?[A-Z]{3}_(\d{8})_", "%Y%m%d"),
-    (r"LSASAF.*_(\d{12})(?!\d)", "%Y%m%d%H%M"),
-)
 PLAIN_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?:T(\d\d)[-:]?(\d\d)(?:[-:]?(\d\d))?)?(?!\d)")
-_MODIS_COMPOSITE = re.compile(r"(M[OYC]D|VNP)\d\d[A-Z]", re.IGNORECASE)
 
 
-def acquisition_time(tags: Mapping[str, str], filename: str) -> str | None:
-    """ISO 8601 in UTC, or a bare date when the time of day is not known."""
-    found = [*_from_tags(tags, filename), *_from_name(filename)]
-    if not found:
-        return None
-    return next((time for time in found if "T" in time and time[:10] == found[0][:10]), found[0])
+@dataclass(frozen=True, order=True)
+class Acquisition:
+    """When an image was taken. ``str`` gives the ISO 8601 text that tags and tables store, and `parse` reads it back.
 
+    Build one with `of`, `parse` or `from_names`. A day alone sorts before every time on that day.
 
-def time_in_names(*names: str) -> str | None:
-    """A date as people put it in the name of a file or its folder: 2020-06-01, 20200601 or 20200601T1030."""
-    for match in (match for name in names for match in PLAIN_DATE.finditer(name)):
-        year, _, *rest = match.groups()
-        with suppress(ValueError):
+    >>> time = Acquisition.parse("2020-06-01T12:30+02:00")
+    >>> str(time), str(time.without_hour()), time.clock_hours
+    ('2020-06-01T10:30:00Z', '2020-06-01', 10.5)
+    """
+
+    moment: datetime
+    """In UTC, to the second. Where the hour is not known, it is the start of the day."""
+    has_hour: bool
+
+    @classmethod
+    def of(cls, when: date) -> Acquisition:
+        """Convert a `date`, or a `datetime`, which is taken for UTC if it has no zone."""
+        if not isinstance(when, datetime):
+            return cls(datetime(when.year, when.month, when.day, tzinfo=UTC), has_hour=False)
+        moment = when.astimezone(UTC) if when.tzinfo else when.replace(tzinfo=UTC)
+        return cls(moment.replace(microsecond=0), has_hour=True)
+
+    @classmethod
+    def parse(cls, text: str, layout: str | None = None) -> Acquisition:
+        """Read ISO 8601 text, or text in a ``layout`` of `datetime.strptime`.
+
+        Raises:
+            ValueError: If the text is no such date or time.
+        """
+        if layout is None:
+            moment, has_hour = datetime.fromisoformat(text), len(text) > len("YYYY-MM-DD")
+        else:
+            moment, has_hour = datetime.strptime(text, layout), "%H" in layout
+        return cls.of(moment if has_hour else moment.date())
+
+    @classmethod
+    def from_names(cls, *names: str) -> Acquisition | None:
+        """Find the first date in the names of files or folders: 2020-06-01, 20200601 or 20200601T1030.
+
+        >>> print(Acquisition.from_names("lst.tif", "week_20200601_20200608"))
+        2020-06-01
+        """
+        for match in (match for name in names for match in PLAIN_DATE.finditer(name)):
+            year, _, *rest = match.groups()
             month, day, hour, minute, second = (int(part or 0) for part in rest)
-            moment = datetime(int(year), month, day, hour, minute, second)
-            return moment.strftime("%Y-%m-%dT%H:%M:%SZ" if match[5] else "%Y-%m-%d")
-    return None
-
-
-def clock_hours(time: str | None) -> float | None:
-    """Hours after midnight, or None for a bare date."""
-    if not time or "T" not in time:
+            with suppress(ValueError):
+                moment = datetime(int(year), month, day, hour, minute, second)
+                return cls.of(moment if match[5] else moment.date())
         return None
-    moment = datetime.fromisoformat(time)
-    return moment.hour + moment.minute / 60 + moment.second / 3600
+
+    def __str__(self) -> str:
+        return self.moment.isoformat().replace("+00:00", "Z") if self.has_hour else self.day.isoformat()
+
+    @property
+    def day(self) -> date:
+        """The date in UTC."""
+        return self.moment.date()
+
+    @property
+    def clock_hours(self) -> float:
+        """The hours after 00:00 UTC, which are 0 where the hour is not known."""
+        return self.moment.hour + self.moment.minute / 60 + self.moment.second / 3600
+
+    @property
+    def epoch_seconds(self) -> int:
+        """The seconds since 1970 began."""
+        return round(self.moment.timestamp())
+
+    def without_hour(self) -> Acquisition:
+        """Return the day alone."""
+        return Acquisition.of(self.day)
+
+    def days_apart(self, other: Acquisition) -> int:
+        """Return the number of calendar days between the two, with no sign."""
+        return abs((self.day - other.day).days)
+
+    def hours_apart(self, other: Acquisition) -> float:
+        """Return the hours between the two, with no sign. Where either lacks its hour, whole days are counted."""
+        if self.has_hour and other.has_hour:
+            return abs((self.moment - other.moment).total_seconds()) / 3600
+        return 24.0 * self.days_apart(other)
+
+    def same_overpass(self, other: Acquisition, hours: float) -> bool:
+        """Tell whether the two are at most ``hours`` apart or, where either lacks its hour, on one day."""
+        return self.hours_apart(other) <= hours if self.has_hour and other.has_hour else self.day == other.day
 
 
-def epoch_seconds(time: str) -> int:
-    """Since 1970 began, in UTC. A bare date stands for its start."""
-    moment = datetime.fromisoformat(time)
-    return round((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
+def most_exact(times: Iterable[Acquisition | None]) -> Acquisition | None:
+    """Return the first time that is not None or, if it lacks its hour, a later one that has an hour on the same day.
+
+    >>> print(most_exact([None, Acquisition.parse("2020-06-01"), Acquisition.parse("2020-06-01T10:30Z")]))
+    2020-06-01T10:30:00Z
+    """
+    known = [time for time in times if time is not None]
+    if not known:
+        return None
+    return next((time for time in known if time.has_hour and time.day == known[0].day), known[0])
 
 
-def days_between(first: str, second: str) -> int:
-    return abs((date.fromisoformat(first[:10]) - date.fromisoformat(second[:10])).days)
-
-
-def _from_tags(tags: Mapping[str, str], filename: str) -> Iterator[str]:
-    known = {key.lower().removeprefix("nc_global#"): value.strip(' "') for key, value in tags.items()}
-    for day_key, clock_key in _TAGS:
-        if day_key not in known:
-            continue
-        day, clock = known[day_key], known.get(clock_key or "", "")
-        if day_key.startswith("range") and (clock.startswith("00:00:00") or _MODIS_COMPOSITE.match(filename)):
-            clock = ""  # The start of a daily product's range is not the time of the overpass.
-        for text in (f"{day}T{clock}", day) if clock else (day,):
-            yield from _format(datetime.fromisoformat, text, timed=len(text) > 10)
-
-
-def _from_name(filename: str) -> Iterator[str]:
-    for pattern, layout in _NAMES:
-        if match := re.search(pattern, filename):
-            yield from _format(datetime.strptime, match[1], layout, timed="%H" in layout)
-            return
-
-
-def _format(parse: Callable[..., datetime], *text: str, timed: bool) -> Iterator[str]:
-    try:
-        moment = parse(*text)
-    except ValueError:
-        return
-    moment = moment.astimezone(UTC) if moment.tzinfo else moment
-    yield moment.strftime("%Y-%m-%dT%H:%M:%SZ" if timed else "%Y-%m-%d")
+# Sort keys for images that have no date.
+EARLIEST, LATEST = Acquisition.of(datetime.min), Acquisition.of(datetime.max)

@@ -159,3 +159,11 @@ def test_real_folders_work_as_they_are(folder, kind):
     assert {source.kind for part in splits.values() for source in part} == {kind}
     assert len(splits["val"]) == len(list((SHARED / folder / "val").iterdir()))
     assert 250 < np.nanmean(make_pair(splits["train"][0], 4).coarse.data) < 330
+
+
+def test_a_source_keeps_the_hour_of_its_date(tmp_path, scene):
+    scene(tmp_path / "lyon_20200731T1045_20200908")
+    (source,) = find_sources(tmp_path)
+    assert (source.date, str(source.time)) == ("2020-07-31", "2020-07-31T10:45:00Z")
+    assert str(replace(source, date="2021-01-01").time) == "2021-01-01"
+    assert replace(source, date=None).time is None

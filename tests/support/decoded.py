@@ -22,7 +22,7 @@ def decoded(item, **choices):
             values=source.read(whole)[0],
             grid=source.grid,
             kind=source.product.kind,
-            date=source.product.time,
+            date=source.product.time and str(source.product.time),
             removed={name: count for name, count in source.count(whole).items() if count and name != "kept"},
             notes=" ".join(source.notes),
             **{name: read and read(whole) for name, read in carried.items()},

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 
 from sharpnet.errors import warn
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.roles import INDICES, REFLECTANCES, Identity
 from sharpnet.io.raster.source import Array, RasterSource
-from sharpnet.utils.times import acquisition_time
 
 
 class Coding(NamedTuple):
@@ -90,7 +91,8 @@ def _sentinel(source: RasterSource) -> Coding:
     number = baseline[1] if baseline else source.tags.get("PROCESSING_BASELINE", "").replace(".", "")
     if number.isdigit():
         return _SENTINEL_SHIFTED if int(number) >= 400 else _TEN_THOUSAND
-    recent = (acquisition_time(source.tags, source.filename) or "") >= "2022-01-25"
+    time = acquisition_time(source.tags, source.filename)
+    recent = time is not None and time.day >= date(2022, 1, 25)
     return _SENTINEL_SHIFTED if recent and source.filename.lower().endswith(".jp2") else SENTINEL_UNKNOWN
 
 

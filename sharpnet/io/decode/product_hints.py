@@ -1,7 +1,9 @@
-"""Advice for a coarse image that holds raw counts: the figures of the product that it most likely is."""
+"""What a file's name tells of its product: when it was taken, and how its raw counts are most likely decoded."""
 
 import re
 from typing import NamedTuple
+
+from sharpnet.utils.times import Acquisition
 
 
 class _Product(NamedTuple):
@@ -32,6 +34,37 @@ _BY_RANGE = (
     _Product("MODIS albedo", "", (10, 1000), "--scale 0.001 --units albedo"),
 )
 _LEVEL_1 = re.compile(r"l[cote]0\d_l1|\bl[cote]\d{14}[a-z]{3}\d\d_b|ast_l1")
+# The first pattern that matches wins. Names hold processing times too, so each is tied to its product.
+_TIMES_IN_NAMES = (
+    (r"L[COTEM]0\d_L[12]\w\w_\d{6}_(\d{8})_", "%Y%m%d"),
+    (r"L[COTE]0\d_\d{6}_(\d{8})", "%Y%m%d"),
+    (r"^L[COTEM]\d{7}(\d{7})(?!\d)", "%Y%j"),
+    (r"\.A(\d{7}\.\d{4})\.", "%Y%j.%H%M"),
+    (r"\.A(\d{7})[._]", "%Y%j"),
+    (r"_doy(\d{13})_", "%Y%j%H%M%S"),
+    (r"_doy(\d{7})_", "%Y%j"),
+    (r"AST_\w+?_00\d(\d{14})_", "%m%d%Y%H%M%S"),
+    (r"ABI-L.*_s(\d{13})\d_", "%Y%j%H%M%S"),
+    (r"HLS\..*\.(\d{7}T\d{6})\.", "%Y%jT%H%M%S"),
+    (r"(?:^ECO|^S[23][A-D]_|^T\d\d[A-Z]{3}).*?_(\d{8}T\d{6})", "%Y%m%dT%H%M%S"),
+    (r"^S2[A-D]_\d\d?[A-Z]{3}_(\d{8})_", "%Y%m%d"),
+    (r"LSASAF.*_(\d{12})(?!\d)", "%Y%m%d%H%M"),
+)
+
+
+def time_in_product_name(filename: str) -> Acquisition | None:
+    """Return the acquisition time in a name that a known product's provider gave.
+
+    >>> print(time_in_product_name("MOD11A1.A2020048.h20v03.061.2021006215030.hdf"))
+    2020-02-17
+    """
+    for pattern, layout in _TIMES_IN_NAMES:
+        if match := re.search(pattern, filename):
+            try:
+                return Acquisition.parse(match[1], layout)
+            except ValueError:
+                return None
+    return None
 
 
 def advice(names: str, median: float) -> str:

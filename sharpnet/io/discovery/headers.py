@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from sharpnet.grid import LONLAT, Grid, project
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.formats.product import Bounds, Product
 from sharpnet.io.products import registry
 from sharpnet.io.raster.selection import Selection
 from sharpnet.io.raster.source import open_plain
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition
 
 PLAIN = "raster"
 
@@ -26,7 +27,7 @@ class Header:
     kind: str
     """The product, or ``raster`` for any other file."""
     layer: str | None
-    time: str | None
+    time: Acquisition | None
     bounds: Bounds
     """West, south, east and north in degrees. Across the antimeridian, east is over 180."""
     pixel_size: float
@@ -51,7 +52,7 @@ def describe(path: str | os.PathLike[str], layer: str | None = None) -> list[Hea
         return [Header(name, PLAIN, None, time, lonlat_bounds(grid), grid.pixel_size, files)]
     several = len({product.time for product in products}) > 1
     headers = [_header(name, product, layer, product.time if several else None) for product in products]
-    by_time: dict[str | None, Header] = {}
+    by_time: dict[Acquisition | None, Header] = {}
     for header in headers:
         by_time[header.time] = _joined(by_time[header.time], header) if header.time in by_time else header
     return list(by_time.values())
@@ -77,12 +78,13 @@ def lonlat_bounds(grid: Grid) -> Bounds:
     return float(lon.min()), float(lat.min()), float(lon.max()), float(lat.max())
 
 
-def _header(path: str, product: Product, layer: str | None, date: str | None) -> Header:
+def _header(path: str, product: Product, layer: str | None, time: Acquisition | None) -> Header:
     name, bounds, size = registry.layer_name(product, layer), product.bounds, product.pixel_size
     if bounds is None or size is None:
         with ExitStack() as stack:
             grid = product.layers[name].open(stack).grid
         bounds, size = lonlat_bounds(grid), grid.pixel_size
+    date = str(time) if time else None
     item = path if layer is None and date is None else Selection(path, layer=layer, date=date)
     return Header(item, product.kind, name, product.time, bounds, size, product.files)
 

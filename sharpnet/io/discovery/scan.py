@@ -10,11 +10,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sharpnet.errors import SharpnetError
+from sharpnet.io.decode.product_hints import time_in_product_name
 from sharpnet.io.decode.roles import CLASSES, identify, is_quality
 from sharpnet.io.discovery.headers import PLAIN, Header, describe, mosaics
 from sharpnet.io.products import registry
 from sharpnet.io.raster.source import open_plain
-from sharpnet.utils.times import PLAIN_DATE, acquisition_time, time_in_names
+from sharpnet.utils.times import PLAIN_DATE, Acquisition
 
 _SUFFIX = re.compile(r"(\.(tiff?|hdf|h5|he5|hdf5|nc4?|jp2|vrt|img|safe|sen3|zip|tar|gz|tgz|txt|xml|json))+$", re.I)
 _SIDECAR = re.compile(r"\.(xml|json|txt)$", re.I)
@@ -28,7 +29,7 @@ class Entry:
     stem: str
     """What a result is named after."""
     label: str
-    time: str | None
+    time: Acquisition | None
     kind: tuple[str, ...] = ()
     """For a guide: equal for the other dates and tiles of the same bands."""
     named: bool = True
@@ -81,10 +82,15 @@ def list_inputs(
 def entries_at(path: Path, layer: str | None = None) -> list[Entry]:
     headers, stem = describe(path, layer), stem_of(path)
     if len(headers) == 1:
-        return [Entry(headers[0], path, stem, path.name, headers[0].time or time_in_names(path.name, path.parent.name))]
+        time = headers[0].time or Acquisition.from_names(path.name, path.parent.name)
+        return [Entry(headers[0], path, stem, path.name, time)]
     return [
         Entry(
-            header, path, f"{stem}_{re.sub('[-:Z]', '', header.time or '')}", f"{path.name} {header.time}", header.time
+            header,
+            path,
+            f"{stem}_{re.sub('[-:Z]', '', str(header.time or ''))}",
+            f"{path.name} {header.time}",
+            header.time,
         )
         for header in headers
     ]
@@ -175,7 +181,7 @@ def _is_product(path: Path) -> bool:
 def _holds_dates(folder: Path) -> bool:
     """Whether the names in a folder tell of several dates, so that one broken product need not take the rest along."""
     with suppress(OSError):
-        return len({time[:10] for path in folder.iterdir() if (time := acquisition_time({}, path.name))}) > 1
+        return len({time.day for path in folder.iterdir() if (time := time_in_product_name(path.name))}) > 1
     return False
 
 
@@ -186,9 +192,8 @@ def as_images(stock: Inventory) -> Inventory:
     for entry in stock.entries:
         header = entry.header
         if header.kind != PLAIN:
-            groups.setdefault((header.kind, (entry.time or "")[:10], header.bounds, entry.path.parent), []).append(
-                entry
-            )
+            day = entry.time.day if entry.time else None
+            groups.setdefault((header.kind, day, header.bounds, entry.path.parent), []).append(entry)
         elif entry.path not in members:
             groups[id(entry)] = [entry]
     entries = []

@@ -16,6 +16,7 @@ from sharpnet.io.formats.hdf import Container, Variable
 from sharpnet.io.formats.hdf_bands import packing, windowed
 from sharpnet.io.formats.product import Opener
 from sharpnet.io.raster.source import Array
+from sharpnet.utils.times import Acquisition
 
 _AXES = {
     "X": r"x|xdim|lon|longitude|easting|projection_x(_angular)?_coordinate|degrees?_?e(ast)?",
@@ -181,8 +182,8 @@ def _terms(mapping: Variable, projection: str) -> dict[str, Any]:
     return terms | ({"R": EARTH_RADIUS} if projection == "sinu" else {"datum": "WGS84"})
 
 
-def times(line: Variable, label: str) -> list[str]:
-    """ISO 8601 in UTC, or bare dates if all are at midnight."""
+def times(line: Variable, label: str) -> list[Acquisition]:
+    """The times of a time axis, or days alone if all are at midnight."""
     from cftime import num2date
 
     values, calendar = packing(line).unpack(np.ravel(line.read())), line.text("calendar").lower() or "standard"
@@ -201,4 +202,4 @@ def times(line: Variable, label: str) -> list[str]:
     if len(set(found)) < len(found):
         raise SharpnetError(f"{label} holds the same time more than once. Remove the repeats from its time axis.")
     daily = all(moment.time() == datetime.min.time() for moment in found)
-    return [moment.date().isoformat() if daily else f"{moment.isoformat()}Z" for moment in found]
+    return [Acquisition.of(moment.date() if daily else moment) for moment in found]

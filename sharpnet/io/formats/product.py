@@ -10,6 +10,7 @@ from typing import Literal
 
 from sharpnet.grid import Grid
 from sharpnet.io.raster.source import Array, BoolArray, RasterSource
+from sharpnet.utils.times import Acquisition
 
 Opener = Callable[[ExitStack], RasterSource]
 """Opens one band of stored numbers until the stack closes. It is called only for the layers that a run uses."""
@@ -77,8 +78,7 @@ class Product:
     """Every file that may be read, the quality files included."""
     layers: Mapping[str, Layer]
     main: str
-    time: str | None = None
-    """ISO 8601 in UTC, as ``2020-02-17T10:30:00Z``, or a bare date."""
+    time: Acquisition | None = None
     guides: tuple[str, ...] = ()
     """The layers that stand for the product as a guide, and guide its own main layer. Without any, the main one."""
     single: bool = False

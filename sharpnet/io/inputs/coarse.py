@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.image import Layer, Overrides, decode
 from sharpnet.io.decode.roles import identify
@@ -19,7 +20,7 @@ from sharpnet.io.products.sources import ProductSource
 from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.source import Array, Band, RasterSource, value_bands
 from sharpnet.utils.input_roles import Role
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition
 
 _ROWS = 512
 
@@ -29,7 +30,7 @@ class Coarse:
     """An image of temperature, albedo or another quantity, on its own grid.
 
     ``values`` is (band, y, x) with NaN for missing pixels. Temperatures are in kelvin, and subtracting ``zero``
-    returns them to ``unit``. ``time`` is ISO 8601 in UTC, or a bare date. ``masked`` counts removed pixels by reason.
+    returns them to ``unit``. ``masked`` counts removed pixels by reason.
     """
 
     values: NDArray[np.float32] = field(repr=False)
@@ -39,7 +40,7 @@ class Coarse:
     unit: str
     zero: float = 0.0
     names: tuple[str, ...] = ()
-    time: str | None = None
+    time: Acquisition | None = None
     tags: dict[str, str] = field(default_factory=dict, repr=False)
     notes: list[str] = field(default_factory=list)
     masked: dict[str, int] = field(default_factory=dict)

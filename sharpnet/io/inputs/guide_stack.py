@@ -11,6 +11,7 @@ import numpy as np
 
 from sharpnet.errors import unknown, warn
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.guide_scale import SENTINEL_UNKNOWN
 from sharpnet.io.decode.roles import CLASSES, ROLES, Identity, as_list, identify, unique_name
 from sharpnet.io.inputs import limits
@@ -19,7 +20,6 @@ from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.target_grid import needed_window
 from sharpnet.io.raster.resample import Aligner, Patch, Reader
 from sharpnet.io.raster.source import RasterSource
-from sharpnet.utils.times import acquisition_time
 
 Names = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from sharpnet.grid import Grid
 from sharpnet.io.raster.resample import Reader
 from sharpnet.utils.input_roles import Role
+from sharpnet.utils.times import Acquisition
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,7 @@ class InputImage:
     On the fine grid gaps hold zero. An image on its own grid marks them with NaN instead, band by band.
     """
     names: tuple[str, ...] = ()
-    time: str | None = None
+    time: Acquisition | None = None
     grid: Grid | None = None
     """Its own grid, which ``read`` then takes windows of. None for an image that is read on the fine grid."""
     native_factor: float | None = None

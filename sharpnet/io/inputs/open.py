@@ -43,7 +43,6 @@ from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.source import Array, BoolArray, RasterSource, value_bands
 from sharpnet.utils.input_roles import EXTRA_ROLES, Role
 from sharpnet.utils.lists import one_or_many
-from sharpnet.utils.times import days_between
 
 MAX_QUIET_GAP_DAYS = 16
 
@@ -288,7 +287,7 @@ def _mask_coarse(image: Coarse, mask: Mask) -> None:
 def _time_gap(image: Coarse, guides: Sequence[InputImage]) -> list[str]:
     """A note on the guide whose date is furthest from the coarse image's."""
     times = [(guide.time, guide.label) for guide in guides]
-    gaps = [(days_between(image.time, time), label) for time, label in times if time and image.time]
+    gaps = [(image.time.days_apart(time), label) for time, label in times if time and image.time]
     days, label = max(gaps, key=lambda gap: gap[0], default=(0, ""))
     note = f"{image.label} and {label} were taken {days} day{'s' * (days != 1)} apart."
     if days > MAX_QUIET_GAP_DAYS:

@@ -8,11 +8,11 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.inputs.coarse import read_declared
 from sharpnet.io.products.sources import Plane, ProductSource, as_patch, from_patch
 from sharpnet.io.raster.resample import Aligner, Pixels
 from sharpnet.io.raster.source import RasterSource
-from sharpnet.utils.times import acquisition_time, clock_hours
 
 CARRIED = ("time", "view_zenith")
 
@@ -28,15 +28,15 @@ class PassThroughLayer(NamedTuple):
 def carry(name: str, source: RasterSource, grid: Grid) -> PassThroughLayer:
     """One of `CARRIED` on ``grid``: each pixel takes the value of the source's pixel that it lies in."""
     time = acquisition_time(source.tags, source.filename)
-    unit = f"hours since {(time or '')[:10]} 00:00:00 UTC" if name == "time" else "degree"
+    unit = f"hours since {time.day if time else ''} 00:00:00 UTC" if name == "time" else "degree"
     plane = source.carried(name) if isinstance(source, ProductSource) else _band(source, name, unit)
     if plane is not None and (time or name != "time"):
         aligner = Aligner(
             partial(as_patch, partial(_grown, plane, source.grid.window)), 1, source.grid, grid, nearest=True
         )
         return PassThroughLayer(name, unit, lambda window: from_patch(aligner.read(window))[0])
-    if name == "time" and (hours := clock_hours(time)) is not None:
-        return PassThroughLayer(name, unit, lambda window: np.full(window.shape, hours, np.float32))
+    if name == "time" and time and time.has_hour:
+        return PassThroughLayer(name, unit, lambda window: np.full(window.shape, time.clock_hours, np.float32))
     raise SharpnetError(
         f"{source.label} does not give {'the time of day' if name == 'time' else 'its view zenith'}. "
         f"Leave {name} out of --layers, or give the whole product, with that layer."

@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from datetime import datetime
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from sharpnet.errors import SharpnetError
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.units import parse_unit
 from sharpnet.io.formats.product import Product
@@ -21,9 +21,9 @@ from sharpnet.io.products.sources import Mosaic, ProductSource, ProductTile
 from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.selection import Selection, select
 from sharpnet.io.raster.source import RasterSource, open_plain
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition
 
-_ONE_PASS = 1800  # Seconds within which scenes may form one image.
+_ONE_PASS = 0.5  # Hours within which scenes may form one image.
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def _one_image(tiles: Sequence[Product], selection: Selection, guide: bool) -> t
         raise SharpnetError(
             f"{first.label} is {first.kind} and {other.label} is {other.kind}, so they form no mosaic. Give one."
         )
-    kept = [tile for tile in tiles if (tile.time or "").startswith(selection.date or "")]
+    kept = [tile for tile in tiles if selection.takes(tile.time)]
     scenes = len({tile.files for tile in kept}) == len(kept)  # The times of one file are never tiles.
     if not (kept and scenes and all(_one_pass(tile.time, kept[0].time) for tile in kept)):
         kept = registry.at_date(tiles, selection, guide)
@@ -109,9 +109,9 @@ def _one_image(tiles: Sequence[Product], selection: Selection, guide: bool) -> t
     return tuple(kept)
 
 
-def _one_pass(first: str | None, second: str | None) -> bool:
-    if first and second and "T" in first and "T" in second:
-        return abs((datetime.fromisoformat(first) - datetime.fromisoformat(second)).total_seconds()) < _ONE_PASS
+def _one_pass(first: Acquisition | None, second: Acquisition | None) -> bool:
+    if first and second and first.has_hour and second.has_hour:
+        return first.hours_apart(second) < _ONE_PASS
     return first == second
 
 
@@ -195,7 +195,7 @@ def _open_plain(found: ResolvedInput, what: str, stack: ExitStack, temperature: 
     source = open_plain(found.plain, what, stack, temperature=temperature)
     if selection.layer is not None:
         raise SharpnetError(f"{source.label} is a plain raster, not a product with named layers. Leave out --layer.")
-    if selection.date and not (time := acquisition_time(source.tags, source.filename) or "").startswith(selection.date):
+    if selection.date and not selection.takes(time := acquisition_time(source.tags, source.filename)):
         raise SharpnetError(f"{source.label} is one image of {time or 'no known date'}. Leave out --date.")
     return source
 

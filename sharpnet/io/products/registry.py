@@ -92,8 +92,8 @@ def at_date(products: Sequence[Product], selection: Selection, guide: bool = Fal
     """Those of one path's products that were taken at the selection's date, or at their only one."""
     wanted, more = selection.date, len({product.label for product in products}) - 1
     label = products[0].label + f" with {more:,} more" * bool(more)
-    kept = [product for product in products if wanted is None or (product.time or "").startswith(wanted)]
-    times = sorted({product.time or "no date" for product in kept or products})
+    kept = [product for product in products if selection.takes(product.time)]
+    times = sorted({str(product.time or "no date") for product in kept or products})
     listed = ", ".join(times) if len(times) < 5 else f"{times[0]}, {times[1]}, ... {times[-1]}"
     if not kept:
         raise SharpnetError(f"{label} has no image of {wanted}: it holds {listed}. Correct --date.")

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from datetime import date
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,12 +12,13 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.formats.product import Product, QualityRule
 from sharpnet.io.products.layer import LayerReader
 from sharpnet.io.products.quality import Masks
 from sharpnet.io.raster.resample import Aligner, Patch, Pixels
 from sharpnet.io.raster.source import NATIVE_TAG, Array, Band, BoolArray, RasterSource
-from sharpnet.utils.times import clock_hours
+from sharpnet.utils.times import Acquisition
 
 Plane = Callable[[Window], Pixels]
 
@@ -62,7 +62,7 @@ class ProductTile(ProductSource):
         self._readings, self._stack = list(readings.values()), stack
         first = self._readings[0]
         bands = tuple(_band(name, reading, stored) for name, reading in readings.items())
-        tags = dict(product.tags) | ({"ACQUISITION_TIME": product.time} if product.time else {})
+        tags = dict(product.tags) | time_tags(product.time)
         if first.layer.native:
             tags[NATIVE_TAG] = f"{first.layer.native:g}"
         path = first.source.path if first.source.path in product.files else next(iter(product.files), None)
@@ -99,9 +99,9 @@ class ProductTile(ProductSource):
         return dict(counts)
 
     def carried(self, name: str) -> Plane | None:
-        layer, hours = getattr(self._readings[0].layer, name), clock_hours(self.product.time)
+        layer, time = getattr(self._readings[0].layer, name), self.product.time
         if layer is None:
-            return partial(_constant, hours) if name == "time" and hours is not None else None
+            return partial(_constant, time.clock_hours) if name == "time" and time and time.has_hour else None
         reading = LayerReader(layer, self._stack)
         aligner = Aligner(partial(as_patch, reading.read), 1, reading.grid, self._grid)
         return partial(self._turned, lambda window: from_patch(aligner.read(window))[0])
@@ -203,8 +203,8 @@ def _wet(tile: ProductTile, window: Window) -> Patch:
     return np.zeros((1, *window.shape), np.float32), ~tile.dry(window)
 
 
-def _days_after(time: str | None, start: str | None) -> int:
-    return (date.fromisoformat(time[:10]) - date.fromisoformat(start[:10])).days if time and start else 0
+def _days_after(time: Acquisition | None, start: Acquisition | None) -> int:
+    return (time.day - start.day).days if time and start else 0
 
 
 def _extent(tile: RasterSource, grid: Grid) -> Window:

@@ -8,6 +8,7 @@ from datetime import date as Date
 from typing import Any
 
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.utils.times import Acquisition
 
 RULES = ("relaxed", "strict", "none")
 
@@ -44,6 +45,10 @@ class Selection:
     @property
     def items(self) -> tuple[Any, ...]:
         return self.source if isinstance(self.source, tuple) else (self.source,)
+
+    def takes(self, time: Acquisition | None) -> bool:
+        """Tell whether an image of this time fits ``date``. Every image does where no date was chosen."""
+        return str(time or "").startswith(self.date or "")
 
     def as_dict(self) -> dict[str, Any]:
         """The choices that were made, in plain types."""

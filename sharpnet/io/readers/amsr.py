@@ -1,7 +1,6 @@
 """JAXA's Level 3 brightness temperatures from AMSR2 and AMSR-E, which come as a file for each frequency."""
 
 import re
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from sharpnet.io.formats.hdf import Container, damaged, open_container
 from sharpnet.io.formats.hdf_bands import lazy, packing
 from sharpnet.io.formats.product import Layer, Product
 from sharpnet.io.raster.source import Array
+from sharpnet.utils.times import Acquisition
 
 _NAME = re.compile(
     r"(?P<head>(?P<sensor>GW1AM2|PM1AME)_(?P<day>\d{8})_01[DM]_(?P<map>\w\w)\w(?P<orbit>[AD])_L3\w\wT)"
@@ -33,7 +33,7 @@ def read(path: Path) -> list[Product] | None:
     if not name:
         return None
     try:
-        day = datetime.strptime(re.sub("00$", "01", name["day"]), "%Y%m%d").date()  # A month's mean has the day 00.
+        day = Acquisition.parse(re.sub("00$", "01", name["day"]), "%Y%m%d")  # A month's mean has the day 00.
     except ValueError as error:
         raise SharpnetError(f"{path.name} has an impossible date in its name. Restore its original name.") from error
     beside = {number: path.with_name(name["head"] + number + name["tail"]) for number in _FREQUENCIES}
@@ -48,7 +48,7 @@ def read(path: Path) -> list[Product] | None:
         "ascending" if name["orbit"] == "A" else "descending",
     )
     kind, main = f"{sensor} Level 3 {orbit}", f"{int(name['frequency'])}V"
-    return [Product(kind, path.name, tuple(files.values()), layers, main, day.isoformat(), tuple(layers))]
+    return [Product(kind, path.name, tuple(files.values()), layers, main, day, tuple(layers))]
 
 
 def _channel(container: Container, polarisation: str) -> Layer:

@@ -6,12 +6,12 @@ import time
 from collections import defaultdict
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from sharpnet.errors import SharpnetError
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.formats.bands import RasterFile, WindowSource
 from sharpnet.io.formats.hdf_bands import Plane
 from sharpnet.io.formats.product import Layer, Product, bits
@@ -19,7 +19,7 @@ from sharpnet.io.raster.gdal import open_dataset
 from sharpnet.io.raster.source import RasterSource, open_plain
 from sharpnet.io.readers import modis_layers, modis_quality
 from sharpnet.io.readers.modis import granule_date
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition
 
 _ORDER = re.compile(
     r"(?P<kind>\w+)\.\d{3}_(?P<layer>.+)_(?P<when>doy\d{7}(\d{6})?|\d{8}T\d{6})(?P<area>_aid\d{4}(_\d\d[NS])?)\.tiff?"
@@ -103,19 +103,24 @@ def _product(scene: _Scene, folder: Path, files: dict[str, str], label: str) -> 
         raise SharpnetError(f"{paths[0].name} has a date in its name that does not exist. Restore its original name.")
     if _ECOSTRESS.fullmatch(scene.kind):
         return _ecostress(scene.kind, planes, label, paths, moment)
-    return modis_layers.product(scene.kind, planes, label, paths, moment[:10])
+    return modis_layers.product(scene.kind, planes, label, paths, moment.without_hour())
 
 
-def _moment(when: str) -> str | None:
-    day = when[:8] if "T" in when else (granule_date(f"_{when}") or "").replace("-", "")
+def _moment(when: str) -> Acquisition | None:
+    day = when[:8]
+    if "T" not in when:
+        granule = granule_date(f"_{when}")
+        day = f"{granule.day:%Y%m%d}" if granule else ""
     clock = when[-6:] if len(when) > 10 else "000000"
     try:
-        return f"{datetime.strptime(f'{day} {clock}', '%Y%m%d %H%M%S').isoformat()}Z"
+        return Acquisition.parse(f"{day} {clock}", "%Y%m%d %H%M%S")
     except ValueError:
         return None
 
 
-def _ecostress(kind: str, planes: list[Plane], label: str, files: tuple[Path, ...], moment: str) -> Product | None:
+def _ecostress(
+    kind: str, planes: list[Plane], label: str, files: tuple[Path, ...], moment: Acquisition
+) -> Product | None:
     named = {plane.name.lower().removeprefix("sds_").removesuffix("_mask"): plane for plane in planes}
     if "lst" not in named:
         return None
@@ -143,7 +148,7 @@ def _bands(path: Path) -> list[Product] | None:
     kind = stated[0] if stated and stated[0][3:5] == implied[3:5] else implied
     planes = [Plane(name, _Band(path, name)) for name in names]
     day = granule_date(path.name) or acquisition_time(tags, path.name)
-    product = modis_layers.product(kind, planes, path.name, (path,), day and day[:10])
+    product = modis_layers.product(kind, planes, path.name, (path,), day and day.without_hour())
     return [product] if product else None
 
 

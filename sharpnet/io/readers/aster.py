@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from datetime import datetime
 from functools import cache, partial
 from pathlib import Path
 
@@ -14,13 +13,14 @@ from rasterio.crs import CRS
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT, Grid, project
+from sharpnet.io.decode.product_hints import time_in_product_name
 from sharpnet.io.formats.archives import Member, files, is_archive, members
 from sharpnet.io.formats.bands import WindowSource
 from sharpnet.io.formats.hdf import Container, Variable, damaged, open_container
 from sharpnet.io.formats.product import Layer, Opener, Product, QualityRule, bits
 from sharpnet.io.raster.source import RasterSource
 from sharpnet.io.readers import calibration
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition
 
 _KINETIC = re.compile(r"(AST_08_00\d{15}_\w+?)(?:\.SurfaceKineticTemperature\.KineticTemperature|_SKT)\.tif", re.I)
 _PLANE = re.compile(r"(AST_08_00\d{15}_\w+?)(?:\.SurfaceKineticTemperature\.|_SKT_)QA_DataPlane\.tif", re.I)
@@ -46,7 +46,7 @@ _REFLECTIVE = {
     "9": (None, 59.85, (0.0159, 0.0318, 0.0424, 0.265)),
 }
 _GAINS = ("HGH", "NOR", "LO1", "LO2")
-_SWIR_FAILED = "2008-04"
+_SWIR_FAILED = Acquisition.parse("2008-04-01")
 _FLAGS: list = [
     ("cloud", bits(2, 2, among=(1, 2, 3)), "relaxed"),
     ("bad", bits(7), "relaxed"),
@@ -89,7 +89,7 @@ def _kinetic(member: Member, name: str, beside: Sequence[Member]) -> Product:
     flags = () if plane is None else tuple(QualityRule(title, plane, test, rule) for title, test, rule in _FLAGS)
     notes = () if plane else (f"{name} has no QA_DataPlane file beside it, so its clouds are not masked.",)
     layer = Layer(member, "K", 0.1, fills=(0, 2000), flags=flags, notes=notes)
-    time = acquisition_time({}, member.name)
+    time = time_in_product_name(member.name)
     return Product("ASTER AST_08", member.name, files([member, plane]), {"lst": layer}, "lst", time, single=True)
 
 
@@ -165,12 +165,12 @@ def _numbers(facts: Mapping[str, str], key: str, count: int, name: str) -> list[
     return numbers
 
 
-def _time(facts: Mapping[str, str], name: str) -> str | None:
+def _time(facts: Mapping[str, str], name: str) -> Acquisition | None:
     digits = "".join(re.sub(r"\D", "", facts.get(key, "")) for key in ("CALENDARDATE", "TIMEOFDAY"))[:14]
     try:
-        return datetime.strptime(digits if len(digits) == 14 else "", "%Y%m%d%H%M%S").strftime("%Y-%m-%dT%H:%M:%SZ")
+        return Acquisition.parse(digits if len(digits) == 14 else "", "%Y%m%d%H%M%S")
     except ValueError:
-        return acquisition_time({}, name)
+        return time_in_product_name(name)
 
 
 def _from_hdf(path: Path) -> Product:

@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
+from sharpnet.io.decode.product_hints import time_in_product_name
 from sharpnet.io.formats.archives import Member, files, is_archive, members
 from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
-from sharpnet.utils.times import acquisition_time
 
 _FILE = re.compile(
     r"(ECOv\d{3}_L2T_LSTE_\d+_\d+_\w{5}_\d{8}T\d{6}(?:_\d+){1,2})"
@@ -44,7 +44,7 @@ def _product(name: str, parts: dict[str, Member], main: str) -> Product:
         "height": lambda member: Layer(member, "m", role="elevation"),
     }
     layers = {_NAMES[part]: build(parts[part]) for part, build in known.items() if part in parts}
-    time = acquisition_time({}, name)
+    time = time_in_product_name(name)
     return Product(
         "ECOSTRESS L2T LSTE", parts[main].name, files([*parts.values()]), layers, _NAMES[main], time, single=True
     )

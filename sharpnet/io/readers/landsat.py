@@ -8,13 +8,13 @@ from functools import partial
 from pathlib import Path
 
 from sharpnet.errors import SharpnetError
+from sharpnet.io.decode.product_hints import time_in_product_name
 from sharpnet.io.decode.roles import REFLECTANCES
 from sharpnet.io.formats.archives import Member, files
 from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
 from sharpnet.io.readers import calibration
 from sharpnet.io.readers.landsat_files import Scene, scenes
 from sharpnet.io.readers.landsat_mtl import Mtl
-from sharpnet.utils.times import acquisition_time
 
 _NATIVE = {4: 120.0, 5: 120.0, 7: 60.0, 8: 100.0, 9: 100.0}
 # For metadata that lack them, from Chander, Markham and Helder 2009.
@@ -41,7 +41,7 @@ class _Reader:
         self.satellite = self.mtl.satellite if self.mtl else int(re.findall(r"[4-9]", scene.name)[0])
         if self.satellite not in _NATIVE:
             raise SharpnetError(f"{path.name} names Landsat {self.satellite}, which took no images. Correct the name.")
-        self.time = self.mtl.time if self.mtl else acquisition_time({}, f"{scene.name}_")
+        self.time = self.mtl.time if self.mtl else time_in_product_name(f"{scene.name}_")
         self.oli = self.satellite >= 8
         self.level2 = bool(self.mtl.level2) if self.mtl else "_L2" in scene.name
         self.collection = values.get("COLLECTION_NUMBER", "1" if re.search(r"_01_(T.|RT)$", self.name) else "").strip(

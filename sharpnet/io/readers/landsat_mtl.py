@@ -4,11 +4,11 @@ import json
 import math
 import re
 from collections.abc import Iterator, Mapping
-from datetime import UTC, datetime
 from typing import Any
 from xml.etree import ElementTree
 
 from sharpnet.errors import SharpnetError
+from sharpnet.utils.times import Acquisition
 
 _ROOTS = ("LANDSAT_METADATA_FILE", "L1_METADATA_FILE")
 _Entry = tuple[str, str, str]
@@ -71,13 +71,13 @@ class Mtl:
         return int(found[1])
 
     @property
-    def time(self) -> str:
+    def time(self) -> Acquisition:
         day, clock = self.values.get("DATE_ACQUIRED", ""), self.values.get("SCENE_CENTER_TIME", "")[:8]
         try:
-            moment = datetime.strptime(f"{day} {clock or '00:00:00'}", "%Y-%m-%d %H:%M:%S").replace(tzinfo=UTC)
+            time = Acquisition.parse(f"{day} {clock or '00:00:00'}", "%Y-%m-%d %H:%M:%S")
         except ValueError as error:
             raise self.damaged(f"DATE_ACQUIRED and SCENE_CENTER_TIME are {day[:20]!r} and {clock!r}") from error
-        return moment.strftime("%Y-%m-%dT%H:%M:%SZ" if clock else "%Y-%m-%d")
+        return time if clock else time.without_hour()
 
     def radiance(self, band: str) -> tuple[float, float]:
         """The gain and the offset. Before Collection 1 the gain is printed to three decimals, which costs 0.4 K."""

@@ -10,6 +10,7 @@ from sharpnet.io.formats.hdf import damaged, is_container, open_container
 from sharpnet.io.formats.hdf_bands import Plane, lazy, packing
 from sharpnet.io.formats.product import Product
 from sharpnet.io.readers import modis_layers
+from sharpnet.utils.times import Acquisition
 
 
 def read(path: Path) -> list[Product] | None:
@@ -40,17 +41,17 @@ def read(path: Path) -> list[Product] | None:
     )
 
 
-def granule_date(name: str) -> str | None:
+def granule_date(name: str) -> Acquisition | None:
     """The date in a granule's name. For albedo it is the middle of the 16 days, where the metadata give the first."""
     match = re.search(r"(?:\.A|_doy)((?:19|20)\d\d)(\d{3})", name)
     if not match:
         return None
     day = date(int(match[1]), 1, 1) + timedelta(int(match[2]) - 1)
-    return day.isoformat() if day.year == int(match[1]) else None
+    return Acquisition.of(day) if day.year == int(match[1]) else None
 
 
-def _range_date(facts: dict[str, str]) -> str | None:
+def _range_date(facts: dict[str, str]) -> Acquisition | None:
     try:
-        return date.fromisoformat(facts.get("RANGEBEGINNINGDATE", "")).isoformat()
+        return Acquisition.of(date.fromisoformat(facts.get("RANGEBEGINNINGDATE", "")))
     except ValueError:
         return None

@@ -14,6 +14,7 @@ from sharpnet.io.formats.hdf_bands import Plane, mapped
 from sharpnet.io.formats.product import Layer, Opener, Product, QualityRule
 from sharpnet.io.raster.source import Array, RasterSource
 from sharpnet.io.readers import modis_quality as quality
+from sharpnet.utils.times import Acquisition
 
 KIND = re.compile(r"(?<![A-Z0-9])(?:M[OYC]D|VNP|VJ[12])(?:09|11|13|21|43)[A-Z]{1,3}\d?[DN]?(?![A-Z0-9])")
 _TELLING_LAYERS = {
@@ -46,7 +47,7 @@ def implied_kind(names: Iterable[str]) -> str | None:
 
 
 def product(
-    kind: str, planes: Iterable[Plane], label: str, files: tuple[Path, ...], time: str | None
+    kind: str, planes: Iterable[Plane], label: str, files: tuple[Path, ...], time: Acquisition | None
 ) -> Product | None:
     """The product that these images make, or None if none of them holds measurements that are known here."""
     named = {key_of(plane.name): plane for plane in planes}

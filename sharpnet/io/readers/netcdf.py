@@ -3,7 +3,6 @@
 import re
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.roles import is_quality, named_role
 from sharpnet.io.decode.units import hinted_quantity, parse_unit
 from sharpnet.io.formats import cf
@@ -20,7 +20,7 @@ from sharpnet.io.formats.product import Layer, Product, QualityRule
 from sharpnet.io.raster.source import Array
 from sharpnet.io.readers import modis_layers, netcdf_quality
 from sharpnet.io.readers.modis_quality import flags
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition
 
 _TEMPERATURE = re.compile(
     r"lst(_?(day|night|asc\w*|desc\w*))?|ts|skt|(land_)?surface_(skin_)?temperature|tb|brightness_temperature", re.I
@@ -57,8 +57,9 @@ def products(container: Container) -> list[Product] | None:
     packed = {variable.name: packing(variable) for variable in variables}
     kind, found = _modis_kind(container), []
     for step, time in enumerate(_times(container, main)):
+        day = time.without_hour() if time else None
         planes = {v.name: Plane(v.name, layout.opener(v, step, label), packed[v.name]) for v in variables}
-        product = modis_layers.product(kind, planes.values(), label, files, time and time[:10]) if kind else None
+        product = modis_layers.product(kind, planes.values(), label, files, day) if kind else None
         found.append(product or _general(container, main, planes, layout.grid, time))
     if not found:
         raise SharpnetError(f"{label} has an empty time axis, so it holds no image. Export it again.")
@@ -94,7 +95,7 @@ def _is_flag(variable: Variable) -> bool:
     return is_quality(variable.name) or "flag_meanings" in variable.attrs
 
 
-def _times(container: Container, main: Variable) -> list[str | None]:
+def _times(container: Container, main: Variable) -> list[Acquisition | None]:
     line = cf.clock(container, main)
     stated = acquisition_time({key: container.text(key) for key in container.attrs}, container.label)
     if line is None or (stated and not line.dims and line.name == "t"):  # GOES goes by the start of its scan.
@@ -102,7 +103,9 @@ def _times(container: Container, main: Variable) -> list[str | None]:
     return list(cf.times(line, container.label))
 
 
-def _general(container: Container, main: Variable, planes: dict[str, Plane], grid: Grid, time: str | None) -> Product:
+def _general(
+    container: Container, main: Variable, planes: dict[str, Plane], grid: Grid, time: Acquisition | None
+) -> Product:
     layers = {}
     for name in dict.fromkeys((main.name, *planes)):
         variable = container.variables[name]
@@ -170,12 +173,10 @@ def _masks(container: Container, variable: Variable, planes: dict[str, Plane]) -
     return found
 
 
-def _hours(variable: Variable, plane: Plane, time: str) -> Layer:
+def _hours(variable: Variable, plane: Plane, time: Acquisition) -> Layer:
     """Each pixel's time, from its distance to the file's time."""
-    moment = datetime.fromisoformat(time)
-    start = moment.hour + moment.minute / 60 + moment.second / 3600
     factor = _HOURS.get(variable.text("units")[:1].lower(), _HOURS["s"])
-    return Layer(mapped(plane.open, lambda raw: start + plane.packing.unpack(raw) * factor), "h")
+    return Layer(mapped(plane.open, lambda raw: time.clock_hours + plane.packing.unpack(raw) * factor), "h")
 
 
 def geostationary_zenith(grid: Grid) -> Array:

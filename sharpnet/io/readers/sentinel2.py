@@ -13,12 +13,14 @@ from xml.etree import ElementTree
 import numpy as np
 
 from sharpnet.errors import SharpnetError, warn
+from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.product_hints import time_in_product_name
 from sharpnet.io.decode.roles import REFLECTANCES
 from sharpnet.io.formats.archives import RASTERS, Member, files, is_archive, members
 from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
 from sharpnet.io.raster import sampling
 from sharpnet.io.raster.source import RasterSource
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition
 
 _BANDS = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "B10", "B11", "B12")
 _ROLES = dict(zip(("B02", "B03", "B04", "B08", "B11", "B12"), REFLECTANCES, strict=True))
@@ -46,7 +48,7 @@ class _Facts:
     """``offsets`` is None where nothing tells, and ``certain`` where the files are ESA's own."""
 
     name: str
-    time: str | None = None
+    time: Acquisition | None = None
     offsets: dict[str, float] | None = None
     divisor: float = 10000.0
     certain: bool = False
@@ -158,7 +160,7 @@ def _product(
 
 def _from_name(name: str) -> _Facts:
     baseline = re.search(r"_N(\d{4})(?!\d)", name)
-    return _Facts(name, acquisition_time({}, name), _by_baseline(baseline[1]) if baseline else None)
+    return _Facts(name, time_in_product_name(name), _by_baseline(baseline[1]) if baseline else None)
 
 
 def _by_baseline(baseline: str) -> dict[str, float]:
@@ -195,7 +197,7 @@ def _from_item(member: Member, facts: _Facts) -> _Facts:
         if any(known.get(f"{host}:boa_offset_applied") for host in ("earthsearch", "sentinel")):
             offsets = dict.fromkeys(_BANDS, 0.0)
         # The tiles of one pass share the time in their product's name.
-        time = acquisition_time({}, str(known.get("s2:product_uri")))
+        time = time_in_product_name(str(known.get("s2:product_uri")))
         time = time or acquisition_time({"sensing_time": str(known.get("datetime"))}, member.name)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise _damaged(member, error) from error

@@ -3,7 +3,6 @@
 import re
 import zipfile
 from collections.abc import Callable
-from datetime import UTC, datetime
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
 from sharpnet.io.formats.swath_gridding import Swath
 from sharpnet.io.raster.source import Array
 from sharpnet.io.readers import modis_quality
+from sharpnet.utils.times import Acquisition
 
 _MODIS = re.compile(r"M[OY]D(11_L2|21(?![A-Z])(_L2)?)")
 _SCAN_HOURS = 1.4771 / 3600
@@ -65,14 +65,11 @@ def _physical(variable: Variable) -> Array:
     return packing(variable).unpack(variable.read())
 
 
-def _moment(text: str, label: str) -> tuple[datetime, float]:
-    """A time in UTC, and its hour of the day."""
+def _moment(text: str, label: str) -> Acquisition:
     try:
-        moment = datetime.fromisoformat(text)
+        return Acquisition.parse(text)
     except ValueError as error:
         raise damaged(label, f"its time '{text[:40]}' cannot be read") from error
-    moment = (moment.astimezone(UTC) if moment.tzinfo else moment).replace(tzinfo=None)
-    return moment.replace(microsecond=0), moment.hour + moment.minute / 60 + moment.second / 3600
 
 
 def _images(container: Container, shape: tuple[int, ...], *names: str) -> list[Variable]:
@@ -111,18 +108,18 @@ def _modis(container: Container, kind: str) -> Product:
     if shape[0] % 10 or places[0].shape not in ((shape[0] // 5, shape[1] // 5), (shape[0] // 5, -(-shape[1] // 5))):
         raise damaged(label, "it does not hold whole scans, with the place of every fifth pixel")
     swath = Swath(places[0].read(), places[1].read(), partial(swath_gridding.scanned, shape=shape), label)
-    start, hour = _moment(f"{facts.get('RANGEBEGINNINGDATE')}T{facts.get('RANGEBEGINNINGTIME')}", label)
+    start = _moment(f"{facts.get('RANGEBEGINNINGDATE')}T{facts.get('RANGEBEGINNINGTIME')}", label)
     rules = modis_quality.MOD11_SWATH if "11" in kind else modis_quality.MOD21
     flags = list(modis_quality.flags(rules, swath.opener(codes.read, 0)))
     if "11" in kind:
         error = partial(_physical, *_images(container, shape, "Error_LST"))
         flags.insert(2, _over(swath, "error over 2 K", error, 2.001, strict=False))
-    hours = hour + np.arange(shape[0]) // 10 * _SCAN_HOURS
+    hours = start.clock_hours + np.arange(shape[0]) // 10 * _SCAN_HOURS
     layers = {"LST": _layer(swath, lst, flags, hours, partial(_physical, angle), label)}
     part = facts.get("DAYNIGHTFLAG", "").lower()
     aliases = {part: "LST"} if part in ("day", "night") else {}
     files = (container.path,) if container.path else ()
-    return Product(kind, label, files, layers, "LST", f"{start.isoformat()}Z", aliases=aliases)
+    return Product(kind, label, files, layers, "LST", start, aliases=aliases)
 
 
 @lru_cache(maxsize=2)
@@ -134,7 +131,7 @@ def _slstr(label: str, *found: tuple[str, Container]) -> Product:
     shape = main.need("LST").shape
     longitude, latitude = _images(parts["geodetic_in.nc"], shape, "longitude_in", "latitude_in")
     swath = Swath(_physical(longitude), _physical(latitude), swath_gridding.nearest, label)
-    (start, hour), (stop, _) = (_moment(main.text(key), label) for key in ("start_time", "stop_time"))
+    start, stop = (_moment(main.text(key), label) for key in ("start_time", "stop_time"))
     confidence, bayes = _images(quality, shape, "confidence_in", "bayes_in")
     flags = [QualityRule("cloud", swath.opener(bayes.read, 0), bits(1))]
     flags += modis_quality.flags(_CONFIDENCE, swath.opener(confidence.read, 0))
@@ -145,11 +142,11 @@ def _slstr(label: str, *found: tuple[str, Container]) -> Product:
     if "LST_uncertainty" in main.variables:
         error = partial(_physical, *_images(main, shape, "LST_uncertainty"))
         flags.append(_over(swath, "error over 2 K", error, 2, strict=True))
-    hours = hour + np.linspace(0, (stop - start).total_seconds() / 3600, shape[0])
+    hours = start.clock_hours + np.linspace(0, (stop.moment - start.moment).total_seconds() / 3600, shape[0])
     zenith = partial(_slstr_zenith, parts, shape) if len(parts) == len(_SLSTR_FILES) else None
     layers = {"LST": _layer(swath, main.need("LST"), flags, hours, zenith, label)}
     files = tuple(dict.fromkeys(part.path for part in parts.values() if part.path))
-    return Product("Sentinel-3 SLSTR LST", label, files, layers, "LST", f"{start.isoformat()}Z")
+    return Product("Sentinel-3 SLSTR LST", label, files, layers, "LST", start)
 
 
 def _slstr_zenith(parts: dict[str, Container], shape: tuple[int, ...]) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Window
+from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.products.open import files_of
 from sharpnet.io.raster.memory import Raster
@@ -16,7 +17,6 @@ from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.tasks.albedo.bands import Names, Rasters, Reflectances, choose_formula, finest_grid, open_bands, pick
 from sharpnet.tasks.albedo.formulas import FormulaLike, resolve
 from sharpnet.utils.atomic import PathLike, check_output
-from sharpnet.utils.times import acquisition_time
 
 _TILE = 1024
 _MOST_IN_MEMORY = 1 << 30
@@ -78,7 +78,7 @@ class Conversion:
             "ALBEDO_FORMULA": str(self.formula),
             "ALBEDO_SOURCE": self.formula.source,
             "TIFFTAG_SOFTWARE": f"sharpnet {__version__}",
-            "ACQUISITION_TIME": acquisition_time(first.tags, first.filename),
+            **time_tags(acquisition_time(first.tags, first.filename)),
         }
         self.tags = {key: value for key, value in tags.items() if value}
         self._valid, self._clipped, self._total = 0, 0, 0.0

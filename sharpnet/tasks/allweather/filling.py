@@ -13,6 +13,7 @@ from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.features import build
 from sharpnet.grid import Window
+from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.inputs.limits import MIN_RATIO
 from sharpnet.io.inputs.open import Inputs, open_inputs
@@ -20,7 +21,7 @@ from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.products.open import open_source, open_stated
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
-from sharpnet.io.raster.output import Pixels, deliver, destination, warn_of_dates
+from sharpnet.io.raster.output import Pixels, deliver, destination
 from sharpnet.methods.regression.local_ridge import LocalRidge
 from sharpnet.ops.device_copy import download, upload
 from sharpnet.ops.filters import filter_separable, gaussian_radius, gaussian_taps
@@ -33,7 +34,7 @@ from sharpnet.scene.load import SensorOptions, load_scene
 from sharpnet.scene.tile_cache import stored
 from sharpnet.tasks.allweather.background import Background
 from sharpnet.tasks.allweather.guide_regression import Relation
-from sharpnet.tasks.allweather.inputs import Thermal, flags_of, prefixed
+from sharpnet.tasks.allweather.inputs import Thermal, flags_of, prefixed, warn_of_dates
 from sharpnet.utils import devices
 from sharpnet.utils.paths import PathLike
 from sharpnet.utils.progress import bar
@@ -110,8 +111,8 @@ def fill(
 
         options = {key: value for key, value in (reading | {"features": features}).items() if value is not None}
         tags = summary.tags("fill", options, inputs, {"coarse": coarse, "guides": listed})
-        if thermal.time and ("T" in thermal.time or "T" not in (image.time or "")):
-            tags["ACQUISITION_TIME"] = thermal.time
+        if thermal.time and (thermal.time.has_hour or not (image.time and image.time.has_hour)):
+            tags |= time_tags(thermal.time)
         names, band_units = ("lst", "filled"), (thermal.unit, None)
         data = deliver(filling.tiles(), path, inputs.grid, names, band_units, tags)
         notes = [prefixed("coarse", note) if image.label in note else note for note in inputs.notes]

@@ -8,11 +8,26 @@ from re import sub
 import numpy as np
 from numpy.typing import NDArray
 
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Window
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.windowed import Coding, EmptyImageError
 from sharpnet.io.raster.source import RasterSource, value_bands
-from sharpnet.utils.times import acquisition_time
+from sharpnet.utils.times import Acquisition
+
+_OVERPASS_HOURS = 2.0
+
+
+def warn_of_dates(first: str, first_time: Acquisition | None, second: str, second_time: Acquisition | None) -> None:
+    """Warn if two images, given by their labels and times, are not of one overpass."""
+    if not first_time or not second_time or first_time.same_overpass(second_time, _OVERPASS_HOURS):
+        return
+    if first_time.has_hour and second_time.has_hour:
+        hours = first_time.hours_apart(second_time)
+        warn(f"{first} and {second} are {hours:,.0f} hours apart. Give images of one overpass.")
+    else:
+        days = first_time.days_apart(second_time)
+        warn(f"{first} and {second} are {days} day(s) apart, and so saw other weather. Give images of one overpass.")
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import numpy as np
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Window
+from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.units import KELVIN, parse_unit
@@ -16,15 +17,14 @@ from sharpnet.io.inputs.target_grid import face, needed_window
 from sharpnet.io.products.open import files_of, open_stated
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
-from sharpnet.io.raster.output import Pixels, deliver, destination, warn_of_dates
+from sharpnet.io.raster.output import Pixels, deliver, destination
 from sharpnet.io.raster.resample import Aligner, Patch
 from sharpnet.io.raster.source import RasterSource
 from sharpnet.pipeline.result import Result, as_raster, unique
 from sharpnet.pipeline.summary import MODEL_FORMAT
 from sharpnet.tasks.allweather.calibration import Calibration
-from sharpnet.tasks.allweather.inputs import Thermal, flags_of
+from sharpnet.tasks.allweather.inputs import Thermal, flags_of, warn_of_dates
 from sharpnet.utils.paths import PathLike
-from sharpnet.utils.times import acquisition_time
 
 _POSSIBLE = (50.0, 350.0)  # Kelvin. Calm sea is near 80 K in horizontal polarisation.
 _TILE = 512
@@ -87,9 +87,7 @@ def microwave(
                 counts[:] += np.isfinite(values).sum(), np.isfinite(channels).all(0).sum()
                 yield window, values[None]
 
-        tags = {"TIFFTAG_SOFTWARE": f"sharpnet {__version__}"}
-        if time := time or reference.time:
-            tags["ACQUISITION_TIME"] = time
+        tags = {"TIFFTAG_SOFTWARE": f"sharpnet {__version__}"} | time_tags(time or reference.time)
         data = deliver(tiles(), path, source.grid, ["lst"], ["K"], tags)
     names = unique(band.name or f"band{number}" for number, band in enumerate(source.bands, 1))
     retrieved, observed = counts.tolist()

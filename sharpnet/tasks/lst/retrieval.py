@@ -14,6 +14,7 @@ import numpy as np
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Window
+from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.units import LINEAR, hinted_quantity, parse_unit, words
@@ -29,7 +30,6 @@ from sharpnet.tasks.lst.product_constants import as_radiance, own_ndvi, stated_c
 from sharpnet.tasks.lst.settings import Numbers, atmospheres, channels, check_sensor, per_band
 from sharpnet.tasks.lst.single_channel import Values
 from sharpnet.utils.atomic import PathLike
-from sharpnet.utils.times import acquisition_time
 
 if TYPE_CHECKING:
     from sharpnet.pipeline.result import Result
@@ -114,8 +114,7 @@ class Retrieval:
         self.names = ("lst",) if len(self._bands) == 1 else tuple(f"lst_{n + 1}" for n in range(len(self._bands)))
         self.tags = {key: value for key, value in source.tags.items() if key.startswith(("SHARPNET_", "SUN_"))}
         self.tags["TIFFTAG_SOFTWARE"] = f"sharpnet {__version__}"
-        if time := acquisition_time(source.tags, source.filename):
-            self.tags["ACQUISITION_TIME"] = time
+        self.tags |= time_tags(acquisition_time(source.tags, source.filename))
         self._stored = self._possible = self._valid = self._humid = 0
         self._total = 0.0
         remarks.check_options([source], found.selection.quality, found.selection.mask_water)

@@ -11,6 +11,7 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import LONLAT, Window
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.windowed import Coding, EmptyImageError
 from sharpnet.io.products.open import open_stated
@@ -20,7 +21,6 @@ from sharpnet.io.tables.cells import parse_time
 from sharpnet.pipeline.summary import fingerprint
 from sharpnet.tasks.validation.longwave import Numbers
 from sharpnet.tasks.validation.stations import Station
-from sharpnet.utils.times import acquisition_time
 
 _CLOCK = re.compile(r"\d\d?:\d\d")
 _EXAMPLE = "such as --time 17:30 (UTC) or --time 2020-07-31T17:30Z"
@@ -30,16 +30,16 @@ def moment_of(source: RasterSource, given: str | datetime | None) -> datetime:
     """When an image was taken, in UTC. ``given`` is a whole time, or a time of day for the image's own date."""
     own = acquisition_time(source.tags, source.filename)
     if given is None:
-        if own is None or "T" not in own:
+        if own is None or not own.has_hour:
             cause = "no date or time" if own is None else f"a date ({own}) but no time of day"
             raise SharpnetError(f"{source.label} has {cause}. Give the overpass with --time, {_EXAMPLE}.")
-        return datetime.fromisoformat(own)
+        return own.moment
     if not isinstance(given, datetime):
         text = str(given).strip()
         if _CLOCK.match(text):
             if own is None:
                 raise SharpnetError(f"{source.label} has no date. Give it too, as in --time 2020-07-31T17:30Z.")
-            text = f"{own[:10]} {text}"
+            text = f"{own.day} {text}"
         try:
             if not re.search(r":|T\d\d", text):
                 raise ValueError("which has no time of day")
@@ -47,9 +47,9 @@ def moment_of(source: RasterSource, given: str | datetime | None) -> datetime:
         except ValueError as error:
             raise SharpnetError(f"--time is '{given}', {str(error).rstrip('.')}. Give one {_EXAMPLE}.") from error
     moment = given.astimezone(UTC) if given.tzinfo else given.replace(tzinfo=UTC)
-    if own is not None and abs((moment.date() - datetime.fromisoformat(own).date()).days) > 1:
+    if own is not None and abs((moment.date() - own.day).days) > 1:
         raise SharpnetError(
-            f"{source.label} is dated {own[:10]}, but its --time is on {moment.date()}. Give a time of day alone, or "
+            f"{source.label} is dated {own.day}, but its --time is on {moment.date()}. Give a time of day alone, or "
             "one --time for each result in their order."
         )
     return moment

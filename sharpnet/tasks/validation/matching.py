@@ -9,6 +9,7 @@ from datetime import datetime
 from typing import Any
 
 from sharpnet.errors import SharpnetError, warn
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.products.open import open_source
 from sharpnet.io.raster.cache import capped_gdal_cache
@@ -20,7 +21,7 @@ from sharpnet.tasks.validation.longwave import USUAL_EMISSIVITY, broadband
 from sharpnet.tasks.validation.report import Match, Validation
 from sharpnet.tasks.validation.stations import Station, read_ground
 from sharpnet.utils.paths import PathLike
-from sharpnet.utils.times import acquisition_time, days_between
+from sharpnet.utils.times import Acquisition
 
 Images = RasterLike | Result | Sequence[RasterLike | Result]
 
@@ -97,10 +98,10 @@ def _check_results(results: Sequence[RasterSource]) -> None:
 
 def _check_pair(result: RasterSource, coarse: RasterSource, moment: datetime) -> None:
     own = acquisition_time(coarse.tags, coarse.filename)
-    dated = acquisition_time(result.tags, result.filename) or moment.isoformat()
-    if own and days_between(own, dated):
+    dated = acquisition_time(result.tags, result.filename) or Acquisition.of(moment)
+    if own and own.day != dated.day:
         raise SharpnetError(
-            f"{coarse.label} is dated {own[:10]}, but its result {result.label} {dated[:10]}. "
+            f"{coarse.label} is dated {own.day}, but its result {result.label} {dated.day}. "
             "Give the --coarse images in the order of the results."
         )
 

@@ -13,6 +13,7 @@ from rasterio.crs import CRS
 
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.inputs.coarse import read_declared
 from sharpnet.io.products import registry
@@ -21,7 +22,7 @@ from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.selection import Selection, select
 from sharpnet.io.raster.source import Array, RasterSource, open_plain, value_bands
 from sharpnet.tasks import inspection
-from sharpnet.utils.times import acquisition_time, epoch_seconds, time_in_names
+from sharpnet.utils.times import Acquisition
 
 _ERROR = "standard_error"
 _WIDE = 700  # Metres. A product with larger pixels is from a noisy sensor, whether or not the method noticed.
@@ -41,7 +42,7 @@ class Sensor(NamedTuple):
 class Header(NamedTuple):
     label: str
     grid: Grid
-    time: str | None
+    time: Acquisition | None
     unit: str | None
     files: list[Path]
     has_errors: bool
@@ -70,7 +71,7 @@ def items_in(results: Any) -> list[Any]:
         if len(times) < 2 or selection.date:
             found.setdefault(same, item)
         else:
-            found |= {(same, time): select(selection, date=time) for time in times}
+            found |= {(same, time): select(selection, date=str(time)) for time in times}
     if not found:
         raise SharpnetError("There are no results to summarise. Give rasters, or a folder of them.")
     return list(found.values())
@@ -154,17 +155,17 @@ def _image(
     source: RasterSource, unit: str | None, read: Callable[[Window], Any], has_errors: bool, index: int
 ) -> Image:
     names = [source.filename, source.path.absolute().parent.name] if source.path else []
-    time = acquisition_time(source.tags, source.filename) or time_in_names(*names)
+    time = acquisition_time(source.tags, source.filename) or Acquisition.from_names(*names)
     label = str(source.path) if source.path and source.label == source.path.name else source.label
     sensor = _sensor(source.tags, index, time) if has_errors else None
     return Image(Header(label, source.grid, time, unit, files_of([source]), has_errors, sensor), read)
 
 
-def _sensor(tags: dict[str, str], index: int, time: str | None) -> Sensor | None:
+def _sensor(tags: dict[str, str], index: int, time: Acquisition | None) -> Sensor | None:
     with suppress(ValueError, LookupError, TypeError, AttributeError):
         facts, options = json.loads(tags["SHARPNET_SENSOR"]), json.loads(tags["SHARPNET_OPTIONS"])
         if "by_time" in facts:  # A cube lists how each of its slices differs.
-            facts |= facts["by_time"][str(epoch_seconds(time or ""))]
+            facts |= facts["by_time"][str(time.epoch_seconds) if time else ""]
         (height, width), noise = map(int, facts["shape"]), float(facts["noise"][index] or 0)
         grid = Grid(height, width, Affine(*map(float, facts["transform"])), CRS.from_wkt(facts["crs"]))
         if np.isfinite(grid.transform[:6]).all() and grid.transform.determinant:

@@ -17,6 +17,7 @@ from sharpnet.tasks.zonal.means import Averager
 from sharpnet.tasks.zonal.polygons import Fields, FieldsLike, listed, read_fields
 from sharpnet.utils.atomic import PathLike
 from sharpnet.utils.progress import bar
+from sharpnet.utils.times import LATEST
 
 
 def zonal(
@@ -50,7 +51,7 @@ def zonal(
     if out is not None:
         inputs = [fields, *(file for header in headers for file in header.files)]
         export.check(out, len(items) * len(shapes.names), inputs)
-    order = sorted(range(len(items)), key=lambda at: headers[at].time or "~")
+    order = sorted(range(len(items)), key=lambda at: headers[at].time or LATEST)
     average, found = Averager(shapes), []
     for at in bar(iter(order), len(order), "Averaging", "image") if progress else order:
         with ExitStack() as stack:
@@ -108,13 +109,13 @@ def _have_errors(headers: Sequence[Header]) -> bool:
 
 def _told_apart(headers: Sequence[Header]) -> dict[str, Array]:
     """Each image's date, and where that is not enough its time of day and its file."""
-    times = [header.time or "" for header in headers]
-    columns = {"date": [time[:10] for time in times]}
+    times = [header.time for header in headers]
+    columns = {"date": [str(time.day) if time else "" for time in times]}
     if undated := [header.label for header in headers if not header.time]:
         warn(f"Some images have no date: {listed(undated)}. Put one in each name, as in lst_2020-06-01.tif.")
     if len(set(columns["date"])) < len(headers):
-        if any("T" in time for time in times):
-            columns["time"] = [time[11:19] for time in times]
+        if any(time and time.has_hour for time in times):
+            columns["time"] = [f"{time.moment:%H:%M:%S}" if time and time.has_hour else "" for time in times]
         if len(set(times)) < len(headers) or undated:
             columns["file"] = [header.label for header in headers]
     return {title: np.array(cells, object) for title, cells in columns.items()}

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sharpnet.errors import SharpnetError, SharpnetWarning
 from sharpnet.grid import Window
+from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.inputs.coarse import read_raster, read_values
-from sharpnet.utils.times import acquisition_time
 
 
 def holed(values, fill=np.nan):
@@ -211,7 +211,7 @@ def test_read_raster_applies_only_what_is_declared(save):
     ],
 )
 def test_acquisition_time(tags, name, time):
-    assert acquisition_time(tags, name) == time
+    assert str(acquisition_time(tags, name)) == str(time)
 
 
 def test_the_time_gap_is_noted_and_a_long_one_warns(save, kelvin, detail):

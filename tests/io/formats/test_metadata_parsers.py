@@ -41,7 +41,7 @@ def test_any_mtl_is_read_back_and_level_2_goes_before_level_1(form, rng):
         text = mtl_text("LANDSAT_METADATA_FILE", shuffled(groups, rng), form)
         mtl = Mtl(text.replace("\n", rng.choice(["\n", "\r\n", " \n\n"])) + "\0" * rng.integers(3), "it")
         assert {key: mtl.number(key) for key in keys} == first | second
-        assert (mtl.time, mtl.satellite) == (f"{moment}Z", 9)
+        assert (str(mtl.time), mtl.satellite) == (f"{moment}Z", 9)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])

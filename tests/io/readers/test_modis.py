@@ -214,7 +214,7 @@ def test_an_order_in_netcdf_is_a_series(tmp_path, kelvin):
         "QC_Day": (dims, np.where(series > 305, 129, 0).astype("int16"), mapping),
     }
     path = write_netcdf(tmp_path / "MOD11A1.061_1km_aid0001.nc", variables)
-    assert [header.time for header in describe(path)] == ["2020-02-17", "2020-02-18"]
+    assert [str(header.time) for header in describe(path)] == ["2020-02-17", "2020-02-18"]
     image = decoded(path, date="2020-02-18")
     assert_allclose(image.values, np.where(series[1] > 305, NAN, series[1]), atol=0.011)
     assert image.grid.matches(decoded(write_mod11a1(tmp_path, kelvin)).grid)

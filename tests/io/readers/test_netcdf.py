@@ -91,7 +91,7 @@ def test_times_in_any_unit_are_read_to_the_second(tmp_path, rng):
         time = {"units": f"{unit} since {epoch:%Y-%m-%d %H:%M:%S} +0{zone}:00"}
         path = series(tmp_path / f"{number}.nc", np.full((3, 20, 30), 300.0), offsets / seconds, time=time)
         moments = [epoch + timedelta(seconds=int(offset), hours=-int(zone)) for offset in offsets]
-        assert [header.time for header in describe(path)] == [f"{moment.isoformat()}Z" for moment in moments]
+        assert [str(header.time) for header in describe(path)] == [f"{moment.isoformat()}Z" for moment in moments]
 
 
 @pytest.mark.parametrize("code", [32633, 3035, 3413, 3031, 6933, 5070, 2154])
@@ -223,7 +223,7 @@ def test_xarray_goes_out_and_comes_back(kelvin, tmp_path):
     for item in dataset, dataset.lst, tmp_path / "a.nc":
         image = read_values(item)
         assert_array_equal(image.values[0], kelvin)
-        assert (image.grid, image.time) == (grid, tags["ACQUISITION_TIME"])
+        assert (image.grid, str(image.time)) == (grid, tags["ACQUISITION_TIME"])
     bands = dataset.to_dataarray("band").assign_coords(band=["red", "nir"])
     raster = read_raster(bands)
     assert_array_equal(raster.data, data)

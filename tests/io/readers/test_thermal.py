@@ -109,7 +109,7 @@ def test_l1t_in_hdf_gives_brightness_temperature_and_its_own_guides(tmp_path, as
         assert_allclose(decoded(path, layer=layer).values, kelvin, atol=0.04)
     assert_allclose(list(guide_bands(path).values()), reflectance, atol=2.3e-3)
     with open_with(path) as inputs:
-        assert (inputs.guides.names, inputs.coarse.time) == (("green", "red", "nir"), "2005-08-07T10:15:30Z")
+        assert (inputs.guides.names, str(inputs.coarse.time)) == (("green", "red", "nir"), "2005-08-07T10:15:30Z")
         for grid, size in (inputs.grid, 15), (inputs.coarse.grid, 90):
             assert (grid.transform * (0.5, 0.5), grid.pixel_size) == ((600_030, north), size)
     assert transform(grid.crs, "EPSG:4326", [600_030], [north])[1][0] == pytest.approx(latitude, abs=0.02)
