@@ -18,16 +18,16 @@ from sharpnet.errors import unknown
 
 def markdown(rows: Sequence[Row], shown: Sequence[str] = ()) -> str:
     """The methods in their order at the first factor, whose errors and times it also gives."""
-    boards = by_factor(rows)
-    if not boards:
+    leaderboards = by_factor(rows)
+    if not leaderboards:
         raise SharpnetError("No row has a score. Give the results of a run in which a method worked.")
-    lowest, first = next(iter(boards.items()))
-    entries = [{entry.method: entry for entry in board.standings} for board in boards.values()]
+    lowest, first = next(iter(leaderboards.items()))
+    entries = [{entry.method: entry for entry in leaderboard.standings} for leaderboard in leaderboards.values()]
     methods = list(dict.fromkeys(method for each in entries for method in each))
     for method in set(shown) - set(methods):
         raise unknown("method", method, methods)
     unit = f" ({first.unit})" if first.unit else ""
-    lines = [["Method", *(f"×{factor:g}" for factor in boards), "Worst", f"RMSE{unit}", "Seconds"]]
+    lines = [["Method", *(f"×{factor:g}" for factor in leaderboards), "Worst", f"RMSE{unit}", "Seconds"]]
     lines.append(["---", *["---:"] * (len(lines[0]) - 1)])
     for method in [method for method in methods if method in shown or not shown]:
         cells = []
@@ -48,7 +48,9 @@ def markdown(rows: Sequence[Row], shown: Sequence[str] = ()) -> str:
         lines.append(
             [name, *cells, f"{worst:.2f}", leaderboard_text.number(rmse), leaderboard_text.number(seconds, ".2f")]
         )
-    extents = "; ".join(f"×{factor:g} has {leaderboard_text.extent(board)}" for factor, board in boards.items())
+    extents = "; ".join(
+        f"×{factor:g} has {leaderboard_text.extent(leaderboard)}" for factor, leaderboard in leaderboards.items()
+    )
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) + (
         "\n\nEach factor's column is RMSE over bicubic's, as a geometric mean with its 95% interval; lower is better. "
         f"{extents}. Worst is the highest ratio of any scene. The mean RMSE and the median time are at ×{lowest:g}."

@@ -40,21 +40,21 @@ def cases(sources: Sequence[Source]) -> Iterator[tuple[str, Scorer]]:
                 yield "real" if pair.real else f"x{factor}", Scorer(pair)
 
 
-def run(referee: Scorer, method: Any, guides: Sequence[Raster] | None = None, **options: Any) -> np.ndarray:
-    given = referee.pair.guides if guides is None else guides
-    return sharpnet.sharpen(referee.pair.coarse, given, method=method, progress=False, **options).data
+def run(scorer: Scorer, method: Any, guides: Sequence[Raster] | None = None, **options: Any) -> np.ndarray:
+    given = scorer.pair.guides if guides is None else guides
+    return sharpnet.sharpen(scorer.pair.coarse, given, method=method, progress=False, **options).data
 
 
-def miss(referee: Scorer, image: np.ndarray) -> np.ndarray:
-    return (referee.complete(image.reshape(-1, *image.shape[-2:])[:1]) - referee.truth)[referee.scored].numpy()
+def miss(scorer: Scorer, image: np.ndarray) -> np.ndarray:
+    return (scorer.complete(image.reshape(-1, *image.shape[-2:])[:1]) - scorer.truth)[scorer.scored].numpy()
 
 
 def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def ratio(referee: Scorer, *arguments: Any, **options: Any) -> float:
-    return rms(miss(referee, run(referee, *arguments, **options))) / referee.baseline
+def ratio(scorer: Scorer, *arguments: Any, **options: Any) -> float:
+    return rms(miss(scorer, run(scorer, *arguments, **options))) / scorer.baseline
 
 
 def new_scores() -> Scores:
@@ -84,9 +84,9 @@ def ablation(sources: Sequence[Source]) -> None:
         "sharpnet": "sharpnet",
     }
     scores = new_scores()
-    for suite, referee in cases(sources):
+    for suite, scorer in cases(sources):
         for label, method in methods.items():
-            scores[label][suite].append(ratio(referee, method))
+            scores[label][suite].append(ratio(scorer, method))
     show(scores)
 
 
@@ -98,10 +98,10 @@ def errors(sources: Sequence[Source]) -> None:
         return rms(misses[bars >= high]) / rms(misses[bars <= low])
 
     found = defaultdict(list)
-    for suite, referee in cases(sources):
+    for suite, scorer in cases(sources):
         for method in ("sharpnet", "local-ridge", "atpk"):
-            image = run(referee, method, uncertainty=True)
-            found[method, suite].append((miss(referee, image), image[1][referee.scored[0, 0].numpy()]))
+            image = run(scorer, method, uncertainty=True)
+            found[method, suite].append((miss(scorer, image), image[1][scorer.scored[0, 0].numpy()]))
     for (method, suite), parts in sorted(found.items()):
         misses, bars = (np.concatenate(part) for part in zip(*parts, strict=True))
         inside, within = np.mean(np.abs(misses) < 1.645 * bars), np.median([fifths(*part) for part in parts])
@@ -111,10 +111,10 @@ def errors(sources: Sequence[Source]) -> None:
 def misleading(sources: Sequence[Source]) -> None:
     """Guides of noise and of another place against atpk, and guides half a coarse pixel off against the right ones."""
     scores, rng, listed = new_scores(), np.random.default_rng(0), list(cases(sources))
-    for at, (suite, referee) in enumerate(listed):
-        guides, place = referee.pair.guides, referee.pair.source.place
+    for at, (suite, scorer) in enumerate(listed):
+        guides, place = scorer.pair.guides, scorer.pair.source.place
         far = next(other.pair for _, other in listed[at:] + listed if other.pair.source.place != place).guides[0]
-        (height, width), half = guides[0].data.shape[-2:], round(referee.pair.factor / 2)
+        (height, width), half = guides[0].data.shape[-2:], round(scorer.pair.factor / 2)
         tiled = np.pad(far.data, [(0, 0), (0, height), (0, width)], "symmetric")[:, :height, :width]
         noise = rng.uniform(0.05, 0.5, guides[0].data.shape).astype("float32")
         moved = [np.pad(guide.data, [(0, 0), (0, 0), (half, 0)], constant_values=np.nan) for guide in guides]
@@ -123,12 +123,12 @@ def misleading(sources: Sequence[Source]) -> None:
             "noise": [replace(guides[0], data=noise)],
             "elsewhere": [replace(guides[0], data=tiled, names=far.names)],
         }
-        kriged = ratio(referee, "atpk")
+        kriged = ratio(scorer, "atpk")
         for method in ("sharpnet", "local-ridge"):
             for label, given in trials.items():
-                scores[f"{method}, {label}"][suite].append(ratio(referee, method, given) / kriged)
-            if not referee.pair.real:  # A noisy sensor's result lies on its guides, so it moves with them.
-                scores[f"{method}, shifted"][suite].append(ratio(referee, method, shifted) / ratio(referee, method))
+                scores[f"{method}, {label}"][suite].append(ratio(scorer, method, given) / kriged)
+            if not scorer.pair.real:  # A noisy sensor's result lies on its guides, so it moves with them.
+                scores[f"{method}, shifted"][suite].append(ratio(scorer, method, shifted) / ratio(scorer, method))
     show(scores)
 
 
@@ -141,8 +141,8 @@ def folds(sources: Sequence[Source]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             kept, out = [source for source in sources if source.place not in held], Path(folder, "fold.safetensors")
             trained = sharpnet.train("sharpnet", kept, out=out, trainer=FOLD_RECIPE, progress=False)
-            for suite, referee in cases([source for source in sources if source.place in held]):
-                gain = ratio(referee, "sharpnet", **trained.options) / ratio(referee, "local-ridge")
+            for suite, scorer in cases([source for source in sources if source.place in held]):
+                gain = ratio(scorer, "sharpnet", **trained.options) / ratio(scorer, "local-ridge")
                 for label, column in ((f"Fold {fold + 1}", suite), ("All", suite), ("All", "all")):
                     scores[label][column].append(gain)
         show({f"Fold {fold + 1}": scores[f"Fold {fold + 1}"]})

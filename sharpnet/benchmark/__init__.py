@@ -1,4 +1,4 @@
-"""Methods side by side, on pairs with a known truth. See docs/benchmark.md."""
+"""Compare methods on pairs of a coarse image and its known fine truth."""
 
 from sharpnet.benchmark.case import Case, run_case
 from sharpnet.benchmark.ranking import rank

@@ -1,41 +1,45 @@
-"""What can take part: a method of the catalog, a user's config, or another tool's rasters."""
+"""The candidates of a benchmark: a shipped method, a user's config, or a folder of another tool's results."""
 
-import inspect
-import json
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from sharpnet.config import catalog
 from sharpnet.data import Pair
 from sharpnet.errors import SharpnetError
-from sharpnet.pipeline.summary import fingerprint
+from sharpnet.utils.fingerprint import code_digest, digest, file_digest
 
 MethodLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Method:
+    """A method's config and label. ``shipped`` is true if it was asked for by its name in the catalog."""
+
     label: str
     config: dict[str, Any]
     shipped: bool
 
     @classmethod
     def of(cls, method: MethodLike, label: str | None = None) -> "Method":
+        """Return the candidate for a name, a config or a YAML file."""
         name, config = catalog.resolve(method, guided=True)
         return cls(label or name, config, isinstance(method, str) and name == method)
 
     @property
     def about(self) -> str:
+        """One line on the method, for the report."""
         about = self.config.get("about")
         about = about if isinstance(about, Mapping) else {}
         source = f" ({about['source']})" if about.get("source") else ""
         return f"{about.get('summary') or self.config.get('_target_')}{source}"
 
     def configured(self, factor: float, seed: int) -> dict[str, Any]:
-        """The config, with the pair's factor and the run's seed where the method takes them and sets none."""
+        """Return the config, with the pair's factor and the run's seed if the method takes them and sets none."""
         takes, config = catalog.options(self.config), dict(self.config)
         if ("factor" in takes or "factor" in config) and config.get("factor") is None:
             config["factor"] = plain_number(factor)
@@ -43,63 +47,69 @@ class Method:
             config["seed"] = seed
         return config
 
-    def identity(self, pair: Pair) -> str:
-        """Text that changes with the config, the files that it names, and the source of the class."""
-        from hydra.utils import get_object
+    @cached_property
+    def _fingerprint(self) -> str:
+        with suppress(Exception, SystemExit):  # Importing a user's module may raise anything. The run records it.
+            catalog.options(self.config)  # The import may extend sys.path, where the module's own imports are found.
+        files = list(map(file_digest, catalog.files(self.config)))
+        return digest([self.config, files, code_digest(catalog.targets(self.config))])
 
-        try:
-            source = inspect.getsourcefile(get_object(self.config["_target_"]))
-        except Exception:  # Importing a user's module may raise anything. The run records it.
-            source = None
-        files = [fingerprint(value) for value in (source, *catalog.files(self.config))]
-        return json.dumps([self.config, files], sort_keys=True, default=str)
+    def fingerprint(self, pair: Pair) -> str:
+        """Return a digest of the config, the files that it names, sharpnet's source and the user's modules."""
+        return self._fingerprint
 
 
 @dataclass(frozen=True)
-class Rasters:
-    """Finished results, as FOLDER/SCENE/xFACTOR.tif."""
+class RasterFolder:
+    """Another tool's finished results, stored as FOLDER/SCENE/xFACTOR.tif."""
 
     label: str
     folder: Path
     about = "Another tool's results, read from rasters"
 
     def path(self, pair: Pair) -> Path:
+        """Return where the result for a pair should be."""
         return self.folder / pair.source.name / f"{factor_name(pair)}.tif"
 
-    def identity(self, pair: Pair) -> str:
-        path = self.path(pair)
-        return json.dumps(fingerprint(path) or (path.is_file() and path.stat().st_mtime_ns))
+    def fingerprint(self, pair: Pair) -> str:
+        """Return a digest of the pair's result, and of the source code that scores it."""
+        return digest([self.path(pair).is_file() and file_digest(self.path(pair)), code_digest()])
 
 
-Candidate = Method | Rasters
+Candidate = Method | RasterFolder
 
 
 def gather(methods: Iterable[MethodLike] | None, rasters: Mapping[str, str | os.PathLike[str]]) -> list[Candidate]:
-    """Everything that was asked for, once each. No methods, or the name ``all``, stands for the whole catalog."""
+    """Return the candidates that were asked for, once each. None, or the name ``all``, means every shipped method."""
     asked = ["all"] if methods is None else [methods] if isinstance(methods, str) else methods
     listed = [each for method in asked for each in (catalog.names() if method == "all" else [method])]
     found: dict[str, Candidate] = {}
-    entrants: list[Candidate] = [Method.of(method) for method in listed]
-    entrants += [Rasters(label, Path(path).expanduser()) for label, path in rasters.items()]
-    for entrant in entrants:
-        if isinstance(entrant, Rasters) and not entrant.folder.is_dir():
-            raise SharpnetError(f"{entrant.folder} is not a folder. Give the one that holds SCENE/xFACTOR.tif.")
-        if found.setdefault(entrant.label, entrant) != entrant:
-            raise SharpnetError(f"Two methods are both called '{entrant.label}'. Rename one's file or label.")
+    candidates: list[Candidate] = [Method.of(method) for method in listed]
+    candidates += [RasterFolder(label, Path(path).expanduser()) for label, path in rasters.items()]
+    for candidate in candidates:
+        if isinstance(candidate, RasterFolder) and not candidate.folder.is_dir():
+            raise SharpnetError(f"{candidate.folder} is not a folder. Give the one that holds SCENE/xFACTOR.tif.")
+        if found.setdefault(candidate.label, candidate) != candidate:
+            raise SharpnetError(f"Two methods are both called '{candidate.label}'. Rename one's file or label.")
     if not found:
         raise SharpnetError("There is nothing to compare. Name some methods, or leave them out to run all.")
     return list(found.values())
 
 
 def plain_number(factor: float) -> int | float:
-    """4 for 4.0, so that it serves as a size and prints as one."""
+    """Return a whole factor as an int, and any other rounded to three decimals.
+
+    >>> plain_number(4.0), plain_number(4.5)
+    (4, 4.5)
+    """
     return round(factor) if abs(factor - round(factor)) < 1e-3 else round(float(factor), 3)
 
 
 def nominal_factor(pair: Pair) -> int | float:
-    """The measured ratio of two sensors varies a little from scene to scene, but they belong in one table."""
+    """Return the factor under which a pair is listed. A real pair's is rounded, as it varies a little by scene."""
     return plain_number(round(pair.factor, 1) if pair.real else pair.factor)
 
 
 def factor_name(pair: Pair) -> str:
+    """Return a pair's factor as file names have it, such as ``x4``."""
     return f"x{nominal_factor(pair)}"

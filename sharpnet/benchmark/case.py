@@ -1,4 +1,4 @@
-"""One method on one pair."""
+"""Run and score one case: one method on one pair."""
 
 import sys
 import warnings
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, Rasters, nominal_factor, plain_number
+from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, RasterFolder, nominal_factor, plain_number
 from sharpnet.benchmark.external import read_result
 from sharpnet.benchmark.scoring import Image, Scorer
 from sharpnet.benchmark.timing import Usage, measured
@@ -28,6 +28,8 @@ _LONGEST_REASON = 400
 
 @dataclass(frozen=True)
 class Case:
+    """The result and the scores of one method on one pair."""
+
     row: dict[str, Any]
     """A line of results.csv. Its status is ok, skipped (the method does not apply) or failed. Only ok has scores."""
     zones: dict[str, Tensor] = field(default_factory=dict, repr=False)
@@ -51,16 +53,27 @@ def run_case(
         label: What the row calls the method.
         device: Where the method runs.
         seed: For torch's generator, and for a method with a ``seed`` option that its config leaves at 0.
+
+    Returns:
+        The row of scores, the scores by zone, and the sharpened image of shape (band, y, x).
+
+    >>> from sharpnet.data import find_sources, make_pair
+    >>> case = run_case(make_pair(find_sources("simulated:1")[0], 4), "bicubic")
+    >>> case.row["status"], round(case.row["ratio"], 3)
+    ('ok', 1.0)
     """
     return run_candidate(Scorer(pair), Method.of(method, label), devices.resolve(device), seed)
 
 
-def run_candidate(referee: Scorer, entrant: Candidate, device: torch.device, seed: int) -> Case:
-    pair = referee.pair
-    row = partial(new_row, pair.source, nominal_factor(pair), entrant.label)
+def run_candidate(scorer: Scorer, candidate: Candidate, device: torch.device, seed: int) -> Case:
+    """Run a candidate on the scorer's pair. An error in the method becomes a failed or skipped row."""
+    pair = scorer.pair
+    row = partial(new_row, pair.source, nominal_factor(pair), candidate.label)
     try:
-        image, usage = _read(pair, entrant) if isinstance(entrant, Rasters) else _run(pair, entrant, device, seed)
-        scores, zones = referee.score(image)
+        image, usage = (
+            _read(pair, candidate) if isinstance(candidate, RasterFolder) else _run(pair, candidate, device, seed)
+        )
+        scores, zones = scorer.score(image)
     except _NotApplicableError as error:
         return Case(row("skipped", str(error)))
     except (Exception, SystemExit) as error:
@@ -72,6 +85,7 @@ def run_candidate(referee: Scorer, entrant: Candidate, device: torch.device, see
 
 
 def new_row(source: Source, factor: float, method: str, status: str, reason: str = "") -> dict[str, Any]:
+    """Return a row of results.csv that has no scores yet."""
     return {
         "scene": source.name,
         "place": source.place,
@@ -82,7 +96,7 @@ def new_row(source: Source, factor: float, method: str, status: str, reason: str
     }
 
 
-def _read(pair: Pair, rasters: Rasters) -> tuple[Image, dict[str, float]]:
+def _read(pair: Pair, rasters: RasterFolder) -> tuple[Image, dict[str, float]]:
     if not (path := rasters.path(pair)).is_file():
         raise _NotApplicableError(f"There is no {path.relative_to(rasters.folder)} in its folder.")
     return read_result(path, pair)

@@ -1,4 +1,4 @@
-"""Pairs out to other tools, and their results back in, as GeoTIFFs."""
+"""Export pairs for other tools, and read their results, as GeoTIFFs."""
 
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from sharpnet.ops.windows import crop
 
 
 def write_pair(pair: Pair, root: Path) -> None:
-    """ROOT/SCENE/xFACTOR/ gets coarse.tif, truth.tif, and guide1.tif and so on."""
+    """Write coarse.tif, truth.tif, guide1.tif and so on into ROOT/SCENE/xFACTOR/."""
     folder = root / pair.source.name / factor_name(pair)
     folder.mkdir(parents=True, exist_ok=True)
     guides = {f"guide{number}": guide for number, guide in enumerate(pair.guides, 1)}
@@ -32,7 +32,7 @@ def _write(raster: Raster, path: Path) -> None:
 
 
 def read_result(path: Path, pair: Pair) -> tuple[Image, dict[str, float]]:
-    """A result on the truth's grid, and the time that its SECONDS tag gives. It is cropped but never resampled."""
+    """Return a result cropped to the truth's grid, and the time in its SECONDS tag. It is never resampled."""
     found, truth = read_values(path), pair.truth.grid
     if (found.quantity == "temperature") != (pair.quantity == "temperature"):
         raise SharpnetError(f"{path.name} reads as {found.quantity}, but the truth is {pair.quantity}. Set its unit.")

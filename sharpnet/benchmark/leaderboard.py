@@ -1,4 +1,4 @@
-"""From rows to a leaderboard. Uncertainty comes from resampling places, as two dates of one are not independent."""
+"""Rank methods by their scores. Intervals resample whole places, as two dates of one are not independent."""
 
 import math
 import warnings
@@ -20,6 +20,8 @@ _PERFECT = 1e-6
 
 @dataclass(frozen=True)
 class Standing:
+    """One method's line in a leaderboard."""
+
     method: str
     rank: int | None
     """None for a method that lacks some pairs, since its mean is not comparable."""
@@ -30,7 +32,7 @@ class Standing:
     worst: float
 
 
-class Board:
+class Leaderboard:
     """The methods that have scores among ``rows``, best first. Those that lack some pairs follow the others."""
 
     def __init__(self, rows: Iterable[Row]) -> None:
@@ -52,39 +54,41 @@ class Board:
 
     @property
     def unit(self) -> str:
+        """The unit of the errors, or an empty string if they have none."""
         return ", ".join(sorted({row.get("unit", "") for row in self.rows} - {"", "1"}))
 
     def column(self, method: str, name: str) -> Values:
-        """A value for each pair, NaN where there is none."""
+        """Return a method's value of one metric for each pair, with NaN where there is none."""
         found = self._by_method.get(method, {})
         return np.array([found.get(pair, {}).get(name, math.nan) for pair in self.pairs], float)
 
     def lowest(self) -> Values:
-        """The best ratio on each pair."""
+        """Return the best ratio of any method, for each pair."""
         return np.nanmin([self.column(method, "ratio") for method in self._by_method], 0)
 
     def summary(self, method: str, name: str) -> float:
-        """Over the pairs: the median time, the most memory, the least cover, and the mean of anything else."""
+        """Reduce a metric over the pairs: the median time, the most memory, the least cover, or else the mean."""
         reduce = {"seconds": np.nanmedian, "peak_mb": np.nanmax, "filled": np.nanmin}.get(name, np.nanmean)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             return float(reduce(self.column(method, name)))  # type: ignore[operator]
 
     def compare(self, method: str, other: str) -> tuple[float, float]:
-        """On the pairs that both have: the geometric mean of one's RMSE over the other's, and its p-value."""
+        """Return the geometric mean of one method's RMSE over another's on their shared pairs, and its p-value."""
         gaps = self._logs[method] - self._logs[other]
         if np.isnan(gaps).all():
             return math.nan, math.nan
         return math.exp(np.nanmean(gaps)), paired_test(gaps, self.places)
 
 
-def by_factor(rows: Sequence[Row]) -> dict[float, Board]:
+def by_factor(rows: Sequence[Row]) -> dict[float, Leaderboard]:
+    """Return a leaderboard for each factor that has any score."""
     factors = sorted({row["factor"] for row in rows})
-    boards = {factor: Board(row for row in rows if row["factor"] == factor) for factor in factors}
-    return {factor: board for factor, board in boards.items() if board.standings}
+    leaderboards = {factor: Leaderboard(row for row in rows if row["factor"] == factor) for factor in factors}
+    return {factor: leaderboard for factor, leaderboard in leaderboards.items() if leaderboard.standings}
 
 
 def interval(values: Values, places: NDArray[np.str_]) -> tuple[float, float]:
-    """The 95% percentile bootstrap interval of the mean, drawing whole places."""
+    """Return the 95% percentile bootstrap interval of the mean, drawing whole places."""
     sums, counts = _by_place(values, places)
     if len(sums) < FEWEST_PLACES:
         return math.nan, math.nan
@@ -94,7 +98,7 @@ def interval(values: Values, places: NDArray[np.str_]) -> tuple[float, float]:
 
 
 def paired_test(gaps: Values, places: NDArray[np.str_]) -> float:
-    """The two-sided p-value of a mean gap of zero, flipping the signs of whole places."""
+    """Return the two-sided p-value for a mean gap of zero, by flipping the signs of whole places."""
     sums, _ = _by_place(gaps, places)
     if len(sums) < FEWEST_PLACES:
         return math.nan

@@ -1,34 +1,43 @@
-"""Leaderboards as text."""
+"""Format leaderboards as plain text."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from sharpnet.benchmark.leaderboard import Board, Standing, by_factor
+from sharpnet.benchmark.leaderboard import Leaderboard, Standing, by_factor
 from sharpnet.benchmark.results_csv import Row
 
 BLANK = "–"
 
 
 def number(value: float, form: str = ".3f") -> str:
+    """Format a number, or a dash for NaN."""
     return BLANK if math.isnan(value) else format(value, form)
 
 
 def span(standing: Standing, form: str = ".2f") -> str:
+    """Format a method's 95% interval."""
     low, high = standing.interval
     return BLANK if math.isnan(low) else f"{low:{form}} to {high:{form}}"
 
 
 def counted(count: int, noun: str) -> str:
+    """Format a count with its noun.
+
+    >>> counted(1, "scene"), counted(1200, "pixel")
+    ('1 scene', '1,200 pixels')
+    """
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def extent(board: Board) -> str:
-    return f"{counted(len({scene for scene, _ in board.pairs}), 'scene')} at {counted(len(set(board.places)), 'place')}"
+def extent(leaderboard: Leaderboard) -> str:
+    """Say how many scenes and places a leaderboard covers."""
+    scenes = {scene for scene, _ in leaderboard.pairs}
+    return f"{counted(len(scenes), 'scene')} at {counted(len(set(leaderboard.places)), 'place')}"
 
 
 def aligned(lines: Sequence[Sequence[str]]) -> str:
-    """Columns, the first flush left and the others flush right."""
+    """Lay out rows of cells as a table, with the first column flush left and the others flush right."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).replace(BLANK, "-")
@@ -36,33 +45,33 @@ def aligned(lines: Sequence[Sequence[str]]) -> str:
     )
 
 
-def leaderboard(rows: Sequence[Row]) -> str:
-    """A table for each factor, then what was left out."""
+def tables(rows: Sequence[Row]) -> str:
+    """Format a leaderboard for each factor, followed by the cases that have no score."""
     parts = []
-    for factor, board in by_factor(rows).items():
+    for factor, leaderboard in by_factor(rows).items():
         lines = [
             [
                 "Method",
                 "RMSE / bicubic",
                 "95% interval",
                 "Worst",
-                f"RMSE {board.unit}".strip(),
+                f"RMSE {leaderboard.unit}".strip(),
                 "Filled",
                 "Seconds",
                 "Scenes",
             ]
         ]
-        for entry in board.standings:
-            rmse, seconds = (number(board.summary(entry.method, name)) for name in ("rmse", "seconds"))
+        for entry in leaderboard.standings:
+            rmse, seconds = (number(leaderboard.summary(entry.method, name)) for name in ("rmse", "seconds"))
             ratio, worst = number(entry.ratio), number(entry.worst)
-            filled = f"{board.summary(entry.method, 'filled'):.0%}"
+            filled = f"{leaderboard.summary(entry.method, 'filled'):.0%}"
             lines.append([entry.method, ratio, span(entry), worst, rmse, filled, seconds, str(entry.pairs)])
-        parts.append(f"Factor {factor:g}: {extent(board)}\n{aligned(lines)}")
+        parts.append(f"Factor {factor:g}: {extent(leaderboard)}\n{aligned(lines)}")
     return "\n\n".join(filter(None, [*parts, omissions(rows)]))
 
 
 def omissions(rows: Sequence[Row]) -> str:
-    """The methods that failed or were skipped, with their first reason. Those that share it share a line."""
+    """List the methods that failed or were skipped, with their first reason. Equal reasons share a line."""
     left = [row for row in rows if row["status"] != "ok"]
     counts = Counter((row["method"], row["status"]) for row in left)
     reasons = {(row["method"], row["status"]): row["reason"] for row in reversed(left)}

@@ -1,4 +1,4 @@
-"""Ranking methods with no fine truth: the user's coarse image is degraded again, and they try to restore it."""
+"""Rank methods with no fine truth: degrade the user's coarse image again, and score how well each restores it."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -29,7 +29,7 @@ its first choice was the best method on 22 of 23 degraded scenes and 19 of 21 MO
 to 58% more RMSE than the best, and about 4 in 5 pairs of methods were in the true order. That covered nearest,
 bilinear, bicubic, atpk, tsharp, atprk, aatprk, gwr, gwrk and local-ridge. The truly best was always local-ridge, which
 was tuned on such scenes, so do not leave it on this ranking alone."""
-"""The figures are those that scripts/rank_agreement.py prints. docs/benchmark.md has the commands."""
+"""The figures are those that scripts/rank_agreement.py prints."""
 
 
 def rank(
@@ -43,25 +43,40 @@ def rank(
     progress: bool = True,
     **reading: Any,
 ) -> list[Row]:
-    """A row for each method, best first, as in results.csv. The scores are those of a test one scale up.
+    """Rank methods by how well they restore a coarse image that was degraded once more.
 
-    ``factor`` is the one by which ``coarse`` is degraded. ``reading`` are options of `sharpnet.sharpen`, such as
-    ``units``, ``mask``, ``area`` and ``native``.
+    Args:
+        coarse: The coarse image, which serves as the truth.
+        guides: Fine images. They are averaged over the pixels of ``coarse``.
+        methods: Names, configs with ``_target_``, or their YAML files. By default every shipped method.
+        factor: By which to degrade ``coarse``. By default 4, or 3 or 2 if the image is small.
+        device: Where the methods run.
+        seed: For the methods.
+        progress: Whether to show a bar.
+        reading: Options of `sharpnet.sharpen`, such as ``units``, ``mask``, ``area`` and ``native``.
+
+    Returns:
+        A row for each method, best first, with the columns of results.csv.
+
+    >>> from sharpnet.data import find_sources, make_pair
+    >>> pair = make_pair(find_sources("simulated:1")[0], 2)
+    >>> [row["method"] for row in rank(pair.coarse, pair.guides, methods=["nearest", "atprk"], progress=False)]
+    ['atprk', 'nearest']
     """
-    entrants, place = gather(methods, {}), devices.resolve(device)
-    referee = Scorer(_pair(coarse, guides, FACTORS if factor is None else [factor], reading))
-    entrants = [_one_scale_up(entrant, referee.pair.factor) for entrant in entrants]
-    shown = tqdm(entrants, unit="method", disable=not progress, delay=2, mininterval=1)
-    rows = [run_candidate(referee, entrant, place, seed).row for entrant in shown]
+    candidates, place = gather(methods, {}), devices.resolve(device)
+    scorer = Scorer(_pair(coarse, guides, FACTORS if factor is None else [factor], reading))
+    candidates = [_one_scale_up(candidate, scorer.pair.factor) for candidate in candidates]
+    shown = tqdm(candidates, unit="method", disable=not progress, delay=2, mininterval=1)
+    rows = [run_candidate(scorer, candidate, place, seed).row for candidate in shown]
     return sorted(rows, key=lambda row: row.get("rmse", math.inf))
 
 
-def _one_scale_up(entrant: Candidate, factor: float) -> Candidate:
-    """A default blur of the guides is meant for thermal pixels far finer than those restored here, so it shrinks."""
-    blur = catalog.options(entrant.config).get("guide_blur") if isinstance(entrant, Method) else None
-    if not isinstance(entrant, Method) or blur is None or blur.default is not None:
-        return entrant
-    return replace(entrant, config=entrant.config | {"guide_blur": THERMAL_BLUR / factor})
+def _one_scale_up(candidate: Candidate, factor: float) -> Candidate:
+    """Shrink a method's default guide blur, which is meant for far finer pixels than those restored here."""
+    blur = catalog.options(candidate.config).get("guide_blur") if isinstance(candidate, Method) else None
+    if not isinstance(candidate, Method) or blur is None or blur.default is not None:
+        return candidate
+    return replace(candidate, config=candidate.config | {"guide_blur": THERMAL_BLUR / factor})
 
 
 def _pair(coarse: RasterLike, guides: Any, factors: Sequence[float], reading: dict[str, Any]) -> Pair:
@@ -74,7 +89,7 @@ def _pair(coarse: RasterLike, guides: Any, factors: Sequence[float], reading: di
 
 
 def describe(rows: Sequence[Row]) -> str:
-    """The ranking as a table, with its caveat."""
+    """Format a ranking as a table, followed by its caveat."""
     scored = [row for row in rows if row["status"] == "ok"]
     if not scored:
         raise SharpnetError(f"No method gave a result.\n{omissions(rows)}")

@@ -1,4 +1,4 @@
-"""results.csv: one row for each scene, factor and method."""
+"""Write and read results.csv, which has one row for each scene, factor and method."""
 
 import csv
 import math
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sharpnet.errors import SharpnetError
-from sharpnet.utils.atomic import atomic_path
+from sharpnet.io.tables.write import unescape, write_csv
 
 Row = dict[str, Any]
 
@@ -20,27 +20,29 @@ COLUMNS = (
     *("peak_mb", "unit", "reason", "format"),
 )
 _NEEDED = ("scene", "place", "factor", "method", "status", "rmse", "ratio")
-# A spreadsheet would run a cell that starts with one of these. An apostrophe before it keeps it text.
-_ACTIVE = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 def write_results(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        csv.writer(file).writerow(COLUMNS)
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerows([_cell({**row, "format": FORMAT}.get(name)) for name in COLUMNS] for row in rows)
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        return f"'{value}" if value.startswith(_ACTIVE) else value
-    if isinstance(value, float):
-        return "" if math.isnan(value) else float(f"{value:.7g}")
-    return value
+    """Write the rows to a results.csv, with seven significant digits."""
+    write_csv(path, COLUMNS, (map({**row, "format": FORMAT}.get, COLUMNS) for row in rows), digits=7)
 
 
 def read_results(path: str | os.PathLike[str]) -> list[Row]:
-    """The rows of a results.csv. An empty number is NaN."""
+    """Read the results.csv of a benchmark.
+
+    Args:
+        path: The file, as `run` wrote it.
+
+    Returns:
+        A dict for each row. Numbers are floats, and an empty one is NaN.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_results(Path(folder, "results.csv"), [{"scene": "=1+1", "status": "ok", "rmse": 0.5}])
+    ...     (row,) = read_results(Path(folder, "results.csv"))
+    >>> row["scene"], row["rmse"], row["ssim"]
+    ('=1+1', 0.5, nan)
+    """
     remedy = "Give a results.csv as 'sharpnet benchmark' wrote it."
     try:
         with open(path, encoding="utf-8-sig", newline="") as file:
@@ -65,5 +67,5 @@ def read_results(path: str | os.PathLike[str]) -> list[Row]:
 
 def _parse(name: str, text: str) -> Any:
     if name in TEXTS or name not in COLUMNS:
-        return text.removeprefix("'")
+        return unescape(text)
     return float(text) if text else math.nan

@@ -1,6 +1,5 @@
-"""Every method on every pair of a folder."""
+"""Run a benchmark: every method on every pair of a folder."""
 
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,29 +8,27 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from sharpnet._version import __version__
 from sharpnet.benchmark.candidates import Candidate, MethodLike, gather
 from sharpnet.benchmark.case import new_row, run_candidate
-from sharpnet.benchmark.case_cache import Record, Store, digest, pair_digest
+from sharpnet.benchmark.case_cache import CachedCase, CaseCache, case_key, pair_digest
 from sharpnet.benchmark.external import write_pair
-from sharpnet.benchmark.report import Album, Protocol, write_report
+from sharpnet.benchmark.report import MapPages, RunDescription, write_report
 from sharpnet.benchmark.results_csv import Row, write_results
 from sharpnet.benchmark.scoring import Scorer
-from sharpnet.benchmark.thumbnails import Stage
+from sharpnet.benchmark.thumbnails import PairView
 from sharpnet.data import Degradation, Source, find_sources, make_pair
 from sharpnet.data.degradation import CLEAN, check_factor
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.utils import devices
 from sharpnet.utils.atomic import check_output
-
-PathLike = str | os.PathLike[str]
+from sharpnet.utils.paths import PathLike
 
 _MOST_ZONES = 2000  # Of one case, for the box plots.
 _MOST_DEATHS = 3
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _PairList:
     """The pairs to make. A real pair has its own factor, so it is made once."""
 
     items: list[tuple[Source, float]]
@@ -39,7 +36,7 @@ class _Plan:
     seed: int
 
     @classmethod
-    def of(cls, root: PathLike, factors: Iterable[float], degradation: Degradation, seed: int) -> "_Plan":
+    def of(cls, root: PathLike, factors: Iterable[float], degradation: Degradation, seed: int) -> "_PairList":
         listed = sorted({check_factor(factor, str(root)) for factor in factors})
         if not listed:
             raise SharpnetError("The list of factors is empty. Give one or more, such as [4].")
@@ -49,7 +46,7 @@ class _Plan:
         return cls(items, degradation, seed)
 
     def __iter__(self) -> Iterator[tuple[Source, float, Scorer | SharpnetError]]:
-        """Each pair's referee, or why there is no pair. If there is none at all, that is an error."""
+        """Yield each source and factor with its scorer, or the error that stopped its pair. One must succeed."""
         errors = []
         for source, factor in self.items:
             try:
@@ -73,9 +70,9 @@ def run(
     seed: int = 0,
     progress: bool = True,
 ) -> list[Row]:
-    """Write results.csv, report.html and its figures into ``out``, and return the rows.
+    """Score methods on scenes with a known truth, and write results.csv, report.html and its figures into ``out``.
 
-    Cases that an earlier run left in ``out`` are reused, if their inputs and settings are the same.
+    Cases that an earlier run left in ``out`` are reused, if their inputs, settings and code are the same.
 
     Args:
         root: Whatever `sharpnet.data.find_sources` takes.
@@ -87,43 +84,71 @@ def run(
         device: Where the methods run.
         seed: For the degradation and the methods.
         progress: Whether to show a bar.
+
+    Returns:
+        The rows of results.csv: one for each scene, factor and method.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rows = run("simulated:1", folder, methods=["bicubic", "atprk"], progress=False)
+    >>> [(row["method"], row["ratio"] < 0.9) for row in rows]
+    [('bicubic', False), ('atprk', True)]
     """
-    entrants, place = gather(methods, rasters or {}), devices.resolve(device)
-    plan, folder = _Plan.of(root, factors, degradation, seed), _check_folder(out)
-    store, album = Store(folder / "cases"), Album([source.name for source, _ in plan.items], len(entrants))
-    records: list[Record] = []
-    with tqdm(total=len(plan.items) * len(entrants), unit="case", disable=not progress, delay=2, mininterval=1) as bar:
-        for source, factor, made in plan:
+    candidates, torch_device = gather(methods, rasters or {}), devices.resolve(device)
+    pairs, folder = _PairList.of(root, factors, degradation, seed), _check_folder(out)
+    cache, maps = CaseCache(folder / "cases"), MapPages([source.name for source, _ in pairs.items], len(candidates))
+    records: list[CachedCase] = []
+    with tqdm(
+        total=len(pairs.items) * len(candidates), unit="case", disable=not progress, delay=2, mininterval=1
+    ) as bar:
+        for source, factor, made in pairs:
             if isinstance(made, SharpnetError):
                 records += [
-                    Record(new_row(source, factor, entrant.label, "skipped", str(made))) for entrant in entrants
+                    CachedCase(new_row(source, factor, candidate.label, "skipped", str(made)))
+                    for candidate in candidates
                 ]
-                bar.update(len(entrants))
+                bar.update(len(candidates))
                 continue
-            stage, inputs, found = Stage(made), pair_digest(made.pair), []
-            for entrant in entrants:
-                bar.set_description(f"{source.name}: {entrant.label}", refresh=False)
-                key = digest(__version__, inputs, entrant.label, entrant.identity(made.pair), place.type, seed)
-                found.append(store.load(key) or _record(store, key, stage, entrant, place, seed))
+            view, inputs, found = PairView(made), pair_digest(made.pair), []
+            for candidate in candidates:
+                bar.set_description(f"{source.name}: {candidate.label}", refresh=False)
+                key = case_key(inputs, candidate.label, candidate.fingerprint(made.pair), torch_device.type, seed)
+                found.append(cache.load(key) or _run_and_save(cache, key, view, candidate, torch_device, seed))
                 bar.update()
-            album.add(stage, found)
+            maps.add(view, found)
             records += [replace(record, pictures={}) for record in found]
 
     rows = [record.row for record in records]
     _make(folder)
     write_results(folder / "results.csv", rows)
-    about = {entrant.label: entrant.about for entrant in entrants}
-    real = {source.kind == "pair" for source, _ in plan.items}
-    write_report(folder, records, album, Protocol(str(root), about, real, degradation, place, seed))
+    about = {candidate.label: candidate.about for candidate in candidates}
+    real = {source.kind == "pair" for source, _ in pairs.items}
+    write_report(folder, records, maps, RunDescription(str(root), about, real, degradation, torch_device, seed))
     return rows
 
 
 def export_pairs(
     root: PathLike, out: PathLike, *, factors: Iterable[float] = (4,), degradation: Degradation = CLEAN, seed: int = 0
 ) -> int:
-    """Write the pairs that `run` would make to OUT/SCENE/xFACTOR/, for another tool. Returns their number."""
-    plan, folder, count = _Plan.of(root, factors, degradation, seed), _check_folder(out), 0
-    for _, _, made in plan:
+    """Write the pairs that `run` would make as GeoTIFFs, for another tool to sharpen.
+
+    Args:
+        root: Whatever `sharpnet.data.find_sources` takes.
+        out: A folder. OUT/SCENE/xFACTOR/ gets coarse.tif, truth.tif, guide1.tif and so on.
+        factors: By which to degrade each scene.
+        degradation: The coarse sensor.
+        seed: For the degradation.
+
+    Returns:
+        The number of pairs that were written.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     export_pairs("simulated:1", folder, factors=[4, 8])
+    2
+    """
+    pairs, folder, count = _PairList.of(root, factors, degradation, seed), _check_folder(out), 0
+    for _, _, made in pairs:
         if isinstance(made, SharpnetError):
             warn(f"Left out: {made}")
         else:
@@ -133,23 +158,25 @@ def export_pairs(
     return count
 
 
-def _record(store: Store, key: str, stage: Stage, entrant: Candidate, device: torch.device, seed: int) -> Record:
-    """Run a case. Only one with scores is kept, so a later run tries the others again."""
-    pair = stage.referee.pair
-    _make(store.folder)
-    if store.deaths(key) >= _MOST_DEATHS:
+def _run_and_save(
+    cache: CaseCache, key: str, view: PairView, candidate: Candidate, device: torch.device, seed: int
+) -> CachedCase:
+    """Run a case. It is saved only if it has scores, so that a later run tries the others again."""
+    pair = view.scorer.pair
+    _make(cache.folder)
+    if cache.deaths(key) >= _MOST_DEATHS:
         reason = (
             f"The process died {_MOST_DEATHS} times in this case, perhaps for lack of memory. "
-            f"To try again, delete cases/{store.marker(key).name}."
+            f"To try again, delete cases/{cache.marker(key).name}."
         )
-        return Record(new_row(pair.source, pair.factor, entrant.label, "failed", reason))
-    with store.running(key):
-        case = run_candidate(stage.referee, entrant, device, seed)
+        return CachedCase(new_row(pair.source, pair.factor, candidate.label, "failed", reason))
+    with cache.running(key):
+        case = run_candidate(view.scorer, candidate, device, seed)
     if case.image is None:
-        return Record(case.row)
+        return CachedCase(case.row)
     zones = {name: _thinned(values[values.isfinite()].tolist()) for name, values in case.zones.items()}
-    record = Record(case.row, zones, stage.capture(case.image))
-    store.save(key, record)
+    record = CachedCase(case.row, zones, view.capture(case.image))
+    cache.save(key, record)
     return record
 
 

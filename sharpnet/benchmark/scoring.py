@@ -1,4 +1,4 @@
-"""Scoring every method of a pair on the same pixels."""
+"""Score every method of a pair on the same pixels."""
 
 import math
 
@@ -19,7 +19,7 @@ Image = NDArray[np.float32]
 
 
 class Scorer:
-    """What the methods of one pair are held to.
+    """Scores results against the truth of one pair.
 
     The scored pixels are those with a truth and a valid coarse pixel above them. One that a result leaves empty counts
     with that coarse value, so that no method gains by leaving out the hard ones.
@@ -46,12 +46,12 @@ class Scorer:
         self.baseline = self._rmse(self.complete(bicubic.to_raster().data))
 
     def complete(self, image: Image) -> Tensor:
-        """A result as it is scored, (1, band, y, x)."""
+        """Return a result as it is scored, (1, band, y, x), with its gaps filled by the coarse values."""
         result = _tensor(image)
         return torch.where(result.isfinite() & self.scored, result, self.parent)
 
     def score(self, image: Image) -> tuple[dict[str, float], dict[str, Tensor]]:
-        """The scores of the whole image, and those of each zone."""
+        """Return the scores of the whole image, and those of each zone."""
         result, ratio = self.complete(image), self.pair.factor
         filled = float(_tensor(image)[self.scored].isfinite().double().mean())
         if not filled:

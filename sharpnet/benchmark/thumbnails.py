@@ -1,4 +1,4 @@
-"""What the report's maps need of each image, small enough to keep for every case."""
+"""Small 8-bit copies of images, which are saved with each case for the report's maps."""
 
 from dataclasses import dataclass, replace
 
@@ -17,55 +17,57 @@ _OVERVIEW = 128
 
 
 @dataclass(frozen=True)
-class Picture:
-    """Code 0 is a gap, and codes 1 to 255 run from ``low`` to ``high``."""
+class Thumbnail:
+    """An image in 8 bits. Code 0 is a gap, and codes 1 to 255 run from ``low`` to ``high``."""
 
     codes: NDArray[np.uint8]
     low: float
     high: float
 
     @classmethod
-    def of(cls, image: Plane) -> "Picture":
+    def of(cls, image: Plane) -> "Thumbnail":
+        """Encode an image of shape (y, x) over its own range."""
         known = image[np.isfinite(image)]
         low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
         codes = np.nan_to_num(np.round((image - low) / (high - low or 1) * 254) + 1)
         return cls(codes.astype(np.uint8), low, high)
 
-    def crop(self, window: Window) -> "Picture":
+    def crop(self, window: Window) -> "Thumbnail":
         return replace(self, codes=self.codes[window.slices].copy())
 
 
-class Stage:
-    """The part of a pair that is shown, pixel for pixel, and the scales that all its methods share."""
+class PairView:
+    """The window of a pair that the report shows, and the scales that all its methods share."""
 
-    def __init__(self, referee: Scorer) -> None:
-        self.referee = referee
-        self.truth: Plane = referee.truth[0, 0].numpy()
-        self.parent: Plane = referee.parent[0, 0].numpy()
-        self.window = richest(self.truth, LARGEST_SIDE)
+    def __init__(self, scorer: Scorer) -> None:
+        self.scorer = scorer
+        self.truth: Plane = scorer.truth[0, 0].numpy()
+        self.parent: Plane = scorer.parent[0, 0].numpy()
+        self.window = most_detailed_window(self.truth, LARGEST_SIDE)
         known = self.truth[np.isfinite(self.truth)]
         low, high = np.percentile(known, [0.1, 99.9]) if known.size else (0, 0)
         margin = 0.05 * (high - low) or 1
         self.axis = float(low - margin), float(high + margin)
-        """Of the scatter plots."""
+        """The range of both axes of the scatter plots."""
 
-    def overview(self) -> Picture:
+    def overview(self) -> Thumbnail:
+        """Return a small thumbnail of the whole truth."""
         step = -(-max(self.truth.shape) // _OVERVIEW)
-        return Picture.of(self.truth[::step, ::step])
+        return Thumbnail.of(self.truth[::step, ::step])
 
-    def capture(self, image: Image) -> dict[str, Picture]:
-        """The ``map`` of a result's first band, and its ``density`` against the truth over the whole scene."""
+    def capture(self, image: Image) -> dict[str, Thumbnail]:
+        """Return the ``map`` of a result's first band, and the ``density`` of its scatter against the truth."""
         known, width = np.isfinite(self.truth + image[0]), self.axis[1] - self.axis[0]
         result = np.where(known, image[0], np.nan)
         counts = np.histogram2d(result[known], self.truth[known], BINS, [self.axis] * 2)[0][::-1]
         # A wild value would leave too few codes for the rest.
         shown = np.clip(result, self.truth - width, self.truth + width)[self.window.slices]
         density = np.round(4 * np.log2(np.where(counts > 0, counts, np.nan)))
-        return {"map": Picture.of(shown), "density": Picture.of(density)}
+        return {"map": Thumbnail.of(shown), "density": Thumbnail.of(density)}
 
 
-def richest(image: Plane, side: int) -> Window:
-    """The window of at most ``side`` pixels each way that holds the most clear detail."""
+def most_detailed_window(image: Plane, side: int) -> Window:
+    """Return the window of at most ``side`` pixels each way that holds the most clear detail."""
     height, width = (min(side, size) for size in image.shape)
     steps = np.abs(np.diff(image, axis=0, append=np.nan)) + np.abs(np.diff(image, axis=1, append=np.nan))
     detail = uniform_filter(np.nan_to_num(steps + 1e-6) ** 0.25, (height, width), mode="constant")

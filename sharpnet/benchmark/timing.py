@@ -1,4 +1,4 @@
-"""The time and the memory that a block of code takes."""
+"""Measure the time and the memory that a block of code takes."""
 
 import ctypes
 import sys
@@ -16,6 +16,8 @@ _SAMPLE_SECONDS = 0.005
 
 @dataclass
 class Usage:
+    """The wall time and the peak memory of a block of code."""
+
     seconds: float = 0.0
     peak_mb: float = 0.0
     """Above what was in use before: the tensors of a CUDA device, or else the resident memory of the process."""
@@ -23,6 +25,7 @@ class Usage:
 
 @contextmanager
 def measured(device: torch.device) -> Iterator[Usage]:
+    """Yield a `Usage` that is filled in when the block ends."""
     usage = Usage()
     with _cuda_peak(usage, device) if device.type == "cuda" else _resident_peak(usage):
         start = time.perf_counter()

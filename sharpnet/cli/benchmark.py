@@ -64,9 +64,7 @@ def benchmark(folder: str, out: str, export: bool, quiet: bool, device: str, see
         rows = run(folder, out, methods=methods, rasters=rasters, device=device, progress=not quiet, **pairs)
         if not any(row["status"] == "ok" for row in rows):
             raise SharpnetError(f"No method gave a result.\n{leaderboard_text.omissions(rows)}")
-        summary = (
-            f"{leaderboard_text.leaderboard(rows)}\n\nWrote {Path(out, 'results.csv')} and {Path(out, 'report.html')}"
-        )
+        summary = f"{leaderboard_text.tables(rows)}\n\nWrote {Path(out, 'results.csv')} and {Path(out, 'report.html')}"
         if quiet and (failures := leaderboard_text.omissions([row for row in rows if row["status"] != "skipped"])):
             click.echo(f"Warning: {failures}", err=True)
     if not quiet:

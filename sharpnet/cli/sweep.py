@@ -28,9 +28,11 @@ def sweep(
     if not (overrides or show):
         raise click.UsageError("Give something to sweep, such as method=atprk,gwrk data.root=FOLDER, or --list.")
 
-    from sharpnet.sweep import hydra_config, run
-
     if show:
-        click.echo(hydra_config.Composer(folders).listing())
+        from sharpnet.config.composer import Composer
+
+        click.echo(Composer(folders).listing())
     else:
+        from sharpnet.sweep import run
+
         click.echo(run.sweep(overrides, out=out, config_dirs=folders, fresh=fresh, dry_run=dry_run).report)

@@ -25,7 +25,7 @@ def train(overrides: tuple[str, ...], folders: tuple[str, ...]) -> None:
     if not overrides:
         raise click.UsageError("Say what to train, such as method=example-srr data.root=FOLDER out=FILE.")
 
-    from sharpnet.sweep.train_config import train_from
+    from sharpnet.training.from_overrides import train_from
 
     name, trained = train_from(overrides, folders)
     given = [word.removeprefix("method.") for word in overrides if word.startswith("method.")]  # No file keeps these.

@@ -1,1 +1,1 @@
-"""The YAML configs: finding a method by name, and building what a config describes."""
+"""The YAML configs: the catalog of methods, and the Hydra composition that sweeps and training share."""

@@ -4,7 +4,7 @@ import copy
 import logging
 import os
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,11 +21,20 @@ AUTO = "auto"
 
 
 def names() -> list[str]:
+    """Return the names of the shipped methods.
+
+    >>> "atprk" in names()
+    True
+    """
     return sorted(path.stem for path in (shipped("configs") / "method").glob("*.yaml"))
 
 
 def config(name: str) -> dict[str, Any]:
-    """A method's ``_target_``, its ``about`` entry, and the options that it sets."""
+    """Return a shipped method's config: its ``_target_``, its ``about`` entry, and the options that it sets.
+
+    >>> config("atprk")["_target_"]
+    'sharpnet.methods.ATPRK'
+    """
     if name not in names():
         raise unknown("method", name, [AUTO, *names()])
     return copy.deepcopy(_read(shipped("configs") / "method" / f"{name}.yaml"))
@@ -39,7 +48,16 @@ def _read(path: Path) -> dict[str, Any]:
 def resolve(
     method: str | os.PathLike[str] | Mapping[str, Any], guided: bool, given: Mapping[str, Any] | None = None
 ) -> tuple[str, dict[str, Any]]:
-    """The name and config of a method given by name, as a config, or as a config's YAML file."""
+    """Return the name and the config of a method.
+
+    Args:
+        method: A name, ``auto``, a config with ``_target_``, or such a config's YAML file.
+        guided: Whether there are guides. It matters only for ``auto``.
+        given: The user's options. They matter only for ``auto``.
+
+    >>> resolve({"_target_": "sharpnet.methods.ATPRK"}, guided=True)[0]
+    'atprk'
+    """
     if isinstance(method, Mapping):
         target = str(method.get("_target_", ""))
         shipped_as = (name for name in names() if config(name)["_target_"] == target)
@@ -63,13 +81,41 @@ def resolve(
 
 
 def files(method: Mapping[str, Any]) -> list[str]:
-    """The files that a config names, and the shipped weights if it runs on them. Its results change with them."""
-    named = [os.fspath(value) for value in method.values() if isinstance(value, str | Path) and os.path.isfile(value)]
+    """Return the files that a config names at any depth, and the shipped weights if the method runs on them."""
+    paths = [os.path.expanduser(value) for _, value in _leaves(method) if isinstance(value, str | Path)]
     learned = method.get("_target_") == config("sharpnet")["_target_"] and method.get("checkpoint") is None
-    return named + [str(shipped_weights())] * learned
+    return list(filter(os.path.isfile, paths)) + [str(shipped_weights())] * learned
+
+
+def targets(method: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return every ``_target_`` in a config, at any depth.
+
+    >>> targets({"_target_": "mine.Net", "encoder": {"_target_": "blocks.Encoder"}})
+    ('mine.Net', 'blocks.Encoder')
+    """
+    return tuple(str(value) for key, value in _leaves(method) if key == "_target_")
+
+
+def _leaves(value: Any, key: Any = None) -> Iterator[tuple[Any, Any]]:
+    """Yield each plain value in nested mappings and lists, with the key that it stands under."""
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from _leaves(item, name)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _leaves(item, key)
+    else:
+        yield key, value
+
+
+def trainer_name(method: Mapping[str, Any]) -> str | None:
+    """Return the name of the trainer that a method's config asks for, or None if the method needs no training."""
+    about = method.get("about")
+    return about.get("trainer") if isinstance(about, Mapping) else None
 
 
 def listing() -> list[dict[str, Any]]:
+    """Return the name, summary, source and need for guides of ``auto`` and of each shipped method."""
     low, high = TESTED_RATIOS
     summary = f"sharpnet at factors of {low:g} to {high:g}; else local-ridge, or atpk with no guides"
     auto = {"name": AUTO, "summary": summary}
@@ -96,7 +142,7 @@ def choose(roles: Collection[Role], given: Mapping[str, Any] | None = None, *, r
 
 
 def _needs_classic(guided: bool, given: Mapping[str, Any]) -> bool:
-    """Whether an option or a layer is asked for that the learned method lacks, but the one below it has."""
+    """Return whether an option or layer is asked for that local-ridge or atpk has, but the learned method lacks."""
     if not given:
         return False
     own = options(config("local-ridge" if guided else "atpk")).keys() - options(config("sharpnet")).keys()
@@ -104,13 +150,21 @@ def _needs_classic(guided: bool, given: Mapping[str, Any]) -> bool:
 
 
 def options(method: Mapping[str, Any]) -> dict[str, Option]:
-    """Every option of a method's config, with the config's values as the defaults."""
+    """Return every option of a method's config, with the config's values as the defaults."""
     found = options_of(_target(method))
     return {name: option._replace(default=method.get(name, option.default)) for name, option in found.items()}
 
 
 def build(method: str | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Any:
-    """A method's module, from its name or a config with ``_target_``. Misspelt and ill-typed options are refused."""
+    """Build the object that a config describes. Misspelt and ill-typed options are refused.
+
+    Args:
+        method: A shipped method's name, or a config with ``_target_``.
+        overrides: Options that replace those of the config.
+
+    >>> type(build("atprk", {"neighbours": 3})).__name__
+    'ATPRK'
+    """
     from hydra.errors import InstantiationException
     from hydra.utils import instantiate
 

@@ -1,4 +1,4 @@
-"""Hydra sweeps over methods, their options and the data. See docs/sweeps.md."""
+"""Hydra sweeps over methods, their options and the data."""
 
 from sharpnet.sweep.run import Outcome, sweep
 

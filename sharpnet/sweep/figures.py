@@ -9,10 +9,10 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sharpnet.config import schema
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.metrics.scores import ZONAL
-from sharpnet.sweep import schema
-from sharpnet.sweep.results import METRICS, Cell, is_number, title
+from sharpnet.sweep.results import METRICS, ScoreGroup, is_number, title
 from sharpnet.utils.atomic import atomic_path
 
 _KINDS = ("auto", "line", "heatmap", "dots")
@@ -24,7 +24,7 @@ _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right
 
 
 def check(settings: schema.Settings, keys: Sequence[str]) -> None:
-    """Refuse before the work what could not be shown after it. ``keys`` are those that were given values."""
+    """Refuse plot settings that could not be drawn, before any work. ``keys`` are those that were given values."""
     plot = settings.plot
     asked = [("plot.kind", [plot.kind], _KINDS), ("plot.zonal", plot.zonal, ZONAL)]
     for what, names, known in [*asked, ("metric", [plot.metric, *settings.columns], METRICS)]:
@@ -35,10 +35,11 @@ def check(settings: schema.Settings, keys: Sequence[str]) -> None:
         raise SharpnetError(f"plot.x is {plot.x}, which this sweep does not set. Give one of: {', '.join(keys)}.")
 
 
-def draw(cells: Sequence[Cell], settings: schema.Settings, folder: Path) -> list[Path]:
+def draw(groups: Sequence[ScoreGroup], settings: schema.Settings, folder: Path) -> list[Path]:
+    """Write plot.png, and zones.png if it was asked for. Return their paths."""
     plot, paths = settings.plot, []
     with rc_context(_STYLE):  # type: ignore[arg-type]
-        figures = {"plot.png": _overview(cells, plot), "zones.png": _boxes(cells, plot.zonal) if plot.zonal else None}
+        figures = {"plot.png": _overview(groups, plot), "zones.png": _boxes(groups, plot.zonal) if plot.zonal else None}
         for name, figure in figures.items():
             (folder / name).unlink(missing_ok=True)
             if figure is not None:
@@ -49,13 +50,13 @@ def draw(cells: Sequence[Cell], settings: schema.Settings, folder: Path) -> list
     return paths
 
 
-def _overview(cells: Sequence[Cell], plot: schema.Plot) -> Figure:
-    keys = list(cells[0].labels)
-    numeric = [key for key in keys if all(is_number(cell.labels[key]) for cell in cells)]
+def _overview(groups: Sequence[ScoreGroup], plot: schema.Plot) -> Figure:
+    keys = list(groups[0].labels)
+    numeric = [key for key in keys if all(is_number(group.labels[key]) for group in groups)]
     x = plot.x if plot.x in keys else (numeric or keys or [""])[-1]
-    series: dict[str, dict[str, Cell]] = {}
-    for cell in cells:
-        series.setdefault(_name(cell, without=x), {})[cell.labels.get(x, "")] = cell
+    series: dict[str, dict[str, ScoreGroup]] = {}
+    for group in groups:
+        series.setdefault(_name(group, without=x), {})[group.labels.get(x, "")] = group
     kind = plot.kind if keys else "dots"
     if kind == "auto":
         kind = "line" if numeric == [x] and len(series) <= _MOST_LINES else "heatmap" if len(keys) > 1 else "dots"
@@ -63,21 +64,21 @@ def _overview(cells: Sequence[Cell], plot: schema.Plot) -> Figure:
         axes = _figure(7.5, 4.5).subplots()
         _lines(axes, series, plot.metric, x in numeric)
     elif kind == "heatmap":
-        axes = _figure(4.5 + 0.9 * len(cells) / len(series), 1.8 + 0.45 * len(series)).subplots()
+        axes = _figure(4.5 + 0.9 * len(groups) / len(series), 1.8 + 0.45 * len(series)).subplots()
         _heat_map(axes, series, plot.metric)
     else:
-        axes = _figure(7.5, 1.6 + 0.35 * len(cells)).subplots()
-        _dots(axes, cells, plot.metric)
+        axes = _figure(7.5, 1.6 + 0.35 * len(groups)).subplots()
+        _dots(axes, groups, plot.metric)
     axes.set_xlabel(title(plot.metric) if kind == "dots" else x)
     assert isinstance(axes.figure, Figure)
     return axes.figure
 
 
-def _lines(axes: Axes, series: dict[str, dict[str, Cell]], metric: str, numeric: bool) -> None:
-    for index, (name, cells) in enumerate(series.items()):
-        labels = sorted(cells, key=float) if numeric else list(cells)
+def _lines(axes: Axes, series: dict[str, dict[str, ScoreGroup]], metric: str, numeric: bool) -> None:
+    for index, (name, groups) in enumerate(series.items()):
+        labels = sorted(groups, key=float) if numeric else list(groups)
         places = [float(label) for label in labels] if numeric else list(range(len(labels)))
-        means, spreads = np.array([(cells[label].mean(metric), cells[label].spread(metric)) for label in labels]).T
+        means, spreads = np.array([(groups[label].mean(metric), groups[label].spread(metric)) for label in labels]).T
         (line,) = axes.plot(
             places, means, marker="os^Dv"[index % 5], linestyle=("-", "--")[index // 10 % 2], label=name
         )
@@ -90,8 +91,8 @@ def _lines(axes: Axes, series: dict[str, dict[str, Cell]], metric: str, numeric:
         axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def _heat_map(axes: Axes, series: dict[str, dict[str, Cell]], metric: str) -> None:
-    values = np.array([[cell.mean(metric) for cell in cells.values()] for cells in series.values()])
+def _heat_map(axes: Axes, series: dict[str, dict[str, ScoreGroup]], metric: str) -> None:
+    values = np.array([[group.mean(metric) for group in groups.values()] for groups in series.values()])
     # Bright is good, and for a bias white is none.
     colours = "viridis" if metric.removeprefix("zonal_") in _HIGHER_IS_BETTER else "viridis_r"
     image = axes.imshow(values, cmap="RdBu_r" if metric.endswith("bias") else colours, aspect="auto")
@@ -111,24 +112,24 @@ def _heat_map(axes: Axes, series: dict[str, dict[str, Cell]], metric: str) -> No
         axes.text(col, row, text, ha="center", va="center", color="white" if dark else "black")
 
 
-def _dots(axes: Axes, cells: Sequence[Cell], metric: str) -> None:
-    """Each mean, on a bar for its 95% interval."""
-    rows = range(len(cells))
-    low, high = np.array([cell.interval(metric) for cell in cells]).T
+def _dots(axes: Axes, groups: Sequence[ScoreGroup], metric: str) -> None:
+    """Draw each mean as a dot, on a bar for its 95% interval."""
+    rows = range(len(groups))
+    low, high = np.array([group.interval(metric) for group in groups]).T
     axes.hlines(rows, low, high, alpha=0.4, linewidth=3)
-    axes.plot([cell.mean(metric) for cell in cells], rows, "o")
-    axes.set_yticks(rows, [_name(cell) or cell.rows[0]["method"] for cell in cells])
-    axes.set_ylim(len(cells) - 0.5, -0.5)
+    axes.plot([group.mean(metric) for group in groups], rows, "o")
+    axes.set_yticks(rows, [_name(group) or group.rows[0]["method"] for group in groups])
+    axes.set_ylim(len(groups) - 0.5, -0.5)
     axes.grid(axis="x", alpha=0.25)
 
 
-def _boxes(cells: Sequence[Cell], names: Sequence[str]) -> Figure:
-    figure = _figure(2.5 + 2.6 * len(names), 1.6 + 0.35 * len(cells))
+def _boxes(groups: Sequence[ScoreGroup], names: Sequence[str]) -> Figure:
+    figure = _figure(2.5 + 2.6 * len(names), 1.6 + 0.35 * len(groups))
     for axes, name in zip(figure.subplots(1, len(names), sharey=True, squeeze=False)[0], names, strict=True):
         marks = {"flierprops": {"marker": ".", "markersize": 2}, "meanprops": {"marker": "x"}, "showmeans": True}
-        axes.boxplot([cell.zones[name] for cell in cells], orientation="horizontal", manage_ticks=False, **marks)
-        axes.set_yticks(range(1, len(cells) + 1), [_name(cell) or cell.rows[0]["method"] for cell in cells])
-        axes.set_ylim(len(cells) + 0.5, 0.5)
+        axes.boxplot([group.zones[name] for group in groups], orientation="horizontal", manage_ticks=False, **marks)
+        axes.set_yticks(range(1, len(groups) + 1), [_name(group) or group.rows[0]["method"] for group in groups])
+        axes.set_ylim(len(groups) + 0.5, 0.5)
         axes.set_xlabel(title(f"zonal_{name}"))
         axes.grid(axis="x", alpha=0.25)
     return figure
@@ -138,6 +139,6 @@ def _figure(width: float, height: float) -> Figure:
     return Figure((min(width, _LARGEST), min(height, _LARGEST)), layout="constrained")
 
 
-def _name(cell: Cell, without: str = "") -> str:
-    parts = {key.rpartition(".")[2]: value for key, value in cell.labels.items() if key != without}
+def _name(group: ScoreGroup, without: str = "") -> str:
+    parts = {key.rpartition(".")[2]: value for key, value in group.labels.items() if key != without}
     return ", ".join(value if key in ("method", "variant") else f"{key}={value}" for key, value in parts.items())

@@ -1,20 +1,21 @@
-"""Handing the unfinished runs to a Hydra launcher."""
+"""Hand a sweep's unfinished runs to a Hydra launcher."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from hydra._internal.callbacks import Callbacks
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobStatus
 from hydra.types import HydraContext
+from hydra.utils import instantiate
 from omegaconf import DictConfig
 from tqdm import tqdm
 
+from sharpnet.config.composer import add_to_import_path, hydra_session, overrides, spell
 from sharpnet.errors import SharpnetError
-from sharpnet.sweep.hydra_config import expose, overrides, spell
-from sharpnet.sweep.plan import Plan
+from sharpnet.sweep.plan import SweepPlan
 from sharpnet.sweep.trial import Trial
 
 RUNS = "runs"
@@ -23,35 +24,55 @@ _RESUME = "Finished scenes are kept: run the same command again to resume."
 
 
 @dataclass(frozen=True)
-class _Job:
-    """What a worker calls. It holds the runs as they were planned, so editing a config cannot change a queued one."""
+class _WorkerTask:
+    """The function that workers call. It holds the planned runs, so editing a config cannot change a queued one."""
 
     runs: dict[str, Trial]
     folders: list[Path]
 
-    def __call__(self, _: DictConfig) -> None:
-        expose(self.folders)
+    def __call__(self, _: DictConfig) -> SharpnetError | None:
+        """Finish one run. An error for the user is returned, since Hydra would print its overrides if it was raised."""
+        add_to_import_path(self.folders)
         folder = Path(HydraConfig.get().runtime.output_dir)
-        for _scene in self.runs[folder.name].execute(folder):
-            pass
+        try:
+            list(self.runs[folder.name].execute(folder))
+        except SharpnetError as error:
+            return error
+        return None
 
 
-def launch(plan: Plan, runs: Sequence[Trial], folder: Path, progress: bool) -> None:
-    """Finish ``runs`` under ``folder``."""
+class _JobCallbacks:
+    """Passes the start and the end of each job to the callbacks in ``hydra.callbacks``."""
+
+    def __init__(self, config: DictConfig) -> None:
+        self.callbacks = [instantiate(each) for each in config.hydra.callbacks.values()]
+
+    def on_job_start(self, **details: Any) -> None:
+        for callback in self.callbacks:
+            callback.on_job_start(**details)
+
+    def on_job_end(self, **details: Any) -> None:
+        for callback in reversed(self.callbacks):
+            callback.on_job_end(**details)
+
+
+def launch(plan: SweepPlan, runs: Sequence[Trial], folder: Path, progress: bool) -> None:
+    """Finish ``runs`` with the launcher that the plan names, and save them under ``folder``."""
     config = plan.composer.compose(plan.shared | {"hydra.sweep.dir": spell(str(folder))})
     if config.hydra.runtime.choices["hydra/launcher"] == "basic" and not config.hydra.callbacks:
         _in_this_process(runs, folder, progress)
         return
-    context = HydraContext(plan.composer.loader, Callbacks(config))
-    job = _Job({run.key: run for run in runs}, plan.composer.folders)
+    task = _WorkerTask({run.key: run for run in runs}, plan.composer.folders)
+    jobs = [overrides(plan.shared | {"hydra.sweep.subdir": spell(f"{RUNS}/{run.key}")}) for run in runs]
     earlier = HydraConfig.instance().cfg
     try:
-        HydraConfig.instance().set_config(config)
-        launcher = Plugins.instance().instantiate_launcher(context, job, config)
-        batch = [overrides(plan.shared | {"hydra.sweep.subdir": spell(f"{RUNS}/{run.key}")}) for run in runs]
-        for returned in launcher.launch(batch, initial_job_idx=0):
-            if returned.status is not JobStatus.COMPLETED:
-                raise returned._return_value
+        with hydra_session():
+            HydraConfig.instance().set_config(config)
+            callbacks: Any = _JobCallbacks(config)
+            context = HydraContext(GlobalHydra.instance().config_loader(), callbacks)
+            for job in Plugins.instance().instantiate_launcher(context, task, config).launch(jobs, initial_job_idx=0):
+                if job.return_value is not None:
+                    raise job.return_value
     except SharpnetError:
         raise
     except Exception as error:  # Each launcher has its own errors for a lost worker or a refused submission.
@@ -62,7 +83,7 @@ def launch(plan: Plan, runs: Sequence[Trial], folder: Path, progress: bool) -> N
 
 
 def _in_this_process(runs: Sequence[Trial], folder: Path, progress: bool) -> None:
-    """Hydra's basic launcher, with a progress bar."""
+    """Finish the runs one after another, with a progress bar."""
     total = sum(len(run.pending(folder / RUNS / run.key)) for run in runs)
     with tqdm(desc="Scoring", total=total, unit="scene", leave=False, disable=None if progress else True) as bar:
         for run in runs:

@@ -1,24 +1,24 @@
-"""From stored cases to the sweep's table and CSV files."""
+"""Turn a sweep's saved cases into its table and its CSV files."""
 
-import csv
 import math
 import statistics
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sharpnet.benchmark.case_cache import CachedCase
 from sharpnet.benchmark.leaderboard import interval
 from sharpnet.benchmark.leaderboard_text import aligned, counted, number
-from sharpnet.benchmark.results_csv import COLUMNS, TEXTS
+from sharpnet.benchmark.results_csv import COLUMNS, TEXTS, Row
+from sharpnet.config import schema
+from sharpnet.io.tables.write import write_csv
 from sharpnet.metrics.scores import ZONAL
-from sharpnet.sweep import schema
-from sharpnet.sweep.plan import Point
-from sharpnet.sweep.trial import Record
-from sharpnet.utils.atomic import atomic_path
+from sharpnet.sweep.plan import SweepPoint
 
 SEED = "seed"
 METRICS = (
@@ -30,29 +30,27 @@ TITLES = {"ratio": "RMSE / bicubic", "seconds": "Seconds", "r2": "R2"}
 _PERFECT = 1e-6
 _MOST_OMISSIONS = 10
 
-Row = dict[str, Any]
-
 
 @dataclass(frozen=True)
-class Cell:
-    """One combination of the swept values other than the seed, over all its scenes and seeds."""
+class ScoreGroup:
+    """The scores of one combination of the swept values, over all its scenes and seeds."""
 
     labels: dict[str, str]
     rows: list[Row]
     zones: dict[str, list[float]]
 
     def mean(self, metric: str, seed: int | None = None) -> float:
-        """Over the scored cases: geometric for the ratio to bicubic, and otherwise arithmetic."""
+        """Return a metric's mean over the scored cases: geometric for ``ratio``, and otherwise arithmetic."""
         values = _scale([row[metric] for row in self._scored(metric) if seed in (None, row[SEED])], metric)
         return _unscale(float(values.mean()), metric) if len(values) else math.nan
 
     def spread(self, metric: str) -> float:
-        """The standard deviation of the mean between seeds."""
+        """Return the standard deviation of the mean between seeds."""
         means = [self.mean(metric, seed) for seed in sorted({row[SEED] for row in self._scored(metric)})]
         return statistics.stdev(means) if len(means) > 1 else math.nan
 
     def interval(self, metric: str) -> tuple[float, float]:
-        """The 95% interval of the mean, from resampling places."""
+        """Return the 95% interval of the mean, from resampling places."""
         rows = self._scored(metric)
         if not rows:
             return math.nan, math.nan
@@ -60,10 +58,11 @@ class Cell:
         return _unscale(low, metric), _unscale(high, metric)
 
     def worst(self) -> float:
+        """Return the highest ratio of any scored case."""
         return max((row["ratio"] for row in self._scored("ratio")), default=math.nan)
 
     def scenes(self) -> tuple[int, int]:
-        """How many were scored under every seed, and how many there are."""
+        """Return how many scenes were scored under every seed, and how many there are."""
         every = {row["scene"] for row in self.rows}
         return len(every - {row["scene"] for row in self.rows if row["status"] != "ok"}), len(every)
 
@@ -79,38 +78,41 @@ def _unscale(value: float, metric: str) -> float:
     return math.exp(value) if metric == "ratio" else value
 
 
-def gather(found: Iterable[tuple[Point, Sequence[Record]]]) -> list[Cell]:
-    cells: dict[tuple[str, ...], Cell] = {}
-    for point, records in found:
+def gather(found: Iterable[tuple[SweepPoint, Sequence[CachedCase]]]) -> list[ScoreGroup]:
+    """Group the cases by their swept values other than the seed."""
+    groups: dict[tuple[str, ...], ScoreGroup] = {}
+    for point, cases in found:
         labels = {key: value for key, value in point.labels.items() if key != SEED}
-        cell = cells.setdefault(tuple(labels.values()), Cell(labels, [], {name: [] for name in ZONAL}))
-        for record in records:
-            means = {f"zonal_{name}": statistics.fmean(values) for name, values in record["zones"].items() if values}
-            cell.rows.append(labels | {SEED: point.run.seed} | record["row"] | means | {"run": point.run.key})
-            for name, values in record["zones"].items():
-                cell.zones[name] += values
-    return list(cells.values())
+        group = groups.setdefault(tuple(labels.values()), ScoreGroup(labels, [], {name: [] for name in ZONAL}))
+        for case in cases:
+            means = {f"zonal_{name}": statistics.fmean(values) for name, values in case.zones.items() if values.size}
+            group.rows.append(labels | {SEED: point.run.seed} | case.row | means | {"run": point.run.key})
+            for name, values in case.zones.items():
+                group.zones[name] += values.tolist()
+    return list(groups.values())
 
 
 def title(metric: str) -> str:
+    """Return a metric's name as a heading."""
     if metric.startswith("zonal_"):
         return f"Zonal {title(metric.removeprefix('zonal_'))}"
     short = len(metric) <= 5 and metric != "bias"
     return TITLES.get(metric, metric.upper() if short else metric.replace("_", " ").capitalize())
 
 
-def table(cells: Sequence[Cell], extra: Sequence[str]) -> str:
-    keys, seeded = list(cells[0].labels), len({row[SEED] for row in cells[0].rows}) > 1
+def table(groups: Sequence[ScoreGroup], extra: Sequence[str]) -> str:
+    """Format a line for each group, with the ``extra`` metrics as more columns."""
+    keys, seeded = list(groups[0].labels), len({row[SEED] for row in groups[0].rows}) > 1
     metrics = [name for name in dict.fromkeys(["rmse", *extra, "seconds"]) if name != "ratio"]
-    names = [keys or ["method"], *(list(cell.labels.values()) or [cell.rows[0]["method"]] for cell in cells)]
+    names = [keys or ["method"], *(list(group.labels.values()) or [group.rows[0]["method"]] for group in groups)]
     widths = [max(map(len, column)) for column in zip(*names, strict=True)]
     lines = [[title("ratio"), *["Seed SD"] * seeded, "95% interval", "Worst", *map(title, metrics), "Scenes"]]
-    for cell in cells:
-        (low, high), (scored, scenes) = cell.interval("ratio"), cell.scenes()
-        ratio = [number(cell.mean("ratio")), *[number(cell.spread("ratio"), ".4f")] * seeded]
+    for group in groups:
+        (low, high), (scored, scenes) = group.interval("ratio"), group.scenes()
+        ratio = [number(group.mean("ratio")), *[number(group.spread("ratio"), ".4f")] * seeded]
         span = number(low) if math.isnan(low) else f"{low:.2f} to {high:.2f}"
-        means = [_digits(cell.mean(name)) for name in metrics]
-        lines.append([*ratio, span, number(cell.worst()), *means, f"{scored} of {scenes}"])
+        means = [_digits(group.mean(name)) for name in metrics]
+        lines.append([*ratio, span, number(group.worst()), *means, f"{scored} of {scenes}"])
     leads = ("  ".join(map(str.ljust, line, widths)) for line in names)
     return aligned([[lead, *line] for lead, line in zip(leads, lines, strict=True)])
 
@@ -119,45 +121,47 @@ def _digits(value: float) -> str:
     return number(value, ".4f" if abs(value) < 0.1 else ".3f")
 
 
-def omissions(cells: Sequence[Cell]) -> list[str]:
-    """A line for each reason why cases have no score, the commonest first."""
-    left = [row for cell in cells for row in cell.rows if row["status"] != "ok"]
+def omissions(groups: Sequence[ScoreGroup]) -> list[str]:
+    """Return a line for each reason why cases have no score, the commonest first."""
+    left = [row for group in groups for row in group.rows if row["status"] != "ok"]
     reasons = Counter((row["status"], row["reason"]) for row in left).most_common()
     lines = [f"{counted(count, 'case')} {status}: {reason}" for (status, reason), count in reasons[:_MOST_OMISSIONS]]
     if len(reasons) > _MOST_OMISSIONS:
         lines.append("results.csv gives the other reasons.")
     if (
-        len({frozenset(row["scene"] for row in cell.rows if row["status"] == "ok") for cell in cells} - {frozenset()})
+        len(
+            {frozenset(row["scene"] for row in group.rows if row["status"] == "ok") for group in groups} - {frozenset()}
+        )
         > 1
     ):
         lines.append("Rows that were scored on different scenes are not comparable. Choose scenes with data.scenes.")
     return lines
 
 
-def summary(cell: Cell) -> Row:
-    (low, high), (scored, scenes) = cell.interval("ratio"), cell.scenes()
-    means = {name: cell.mean(name) for name in METRICS}
-    spreads = {f"{name}_seed_sd": cell.spread(name) for name in ("ratio", "rmse")}
-    ratio = {"ratio_low": low, "ratio_high": high, "ratio_worst": cell.worst()}
-    return cell.labels | {"scenes": scenes, "scored": scored} | means | ratio | spreads
+def summary(group: ScoreGroup) -> Row:
+    """Return a group's row of summary.csv."""
+    (low, high), (scored, scenes) = group.interval("ratio"), group.scenes()
+    means = {name: group.mean(name) for name in METRICS}
+    spreads = {f"{name}_seed_sd": group.spread(name) for name in ("ratio", "rmse")}
+    ratio = {"ratio_low": low, "ratio_high": high, "ratio_worst": group.worst()}
+    return group.labels | {"scenes": scenes, "scored": scored} | means | ratio | spreads
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    def entry(value: Any) -> Any:
-        if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) and not is_number(value):
-            return f"'{value}"  # A spreadsheet would run it.
-        return "" if isinstance(value, float) and math.isnan(value) else value
+def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write rows as CSV, with a column for each key that any of them has."""
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    write_csv(
+        path, [*columns, "format"], ([*(_csv_value(row.get(name)) for name in columns), schema.FORMAT] for row in rows)
+    )
 
-    columns = [*dict.fromkeys(name for row in rows for name in row), "format"]
-    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        writer = csv.DictWriter(file, columns)
-        writer.writeheader()
-        writer.writerows(
-            {name: entry(value) for name, value in row.items()} | {"format": schema.FORMAT} for row in rows
-        )
+
+def _csv_value(value: Any) -> Any:
+    """Turn a swept value such as ``-1`` back into a number. As text, it would be escaped like a formula."""
+    return Decimal(value) if isinstance(value, str) and value.startswith("-") and is_number(value) else value
 
 
 def is_number(text: str) -> bool:
+    """Return whether a text spells a finite number."""
     try:
         return math.isfinite(float(text))
     except ValueError:

@@ -1,4 +1,4 @@
-"""`sweep`: plan the runs, finish those that are missing, and report on all."""
+"""Run a sweep: plan its runs, finish those that are missing, and report on all."""
 
 import os
 import shutil
@@ -7,26 +7,28 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from sharpnet.benchmark.case_cache import CachedCase
 from sharpnet.benchmark.leaderboard_text import counted
 from sharpnet.errors import SharpnetError
 from sharpnet.sweep import figures, results
 from sharpnet.sweep.launcher import RUNS, launch
-from sharpnet.sweep.plan import Plan, make_plan
-from sharpnet.sweep.trial import Record, Trial
+from sharpnet.sweep.plan import SweepPlan, make_plan
+from sharpnet.sweep.trial import Trial
 from sharpnet.utils.atomic import check_output
-
-PathLike = str | os.PathLike[str]
+from sharpnet.utils.paths import PathLike
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The folder, the printed report and the rows of a sweep."""
+
     folder: Path
     report: str = field(repr=False)
     """What the command prints."""
     rows: list[dict[str, Any]] = field(default_factory=list, repr=False)
-    """Those of results.csv: one for each combination, seed and scene."""
+    """The rows of results.csv: one for each combination, seed and scene."""
     summary: list[dict[str, Any]] = field(default_factory=list, repr=False)
-    """Those of summary.csv: one for each combination."""
+    """The rows of summary.csv: one for each combination."""
 
 
 def sweep(
@@ -47,6 +49,15 @@ def sweep(
         fresh: Whether to score again what the folder already holds.
         dry_run: Whether to only check and list the runs.
         progress: Whether to show a bar on a terminal.
+
+    Returns:
+        The folder, the report, and the rows of results.csv and summary.csv. A dry run has no rows.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     outcome = sweep(["method=bicubic,atprk", "data.root=simulated:1"], out=folder)
+    >>> [(row["method"], row["ratio"] < 0.9) for row in outcome.summary]
+    [('bicubic', False), ('atprk', True)]
     """
     if isinstance(overrides, str) or isinstance(config_dirs, str | os.PathLike):
         raise SharpnetError("Give the overrides and the config folders as lists, such as ['method=atprk,gwrk'].")
@@ -60,16 +71,16 @@ def sweep(
     unfinished = [run for run in plan.runs if run.pending(folder / RUNS / run.key)]
     if unfinished:
         launch(plan, unfinished, folder, progress)
-    cells = results.gather((point, _records(point.run, folder)) for point in plan.points)
-    rows, summary = [row for cell in cells for row in cell.rows], [results.summary(cell) for cell in cells]
-    results.write_csv(folder / "results.csv", rows)
-    notes = [*plan.notes, *results.omissions(cells)]
+    groups = results.gather((point, _saved_cases(point.run, folder)) for point in plan.points)
+    rows, summary = [row for group in groups for row in group.rows], [results.summary(group) for group in groups]
+    results.write_rows(folder / "results.csv", rows)
+    notes = [*plan.notes, *results.omissions(groups)]
     if not any(row["status"] == "ok" for row in rows):
         raise SharpnetError("\n".join(["No case could be scored.", *notes]))
-    results.write_csv(folder / "summary.csv", summary)
-    written = ["results.csv", "summary.csv", *(path.name for path in figures.draw(cells, plan.settings, folder))]
+    results.write_rows(folder / "summary.csv", summary)
+    written = ["results.csv", "summary.csv", *(path.name for path in figures.draw(groups, plan.settings, folder))]
 
-    table = results.table(cells, [plan.settings.plot.metric, *plan.settings.columns])
+    table = results.table(groups, [plan.settings.plot.metric, *plan.settings.columns])
     closing = [*(f"Note: {note}" for note in notes), f"Wrote {', '.join(written)} in {folder}"]
     return Outcome(folder, "\n".join([_heading(plan, len(unfinished)), "", table, "", *closing]), rows, summary)
 
@@ -87,14 +98,14 @@ def _prepare(folder: Path, stale: Sequence[Trial]) -> None:
     check_output(folder / "results.csv")
 
 
-def _records(run: Trial, folder: Path) -> list[Record]:
-    found = [record for record in run.records(folder / RUNS / run.key) if record is not None]
+def _saved_cases(run: Trial, folder: Path) -> list[CachedCase]:
+    found = [case for case in run.cases(folder / RUNS / run.key) if case is not None]
     if len(found) < len(run.scenes):
         raise SharpnetError(f"The run {run.key} left no results in {folder}. Choose a folder that the workers share.")
     return found
 
 
-def _heading(plan: Plan, unfinished: int) -> str:
+def _heading(plan: SweepPlan, unfinished: int) -> str:
     runs = plan.runs
     roots = ", ".join(dict.fromkeys(run.data.root for run in runs))
     scenes = len({(run.data.root, scene.source.name) for run in runs for scene in run.scenes})
@@ -105,7 +116,7 @@ def _heading(plan: Plan, unfinished: int) -> str:
     return "\n".join(filter(None, [plan.settings.about, extent]))
 
 
-def _listing(plan: Plan, folder: Path) -> str:
+def _listing(plan: SweepPlan, folder: Path) -> str:
     unfinished = sum(bool(run.pending(folder / RUNS / run.key)) for run in plan.runs)
     lines = [
         "  ".join([point.run.key, *(f"{key}={value}" for key, value in point.labels.items())]) for point in plan.points

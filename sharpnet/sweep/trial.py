@@ -1,6 +1,5 @@
-"""One configuration on its scenes. Each finished scene is saved, so a killed run loses only the one in hand."""
+"""One run of a sweep: one configuration on its scenes. Each finished scene is saved, so a kill loses only one."""
 
-import hashlib
 import json
 import os
 import platform
@@ -8,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -19,34 +17,23 @@ from threadpoolctl import threadpool_limits
 from sharpnet._version import __version__
 from sharpnet.benchmark import Case, run_case
 from sharpnet.benchmark.case import new_row
-from sharpnet.config import catalog
-from sharpnet.data import Source
+from sharpnet.benchmark.case_cache import CachedCase, CaseCache, case_key
+from sharpnet.config import catalog, schema
+from sharpnet.data import Degradation, Source
 from sharpnet.errors import SharpnetError
 from sharpnet.sharpener import TensorOptions
-from sharpnet.sweep import schema
-from sharpnet.sweep.pairs import degradation_of, pair_of
+from sharpnet.sweep.scenes import HashedSource, pair_of
 from sharpnet.training import train
 from sharpnet.utils.atomic import atomic_path
-
-_LIBRARIES = ("torch", "numpy", "scipy", "scikit-learn", "rasterio", "hydra-core")
-
-Record = dict[str, Any]
-"""A case as it is stored: its ``row``, its ``zones``, and the ``stamp`` of what it was computed from."""
-
-
-@dataclass(frozen=True)
-class HashedSource:
-    source: Source
-    hashes: dict[str, str]
-    """The SHA-256 of each of its files."""
+from sharpnet.utils.fingerprint import digest, library_versions
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Everything that decides a set of scores. It is pickled to the launcher's workers."""
+    """The settings, scenes and code of one run. It is pickled to the launcher's workers."""
 
     name: str
-    """The method's."""
+    """The method's name."""
     method: dict[str, Any]
     trainer: dict[str, Any] | None
     data: schema.Data
@@ -55,33 +42,33 @@ class Trial:
     threads: int
     scenes: tuple[HashedSource, ...]
     code: dict[str, str]
-    """The SHA-256 of the method's and the trainer's source, and of the files that their options name."""
-    lessons: tuple[HashedSource, ...] = ()
-    """What the trainer learns from."""
+    """The digest of the source code, and that of each file that the options name."""
+    training_scenes: tuple[HashedSource, ...] = ()
 
     @property
     def config(self) -> dict[str, Any]:
+        """The resolved settings, as config.yaml records them."""
         own = {"seed": self.seed, "device": self.device, "threads": self.threads}
         return {"method": self.method, "trainer": self.trainer, "data": asdict(self.data), **own}
 
     @cached_property
     def key(self) -> str:
-        """The name of its folder."""
-        return f"{self.name.replace('/', '-')}-{digest(self.config)}"
+        """The name of the run's folder."""
+        return f"{self.name.replace('/', '-')}-{digest(self.config)[:12]}"
 
     def stamp(self, *scenes: HashedSource) -> str:
-        """It changes with the code, and with the files of these scenes and of those that were trained on."""
-        seen = [(scene.source.name, scene.source.place, scene.hashes) for scene in (*scenes, *self.lessons)]
-        return digest([__version__, self.code, seen])
+        """Return a key that changes with the code, and with the files of ``scenes`` and of the training scenes."""
+        seen = [(scene.source.name, scene.source.place, scene.hashes) for scene in (*scenes, *self.training_scenes)]
+        return case_key(self.code, seen)
 
-    def records(self, folder: Path) -> list[Record | None]:
-        """What is stored for each scene; None where it is absent, damaged or out of date."""
-        return [_load(_case_path(folder, scene), self.stamp(scene)) for scene in self.scenes]
+    def cases(self, folder: Path) -> list[CachedCase | None]:
+        """Return the saved case of each scene, or None where it is absent, damaged or out of date."""
+        return [CaseCache(folder / "cases").load(self.stamp(scene)) for scene in self.scenes]
 
     def pending(self, folder: Path) -> list[HashedSource]:
-        """The scenes still to run. Failures are tried again, as their cause may have been the machine."""
-        pairs = zip(self.scenes, self.records(folder), strict=True)
-        return [scene for scene, record in pairs if record is None or record["row"]["status"] == "failed"]
+        """Return the scenes still to run. Failures are tried again, as their cause may have been the machine."""
+        saved = zip(self.scenes, self.cases(folder), strict=True)
+        return [scene for scene, case in saved if case is None or case.row["status"] == "failed"]
 
     def execute(self, folder: Path) -> Iterator[HashedSource]:
         """Train if need be, then score the pending scenes. Yields each once it is saved."""
@@ -91,8 +78,8 @@ class Trial:
             method = self.method | self._train(folder)
             for scene in self.pending(folder):
                 case = self._score(scene.source, method)
-                zones = {name: values[values.isfinite()].tolist() for name, values in case.zones.items()}
-                _save(_case_path(folder, scene), {"stamp": self.stamp(scene), "row": case.row, "zones": zones})
+                zones = {name: values[values.isfinite()].numpy() for name, values in case.zones.items()}
+                CaseCache(folder / "cases").save(self.stamp(scene), CachedCase(case.row, zones))
                 yield scene
 
     def _score(self, source: Source, method: Mapping[str, Any]) -> Case:
@@ -103,18 +90,18 @@ class Trial:
         return run_case(pair, method, label=self.name, device=self.device, seed=self.seed)
 
     def _train(self, folder: Path) -> dict[str, Any]:
-        """The options, such as a path to weights, with which the trained method is built."""
+        """Train, unless that is already done. Return the options, such as a path, that load the trained method."""
         if self.trainer is None:
             return {}
         record = _load(folder / "trained.json", self.stamp())
         if record is None or not all(map(os.path.exists, record["files"])):
             trained = train(
                 self.method,
-                [scene.source for scene in self.lessons],
+                [scene.source for scene in self.training_scenes],
                 out=folder / "trained.safetensors",
                 factor=self.data.factor,
                 trainer=self.trainer,
-                degradation=degradation_of(self.data),
+                degradation=Degradation(**self.data.degradation),
                 seed=self.seed,
                 device=self.device,
                 progress=False,
@@ -128,18 +115,13 @@ class Trial:
     def _describe(self, folder: Path) -> None:
         with atomic_path(folder / "config.yaml") as temporary:
             temporary.write_text(yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True), encoding="utf-8")
-        versions = {"sharpnet": __version__, "python": platform.python_version()}
-        versions |= {name: metadata.version(name) for name in _LIBRARIES}
-        inputs = {scene.source.name: scene.hashes for scene in (*self.scenes, *self.lessons)}
+        versions = {"sharpnet": __version__, "python": platform.python_version(), **library_versions()}
+        inputs = {scene.source.name: scene.hashes for scene in (*self.scenes, *self.training_scenes)}
         # Unless the config sets them, these come from each scene and not from the constructor's defaults.
         unset = {"factor", *TensorOptions.__annotations__} - self.method.keys()
         options = {name: option.default for name, option in catalog.options(self.method).items() if name not in unset}
         facts = {"seed": self.seed, "versions": versions, "platform": platform.platform(), "code": self.code}
         _save(folder / "run.json", facts | {"options": options, "inputs": inputs}, indent=2)
-
-
-def digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:12]
 
 
 @contextmanager
@@ -153,18 +135,14 @@ def _threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _case_path(folder: Path, scene: HashedSource) -> Path:
-    return folder / "cases" / f"{digest(scene.source.name)}.json"
-
-
-def _save(path: Path, record: Record, indent: int | None = None) -> None:
+def _save(path: Path, record: dict[str, Any], indent: int | None = None) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(
             json.dumps({"format": schema.FORMAT} | record, indent=indent, default=str) + "\n", encoding="utf-8"
         )
 
 
-def _load(path: Path, stamp: str) -> Record | None:
+def _load(path: Path, stamp: str) -> dict[str, Any] | None:
     try:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError):

@@ -1,4 +1,4 @@
-"""Running a Lightning module on one device or many, with logs and a checkpoint to resume from."""
+"""Run a Lightning module on one device or many, with logs and a checkpoint to resume from."""
 
 import logging
 import os
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Launch:
-    """See `NetworkTrainer`."""
+    """Where a training runs and how it logs: the devices on each node, the nodes, and the kind of logger."""
 
     devices: int
     nodes: int
@@ -35,7 +35,7 @@ class Launch:
         return self.devices * self.nodes > 1 and int(tasks) > 1
 
     def trainer(self, job: Job, epochs: int, logs: Path, resuming: bool) -> "Trainer":
-        """It checks once before the first epoch, and leaves ``last.ckpt`` in the job's work folder after each."""
+        """Return a Lightning trainer that validates before the first epoch, and saves ``last.ckpt`` after each."""
         from lightning import Trainer
         from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
         from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
@@ -77,7 +77,7 @@ class Launch:
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Its tips are about choices that users of this trainer do not make."""
+    """Silence Lightning's tips and warnings, which are about choices that sharpnet's users do not make."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:

@@ -1,7 +1,5 @@
-"""`train`: check everything, find the method's trainer, and give it a job that can be resumed."""
+"""Train a method: check the inputs, find its trainer, and give that a job which can be resumed."""
 
-import hashlib
-import json
 import os
 import shutil
 import sys
@@ -11,25 +9,28 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 
 from sharpnet._version import __version__
 from sharpnet.config import catalog
+from sharpnet.config.composer import Composer
 from sharpnet.data import Degradation, Source, find_sources
 from sharpnet.data.degradation import CLEAN, check_factor
-from sharpnet.errors import SharpnetError, unknown
+from sharpnet.errors import SharpnetError
 from sharpnet.io.database import peek
 from sharpnet.training.job import Job, blur_of, describe
 from sharpnet.utils import devices
-from sharpnet.utils.atomic import PathLike, check_output
-from sharpnet.utils.resources import shipped
+from sharpnet.utils.atomic import check_output
+from sharpnet.utils.fingerprint import digest, file_stamp
+from sharpnet.utils.paths import PathLike
 
 
 @dataclass(frozen=True)
 class Trained:
+    """The file that a training wrote, the options that load it, and a summary for the user."""
+
     path: Path
     options: dict[str, Any]
-    """With these, ``sharpen`` uses the result."""
+    """The options with which `sharpnet.sharpen` uses the trained file."""
     summary: str = field(repr=False)
 
 
@@ -60,17 +61,27 @@ def train(
         seed: It decides everything random.
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         progress: Whether to show the steps on standard error.
-        options: The method's own.
+        options: The method's own options.
+
+    Returns:
+        The file that was written, the options that load it, and a summary of the training.
 
     Raises:
         SharpnetError: For input that cannot be used. ``out`` is left as it was.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     quick = {"size": 2000, "epochs": 0}
+    ...     trained = train("example-srr", "simulated:2", out=Path(folder, "patches"), trainer=quick, progress=False)
+    >>> list(trained.options)
+    ['database']
     """
     name, config = catalog.resolve(method, guided=False)
     if method != name:  # A user's config of a shipped class writes a database that the class can read.
         name = catalog.resolve(config, guided=False)[0]
     config |= options
-    recipe = trainer_config(name, config, trainer or {})
-    learner, factor = catalog.build(recipe), check_factor(factor, "The data")
+    trainer_config = Composer().trainer(name, config, trainer or {})
+    run_trainer, factor = catalog.build(trainer_config), check_factor(factor, "The data")
     whole = round(factor) if factor.is_integer() else factor
     catalog.build(config, {"factor": whole} if "factor" in catalog.options(config) else {})  # It checks the options.
     if not isinstance(seed, int) or not 0 <= seed < 2**32:
@@ -85,9 +96,19 @@ def train(
         sources = _unseen(sources, base, name, factor, degradation)
 
     files = [path for source in sources for path in source.files] + ([base] if base else [])
-    states = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-    decisive = [__version__, config, recipe, factor, asdict(degradation), seed, [s.name for s in sources], states]
-    work, lines = _work_folder(target, decisive), []
+    states = [(path, *(file_stamp(path) or ())) for path in files]
+    # Source code is left out, so that a training can resume after a bug in its trainer is fixed.
+    settings = [
+        __version__,
+        config,
+        trainer_config,
+        factor,
+        asdict(degradation),
+        seed,
+        [s.name for s in sources],
+        states,
+    ]
+    work, lines = _work_folder(target, settings), []
 
     def say(line: str) -> None:
         lines.append(line)
@@ -99,7 +120,7 @@ def train(
     try:
         with torch.random.fork_rng([place] if place.type == "cuda" else []):
             torch.manual_seed(seed)
-            loading = dict(learner(job))
+            loading = dict(run_trainer(job))
     except SharpnetError:
         if work.is_dir() and not any(work.iterdir()):
             shutil.rmtree(work.parent, ignore_errors=True)
@@ -108,29 +129,8 @@ def train(
     return Trained(target, loading, "\n".join(lines))
 
 
-def trainer_name(method: Mapping[str, Any]) -> str | None:
-    """The trainer that a method's config names."""
-    about = method.get("about")
-    return about.get("trainer") if isinstance(about, Mapping) else None
-
-
-def trainer_config(
-    name: str, method: Mapping[str, Any], given: Mapping[str, Any], folders: Sequence[Path] = ()
-) -> dict[str, Any]:
-    """The config of a method's trainer, from the user's ``folders`` or the shipped ones, with the ``given`` options."""
-    if given.get("_target_"):
-        return dict(given)
-    if (own := trainer_name(method)) is None:
-        trainable = [each for each in catalog.names() if trainer_name(catalog.config(each))]
-        raise SharpnetError(f"{name} needs no training. Use it as it is, or train one of: {', '.join(trainable)}.")
-    places = [folder / "trainer" for folder in (shipped("configs"), *reversed(folders))]
-    paths = {path.stem: path for place in places for path in place.glob("*.yaml")}
-    if own not in paths:
-        raise unknown(f"trainer of {name}", own, sorted(paths))
-    return {**given, **yaml.safe_load(paths[own].read_bytes())} | {k: v for k, v in given.items() if k != "_target_"}
-
-
 def _unseen(sources: list[Source], base: Path, name: str, factor: float, degradation: Degradation) -> list[Source]:
+    """Return the sources that the database ``base`` has not seen. It must have the same factor and blur."""
     header = peek(base, name)
     made = {"factor": header.factor} | header.footprint
     for key, value in ({"factor": factor} | blur_of(degradation)).items():
@@ -145,10 +145,10 @@ def _unseen(sources: list[Source], base: Path, name: str, factor: float, degrada
     return new
 
 
-def _work_folder(out: Path, decisive: object) -> Path:
-    """A folder beside ``out`` that is named after what decides the result. Those of other settings are removed."""
+def _work_folder(out: Path, settings: object) -> Path:
+    """Make a folder for checkpoints beside ``out``, named after the settings. Remove those of other settings."""
     parent = out.with_name(f".{out.name}.training")
-    work = parent / hashlib.sha256(json.dumps(decisive, sort_keys=True, default=str).encode()).hexdigest()[:12]
+    work = parent / digest(settings)[:12]
     if not work.is_dir():
         shutil.rmtree(parent, ignore_errors=True)
     try:

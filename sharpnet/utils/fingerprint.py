@@ -110,9 +110,9 @@ def code_digest(targets: Iterable[str] = ()) -> str:
     while waiting:
         name = waiting.pop()
         places = _locate(name)
-        installed = any(_INSTALL_FOLDERS.intersection(place.parts) for place in places)
-        if installed and name not in own:
-            found[name] = [file_stamp(place / "__init__.py" if place.is_dir() else place) for place in places]
+        if any(_INSTALL_FOLDERS.intersection(place.parts) for place in places):  # Too large to read through.
+            entries = [place / "__init__.py" if place.is_dir() else place for place in places]
+            found[name] = list(map(file_stamp, sorted(_python_files(places).values()) if name in own else entries))
             continue
         files = _python_files(places)
         found[name] = _never_equal() if name in own and not files else _source_digests(files)

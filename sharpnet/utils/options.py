@@ -24,12 +24,19 @@ _WORDS: dict[Any, str] = {
 
 
 class Option(NamedTuple):
+    """The type annotation and the default of one keyword."""
+
     kind: Any
     default: Any
 
 
 def options_of(target: Callable[..., Any]) -> dict[str, Option]:
-    """The keywords that ``target`` takes, including those of a ``**options: Unpack[SomeTypedDict]``."""
+    """Return the keywords that ``target`` takes, including those of a ``**options: Unpack[SomeTypedDict]``.
+
+    >>> def blur(width: float = 1.0): ...
+    >>> options_of(blur)
+    {'width': Option(kind=<class 'float'>, default=1.0)}
+    """
     function = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
     try:
         hints = typing.get_type_hints(function)
@@ -47,7 +54,7 @@ def options_of(target: Callable[..., Any]) -> dict[str, Option]:
 
 
 def takes_anything(target: Callable[..., Any]) -> bool:
-    """Whether ``target`` has a ``**keywords`` that does not say which."""
+    """Return whether ``target`` has a ``**keywords`` whose names are not declared."""
     rest = [p for p in inspect.signature(target).parameters.values() if p.kind is p.VAR_KEYWORD]
     return any(typing.get_origin(p.annotation) is not typing.Unpack and "Unpack" not in str(p.annotation) for p in rest)
 
@@ -61,6 +68,7 @@ def _inherited_default(target: Any, name: str) -> Any:
 
 
 def check(given: Mapping[str, Any], known: Mapping[str, Option], owner: str) -> None:
+    """Refuse an option that is not ``known``, or whose value has the wrong type. ``owner`` is for the message."""
     for name, value in given.items():
         if name not in known:
             raise unknown(f"option of {owner}", name, known)
@@ -69,7 +77,11 @@ def check(given: Mapping[str, Any], known: Mapping[str, Option], owner: str) -> 
 
 
 def fits(value: Any, kind: Any) -> bool:
-    """Whether a value suits an annotation. Kinds that a config file cannot spell accept anything."""
+    """Return whether a value suits a type annotation. Types that a config file cannot spell accept anything.
+
+    >>> fits(3, float), fits(True, int), fits([1, 2], tuple[int, int] | None)
+    (True, False, True)
+    """
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
         return any(fits(value, choice) for choice in arguments)
@@ -88,6 +100,11 @@ def fits(value: Any, kind: Any) -> bool:
 
 
 def describe(kind: Any) -> str:
+    """Put a type annotation into words.
+
+    >>> describe(int | None)
+    'a whole number or null'
+    """
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
         return " or ".join(map(describe, arguments))

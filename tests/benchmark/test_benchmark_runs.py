@@ -15,9 +15,9 @@ from PIL import Image
 
 from sharpnet import SharpnetError, SharpnetWarning
 from sharpnet.benchmark import export_pairs, read_results, run, run_case, runner
-from sharpnet.benchmark.case_cache import Store
+from sharpnet.benchmark.case_cache import CaseCache
 from sharpnet.benchmark.ranking import CAVEAT
-from sharpnet.benchmark.report import Album
+from sharpnet.benchmark.report import MapPages
 from sharpnet.data import Degradation, find_sources, make_pair
 from sharpnet.io.inputs.coarse import read_raster
 
@@ -38,11 +38,11 @@ def finished(tmp_path_factory, save, cli):
 
 
 @pytest.fixture
-def played(monkeypatch):
-    """The methods that runs really play. No report is drawn."""
-    labels, play = [], runner.run_candidate
+def ran(monkeypatch):
+    """The methods that are really run. No report is drawn."""
+    labels, original = [], runner.run_candidate
     monkeypatch.setattr(runner, "write_report", lambda *_: None)
-    monkeypatch.setattr(runner, "run_candidate", lambda *args: labels.append(args[1].label) or play(*args))
+    monkeypatch.setattr(runner, "run_candidate", lambda *args: labels.append(args[1].label) or original(*args))
     return labels
 
 
@@ -85,9 +85,9 @@ def test_the_maps_hold_the_real_values(finished, pair):
 
 def test_the_maps_share_a_budget():
     for scenes, methods in (24, 25), (2000, 40):
-        album = Album([str(number) for number in range(scenes)], methods)
-        assert scenes // album.step * methods * album.side**2 <= 7e6
-    assert Album(list("abcdefghijkl") * 2, 25).step == 1
+        maps = MapPages([str(number) for number in range(scenes)], methods)
+        assert scenes // maps.step * methods * maps.side**2 <= 7e6
+    assert MapPages(list("abcdefghijkl") * 2, 25).step == 1
 
 
 def test_the_report_works_in_a_browser(finished):
@@ -117,9 +117,9 @@ def test_the_report_works_in_a_browser(finished):
     assert not problems
 
 
-def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, played, monkeypatch):
+def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, ran, monkeypatch):
     options = {"methods": ["nearest", "bilinear"], "degradation": Degradation(noise=0.3), "progress": False}
-    whole, save = run("simulated:2", tmp_path / "whole", **options), Store.save
+    whole, save = run("simulated:2", tmp_path / "whole", **options), CaseCache.save
 
     def save_three(store, *args):
         if len(list(store.folder.glob("*.npz"))) == 3:
@@ -127,32 +127,32 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, played, monkey
         save(store, *args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "save", save_three)
+        patch.setattr(CaseCache, "save", save_three)
         with pytest.raises(KeyboardInterrupt):
             run("simulated:2", tmp_path / "out", **options)
     assert not (tmp_path / "out" / "results.csv").exists()
     damaged = next((tmp_path / "out" / "cases").iterdir())
     damaged.write_bytes(damaged.read_bytes()[:500])
-    played.clear()
+    ran.clear()
     resumed = run("simulated:2", tmp_path / "out", **options)
-    assert len(played) == 2
+    assert len(ran) == 2
     assert [row["rmse"] for row in resumed] == [row["rmse"] for row in whole]
 
 
-def test_a_case_runs_again_when_anything_about_it_changes(tmp_path, played, outside):
-    def plays(text="", **options):
-        played.clear()
+def test_a_case_runs_again_when_anything_about_it_changes(tmp_path, ran, outside):
+    def rerun(text="", **options):
+        ran.clear()
         run("simulated:1", tmp_path / "out", methods=["nearest", outside("Repeat", text=text)], **options)
-        return list(played)
+        return list(ran)
 
-    assert (plays(), plays(), plays("offset: 1")) == (["nearest", "repeat"], [], ["repeat"])
-    assert plays(degradation=Degradation(noise=0.1)) == ["nearest", "repeat"]
+    assert (rerun(), rerun(), rerun("offset: 1")) == (["nearest", "repeat"], [], ["repeat"])
+    assert rerun(degradation=Degradation(noise=0.1)) == ["nearest", "repeat"]
     with open(Path(outside("Repeat")).with_name("my_networks.py"), "a") as file:
         file.write("# edited\n")
-    assert plays() == ["repeat"]
+    assert rerun() == ["repeat"]
 
 
-def test_a_case_that_keeps_killing_the_process_is_given_up(tmp_path, played):
+def test_a_case_that_keeps_killing_the_process_is_given_up(tmp_path, ran):
     run("simulated:1", tmp_path, methods=["nearest"])
     (case,) = (tmp_path / "cases").iterdir()
     case.unlink()
@@ -168,7 +168,7 @@ def test_failures_reach_the_report_as_text(tmp_path, outside, cli):
     assert "&lt;b&gt;no&lt;/b&gt; luck" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
-def test_another_tool_joins_through_rasters(tmp_path, played, save, cli):
+def test_another_tool_joins_through_rasters(tmp_path, ran, save, cli):
     cli("benchmark", "simulated:1", "-o", tmp_path / "pairs", "--export")
     folder = tmp_path / "pairs" / "simulated-1" / "x4"
     assert sorted(path.stem for path in folder.iterdir()) == ["coarse", "guide1", "guide2", "truth"]

@@ -8,7 +8,7 @@ from scipy import stats
 
 from sharpnet import SharpnetError
 from sharpnet.benchmark import read_results
-from sharpnet.benchmark.leaderboard import Board, interval, paired_test
+from sharpnet.benchmark.leaderboard import Leaderboard, interval, paired_test
 from sharpnet.benchmark.results_csv import write_results
 
 
@@ -44,10 +44,14 @@ def test_more_dates_of_the_same_places_add_no_certainty():
 
 
 def test_a_method_that_skips_the_hard_scenes_gets_no_rank():
-    board = Board(rows_of(plain=[1, 1, 1], picky=[0.3], good=[0.25, 0.5, 1]))
-    assert [(entry.method, entry.rank) for entry in board.standings] == [("good", 1), ("plain", 2), ("picky", None)]
-    assert (board.standings[0].ratio, board.standings[0].worst) == pytest.approx((0.5, 1))
-    assert board.compare("picky", "good")[0] == pytest.approx(1.2)
+    leaderboard = Leaderboard(rows_of(plain=[1, 1, 1], picky=[0.3], good=[0.25, 0.5, 1]))
+    assert [(entry.method, entry.rank) for entry in leaderboard.standings] == [
+        ("good", 1),
+        ("plain", 2),
+        ("picky", None),
+    ]
+    assert (leaderboard.standings[0].ratio, leaderboard.standings[0].worst) == pytest.approx((0.5, 1))
+    assert leaderboard.compare("picky", "good")[0] == pytest.approx(1.2)
 
 
 def test_names_stay_text_and_come_back(tmp_path):

@@ -12,9 +12,9 @@ from scenes import world
 
 import sharpnet
 from sharpnet.config import catalog
+from sharpnet.config.composer import Composer
 from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.synthetic.landscape import landscape
-from sharpnet.training.run import trainer_config, trainer_name
 
 QUICK = {"size": 600, "epochs": 0}
 """Trainer options that keep a test short. Each reaches the trainers that take it."""
@@ -45,10 +45,10 @@ def quickened(trainer):
 def trained_options(name):
     """The options that give a method a tiny database; none if it needs none."""
     config = catalog.config(name)
-    if trainer_name(config) is None or "database" not in catalog.options(config):
+    if catalog.trainer_name(config) is None or "database" not in catalog.options(config):
         return {}
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    quick = quickened(trainer_config(name, config, {}))
+    quick = quickened(Composer().trainer(name, config, {}))
     archive = write_archive(folder / "archive")
     return sharpnet.train(name, archive, out=folder / "db", trainer=quick, device="cpu", progress=False).options

@@ -7,8 +7,8 @@ import pytest
 from archives import quickened
 
 from sharpnet.config import catalog
+from sharpnet.config.composer import GROUPS
 from sharpnet.sweep import figures, sweep
-from sharpnet.sweep.hydra_config import GROUPS
 from sharpnet.sweep.plan import make_plan
 from sharpnet.utils.resources import shipped
 
@@ -39,8 +39,8 @@ def test_experiment(name, tiny, elsewhere, tmp_path):
         untried -= {None, *point.labels.items()}
         run = replace(point.run, trainer=point.run.trainer and quickened(point.run.trainer))
         list(run.execute(tmp_path / run.key))
-        (record,) = run.records(tmp_path / run.key)
-        assert (record["row"]["status"], record["row"]["reason"]) == ("ok", ""), point.labels
+        (case,) = run.cases(tmp_path / run.key)
+        assert (case.row["status"], case.row["reason"]) == ("ok", ""), point.labels
 
 
 def test_methods(tiny, tmp_path):
@@ -49,15 +49,40 @@ def test_methods(tiny, tmp_path):
     assert_scored(outcome)
 
 
-def test_data_and_trainers(tmp_path):
-    groups = ["data=glob(*)", "trainer=glob(*)"]
-    outcome = sweep(["method=bicubic", "data.root=simulated:1", *groups], out=tmp_path)
+def test_each_data_preset_makes_other_pairs(tiny, tmp_path):
+    outcome = sweep(["method=bicubic", f"data.root={tiny}", "data=glob(*)"], out=tmp_path)
     assert_scored(outcome)
     assert len({row["rmse"] for row in outcome.summary}) == len(names("data"))
 
 
-@pytest.mark.parametrize("name", names("launcher"))
-def test_launcher_composes(name):
-    plan = make_plan([f"launcher={name}", "method=bicubic"])
-    assert plan.composer.compose(plan.shared).hydra.launcher._target_.endswith("Launcher")
-    assert plan.name == make_plan(["method=bicubic"]).name
+def test_each_method_gets_the_trainer_that_is_asked_for(tiny, elsewhere):
+    common = ["method=bicubic,climatology,example-srr,sharpnet", f"data.root={tiny}", f"data.train={elsewhere}"]
+
+    def trainers(name):
+        runs = make_plan([*common, f"trainer={name}"]).runs
+        return [run.trainer and run.trainer["_target_"].rpartition(".")[2] for run in runs]
+
+    classes = {"climatology": "ClimatologyTrainer", "patches": "PatchTrainer", "networks": "NetworkTrainer"}
+    expected = {"none": [None] * 4, "auto": [None, *classes.values()]}
+    expected |= {name: [None, kind, kind, kind] for name, kind in classes.items()}
+    assert {name: trainers(name) for name in names("trainer")} == expected
+
+
+def test_a_trainer_makes_a_method_usable(elsewhere, tmp_path):
+    arguments = ["method=climatology", "trainer=none,climatology", f"data.root={elsewhere}"]
+    untrained, trained = sweep(arguments, out=tmp_path).rows
+    assert (untrained["status"], trained["status"]) == ("skipped", "ok")
+    assert trained["ratio"] < 0.9
+
+
+def test_each_launcher_config_chooses_its_own_launcher():
+    plans = {name: make_plan([f"launcher={name}", "method=bicubic"]) for name in names("launcher")}
+    launchers = {
+        name: plan.composer.compose(plan.shared | {"threads": "3"}).hydra.launcher for name, plan in plans.items()
+    }
+    classes = {
+        name: launcher._target_.rpartition(".")[2].removesuffix("Launcher") for name, launcher in launchers.items()
+    }
+    assert classes == {"serial": "Basic", "joblib": "Joblib", "submitit": "Local", "slurm": "Slurm"}
+    assert launchers["slurm"].cpus_per_task == 3
+    assert len({plan.name for plan in plans.values()}) == 1

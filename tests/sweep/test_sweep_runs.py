@@ -7,12 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import hydra
 import pytest
 import yaml
 from click.testing import CliRunner
 
 from sharpnet import SharpnetError
 from sharpnet.benchmark import run_case
+from sharpnet.benchmark.case_cache import CaseCache
 from sharpnet.cli import commands
 from sharpnet.config import catalog
 from sharpnet.data import Degradation, find_sources, make_pair
@@ -31,6 +33,8 @@ class Offset(torch.nn.Module):
         self.factor, self.offset = factor, offset
 
     def forward(self, coarse, guides=None, mask=None):
+        with open(__file__ + ".pids", "a") as log:
+            print(os.getpid(), file=log)
         if self.offset == 1 and os.environ.get("DIE_AT_ONE"):
             os._exit(9)  # As abrupt as a kill: nothing is cleaned up.
         if self.offset < 0:
@@ -92,7 +96,7 @@ def numbers(folder):
 
 
 def cases(folder):
-    return {path: path.stat().st_mtime_ns for path in folder.glob("runs/*/cases/*.json")}
+    return {path: path.stat().st_mtime_ns for path in folder.glob("runs/*/cases/*.npz")}
 
 
 def test_a_sweep_scores_like_the_benchmark_and_records_each_run(tiny, tmp_path, monkeypatch):
@@ -128,7 +132,10 @@ def serial(own, tiny, tmp_path_factory):
 @pytest.mark.parametrize("launcher", [["launcher=joblib", "launcher.n_jobs=2"], ["launcher=submitit"]], ids=str)
 def test_parallel_launchers_give_the_serial_numbers(launcher, serial, own, tmp_path):
     arguments, expected = serial
+    (log := own / "swept_module.py.pids").unlink()
     assert numbers(sweep([*arguments, *launcher], config_dirs=[own], out=tmp_path).folder) == expected
+    assert str(os.getpid()) not in log.read_text().split()
+    assert (tmp_path / ".submitit").is_dir() == ("launcher=submitit" in launcher)
 
 
 def test_a_killed_sweep_resumes_to_the_same_numbers(serial, own, tmp_path):
@@ -149,10 +156,10 @@ def test_only_changed_or_damaged_cases_run_again(write_scene, tmp_path):
     arguments = ["method=bicubic", f"data.root={root}"]
     before, first = sweep(arguments, out=out).rows, cases(out)
     write_scene(root / "a", seed=1)
-    next(path for path in first if json.loads(path.read_text())["row"]["scene"] == "b").write_text("{")
+    next(path for path in first if CaseCache(path.parent).load(path.stem).row["scene"] == "b").write_text("{")
     after = sweep(arguments, out=out).rows
     assert [old["rmse"] == new["rmse"] for old, new in zip(before, after, strict=True)] == [False, True, True]
-    assert len(first.items() & cases(out).items()) == 1
+    assert len(cases(out).items() - first.items()) == 2
     sweep(arguments, out=out, fresh=True)
     assert not first.items() & cases(out).items()
     assert [row["scene"] for row in sweep([*arguments, "data.scenes=[a,c*]"], out=out).rows] == ["a", "c"]
@@ -261,3 +268,27 @@ def test_listing_and_dry_run(tmp_path):
     dry = CliRunner().invoke(commands, ["sweep", "data.factor=4,6", "--dry-run", "-o", str(tmp_path / "out")])
     assert "data.factor=6" in dry.stdout
     assert not (tmp_path / "out").exists()
+
+
+def test_a_users_config_comes_before_the_shipped_one(tmp_path):
+    folder = tmp_path / "é [a], 'b'"
+    (folder / "method").mkdir(parents=True)
+    (folder / "method" / "atpk.yaml").write_text("_target_: sharpnet.methods.ATPRK")
+    assert make_plan(["method=atpk"], [folder]).runs[0].method == {"_target_": "sharpnet.methods.ATPRK"}
+
+
+def test_the_callers_own_hydra_application_is_left_working(tmp_path):
+    (tmp_path / "app.yaml").write_text("answer: 42")
+    with hydra.initialize_config_dir(str(tmp_path), version_base="1.3"):
+        assert make_plan(["method=atpk"]).runs[0].name == "atpk"
+        assert hydra.compose("app").answer == 42
+
+
+def test_a_negative_swept_value_stays_a_number(own, tiny, tmp_path):
+    sweep(["method=offset", "method.offset=-1,0", f"data.root={tiny}"], config_dirs=[own], out=tmp_path)
+    assert [row["method.offset"] for row in numbers(tmp_path)] == ["-1", "0"]
+
+
+def test_one_place_cannot_serve_to_train_and_to_score(own, tiny):
+    with pytest.raises(SharpnetError, match=r"can be held out\. Give data\.train"):
+        make_plan(["method=offset", "trainer=auto", f"data.root={tiny}"], [own])

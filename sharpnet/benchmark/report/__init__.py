@@ -1,6 +1,6 @@
-"""report.html: one file that needs no network."""
+"""The benchmark's report.html, a single file that needs no network."""
 
-from sharpnet.benchmark.report.maps import Album
-from sharpnet.benchmark.report.page import Protocol, write_report
+from sharpnet.benchmark.report.maps import MapPages
+from sharpnet.benchmark.report.page import RunDescription, write_report
 
-__all__ = ["Album", "Protocol", "write_report"]
+__all__ = ["MapPages", "RunDescription", "write_report"]

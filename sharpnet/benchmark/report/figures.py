@@ -1,4 +1,4 @@
-"""The report's charts. matplotlib is imported here, and this module only when a report is written."""
+"""The report's charts. This module loads matplotlib, so it is imported only when a report is written."""
 
 import io
 import itertools
@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import Bbox
 
-from sharpnet.benchmark.case_cache import Record
-from sharpnet.benchmark.leaderboard import Board
+from sharpnet.benchmark.case_cache import CachedCase
+from sharpnet.benchmark.leaderboard import Leaderboard
 
 _INK, _ACCENT, _MUTED = "#1c2430", "#0b6e99", "#9aa4b1"
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#56b4e9")  # After Okabe and Ito.
@@ -33,18 +33,19 @@ STYLE = {
 }
 
 
-def draw_all(boards: Mapping[float, Board], records: Sequence[Record]) -> dict[str, bytes]:
-    """SVG files by name."""
+def draw_all(leaderboards: Mapping[float, Leaderboard], records: Sequence[CachedCase]) -> dict[str, bytes]:
+    """Return every chart as SVG, by name."""
     with rc_context(STYLE):  # type: ignore[arg-type]
-        figures = {"factors": against_factor(boards)}
-        for factor, board in boards.items():
-            figures[f"speed-x{factor:g}"] = against_speed(board)
-            figures[f"zones-x{factor:g}"] = zones(board, [r for r in records if r.row["factor"] == factor])
+        figures = {"factors": against_factor(leaderboards)}
+        for factor, leaderboard in leaderboards.items():
+            figures[f"speed-x{factor:g}"] = against_speed(leaderboard)
+            figures[f"zones-x{factor:g}"] = zones(leaderboard, [r for r in records if r.row["factor"] == factor])
         return {name: _svg(figure) for name, figure in figures.items() if figure is not None}
 
 
-def against_speed(board: Board) -> Figure | None:
-    timed = [(board.summary(entry.method, "seconds"), entry) for entry in board.standings]
+def against_speed(leaderboard: Leaderboard) -> Figure | None:
+    """Plot each method's error against its time, and mark those that no other beats on both."""
+    timed = [(leaderboard.summary(entry.method, "seconds"), entry) for entry in leaderboard.standings]
     timed = sorted(((seconds, entry) for seconds, entry in timed if seconds > 0), key=lambda item: item[0])
     if not timed:
         return None
@@ -64,13 +65,15 @@ def against_speed(board: Board) -> Figure | None:
     return figure
 
 
-def against_factor(boards: Mapping[float, Board]) -> Figure | None:
-    """Over the scenes that every factor has, and the methods that have them all, so that only the factor varies."""
-    if len(boards) < 2:
+def against_factor(leaderboards: Mapping[float, Leaderboard]) -> Figure | None:
+    """Plot error against factor, using only the scenes and methods that every factor has."""
+    if len(leaderboards) < 2:
         return None
-    scenes = set.intersection(*({scene for scene, _ in board.pairs} for board in boards.values()))
-    shared = [Board(row for row in board.rows if row["scene"] in scenes) for board in boards.values()]
-    ranked = [{entry.method: entry.ratio for entry in board.standings if entry.rank} for board in shared]
+    scenes = set.intersection(*({scene for scene, _ in leaderboard.pairs} for leaderboard in leaderboards.values()))
+    shared = [
+        Leaderboard(row for row in leaderboard.rows if row["scene"] in scenes) for leaderboard in leaderboards.values()
+    ]
+    ranked = [{entry.method: entry.ratio for entry in leaderboard.standings if entry.rank} for leaderboard in shared]
     ratios = {name: [each[name] for each in ranked] for name in ranked[0] if all(name in each for each in ranked)}
     if not ratios:
         return None
@@ -78,25 +81,25 @@ def against_factor(boards: Mapping[float, Board]) -> Figure | None:
     colours = {"bicubic": _INK} | dict(zip(best, _COLOURS, strict=False))
     figure = Figure((10.5, max(4.2, 0.2 * len(ratios) + 1)), layout="constrained")
     left, right = figure.subplots(1, 2)
-    errors = {name: [board.summary(name, "rmse") for board in shared] for name in ratios}
+    errors = {name: [leaderboard.summary(name, "rmse") for leaderboard in shared] for name in ratios}
     for axes, lines in ((left, errors), (right, ratios)):
         for name, values in lines.items():
             named = name in colours
             style = {"color": colours.get(name, _MUTED), "lw": 1.8 if named else 0.8, "zorder": 2 + named}
-            axes.plot(list(boards), values, "o-", ms=4 if named else 2.5, **style)
-        axes.set_xticks(list(boards), [f"{factor:g}" for factor in boards])
+            axes.plot(list(leaderboards), values, "o-", ms=4 if named else 2.5, **style)
+        axes.set_xticks(list(leaderboards), [f"{factor:g}" for factor in leaderboards])
         axes.set_xlabel(f"Factor ({len(scenes)} scenes)")
     left.set_ylabel(f"Mean RMSE {shared[0].unit and f'({shared[0].unit})'}")
     _ratio_axis(right, list(itertools.chain(*ratios.values())))
-    _name_lines(right, {name: (max(boards), values[-1]) for name, values in ratios.items()}, colours)
+    _name_lines(right, {name: (max(leaderboards), values[-1]) for name, values in ratios.items()}, colours)
     return figure
 
 
-def zones(board: Board, records: Sequence[Record]) -> Figure | None:
-    """Pereira's box plots: each metric over the windows of all scenes."""
+def zones(leaderboard: Leaderboard, records: Sequence[CachedCase]) -> Figure | None:
+    """Draw box plots of each metric over the zones of all scenes, after Pereira 2018."""
     if not any(len(record.zones.get("rmse", ())) for record in records):
         return None
-    entries = board.standings
+    entries = leaderboard.standings
     figure = Figure((10.5, 0.27 * len(entries) + 0.9), layout="constrained")
     panels = figure.subplots(1, len(_ZONAL), sharey=True)
     for axes, (metric, title) in zip(panels, _ZONAL.items(), strict=True):
@@ -165,7 +168,7 @@ def _name_points(axes: Axes, points: Mapping[str, tuple[float, float]]) -> None:
 
 
 def _name_lines(axes: Axes, ends: Mapping[str, tuple[float, float]], colours: Mapping[str, str]) -> None:
-    """The names evenly down the right side, in the order of the lines' ends."""
+    """Write the lines' names evenly down the right side, in the order of their ends."""
     order = sorted(ends, key=lambda name: ends[name][1])
     for name, height in zip(order, (np.arange(len(order)) + 0.5) / len(order), strict=True):
         line = {"arrowstyle": "-", "color": "#d3d9e0", "lw": 0.6, "relpos": (0, 0.5)}

@@ -1,4 +1,4 @@
-"""Filling the report's template."""
+"""Fill the report's template, and write it."""
 
 import base64
 import math
@@ -15,9 +15,9 @@ import torch
 
 from sharpnet._version import __version__
 from sharpnet.benchmark import leaderboard_text
-from sharpnet.benchmark.case_cache import Record
-from sharpnet.benchmark.leaderboard import FEWEST_PLACES, RESAMPLES, Board, by_factor
-from sharpnet.benchmark.report.maps import Album
+from sharpnet.benchmark.case_cache import CachedCase
+from sharpnet.benchmark.leaderboard import FEWEST_PLACES, RESAMPLES, Leaderboard, by_factor
+from sharpnet.benchmark.report.maps import MapPages
 from sharpnet.benchmark.results_csv import Row
 from sharpnet.data import Degradation
 from sharpnet.utils.atomic import atomic_path
@@ -47,8 +47,8 @@ _LEADING = ("rmse", "ssim", "sm", "conservation", "filled", "seconds", "peak_mb"
 
 
 @dataclass(frozen=True)
-class Protocol:
-    """How the run was made."""
+class RunDescription:
+    """The data and the settings of a benchmark, as its report states them."""
 
     root: str
     about: Mapping[str, str]
@@ -61,30 +61,31 @@ class Protocol:
 
     @property
     def title(self) -> str:
-        """Enough of the path to name the data, and too little to publish the user's folders."""
+        """The name of the data, without the user's folders above it."""
         path = Path(self.root)
         path = path.resolve() if path.exists() else path
         return "/".join(path.parts[-2:]) if path.name in ("train", "val", "test") else path.name
 
     @property
     def machine(self) -> str:
+        """The device that the methods ran on, in words."""
         if self.device.type == "cuda":
             return torch.cuda.get_device_name(self.device)
         return f"{platform.machine()} CPU, {leaderboard_text.counted(torch.get_num_threads(), 'thread')}"
 
 
-def write_report(folder: Path, records: Sequence[Record], album: Album, protocol: Protocol) -> None:
-    """FOLDER/report.html, and its charts again as FOLDER/figures/NAME.svg."""
+def write_report(folder: Path, records: Sequence[CachedCase], maps: MapPages, protocol: RunDescription) -> None:
+    """Write FOLDER/report.html, and its charts again as FOLDER/figures/NAME.svg."""
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
     from matplotlib import colormaps
 
     from sharpnet.benchmark.report.figures import draw_all
 
     rows = [record.row for record in records]
-    boards = by_factor(rows)
+    leaderboards = by_factor(rows)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A label in a script that the font lacks.
-        figures = draw_all(boards, records)
+        figures = draw_all(leaderboards, records)
     _save_figures(folder / "figures", figures)
     colours = {name: colormaps[name](np.linspace(0, 1, 256), bytes=True) for name in ("inferno", "RdBu_r", "viridis")}
     environment = Environment(
@@ -99,10 +100,10 @@ def write_report(folder: Path, records: Sequence[Record], album: Album, protocol
     }
     page = environment.get_template("report.html.jinja").render(
         protocol=protocol,
-        boards={f"{factor:g}": board for factor, board in boards.items()},
+        leaderboards={f"{factor:g}": leaderboard for factor, leaderboard in leaderboards.items()},
         figures={name: base64.b64encode(svg).decode() for name, svg in figures.items()},
-        album=album,
-        data={"pages": album.pages, "colours": {name: table[:, :3].tolist() for name, table in colours.items()}},
+        maps=maps,
+        data={"pages": maps.pages, "colours": {name: table[:, :3].tolist() for name, table in colours.items()}},
         scenes=len({row["scene"] for row in rows}),
         omitted=_omitted(rows),
         versions=f"sharpnet {__version__}, PyTorch {torch.__version__}, Python {platform.python_version()}",
@@ -126,7 +127,7 @@ def _save_figures(folder: Path, figures: Mapping[str, bytes]) -> None:
 
 
 def _omitted(rows: Sequence[Row]) -> list[tuple[str, str, list[str], list[str]]]:
-    """Each status and reason, with the methods and the pairs that share it. Failures come first."""
+    """Return each status and reason, with the methods and the pairs that share it. Failures come first."""
     pairs, methods = defaultdict(list), defaultdict(list)
     for row in rows:
         if row["status"] != "ok":
@@ -137,7 +138,7 @@ def _omitted(rows: Sequence[Row]) -> list[tuple[str, str, list[str], list[str]]]
 
 
 def _tint(ratio: float) -> str:
-    """Blue under 1 and orange above, in full at a half and at double."""
+    """Return a cell's colour: blue for a ratio under 1 and orange above, strongest at a half and at double."""
     if math.isnan(ratio):
         return "none"
     strength = min(abs(math.log2(max(ratio, 1e-6))), 1)
@@ -147,8 +148,8 @@ def _tint(ratio: float) -> str:
 class _Ruler:
     """Places ratios along the leaderboard's interval bars, in percent, on a logarithmic scale."""
 
-    def __init__(self, board: Board) -> None:
-        ends = np.log([1, *(end for entry in board.standings for end in (entry.ratio, *entry.interval))])
+    def __init__(self, leaderboard: Leaderboard) -> None:
+        ends = np.log([1, *(end for entry in leaderboard.standings for end in (entry.ratio, *entry.interval))])
         self.low, self.high = max(np.nanmin(ends), -3) - 0.02, min(np.nanmax(ends), 2.3) + 0.02
 
     def __call__(self, ratio: float) -> float:

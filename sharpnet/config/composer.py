@@ -1,4 +1,4 @@
-"""Hydra's composition and override grammar, with errors that name the cause and the remedy."""
+"""Compose configs with Hydra, and turn its errors into messages that name the cause and the remedy."""
 
 import copy
 import difflib
@@ -7,32 +7,31 @@ import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import yaml
-
-# Hydra's public entry points either own the process's arguments or cannot hand a loader to a launcher.
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.utils import create_config_search_path
+from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.core.utils import JobRuntime, setup_globals
+from hydra.core.override_parser.types import Glob, Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 
+from sharpnet.config import catalog, schema
 from sharpnet.errors import SharpnetError, unknown
-from sharpnet.sweep import schema
+from sharpnet.utils.paths import PathLike
 from sharpnet.utils.resources import shipped
 
 GROUPS = ("method", "data", "trainer", "launcher", "experiment")
 MOST_RUNS = 10_000
 
 _OPEN = ("method.", "trainer.")  # Their keys come from a constructor, so the config need not list them.
+_PATH_KEYS = ("data.root", "data.train", "method.database")
 _PACKAGED = {"experiment": "experiment@_global_"}
 _EXTRAS = {"joblib": "joblib", "submitit_local": "submitit", "submitit_slurm": "submitit"}
 _PLAIN = re.compile(r"[A-Za-z][\w\-/.]*", re.ASCII)
@@ -40,34 +39,39 @@ _WORDS = ("null", "true", "false", "inf", "nan")
 
 
 class Composer:
-    """The shipped configs, under those in the user's ``folders``."""
+    """Composes settings from config files and overrides.
 
-    def __init__(self, folders: Sequence[str | os.PathLike[str]] = ()) -> None:
+    Args:
+        folders: The user's config folders. Their files come before the shipped ones.
+
+    >>> name, settings = Composer().resolve({"method": "atprk", "data": "gaussian", "method.neighbours": "3"})
+    >>> name, settings.data.width, settings.method["neighbours"]
+    ('atprk', 0.4, 3)
+    """
+
+    def __init__(self, folders: Sequence[PathLike] = ()) -> None:
         self.folders = [Path(folder).expanduser().absolute() for folder in folders]
-        setup_globals()
-        JobRuntime().set("name", "sharpnet")
-        ConfigStore.instance().store("sweep_schema", schema.Settings, provider="sharpnet")
-        path = create_config_search_path(f"file://{shipped('configs')}")
-        for folder in reversed(self.folders):
+        for folder in self.folders:
             if not any((folder / group).is_dir() for group in GROUPS):
                 raise SharpnetError(
                     f"{folder} is not a config folder: it has none of the folders {', '.join(GROUPS)}. "
                     "Put a method in DIR/method/NAME.yaml, or an experiment in DIR/experiment/NAME.yaml."
                 )
-            path.prepend("user", f"file://{folder}")
-        expose(self.folders)
-        self.loader = ConfigLoaderImpl(path)
-        self._parser = OverridesParser.create(self.loader)
+        add_to_import_path(self.folders)
+        ConfigStore.instance().store("sweep_schema", schema.Settings, provider="sharpnet")
+        self._search_path = [*self.folders, shipped("configs")]
+        self._parser = OverridesParser.create()
         self._schema = OmegaConf.structured(schema.Settings)
-        self._composed: dict[tuple[tuple[str, str], ...], tuple[str | None, DictConfig]] = {}
+        # Composing is slow, so it is done once for each choice of files.
+        self._compose_groups = cache(lambda groups: self.compose(dict(groups)))
+
+    def options(self, group: str) -> list[str]:
+        """Return the names of the configs in a group, such as ``method``."""
+        return sorted({path.stem for folder in self._search_path for path in (folder / group).glob("*.yaml")})
 
     def choices(self, key: str, text: str) -> list[str]:
-        """The values in one override, such as ``4,10``, ``range(3)`` or ``glob(*)``, each in Hydra's grammar."""
-        if key in (
-            "data.root",
-            "data.train",
-            "method.database",
-        ):  # Hydra would trip over brackets or accents in a path, and read 2020_01 as a number.
+        """Return the values of one override, such as ``4,10``, ``range(3)`` or ``glob(*)``, in Hydra's grammar."""
+        if key in _PATH_KEYS:  # Hydra would trip over brackets or accents in a path, and read 2020_01 as a number.
             for paths in ([text], text.split(",")):
                 if all(os.path.exists(os.path.expanduser(path)) for path in paths):
                     return [spell(path) for path in paths]
@@ -84,37 +88,35 @@ class Composer:
             return [spell(override.value())]
         if not override.is_discrete_sweep():
             raise SharpnetError(f"{key}={text} is not a list of values. Write A,B,C or range(START,STOP,STEP).")
-        values = list(map(spell, islice(override.sweep_iterator(), MOST_RUNS + 1)))
+        pattern = override.value()
+        listed = pattern.filter(self.options(key)) if isinstance(pattern, Glob) else override.sweep_iterator()
+        values = list(map(spell, islice(listed, MOST_RUNS + 1)))
         if not values:
             raise SharpnetError(f"{key}={text} gives no values. Give at least one.")
         return list(dict.fromkeys(values))
 
     def compose(self, settings: Mapping[str, str]) -> DictConfig:
-        """The config for one value of each key."""
+        """Return Hydra's whole config, including its ``hydra`` node, given one value for each key."""
         for group in GROUPS:
             name = settings.get(group, "null").strip("'\"")
-            if name != "null" and name not in (known := self.loader.get_group_options(group)):
+            if name != "null" and name not in (known := self.options(group)):
                 raise unknown(group, name, known)
-        with self.explained():
-            return self.loader.load_configuration("sweep", overrides(settings), RunMode.RUN, from_shell=False)
+        search_path = spell([f"file://{folder}" for folder in self._search_path])
+        with _plain_errors(), hydra_session():
+            return compose("root", overrides({"hydra.searchpath": search_path, **settings}), return_hydra_config=True)
 
     def resolve(self, settings: Mapping[str, str]) -> tuple[str, schema.Settings]:
-        """The method's name, and the resolved, typed config for one value of each key."""
-        # Composing is slow, so it is done once for each choice of files. Hydra then applies the plain values.
-        groups = {key: value for key, value in settings.items() if key in GROUPS or "/" in key}
-        values = {
-            key: value
-            for key, value in settings.items()
-            if key not in groups and not key.lstrip("+").startswith("hydra.")
-        }
-        if (choice := tuple(groups.items())) not in self._composed:
-            config = self.compose(groups)
-            own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-            self._composed[choice] = config.hydra.runtime.choices.method, own
-        name, config = copy.deepcopy(self._composed[choice])
-        with self.explained():
+        """Return the method's name and the resolved, typed settings, given one value for each key."""
+        groups = {key: value for key, value in settings.items() if key in GROUPS or "/" in key or "@" in key}
+        values = {key: value for key, value in settings.items() if key not in groups and top_key(key) != "hydra"}
+        composed = self._compose_groups(tuple(groups.items()))
+        name = composed.hydra.runtime.choices.method
+        config = copy.deepcopy(OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"]))
+        with _plain_errors():
             OmegaConf.set_struct(config, True)
-            self.loader._apply_overrides_to_config(self._parser.parse_overrides(overrides(values)), config)
+            for override in self._parser.parse_overrides(overrides(values)):
+                adding = override.is_add() or override.is_force_add()
+                OmegaConf.update(config, override.key_or_group, override.value(), force_add=adding)
             # Merging into a fresh schema also refuses what a + forced in.
             plain = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
             found = OmegaConf.to_object(OmegaConf.merge(self._schema, plain))
@@ -125,30 +127,73 @@ class Composer:
         return name, found
 
     def listing(self) -> str:
-        """The choices in each group, what each experiment is about, and the keys."""
-        lines = [f"{group}: {', '.join(self.loader.get_group_options(group))}" for group in GROUPS[:-1]]
+        """List the choices in each group, what each experiment is about, and the keys."""
+        lines = [f"{group}: {', '.join(self.options(group))}" for group in GROUPS[:-1]]
         lines.append("experiment:")
-        for name in self.loader.get_group_options("experiment"):
+        for name in self.options("experiment"):
             lines.append(f"  {name:<24}  {self.compose({'experiment': name}).about}")
         return "\n".join(
             [*lines, f"Keys: method.OPTION, {', '.join(key for key in schema.key_names() if key not in GROUPS)}"]
         )
 
-    @contextmanager
-    def explained(self) -> Iterator[None]:
-        try:
+    def trainer(self, name: str, method: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the config of a method's trainer.
+
+        Args:
+            name: The method's name, for messages.
+            method: The method's config.
+            given: Options for the method's own trainer, or with ``_target_`` the whole config of another.
+        """
+        if given.get("_target_"):
+            return dict(given)
+        if (own := catalog.trainer_name(method)) is None:
+            trainable = [each for each in catalog.names() if catalog.trainer_name(catalog.config(each))]
+            raise SharpnetError(f"{name} needs no training. Use it as it is, or train one of: {', '.join(trainable)}.")
+        if own not in self.options("trainer"):
+            raise unknown(f"trainer of {name}", own, self.options("trainer"))
+        config = self.resolve({"trainer": spell(own)})[1].trainer
+        return config | {key: value for key, value in given.items() if key != "_target_"}
+
+
+@contextmanager
+def hydra_session() -> Iterator[None]:
+    """Initialise Hydra on sharpnet's root config. The caller's own Hydra application, if any, is restored after."""
+    callers = copy.copy(GlobalHydra.instance())
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_dir(str(Path(__file__).resolve().parent), job_name="sharpnet", version_base="1.3"):
             yield
-        except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
-            raise _explain(error) from error
+    finally:
+        GlobalHydra.set_instance(callers)
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
+        raise _explain(error) from error
+
+
+def top_key(key: str) -> str:
+    """Return the first part of a dotted key: ``data`` for ``+data.factor``."""
+    return key.lstrip("+").replace("/", ".").partition(".")[0]
 
 
 def overrides(settings: Mapping[str, str]) -> list[str]:
-    """Settings as Hydra takes them."""
-    return [f"{'++' * key.startswith(_OPEN)}{_PACKAGED.get(key, key)}={value}" for key, value in settings.items()]
+    """Return settings as the KEY=VALUE strings that Hydra takes."""
+    return [
+        f"++{key}={value}" if key.startswith(_OPEN) else f"{_PACKAGED.get(key, key)}={value}"
+        for key, value in settings.items()
+    ]
 
 
 def spell(value: Any) -> str:
-    """A value in Hydra's grammar."""
+    """Write a value in Hydra's override grammar.
+
+    >>> print(spell(["ndvi", "2020_01", None]))
+    [ndvi,'2020_01',null]
+    """
     value = value.text if isinstance(value, QuotedString) else value
     if isinstance(value, Mapping):
         return "{" + ",".join(f"{key}:{spell(item)}" for key, item in value.items()) + "}"
@@ -160,8 +205,8 @@ def spell(value: Any) -> str:
     return value if plain else QuotedString(value, Quote.single).with_quotes()
 
 
-def expose(folders: Sequence[Path]) -> None:
-    """Let configs name the Python modules that lie beside them."""
+def add_to_import_path(folders: Sequence[Path]) -> None:
+    """Make the Python modules that lie in config folders importable."""
     for folder in folders:
         for place in map(str, (folder, folder / "method", folder / "trainer")):
             if place not in sys.path and os.path.isdir(place):

@@ -1,4 +1,5 @@
-# The root of `sharpnet sweep`. sharpnet/sweep/schema.py gives the types and defaults of its keys.
+# The root config of `sharpnet sweep` and `sharpnet train`. Its groups are in configs/.
+# schema.py gives the types and defaults of its keys.
 defaults:
   - sweep_schema
   - _self_
