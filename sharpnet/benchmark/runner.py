@@ -90,9 +90,9 @@ def run(
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     rows = run("simulated:1", folder, methods=["bicubic", "atprk"], progress=False)
+    ...     rows = run("simulated:1", folder, methods=["bicubic", "local-ridge"], progress=False)
     >>> [(row["method"], row["ratio"] < 0.9) for row in rows]
-    [('bicubic', False), ('atprk', True)]
+    [('bicubic', False), ('local-ridge', True)]
     """
     candidates, torch_device = gather(methods, rasters or {}), devices.resolve(device)
     pairs, folder = _PairList.of(root, factors, degradation, seed), _check_folder(out)

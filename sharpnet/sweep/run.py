@@ -55,9 +55,9 @@ def sweep(
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     outcome = sweep(["method=bicubic,atprk", "data.root=simulated:1"], out=folder)
+    ...     outcome = sweep(["method=bicubic,local-ridge", "data.root=simulated:1"], out=folder)
     >>> [(row["method"], row["ratio"] < 0.9) for row in outcome.summary]
-    [('bicubic', False), ('atprk', True)]
+    [('bicubic', False), ('local-ridge', True)]
     """
     if isinstance(overrides, str) or isinstance(config_dirs, str | os.PathLike):
         raise SharpnetError("Give the overrides and the config folders as lists, such as ['method=atprk,gwrk'].")
