@@ -108,10 +108,14 @@ class Sharpener(nn.Module, ABC, Generic[State]):
         ``guides`` is (batch, channel, y * factor, x * factor). NaN marks a gap in either. ``mask`` has the coarse or
         the fine size and keeps its nonzero pixels. The result is NaN under coarse gaps and outside the mask.
         """
+        return self._sharpen(self.scene(coarse, guides, mask), coarse)
+
+    def _sharpen(self, scene: Scene, coarse: Tensor) -> Tensor:
+        """Fit and predict each band of a scene in one piece. The result takes the floating type of ``coarse``."""
         bands = []
-        for scene in self.scene(coarse, guides, mask).bands():
-            tile = scene.tile(scene.footprint.fine)
-            bands.append(self.predict(self.fit(scene), tile)["value"].masked_fill(tile.shown == 0, torch.nan))
+        for band in scene.bands():
+            tile = band.tile(band.footprint.fine)
+            bands.append(self.predict(self.fit(band), tile)["value"].masked_fill(tile.shown == 0, torch.nan))
         return torch.cat(bands, 1).to(coarse.dtype if coarse.is_floating_point() else bands[0].dtype)
 
     def scene(self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None) -> Scene:

@@ -80,7 +80,7 @@ class Features:
     def only(self, names: Iterable[str]) -> "Features":
         return Features(tuple(names), self.table)
 
-    def beside_water(self) -> "Features":
+    def with_water_class(self) -> "Features":
         """The same features on land alone, and one that marks water, which so has a value of its own."""
         index = next((name for name in ("mndwi", "ndwi", "ndvi") if name in self.table), None)
         if index is None:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sharpnet.features.base import Feature, Features, Lookup
 from sharpnet.features.geolocation import Array
-from sharpnet.features.scene_cache import stage, survey
+from sharpnet.features.scene_cache import sample_pixels, stage
 from sharpnet.features.site import Site
 from sharpnet.io.decode.roles import INDICES, REFLECTANCES
 from sharpnet.ops.filters import like
@@ -26,7 +26,7 @@ def cluster_features(site: Site, known: dict[str, Feature]) -> dict[str, Feature
         return {}
 
     def train() -> Array:
-        samples = survey(scene, Features(bands, known), _SAMPLE, "Finding classes")
+        samples = sample_pixels(scene, Features(bands, known), _SAMPLE, "Finding classes")
         return np.stack([_discriminants(sample, count) for sample in samples])
 
     def classify(_: Tile, get: Lookup) -> Tensor:

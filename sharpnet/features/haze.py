@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError
-from sharpnet.features.registry import Feature, Features
+from sharpnet.features.base import Feature, Features
 from sharpnet.grid import Window
 from sharpnet.io.decode.roles import REFLECTANCES
 from sharpnet.scene import Scene
@@ -24,11 +24,11 @@ def subtract_haze(scene: Scene, features: Features) -> Features:
             "Name the bands with --roles, or leave it out."
         )
     haze = _dark_objects(scene, features.only(bands)) - _DARK_REFLECTANCE
-    cleared = {name: _less(features.table[name], haze[:, band, None, None, None]) for band, name in enumerate(bands)}
+    cleared = {name: _minus(features.table[name], haze[:, band, None, None, None]) for band, name in enumerate(bands)}
     return Features(features.names, features.table | cleared)
 
 
-def _less(feature: Feature, haze: Tensor) -> Feature:
+def _minus(feature: Feature, haze: Tensor) -> Feature:
     return Feature(lambda tile, get: (feature.compute(tile, get) - haze).clamp_min(0), feature.halo)
 
 

@@ -50,8 +50,8 @@ class Layer:
         return upload(self.whole()[tile.window.slices].copy(), tile.scene.coarse.device)[None, None]
 
 
-def survey(scene: Scene, features: Features, count: int, name: str) -> list[NDArray[np.float64]]:
-    """For each sample of the batch, (pixel, feature) at about ``count`` regular places, less those in gaps."""
+def regular_sample(scene: Scene, features: Features, count: int, name: str) -> Tensor:
+    """Read features at about ``count`` evenly spaced fine pixels, as (batch, feature, pixel) with NaN in gaps."""
     fine, halo = scene.footprint.fine, (features.halo, features.halo)
     stride = max(1, round(math.sqrt(math.prod(fine.shape) / count)))
 
@@ -63,7 +63,11 @@ def survey(scene: Scene, features: Features, count: int, name: str) -> list[NDAr
         values = values[chosen].clone() if seen is None else values[chosen].masked_fill(seen[chosen] == 0, torch.nan)
         return values.flatten(2)
 
-    with torch.no_grad():
-        parts = scene.map(read, fine.tiles(scene.tile_size(halo)), name)
-        found = torch.cat(list(parts), 2).cpu().numpy().astype(float)
+    return torch.cat(list(scene.map(read, fine.tiles(scene.tile_size(halo)), name)), 2)
+
+
+@torch.no_grad()
+def sample_pixels(scene: Scene, features: Features, count: int, name: str) -> list[NDArray[np.float64]]:
+    """Return a `regular_sample` as a (pixel, feature) array for each sample of the batch, without the gaps."""
+    found = regular_sample(scene, features, count, name).cpu().numpy().astype(float)
     return [pixels.T[np.isfinite(pixels).all(0)] for pixels in found]

@@ -8,17 +8,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from sharpnet.features.registry import Feature, Features
+from sharpnet.features.base import Feature, Features, Lookup
 from sharpnet.grid import Window
 from sharpnet.ops.filters import grow
 from sharpnet.ops.kriging.variogram import semivariance
+from sharpnet.ops.regression import masked_median
 from sharpnet.ops.rolling_guidance import rolling_guidance, rolling_guidance_radius
 from sharpnet.ops.superpixels import number_across_blocks, segment, superpixel_mean
 from sharpnet.scene import Scene, Tile
-from sharpnet.scene.tile_cache import stored
+from sharpnet.scene.tile_cache import cached_layer
 
 Reader = Callable[[Window], Tensor]
-Lookup = Callable[[str], Tensor]
 
 TARGET = "context_target"
 """The name of the layer that the forest learns: the resampled coarse image, less its median, over the last level."""
@@ -39,7 +39,7 @@ def with_context(scene: Scene, features: Features, levels: int, compactness: flo
     neighbouring coarse pixels.
     """
     # Segmenting is chaotic in the last digits of its input, which differ with the batch. So each sample goes alone.
-    samples = [_segmented(_alone(scene, sample), levels, compactness) for sample in range(len(scene.coarse))]
+    samples = [_segmented(_single_sample(scene, sample), levels, compactness) for sample in range(len(scene.coarse))]
     resampled, *labels = (partial(_read_batch, readers) for readers in zip(*samples, strict=True))
     names, table = list(features.names), dict(features.table)
     table[TARGET] = Feature(lambda tile, _: resampled(tile.window))
@@ -52,21 +52,15 @@ def with_context(scene: Scene, features: Features, levels: int, compactness: flo
     return Features(tuple(names), table)
 
 
-def coarse_median(image: Tensor, valid: Tensor) -> Tensor:
-    """(batch, 1, 1, 1)"""
-    median = image.detach().masked_fill(valid == 0, torch.nan).flatten(1).nanmedian(1).values
-    return median.nan_to_num()[:, None, None, None]
-
-
-def _alone(scene: Scene, sample: int) -> Scene:
+def _single_sample(scene: Scene, sample: int) -> Scene:
     """One sample's coarse image less its median, with no guides."""
     coarse, valid = scene.coarse[sample, None].detach(), scene.valid[sample, None]
-    return replace(scene, coarse=(coarse - coarse_median(coarse, valid)) * valid, valid=valid, guides=None, mask=None)
+    return replace(scene, coarse=(coarse - masked_median(coarse, valid)) * valid, valid=valid, guides=None, mask=None)
 
 
 def _segmented(scene: Scene, levels: int, compactness: float) -> list[Reader]:
     """The resampled image, and the labels of each level."""
-    resampled = stored(scene, _resample, (0, 0), "Resampling")
+    resampled = cached_layer(scene, _resample, (0, 0), "Resampling")
     if not levels:
         return [resampled]
     step = max(float(semivariance(scene.coarse, scene.valid, [(0, 1), (1, 0)])[0].sum().sqrt()), 1e-12)
@@ -74,12 +68,13 @@ def _segmented(scene: Scene, levels: int, compactness: float) -> list[Reader]:
     def smooth(tile: Tile) -> Tensor:
         return rolling_guidance(resampled(tile.window) / step, tile.shown, _SIGMA, _CONTRAST)
 
-    filtered = stored(scene, smooth, (rolling_guidance_radius(_SIGMA),) * 2, "Filtering")
+    filtered = cached_layer(scene, smooth, (rolling_guidance_radius(_SIGMA),) * 2, "Filtering")
 
     def label(level: int, tile: Tile) -> Tensor:
         return segment(filtered(tile.window)[0, 0], superpixel_size(level), compactness)[None, None]
 
-    return [resampled, *(stored(scene, partial(label, level + 1), (0, 0), "Segmenting") for level in range(levels))]
+    labels = [cached_layer(scene, partial(label, level + 1), (0, 0), "Segmenting") for level in range(levels)]
+    return [resampled, *labels]
 
 
 def _resample(tile: Tile) -> Tensor:

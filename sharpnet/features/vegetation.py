@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sharpnet.features.base import Feature, Features, Lookup
 from sharpnet.features.indices import normalised_difference
-from sharpnet.features.scene_cache import stage, survey
+from sharpnet.features.scene_cache import sample_pixels, stage
 from sharpnet.features.site import Site
 from sharpnet.grid import Window
 from sharpnet.ops.filters import like
@@ -38,7 +38,7 @@ def vegetation_features(site: Site, known: dict[str, Feature]) -> dict[str, Feat
         table[index] = table["ndvi_corrected"] = Feature(corrected, 0, inputs, (shading,))
 
     def find_ends() -> np.ndarray:
-        samples = survey(scene, Features((index,), known | table), _SAMPLE, "Reading NDVI")
+        samples = sample_pixels(scene, Features((index,), known | table), _SAMPLE, "Reading NDVI")
         return np.array([_ends(sample[:, 0]) for sample in samples])
 
     def cover(_: Tile, get: Lookup) -> Tensor:

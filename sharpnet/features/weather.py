@@ -51,7 +51,7 @@ def weather_features(site: Site) -> dict[str, Feature]:
             return value.clamp_min(0)
 
         field = stage(site.scene, (*key, name), lambda: _field(site, name, stations.at(name, site.when, site.day)))
-        return Feature(compute, 0, ("elevation",) * has_height, (field,), UNITS[name])
+        return Feature(compute, 0, ("elevation",) if has_height else (), (field,), UNITS[name])
 
     return {name: feature(name) for name in stations.variables}
 

@@ -69,11 +69,8 @@ class Mapping:
         if self.factor is not None and shift is None:
             return NestedView(window, margin, self.factor, self._origin, reference)
         # Pixels beyond the coarse grid are clamped into a ring of cells outside it, where nothing is valid.
-        ring = (
-            margin
-            + max(map(taps_needed, self.jacobian))
-            + (0 if shift is None else math.ceil(shift.detach().abs().max()))
-        )
+        shifted = 0 if shift is None else math.ceil(shift.detach().abs().max())
+        ring = margin + max(map(taps_needed, self.jacobian)) + shifted
         cells = self.cells(window).clip(self.coarse).pad(ring)
         knots = self._knots(window)
         nodes = self.nodes[:, *knots.slices] - np.reshape(cells[:2], (2, 1, 1))

@@ -153,9 +153,8 @@ class WarpedView(View):
         flat = fine.flatten(0, 1).flatten(1)
         out = flat.new_zeros(len(flat), math.prod(self.cells.shape))
         for offset, share in self._taps:  # Adding into a shifted slice directly would take a slow path.
-            out[:, offset:] += torch.zeros_like(out).index_add_(1, self._index, flat * share)[
-                :, : out.shape[1] - offset
-            ]
+            sums = torch.zeros_like(out).index_add_(1, self._index, flat * share)
+            out[:, offset:] += sums[:, : out.shape[1] - offset]
         return out.reshape(*fine.shape[:2], *self.cells.shape)
 
     def _gather_interleaved(self, fine: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sharpnet.methods.output_layers import finish
 from sharpnet.ops.regression import weighted_mean
-from sharpnet.residuals import Conservation, Interpolated, Kriged, KrigedSpread, Residual, Spread
+from sharpnet.residuals import NO_CONSERVATION, Conservation, Interpolated, Kriged, KrigedSpread, Residual, Spread
 from sharpnet.scene import Halo, Scene, Tile
 from sharpnet.sharpener import Report, Sharpener, TensorOptions
 
@@ -19,7 +19,7 @@ class _State:
     mean: Tensor
     anomaly: Tensor
     spread: Spread
-    conservation: Conservation | None
+    conservation: Conservation
 
 
 class _Interpolation(Sharpener[_State]):
@@ -32,7 +32,7 @@ class _Interpolation(Sharpener[_State]):
         mean = weighted_mean(scene.coarse, scene.valid)
         anomaly = scene.coarse - mean
         spread = self.residual.fit(anomaly, scene.valid, scene.footprint)
-        conservation = None
+        conservation = NO_CONSERVATION
         if self.conserves:
             conservation = Conservation.fit(
                 scene, lambda tile: spread(anomaly, tile) + mean, (0, 0), self.residual.keeps_means
@@ -40,11 +40,10 @@ class _Interpolation(Sharpener[_State]):
         return _State(scene, mean, anomaly, spread, conservation)
 
     def halo(self, state: _State) -> Halo:
-        return (0, 0) if state.conservation is None else state.conservation.halo
+        return state.conservation.halo
 
     def predict(self, state: _State, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
-        value = state.spread(state.anomaly, tile) + state.mean
-        value = value if state.conservation is None else state.conservation(value, tile)
+        value = state.conservation(state.spread(state.anomaly, tile) + state.mean, tile)
         variance = None
         if "standard_error" in layers and isinstance(state.spread, KrigedSpread):
             variance = state.spread.variance(tile)

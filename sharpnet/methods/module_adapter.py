@@ -17,7 +17,7 @@ from sharpnet.ops.windows import crop, crop_extended
 from sharpnet.scene import Halo, Scene, Tile
 from sharpnet.sharpener import Report, Sharpener
 
-_GROWTH = 4  # Coarse pixels into a gap that continue its edge. The rest take the scene's mean.
+_GAP_GROWTH = 4  # Coarse pixels into a gap that continue its edge. The rest take the scene's mean.
 
 
 class BrokenModuleError(SharpnetError):
@@ -46,7 +46,7 @@ class _State:
         return Window(*(edge * self.factor + start for edge, start in zip(cells, self.origin * 2, strict=True)))
 
 
-class Plain(Sharpener[_State]):
+class ModuleAdapter(Sharpener[_State]):
     """Runs ``module(coarse, guides, mask)``, which returns (batch, 1, y * factor, x * factor).
 
     ``coarse`` is (batch, 1, y, x). ``guides`` is (batch, channel, y * factor, x * factor), or None if there are none.
@@ -85,7 +85,7 @@ class Plain(Sharpener[_State]):
         mean, filler = weighted_mean(scene.coarse, scene.valid), None
         if scene.guides is not None:
             filler = weighted_mean(*scene.degrade(lambda tile: tile.guides, linear=True))
-        coarse = torch.where(scene.valid > 0, scene.coarse, grow(scene.coarse - mean, scene.valid, _GROWTH) + mean)
+        coarse = torch.where(scene.valid > 0, scene.coarse, grow(scene.coarse - mean, scene.valid, _GAP_GROWTH) + mean)
         state = _State(scene, factor, (row, col), coarse, filler)
         return state if self.reach is not None else replace(state, whole=self._call(state, footprint.fine))
 

@@ -28,7 +28,7 @@ _MOST_COVER = 0.999  # Sums of areas reach 1 only to rounding.
 
 
 @dataclass(frozen=True, eq=False)
-class Seen:
+class Regridded:
     """A raster on the scoring grid: (1, band, y, x) with NaN for gaps, and temperatures in kelvin."""
 
     values: Tensor
@@ -66,7 +66,9 @@ def scoring_grid(result: RasterSource, reference: RasterSource, native: float | 
     return grid, size
 
 
-def observe(source: RasterSource, grid: Grid, given: Overrides, psf: PSF, cover: float, device: torch.device) -> Seen:
+def observe(
+    source: RasterSource, grid: Grid, given: Overrides, psf: PSF, cover: float, device: torch.device
+) -> Regridded:
     """A raster as a sensor with the pixels of ``grid`` sees it. Pixels with less than ``cover`` become NaN."""
     window = source.grid.overlap(grid.crop(grid.window.pad(math.ceil(4 * psf.width))))
     count, pixels = len(value_bands(source)), math.prod(window.shape)
@@ -102,7 +104,7 @@ def observe(source: RasterSource, grid: Grid, given: Overrides, psf: PSF, cover:
     values = torch.cat(bands, 1)
     if unit is not None:
         _check_unit(values, unit, source.label)
-    return Seen(values, quantity, "K" if quantity == "temperature" else spelling, notes)
+    return Regridded(values, quantity, "K" if quantity == "temperature" else spelling, notes)
 
 
 def _stated_unit(source: RasterSource) -> Unit | None:

@@ -28,6 +28,11 @@ def like(array: NDArray[np.floating] | Sequence[float], reference: Tensor) -> Te
     return upload(np.asarray(array), reference.device, reference.dtype)
 
 
+def per_sample(values: NDArray[np.floating] | Sequence[float], reference: Tensor) -> Tensor:
+    """Return one number for each sample of a batch as (batch, 1, 1, 1), with the type and device of ``reference``."""
+    return like(values, reference)[:, None, None, None]
+
+
 def gaussian_radius(sigma: Widths, truncate: float = 3.0) -> int:
     return int(truncate * float(np.max(sigma)) + 0.5)
 

@@ -14,6 +14,12 @@ def weighted_mean(image: Tensor, weight: Tensor) -> Tensor:
     return (image * weight).sum((-2, -1), keepdim=True) / weight.sum((-2, -1), keepdim=True).clamp_min(TINY)
 
 
+def masked_median(image: Tensor, weight: Tensor) -> Tensor:
+    """Return the median (batch, 1, 1, 1) of each sample's pixels that have weight, or 0 if none has."""
+    median = image.detach().masked_fill(weight == 0, torch.nan).flatten(1).nanmedian(1).values
+    return median.nan_to_num()[:, None, None, None]
+
+
 def moments(features: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted means (batch, n) and covariances (batch, n, n) of the features and, last, the target. Float64."""
     total = weight.double().sum((1, 2, 3)).clamp_min(TINY)[:, None, None]
@@ -31,6 +37,11 @@ def inverse_spread(variance: Tensor, mean: Tensor) -> Tensor:
     """1 / standard deviation, and 0 for a variable whose spread is only rounding, so that it drops out of a fit."""
     varies = variance > 1e-11 * mean.square() + 1e-24
     return variance.clamp_min(1e-24).rsqrt() * varies
+
+
+def feature_scale(covariance: Tensor, mean: Tensor) -> Tensor:
+    """Return the features' `inverse_spread` (batch, k), from the covariances and means that `moments` gives."""
+    return inverse_spread(covariance.diagonal(dim1=1, dim2=2)[:, :-1], mean[:, :-1])
 
 
 def ridge(covariance: Tensor, scale: Tensor, penalty: Tensor | float) -> Tensor:
@@ -79,7 +90,7 @@ def solve_local(rows: Sequence[Tensor], penalty: Tensor | float = 0.0, right: Te
     return torch.stack(solved, 2).flatten(1, 2)
 
 
-def screen_collinear(covariance: Tensor, scale: Tensor, limit: float, most: Tensor) -> Tensor:
+def screen_collinear(covariance: Tensor, scale: Tensor, most: Tensor, limit: float | None = None) -> Tensor:
     """Which features to keep, (batch, k): those closest to the target first, none correlated above ``limit`` with a
     kept one, and at most ``most`` (batch,) of them."""
     between = (covariance[:, :-1, :-1] * scale[:, :, None] * scale[:, None]).abs()
@@ -90,7 +101,7 @@ def screen_collinear(covariance: Tensor, scale: Tensor, limit: float, most: Tens
     kept = torch.zeros_like(scale, dtype=torch.bool)
     samples = torch.arange(len(scale), device=scale.device)
     for candidate in order.unbind(1):
-        clash = ((between[samples, candidate] > limit) & kept).any(1)
+        clash = ((between[samples, candidate] > (limit or torch.inf)) & kept).any(1)
         kept[samples, candidate] = ~clash & (scale[samples, candidate] > 0) & (kept.sum(1) < most)
     return kept
 

@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from sharpnet.grid import Window
 from sharpnet.ops.windows import crop_extended, extent
 
 _LOBES = 3
@@ -37,7 +38,7 @@ def _moved(images: Tensor, offsets: NDArray[np.float64]) -> Tensor:
     for image, offset in zip(images.split(1), offsets, strict=True):
         whole, size = np.floor(offset).astype(int).tolist(), image.shape[-2:]
         window = extent(image).pad(_LOBES)
-        image = crop_extended(image, type(window)(*np.add(window, whole * 2).tolist()))
+        image = crop_extended(image, Window(*np.add(window, whole * 2).tolist()))
         for dim, fraction in zip((-2, -1), offset - whole, strict=True):
             distance = np.arange(1 - _LOBES, _LOBES + 1) - fraction
             taps = np.sinc(distance) * np.sinc(distance / _LOBES)

@@ -144,9 +144,9 @@ def _method(method: MethodLike, guided: bool, options: dict[str, Any]) -> tuple[
         check(options, known, name)
         module = catalog.build(config, {key: value for key, value in options.items() if key not in GENERAL_OPTIONS})
     if not isinstance(module, Sharpener):
-        from sharpnet.methods.module_adapter import Plain
+        from sharpnet.methods.module_adapter import ModuleAdapter
 
-        module = Plain(module)
+        module = ModuleAdapter(module)
     return name, module, {key: option.default for key, option in known.items()} | options
 
 

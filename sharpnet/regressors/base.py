@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from sharpnet.errors import SharpnetError
 from sharpnet.footprint import View
 from sharpnet.ops.filters import filter_separable
 from sharpnet.ops.regression import combine
@@ -37,6 +38,8 @@ class Trend(ABC):
 
     linear: bool = False
     """Whether the mean of its fine values in a coarse pixel is its value at the mean features."""
+    stepped: bool = False
+    """Whether it jumps between values, as trees do. The guides' blur is then applied to its output."""
 
     def coarse(self, features: Tensor) -> Tensor:
         """Its value at every coarse pixel, from the degraded features. Only a ``linear`` trend is asked."""
@@ -114,6 +117,12 @@ class LinearTrend(Trend):
 def with_intercept(slopes: Tensor, mean: Tensor) -> Tensor:
     """Coefficients (batch, 1 + k, 1, 1) of the plane through ``mean``, the features' and last the target's."""
     return torch.cat([mean[:, -1:] - (slopes * mean[:, :-1]).sum(1, keepdim=True), slopes], 1)[..., None, None]
+
+
+def require_at_least(least: float, **options: float | None) -> None:
+    for name, value in options.items():
+        if value is not None and not value >= least:
+            raise SharpnetError(f"{name} is {value}. Give {least} or more.")
 
 
 def _evaluate(coefficients: Tensor, features: Tensor) -> Tensor:

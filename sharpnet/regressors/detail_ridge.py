@@ -10,8 +10,8 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
 from sharpnet.ops.filters import GaussianWindow, block_mean
-from sharpnet.ops.regression import combine, inverse_spread, local_moments, ridge, solve_local, weighted_mean
-from sharpnet.ops.windows import blocks, blockwise, crop
+from sharpnet.ops.regression import combine, feature_scale, local_moments, ridge, solve_local, weighted_mean
+from sharpnet.ops.windows import blocks, blockwise, crop, extent
 from sharpnet.regressors.base import LinearTrend, Regressor, Samples, with_intercept
 
 _POOLED_FROM = 1.5  # Slopes that vary over this many pixels or more are solved on every second one.
@@ -45,13 +45,19 @@ class DetailRidge(Regressor):
         ridge: The penalty on the standardised global slopes. Features / samples is added to it.
         window: The width in coarse pixels over which slopes depart from the global ones; 0 keeps them global.
         local_ridge: The penalty on those departures, times the share of the detail that the global slopes leave.
+        global_factors: (batch, k) factors on each feature's global penalty. The learned method predicts them.
+        local_factors: (batch, k, 1, 1) factors on each feature's local penalty.
     """
 
-    emphasis: tuple[Tensor | float, Tensor | float] = (1.0, 1.0)
-    """Factors on each feature's global and local penalty, for subclasses that learn them."""
-
     def __init__(
-        self, detail: float = 0.7, ridge: float = 0.005, window: float = 2.0, local_ridge: float = 0.4
+        self,
+        detail: float = 0.7,
+        ridge: float = 0.005,
+        window: float = 2.0,
+        local_ridge: float = 0.4,
+        *,
+        global_factors: Tensor | float = 1.0,
+        local_factors: Tensor | float = 1.0,
     ) -> None:
         super().__init__()
         if not (0 <= detail <= 64 and 0 <= window <= 64 and ridge >= 0 and local_ridge > 0):
@@ -60,6 +66,7 @@ class DetailRidge(Regressor):
                 "Give widths of 0 to 64 coarse pixels, a ridge of 0 or more and a positive local_ridge."
             )
         self.detail, self.ridge, self.window, self.local_ridge = detail, ridge, window, local_ridge
+        self.global_factors, self.local_factors = global_factors, local_factors
 
     def _details(self, values: Tensor, weight: Tensor, window: GaussianWindow) -> Tensor:
         return values - window.mean(values, weight) if self.detail else values
@@ -83,9 +90,9 @@ class DetailRidge(Regressor):
 
     def solve(self, found: DetailMoments) -> tuple[Tensor, Tensor]:
         """Global slopes, and the scale that standardises each feature's detail: float64 (batch, k)."""
-        scale = inverse_spread(found.covariance.diagonal(dim1=1, dim2=2)[:, :-1], found.mean.flatten(1)[:, :-1])
+        scale = feature_scale(found.covariance, found.mean.flatten(1))
         penalty = self.ridge + (scale > 0).sum(1).clamp_min(1) / found.count.clamp_min(1)
-        return ridge(found.covariance, scale, penalty[:, None] * self.emphasis[0]), scale
+        return ridge(found.covariance, scale, penalty[:, None] * self.global_factors), scale
 
     def fit(self, samples: Samples) -> LinearTrend:
         found, dtype = self.moments(samples), samples.target.dtype
@@ -99,7 +106,7 @@ class DetailRidge(Regressor):
         area, scale = max(2 * math.pi * width**2, 1.0), scale.to(dtype)[..., None, None]
 
         penalty = self.local_ridge * found.unexplained(slopes).clamp(0.1, 1).to(dtype)[:, None, None, None]
-        penalty = penalty * self.emphasis[1]
+        penalty = penalty * self.local_factors
 
         def block(features: Tensor, target: Tensor, weight: Tensor) -> Tensor:
             if not weight.any():  # A sheared or cloudy image has many empty blocks.
@@ -109,9 +116,7 @@ class DetailRidge(Regressor):
             rows = local_moments(details[:, :-1] * scale, left, weight / area, lambda x: block_mean(x, step))
             rows = wide(torch.cat(rows, 1)).split([row.shape[1] for row in rows], 1)
             departures = solve_local(rows, penalty) * scale
-            departures = F.interpolate(departures, scale_factor=step, mode="bilinear")[
-                ..., : left.shape[2], : left.shape[3]
-            ]
+            departures = crop(F.interpolate(departures, scale_factor=step, mode="bilinear"), extent(left))
             # A departure turns the plane about the local mean, so it changes the detail and nothing wider.
             return torch.cat([-combine(departures, features - details[:, :-1]), departures], 1)
 

@@ -15,11 +15,10 @@ from sharpnet.grid import Window
 from sharpnet.ops.trees.bagging import Scaling, TrainingSet, grow_tree
 from sharpnet.ops.trees.forest import Forest, LinearLeafForest, in_threads
 from sharpnet.ops.windows import crop_extended, map_ordered
-from sharpnet.regressors.base import Regressor, Samples, Trend
-from sharpnet.regressors.forest import require_at_least
+from sharpnet.regressors.base import Regressor, Samples, Trend, require_at_least
 
 _MARGIN = 0.25  # A window learns from this share of its side beyond each edge, and fades out over the same ground.
-_PUREST, _HOMOGENEOUS = 0.25, 0.8
+_MOST_HOMOGENEOUS, _HOMOGENEOUS = 0.25, 0.8
 _LEAST_WINDOW = 4
 
 
@@ -53,7 +52,7 @@ class _Models:
     axes: tuple[_Axis, _Axis]
     local: dict[int, LinearLeafForest]
     """By the window's number, row by row. A window with too few samples has none."""
-    facts: dict[str, Any]
+    summary: dict[str, Any]
     share: Tensor | None = None
     """(1, 1, y, x): the local models' share in each coarse pixel."""
 
@@ -93,6 +92,7 @@ class _Models:
 class DMSTrend(Trend):
     models: Sequence[_Models | None]
     """For each sample of the batch; None where there was nothing to learn from."""
+    stepped = True
 
     def fine(self, features: Tensor, view: View) -> Tensor:
         pairs = zip(self.models, features.detach(), strict=True)
@@ -100,7 +100,7 @@ class DMSTrend(Trend):
 
     def describe(self, names: tuple[str, ...], sample: int) -> dict[str, Any]:
         models = self.models[sample]
-        return {"samples": 0} if models is None else dict(models.facts)
+        return {"samples": 0} if models is None else dict(models.summary)
 
 
 class DMSRegressor(Regressor):
@@ -146,15 +146,15 @@ class DMSRegressor(Regressor):
         if not used.any():
             return None
         rows = features[:, used].T
-        purity, threshold = homogeneity_weights(rows, spread[:, used].T, self.homogeneity)
-        samples = TrainingSet.of(rows, target[used], weight[used] * purity)
+        homogeneity, threshold = homogeneity_weights(rows, spread[:, used].T, self.homogeneity)
+        samples = TrainingSet.of(rows, target[used], weight[used] * homogeneity)
 
         overall = self._grow(samples.at_most(self.max_samples, self.seed), self.leaves, 0)
         down, across = (_Axis(size, max(round(size / (self.window or size)), 1)) for size in used.shape)
         local = self._grow_windows(samples, used.cpu(), down, across) if self.window else {}
-        facts = {"samples": len(samples), "homogeneity": threshold, "windows": len(local)}
+        summary = {"samples": len(samples), "homogeneity": threshold, "windows": len(local)}
         local = {number: model.to(rows.device) for number, model in local.items()}
-        models = _Models(samples.inputs, samples.output, overall.to(rows.device), (down, across), local, facts)
+        models = _Models(samples.inputs, samples.output, overall.to(rows.device), (down, across), local, summary)
         return _blended(models, samples, used) if local else models
 
     def _grow_windows(
@@ -187,7 +187,7 @@ def homogeneity_weights(means: Tensor, spreads: Tensor, threshold: float | None 
     variation = (spreads / torch.maximum(size, 0.25 * size.mean(0)).clamp_min(1e-30)).mean(1)
     variation = (variation * 4096).round().clamp_min(4) / 4096  # Finer than this, a float32 spread is rounding.
     ordered = variation.sort().values
-    floor, automatic = (ordered[int(share * (len(ordered) - 1))] for share in (_PUREST, _HOMOGENEOUS))
+    floor, automatic = (ordered[int(share * (len(ordered) - 1))] for share in (_MOST_HOMOGENEOUS, _HOMOGENEOUS))
     threshold = float(automatic) if threshold is None else threshold
     return (1 - 0.5 * (variation > threshold)) / variation.clamp_min(floor), threshold
 
@@ -200,8 +200,8 @@ def _blended(models: _Models, samples: TrainingSet, used: Tensor) -> _Models:
     by_overall, by_local = ((target - value).square() + 1e-4 for value in (overall, local))
     share = torch.full_like(used, 0.5, dtype=models.inputs.scale.dtype)
     share[used] = (by_overall / (by_overall + by_local)).to(share.dtype)
-    facts = models.facts | {"local_share": float(share[used].mean())}
-    return replace(models, share=share[None, None], facts=facts)
+    summary = models.summary | {"local_share": float(share[used].mean())}
+    return replace(models, share=share[None, None], summary=summary)
 
 
 def _centres(cells: Window, reference: Tensor) -> Tensor:

@@ -12,11 +12,11 @@ from sharpnet.errors import SharpnetError
 from sharpnet.footprint import View
 from sharpnet.ops.trees.bagging import Scaling, TrainingSet, grow_tree
 from sharpnet.ops.trees.forest import Forest, in_threads
-from sharpnet.regressors.base import Regressor, Samples, Trend
+from sharpnet.regressors.base import Regressor, Samples, Trend, require_at_least
 
 
 @dataclass(frozen=True)
-class Grown:
+class FittedForest:
     """The forest of one sample of a batch."""
 
     forest: Forest
@@ -34,8 +34,9 @@ class Grown:
 
 @dataclass(frozen=True)
 class ForestTrend(Trend):
-    forests: Sequence[Grown | None]
+    forests: Sequence[FittedForest | None]
     """One for each sample of the batch; None where there was nothing to learn from."""
+    stepped = True
 
     def fine(self, features: Tensor, view: View) -> Tensor:
         pairs = zip(self.forests, features.detach(), strict=True)
@@ -69,7 +70,7 @@ class ForestRegressor(Regressor):
         batch = zip(samples.features, samples.target[:, 0], samples.weight[:, 0], strict=True)
         return ForestTrend([self.grow(x.flatten(1).T, y.flatten(), weight.flatten()) for x, y, weight in batch])
 
-    def grow(self, rows: Tensor, target: Tensor, weight: Tensor) -> Grown | None:
+    def grow(self, rows: Tensor, target: Tensor, weight: Tensor) -> FittedForest | None:
         """A forest of those among the samples (n, k), (n,) that have weight."""
         used = weight > 0
         if not used.any():
@@ -84,15 +85,9 @@ class ForestRegressor(Regressor):
         forest, scale = Forest(trees), float(samples.output.scale)
         errors = _out_of_bag_errors(forest, samples, torch.stack(weights, 1) == 0) / (scale or 1)
         importance = np.mean([tree.tree_.compute_feature_importances() for tree in trees], 0)
-        return Grown(
+        return FittedForest(
             forest.to(rows.device), samples.inputs, samples.output, len(samples), errors.tolist(), importance.tolist()
         )
-
-
-def require_at_least(least: float, **options: float | None) -> None:
-    for name, value in options.items():
-        if value is not None and not value >= least:
-            raise SharpnetError(f"{name} is {value}. Give {least} or more.")
 
 
 def _out_of_bag_errors(forest: Forest, samples: TrainingSet, unseen: Tensor) -> Tensor:

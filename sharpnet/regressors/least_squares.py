@@ -10,7 +10,7 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
 from sharpnet.ops.filters import BoxWindow, GaussianWindow
-from sharpnet.ops.regression import combine, inverse_spread, local_moments, moments, ridge, solve_local
+from sharpnet.ops.regression import combine, feature_scale, local_moments, moments, ridge, solve_local
 from sharpnet.ops.windows import blockwise, crop, extent
 from sharpnet.regressors.base import LinearTrend, Regressor, Samples, with_intercept
 
@@ -25,7 +25,7 @@ class OLS(Regressor):
     """One plane for the whole scene."""
 
     def fit(self, samples: Samples) -> LinearTrend:
-        return _Global(samples).trend
+        return _GlobalFit(samples).trend
 
 
 class WindowOLS(Regressor):
@@ -40,7 +40,7 @@ class WindowOLS(Regressor):
         self.window, self.blend = window, blend
 
     def fit(self, samples: Samples) -> LinearTrend:
-        overall = _Global(samples)
+        overall = _GlobalFit(samples)
         return replace(overall.trend, local=overall.departures(BoxWindow(self.window // 2)), blend=self.blend)
 
 
@@ -60,19 +60,19 @@ class GeographicOLS(Regressor):
         self.bandwidth, self.blend = bandwidth, blend
 
     def fit(self, samples: Samples) -> LinearTrend:
-        overall = _Global(samples)
+        overall = _GlobalFit(samples)
         chosen = overall.best_bandwidths() if self.bandwidth is None else [self.bandwidth] * len(samples.target)
         local = overall.departures(GaussianWindow(chosen, samples.metric, _TRUNCATE))
         return replace(overall.trend, local=local, blend=self.blend, settings={"bandwidth": chosen})
 
 
-class _Global:
+class _GlobalFit:
     """The global fit, and local fits of what it leaves."""
 
     def __init__(self, samples: Samples) -> None:
         self.samples = samples
         mean, covariance = moments(samples.features, samples.target, samples.weight)
-        scale = inverse_spread(covariance.diagonal(dim1=1, dim2=2)[:, :-1], mean[:, :-1])
+        scale = feature_scale(covariance, mean)
         self.coefficients = with_intercept(ridge(covariance, scale, _JITTER), mean)
         self.trend = LinearTrend(self.coefficients.to(samples.target.dtype))
         self.centre, self.scale = mean[:, :-1, None, None], scale[..., None, None]

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sharpnet.features import Features
-from sharpnet.features.superpixel_context import TARGET, coarse_median
+from sharpnet.features.superpixel_context import TARGET
 from sharpnet.grid import Window
+from sharpnet.ops.regression import masked_median
 from sharpnet.ops.trees.bagging import Scaling
 from sharpnet.regressors.base import Regressor, Samples
 from sharpnet.regressors.forest import ForestRegressor, ForestTrend
@@ -40,7 +41,7 @@ class PixelForest(Regressor):
         for found in scene.map(lambda window: self._read(window, places, samples.weight), windows, "Sampling"):
             for table, (index, columns) in zip(tables, found, strict=True):
                 table[:, index] = columns  # In the order of the draw, so that the tiles' size does not matter.
-        for table, level in zip(tables, coarse_median(samples.target, scene.valid).flatten(), strict=True):
+        for table, level in zip(tables, masked_median(samples.target, scene.valid).flatten(), strict=True):
             grown = self.forest.grow(table[:-2].T, table[-2], table[-1])
             if grown is not None:  # The target was counted from the scene's median, and a trend is from its mean.
                 grown = replace(grown, output=Scaling(grown.output.centre + level, grown.output.scale))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sharpnet.features import Features
 from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius
-from sharpnet.ops.regression import combine, inverse_spread, moments, ridge, robust_weights
+from sharpnet.ops.regression import combine, feature_scale, masked_median, moments, ridge, robust_weights
 from sharpnet.scene import Scene, Tile, Weighted
 
 _FULL, _HALF = 0.95, 0.5
@@ -44,14 +44,11 @@ def training_weight(valid: Tensor, cover: Tensor) -> Tensor:
 @torch.no_grad()
 def outlier_weights(features: Tensor, target: Tensor, weight: Tensor, rounds: int = 4) -> Tensor:
     """Weights from 0 to 1 that fall for pixels far from a robust plane, starting from the median."""
-    median = target.masked_fill(weight == 0, torch.nan).flatten(1).nanmedian(1).values.nan_to_num()
-    found = robust_weights(target - median[:, None, None, None], weight)
+    found = robust_weights(target - masked_median(target, weight), weight)
     for _ in range(rounds):
         mean, covariance = moments(features, target, weight * found)
-        slopes = ridge(covariance, inverse_spread(covariance.diagonal(dim1=1, dim2=2)[:, :-1], mean[:, :-1]), 1e-3)
-        level = mean[:, -1] - (slopes * mean[:, :-1]).sum(1)
-        fitted = (
-            combine(slopes.to(target.dtype)[..., None, None], features) + level.to(target.dtype)[:, None, None, None]
-        )
+        slopes = ridge(covariance, feature_scale(covariance, mean), 1e-3)
+        level = (mean[:, -1] - (slopes * mean[:, :-1]).sum(1)).to(target.dtype)
+        fitted = combine(slopes.to(target.dtype)[..., None, None], features) + level[:, None, None, None]
         found = robust_weights(target - fitted, weight)
     return found

@@ -17,7 +17,7 @@ from sharpnet.residuals.spreading import Kriged, Spread
 from sharpnet.scene import Halo, Scene, Tile
 
 _SHRINK = 0.015  # What the block steps may leave of a misfit.
-_LEAN = 0.25
+_GAP_PULL = 0.25
 _MOST_STEPS = 8
 _BOUNDED_STEPS = 6
 _PSF_ROUNDS, _PSF_STEPS = 2, 8
@@ -36,20 +36,20 @@ class Conservation:
     halo: Halo
     strength: Tensor | float = 1.0
     correction: tuple[Tensor, Spread] | None = None
-    easing: Kriging | None = None
+    smooth_step: Kriging | None = None
     """If set, it spreads the misfit smoothly before the steps do in blocks."""
 
     @classmethod
     def fit(
         cls,
         scene: Scene,
-        draft: Callable[[Tile], Tensor],
+        estimate: Callable[[Tile], Tensor],
         halo: Halo,
         close: bool | Sequence[bool],
         strength: Tensor | float = 1.0,
         undo_blur: bool = True,
     ) -> "Conservation":
-        """Plan for the fine image that ``draft`` gives with ``halo``; a sample is ``close`` if it nearly conserves.
+        """Plan for the fine image that ``estimate`` gives with ``halo``; a sample is ``close`` if it nearly conserves.
 
         Without ``undo_blur``, the misfit under a PSF is added once as it is, which amplifies no noise.
         """
@@ -58,7 +58,10 @@ class Conservation:
         relaxations = () if blurred else _relaxations(footprint)
         if scene.bounds is not None and not blurred:  # Clipping undoes a part of each step.
             relaxations += (1.0,) * (_BOUNDED_STEPS if footprint.aligned else 2)
-        reach = min(len(relaxations), 1) if footprint.aligned else len(relaxations) + (scene.guides is not None)
+        if footprint.aligned:
+            reach = min(len(relaxations), 1)
+        else:  # Each step looks one coarse pixel further, and so does `_pull_small_gaps`.
+            reach = len(relaxations) if scene.guides is None else len(relaxations) + 1
         rows, cols = footprint.mapping.cell_span
         plan = cls(relaxations, (reach * rows, reach * cols), strength)
         if np.all(close) and not blurred:
@@ -67,61 +70,68 @@ class Conservation:
         total, far = torch.zeros_like(scene.coarse), like(1.0 - np.reshape(close, (-1, 1, 1, 1)), scene.coarse)
 
         def corrected(tile: Tile) -> tuple[Tensor, Tensor]:
-            return draft(tile) + spread(total, tile), tile.shown
+            return estimate(tile) + spread(total, tile), tile.shown
 
         for _ in range(_PSF_ROUNDS if blurred and undo_blur else 1):
             seen, cover = scene.degrade(corrected, halo, name="Conserving")
-            held = scene.valid * _trust(cover)
+            held = scene.valid * _cover_weight(cover)
             misfit = (scene.coarse - seen) * held * strength * (1 if blurred else far)
             undone = blurred and undo_blur and footprint.psf.invertible
             total = total + (_deconvolve(scene, spread, misfit, held) if undone else misfit)
         return replace(plan, correction=(total, spread))
 
-    def eased(self, scene: Scene) -> "Conservation":
-        """The plan for a draft whose misfit would show as blocks, but is not worth a pass over the scene."""
+    def with_smooth_step(self, scene: Scene) -> "Conservation":
+        """The plan for a estimate whose misfit would show as blocks, but is not worth a pass over the scene."""
         if not self.relaxations:
             return self
         kriging = Kriged(3, {"sill": 1.0, "range": 2.0}).fit(scene.coarse, scene.valid, scene.footprint).kriging
         rows, cols = (span + 1 for span in scene.footprint.mapping.cell_span)
-        return replace(self, easing=kriging, halo=(self.halo[0] + 2 * rows, self.halo[1] + 2 * cols))
+        return replace(self, smooth_step=kriging, halo=(self.halo[0] + 2 * rows, self.halo[1] + 2 * cols))
+
+    def halo_plus(self, reach: int) -> Halo:
+        """Return the halo of a conserved image whose estimate itself looks ``reach`` fine pixels away."""
+        return self.halo[0] + reach, self.halo[1] + reach
 
     def __call__(self, image: Tensor, tile: Tile) -> Tensor:
-        scene, view = tile.scene, tile.view
         if self.correction is not None:
             image = image + self.correction[1](self.correction[0], tile)
         if not self.relaxations:
             return image
-        law, keep = scene.footprint.law, tile.keep
+        scene, view, law, keep = tile.scene, tile.view, tile.scene.footprint.law, tile.keep
         coarse, count = tile.cells(scene.coarse), view.count(keep).clamp_min(1e-6)
-        held = tile.cells(scene.valid) * _trust(view.cover(keep)) * self.strength
+        held = tile.cells(scene.valid) * _cover_weight(view.cover(keep)) * self.strength
         if not view.aligned and scene.guides is not None and (present := tile.guides[1]) is not None:
-            image = _lean_stray_gaps(image, present, tile)
+            image = _pull_small_gaps(image, present, tile)
 
         def misfit(image: Tensor) -> Tensor:
             linear = to_linear(image, law)
             return (coarse - from_linear(view.gather(linear if keep is None else linear * keep) / count, law)) * held
 
-        if self.easing is not None:
-            image = image + view.sample(self.easing(F.pad(misfit(image), [self.easing.radius] * 4)))
+        if self.smooth_step is not None:
+            image = image + view.sample(self.smooth_step(F.pad(misfit(image), [self.smooth_step.radius] * 4)))
         for relaxation in self.relaxations:
             image = image if scene.bounds is None else image.clamp(*scene.bounds)
             image = image + view.spread(misfit(image) * relaxation)
         return image
 
 
-def _lean_stray_gaps(image: Tensor, present: Tensor, tile: Tile) -> Tensor:
+NO_CONSERVATION = Conservation((), (0, 0))
+"""The plan that leaves an image as it is."""
+
+
+def _pull_small_gaps(image: Tensor, present: Tensor, tile: Tile) -> Tensor:
     """Move pixels that the guides lack a little toward the coarse value, where they are a sliver of a coarse pixel.
 
     Such a coarse pixel counts as covered. But one that was aggregated under the guides' own mask never saw the sliver,
     and the result should be close to it as well.
     """
     view = tile.view
-    stray = tile.cells(tile.scene.valid) * ((view.cover(present) - 0.9) * 20).clamp(0, 1)
-    share, target = view.spread(torch.cat([stray, stray * tile.cells(tile.scene.coarse)], 1)).split(1, 1)
-    return image + _LEAN * (1 - present) * (target - share * image)
+    nearly_full = tile.cells(tile.scene.valid) * ((view.cover(present) - 0.9) * 20).clamp(0, 1)
+    share, target = view.spread(torch.cat([nearly_full, nearly_full * tile.cells(tile.scene.coarse)], 1)).split(1, 1)
+    return image + _GAP_PULL * (1 - present) * (target - share * image)
 
 
-def _trust(cover: Tensor) -> Tensor:
+def _cover_weight(cover: Tensor) -> Tensor:
     """How far a coarse pixel binds the fine ones in it. It also saw the ground that they do not cover."""
     return ((cover - 0.7) / 0.25).clamp(0, 1)
 

@@ -38,9 +38,10 @@ class Block(Residual):
     keeps_means = True
 
     def fit(self, residual: Tensor, valid: Tensor, footprint: Footprint) -> Spread:
-        return lambda image, tile: (
-            tile.view.spread(tile.cells(image) * tile.cells(tile.scene.valid)) / (tile.observed.clamp_min(1e-4))
-        )
+        return self.spread
+
+    def spread(self, image: Tensor, tile: Tile) -> Tensor:
+        return tile.view.spread(tile.cells(image) * tile.cells(tile.scene.valid)) / tile.observed.clamp_min(1e-4)
 
 
 class Interpolated(Residual):
@@ -54,10 +55,8 @@ class Interpolated(Residual):
         return self.spread
 
     def spread(self, image: Tensor, tile: Tile) -> Tensor:
-        grown = _grown(image, tile, 0, 3)
-        return {"nearest": tile.view.nearest, "bilinear": tile.view.sample, "bicubic": tile.view.cubic}[self.mode](
-            grown
-        )
+        interpolate = {"nearest": tile.view.nearest, "bilinear": tile.view.sample, "bicubic": tile.view.cubic}
+        return interpolate[self.mode](_grown(image, tile, 0, 3))
 
 
 @dataclass(frozen=True)

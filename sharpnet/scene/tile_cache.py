@@ -14,7 +14,7 @@ from sharpnet.utils.scratch import ScratchArray
 _MOST_IN_MEMORY = 1 << 26
 
 
-def stored(
+def cached_layer(
     scene: Scene, compute: Callable[[Tile], Tensor], halo: Halo, name: str, channels: int = 1, side: int | None = None
 ) -> Callable[[Window], Tensor]:
     """Compute a (batch, channels, y, x) layer in tiles of ``side``, and return a reader of its windows.

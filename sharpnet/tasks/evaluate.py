@@ -17,7 +17,7 @@ from sharpnet.io.products.open import open_source
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.source import RasterSource, value_bands
-from sharpnet.metrics.regrid import Seen, majority, observe, scoring_grid
+from sharpnet.metrics.regrid import Regridded, majority, observe, scoring_grid
 from sharpnet.pipeline.result import Result
 from sharpnet.pipeline.summary import fingerprint
 from sharpnet.utils import devices
@@ -116,7 +116,7 @@ def _check_bands(result: RasterSource, reference: RasterSource) -> None:
         )
 
 
-def _count_pixels(seen: Seen, truth: Seen, result: str, reference: str) -> int:
+def _count_pixels(seen: Regridded, truth: Regridded, result: str, reference: str) -> int:
     """The pixels that can be scored. Rasters that cannot be compared are refused."""
     if seen.quantity != truth.quantity:
         raise SharpnetError(

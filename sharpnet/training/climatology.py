@@ -17,7 +17,7 @@ from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.units import words
 from sharpnet.io.decode.windowed import EmptyImageError
 from sharpnet.io.raster.resample import Aligner, Patch
-from sharpnet.methods.archive.climatology_file import Region, layer_of, pack, read_atlas, whole_blocks
+from sharpnet.methods.archive.climatology_file import Region, layer_of, pack, read_climatology, whole_blocks
 from sharpnet.ops.analogues import WIDEST_DETAIL
 from sharpnet.ops.filters import gaussian_blur, gaussian_radius
 from sharpnet.training.job import Job
@@ -35,7 +35,7 @@ class ClimatologyTrainer:
         regions: list[Region] = []
         quantity, done = None, 0
         if (start := checkpoint if checkpoint.exists() else job.base) is not None:
-            earlier, regions = read_atlas(start, job.name)
+            earlier, regions = read_climatology(start, job.name)
             quantity, done = earlier.extra["quantity"], earlier.extra.get("done", 0)
         if done:
             job.say(f"Resuming after {done} of {len(job.sources)} images.")

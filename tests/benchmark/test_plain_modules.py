@@ -8,7 +8,7 @@ from torch import nn
 
 from sharpnet import Raster, SharpnetError, sharpen
 from sharpnet.grid import Window
-from sharpnet.methods.module_adapter import Plain
+from sharpnet.methods.module_adapter import ModuleAdapter
 
 
 class Smooth(nn.Module):
@@ -49,7 +49,7 @@ def test_a_fine_grid_may_start_inside_a_coarse_pixel(pair):
 def test_gaps_are_filled_and_marked():
     coarse, guides, module = 300 + torch.rand(2, 1, 12, 12), torch.rand(2, 3, 48, 48), Smooth()
     coarse[0, :, :2, :3] = guides[1, 1, 10:14] = torch.nan
-    result = Plain(module)(coarse, guides)
+    result = ModuleAdapter(module)(coarse, guides)
     ((seen, guided, mask),) = module.calls
     assert 300 <= seen.min() <= seen.max() <= 301
     assert 0 <= guided.min() <= guided.max() <= 1
@@ -59,8 +59,8 @@ def test_gaps_are_filled_and_marked():
 
 def test_mistakes_are_named():
     with pytest.raises(SharpnetError, match=r"forward\(self, coarse, guides, mask=None\)"):
-        Plain(nn.Conv2d(1, 1, 3))
+        ModuleAdapter(nn.Conv2d(1, 1, 3))
     with pytest.raises(SharpnetError, match=r"halo is 2\.5"):
-        Plain(Smooth(halo=2.5))
+        ModuleAdapter(Smooth(halo=2.5))
     with pytest.raises(SharpnetError, match=r"whole factor.*4\.5"):
-        Plain(Smooth())(torch.rand(1, 1, 8, 8), torch.rand(1, 1, 36, 36))
+        ModuleAdapter(Smooth())(torch.rand(1, 1, 8, 8), torch.rand(1, 1, 36, 36))

@@ -102,9 +102,14 @@ def test_exact_conserves(name, device, law, power):
 
 def test_it_conserves_by_default_only_if_it_says_so(name, device):
     coarse, guides, _ = tensors(device=device)
+    # On a clean sensor, nearest and the methods that estimate noise conserve without promising to. So add noise.
+    coarse = coarse + torch.as_tensor(np.random.default_rng(0).normal(0, 1.5, coarse.shape), device=device).float()
     method = build(name, device)
-    drift = np.abs(block_mean(method(coarse, guides).cpu(), 4) - coarse.cpu().numpy()).max()
-    assert drift < (1e-3 if method.conserves else 30)
+    if method.conserves or name.endswith(ALONE):  # Without guides there is no estimate of the noise to allow for.
+        assert np.abs(block_mean(method(coarse, guides).cpu(), 4) - coarse.cpu().numpy()).max() < 1e-3
+    else:
+        default, exact = (build(name, device, psf=0.4, **options)(coarse, guides) for options in ({}, {"exact": True}))
+        assert rmse(default.cpu(), exact.cpu()) > 0.05
 
 
 def test_exact_conserves_off_the_grid(name, device):

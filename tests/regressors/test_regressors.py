@@ -99,9 +99,9 @@ def test_the_screen_keeps_the_better_of_two_collinear_features():
     features = torch.tensor(np.concatenate([a + 0.4 * noise, a, b, 0 * a + 7], 1))
     mean, covariance = moments(features, torch.tensor(3 * a + b), torch.ones(1, 1, 30, 30))
     scale = inverse_spread(covariance.diagonal(dim1=1, dim2=2)[:, :-1], mean[:, :-1])
-    assert screen_collinear(covariance, scale, 0.85, torch.tensor([9])).tolist() == [[False, True, True, False]]
-    assert screen_collinear(covariance, scale, 0.99, torch.tensor([9])).tolist() == [[True, True, True, False]]
-    assert screen_collinear(covariance, scale, 0.85, torch.tensor([1])).tolist() == [[False, True, False, False]]
+    assert screen_collinear(covariance, scale, torch.tensor([9]), 0.85).tolist() == [[False, True, True, False]]
+    assert screen_collinear(covariance, scale, torch.tensor([9]), 0.99).tolist() == [[True, True, True, False]]
+    assert screen_collinear(covariance, scale, torch.tensor([1]), 0.85).tolist() == [[False, True, False, False]]
 
 
 @pytest.mark.parametrize("sigma", [0.7, 3.0, 30.0])

@@ -39,13 +39,13 @@ def whole(scene):
     return scene.tile(scene.footprint.fine)
 
 
-@pytest.mark.parametrize("hand_over", [True, False])
-def test_the_forest_matches_scikit_learn(hand_over, device):
+@pytest.mark.parametrize("use_sklearn", [True, False])
+def test_the_forest_matches_scikit_learn(use_sklearn, device):
     peer = RandomForestRegressor(12, random_state=0).fit(*table())
     rows = table(600, seed=1)[0]
     for row, tree in zip(rows, peer.estimators_, strict=False):  # As close to a threshold as float32 comes.
         row[tree.tree_.feature[0]] = tree.tree_.threshold[0]
-    out = Forest(peer.estimators_, hand_over).to(device)(torch.as_tensor(rows, device=device).reshape(2, 15, 20, 4))
+    out = Forest(peer.estimators_, use_sklearn).to(device)(torch.as_tensor(rows, device=device).reshape(2, 15, 20, 4))
     assert out.shape == (2, 15, 20)
     np.testing.assert_allclose(out.cpu().flatten(), peer.predict(rows), atol=1e-4, rtol=0)
 

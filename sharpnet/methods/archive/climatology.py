@@ -11,16 +11,16 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Window
 from sharpnet.io.raster.resample import Aligner
-from sharpnet.methods.archive.climatology_file import layer_name, read_atlas
+from sharpnet.methods.archive.climatology_file import layer_name, read_climatology
 from sharpnet.methods.interpolation import ATPK
 from sharpnet.methods.output_layers import OutputFlag, finish
 from sharpnet.ops.analogues import Blend, kept_share
 from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import gaussian_blur, gaussian_radius
 from sharpnet.ops.windows import crop_extended
-from sharpnet.residuals import Conservation
+from sharpnet.residuals import NO_CONSERVATION, Conservation
 from sharpnet.scene import Halo, Scene, Tile
-from sharpnet.scene.tile_cache import stored
+from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.sharpener import Report, Sharpener, TensorOptions
 
 _SAME_SIZE = 0.05
@@ -48,7 +48,7 @@ class _State:
     """The state of ATPK."""
     layers: _Layers | None = None
     detail: Callable[[Window], Tensor] | None = None
-    conservation: Conservation | None = None
+    conservation: Conservation = NO_CONSERVATION
     explained: float | None = None
     model: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -87,7 +87,7 @@ class Climatology(Sharpener[_State]):
                 "Give a window of 1 to 64 coarse pixels, 0 to 16 modes and a blur of 0 to 16 fine pixels."
             )
         self.database, self.window, self.modes, self.blur, self.conserves = database, window, modes, blur, exact
-        self.atlas = None if database is None else read_atlas(database, "climatology")
+        self.header, self.regions = (None, []) if database is None else read_climatology(database, "climatology")
         self.kriging = ATPK(exact=exact)
 
     def fit(self, scene: Scene) -> _State:
@@ -107,9 +107,10 @@ class Climatology(Sharpener[_State]):
             found = Blend.apply(view.sample(crop_extended(maps, view.cells)), details, weights * present)
             return share * gaussian_blur(found, self.blur)
 
-        detail, conservation = stored(scene, compute, (gaussian_radius(self.blur) + 1,) * 2, "Blending"), None
+        detail = cached_layer(scene, compute, (gaussian_radius(self.blur) + 1,) * 2, "Blending")
+        conservation = NO_CONSERVATION
         if self.conserves:
-            conservation = Conservation.fit(scene, lambda tile: _draft(kriged, detail, tile), (0, 0), close=False)
+            conservation = Conservation.fit(scene, lambda tile: _unconserved(kriged, detail, tile), (0, 0), close=False)
         known = float((seen.amax(1, keepdim=True) * scene.valid).sum() / scene.valid.sum().clamp_min(1))
         trust = (blend.trust * seen).sum((0, 2, 3))
         shares = dict(zip(layers.names, (trust / trust.sum().clamp_min(1e-12)).tolist(), strict=True))
@@ -117,20 +118,21 @@ class Climatology(Sharpener[_State]):
         return _State(kriged, layers, detail, conservation, blend.explained, model, self._notes(scene, known))
 
     def _layers(self, scene: Scene) -> _Layers | None:
-        if self.atlas is None:
+        if self.header is None:
             raise SharpnetError(
                 "climatology needs a database. Make one with 'sharpnet train method=climatology data.root=ARCHIVE "
                 "out=FILE', and give it with --set database=FILE."
             )
         if scene.footprint.grids is None:  # Bare tensors lie nowhere.
             return None
-        grid, regions = scene.footprint.grids[1], self.atlas[1]
+        grid, regions = scene.footprint.grids[1], self.regions
         found = [(layers, reader) for layers, reader in (region.onto(grid) for region in regions) if reader]
         if not found:
             known = regions[0].grid(regions[0].extent).describe_bounds()
+            more = " and more" if len(regions) > 1 else ""
             warn(
                 f"{self.database} has no image of this place ({grid.describe_bounds()}), so the result is that of "
-                f"atpk. It covers {known}{' and more' * (len(regions) > 1)}. Extend it with images from here."
+                f"atpk. It covers {known}{more}. Extend it with images from here."
             )
             return None
         names = [
@@ -142,13 +144,13 @@ class Climatology(Sharpener[_State]):
 
     def _coarsening(self, scene: Scene) -> float:
         """The side of the coarse pixels over that of the ones which the database was trained for."""
-        assert self.atlas is not None
+        assert self.header is not None
         assert scene.footprint.fine_size is not None
-        return scene.footprint.fine_size * scene.footprint.ratio / (self.atlas[0].pixel_size * self.atlas[0].factor)
+        return scene.footprint.fine_size * scene.footprint.ratio / (self.header.pixel_size * self.header.factor)
 
     def _notes(self, scene: Scene, known: float) -> list[str]:
-        assert self.atlas is not None
-        notes, ours, theirs = [], scene.footprint.fine_size, self.atlas[0].pixel_size
+        assert self.header is not None
+        notes, ours, theirs = [], scene.footprint.fine_size, self.header.pixel_size
         if known < 0.995:
             notes.append(f"The archive saw {known:.0%} of the coarse pixels. Elsewhere the result is that of atpk.")
         if ours is not None and abs(ours / theirs - 1) > _SAME_SIZE:
@@ -156,19 +158,18 @@ class Climatology(Sharpener[_State]):
         if (coarsening := self._coarsening(scene)) > _MUCH_COARSER:
             notes.append(
                 f"The database was trained for coarse pixels {coarsening:.1f} times smaller than these, and lacks the "
-                f"wider patterns. Train one with data.factor={coarsening * self.atlas[0].factor:.0f} to have them."
+                f"wider patterns. Train one with data.factor={coarsening * self.header.factor:.0f} to have them."
             )
         return notes
 
     def halo(self, state: _State) -> Halo:
-        return self.kriging.halo(state.kriged) if state.conservation is None else state.conservation.halo
+        return self.kriging.halo(state.kriged) if state.detail is None else state.conservation.halo
 
     def predict(self, state: _State, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
         if state.detail is None or state.layers is None:
             value = self.kriging.predict(state.kriged, tile)["value"]
             return finish(value, tile, layers, flags={OutputFlag.NO_GUIDE: torch.ones_like(value)})
-        value = _draft(state.kriged, state.detail, tile)
-        value = value if state.conservation is None else state.conservation(value, tile)
+        value = state.conservation(_unconserved(state.kriged, state.detail, tile), tile)
         flags = {OutputFlag.NO_GUIDE: state.layers(tile)[1].amax(1, keepdim=True) == 0} if "flags" in layers else {}
         return finish(value, tile, layers, flags=flags)
 
@@ -185,5 +186,5 @@ def _degraded(scene: Scene, layers: _Layers) -> tuple[Tensor, Tensor]:
     return sums / shares.clamp_min(0.5) * seen, seen
 
 
-def _draft(kriged: Any, detail: Callable[[Window], Tensor], tile: Tile) -> Tensor:
+def _unconserved(kriged: Any, detail: Callable[[Window], Tensor], tile: Tile) -> Tensor:
     return kriged.spread(kriged.anomaly, tile) + kriged.mean + detail(tile.window)

@@ -27,7 +27,7 @@ Block = tuple[NDArray[np.floating], NDArray[np.uint16]]
 
 def layer_of(month: int, night: bool) -> int:
     """``month`` is 1 to 12, or 0 where it is not known."""
-    return 2 * month + night
+    return 2 * month + int(night)
 
 
 def layer_name(layer: int) -> str:
@@ -112,7 +112,7 @@ def pack(regions: list[Region]) -> tuple[dict[str, Any], dict[str, NDArray[Any]]
     }
 
 
-def read_atlas(path: PathLike, method: str) -> tuple[database.Header, list[Region]]:
+def read_climatology(path: PathLike, method: str) -> tuple[database.Header, list[Region]]:
     header, arrays = database.load(path, method)
     if isinstance(layout := header.extra.get("layout"), int) and layout > LAYOUT:
         raise SharpnetError(f"{path} has layout {layout}, from a newer sharpnet. Upgrade to use it.")

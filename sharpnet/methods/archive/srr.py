@@ -14,13 +14,13 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint import Footprint
-from sharpnet.io import database as stored
+from sharpnet.io import database as database_file
 from sharpnet.methods.archive.patch_library import FACTORS, Cuts, Library, Matcher, Matching, Metric, Search, trim
 from sharpnet.methods.output_layers import finish
 from sharpnet.ops.filters import gaussian_blur, gaussian_radius, grow
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import crop, extent
-from sharpnet.residuals import Conservation
+from sharpnet.residuals import NO_CONSERVATION, Conservation
 from sharpnet.scene import Halo, Scene, Tile
 from sharpnet.sharpener import Report, Sharpener, TensorOptions
 
@@ -41,7 +41,7 @@ class _State:
     matchers: list[Matcher]
     """One for the whole batch, or one for each sample."""
     levels: int
-    conservation: Conservation | None = None
+    conservation: Conservation = NO_CONSERVATION
 
 
 class _SRR(Sharpener[_State]):
@@ -78,15 +78,14 @@ class _SRR(Sharpener[_State]):
         state = _State(scene, mean, matchers, max(levels, 1))
         if not self.conserves:
             return state
-        conservation = Conservation.fit(scene, lambda tile: _draft(state, tile), (0, 0), self._keeps_means())
+        conservation = Conservation.fit(scene, lambda tile: _unconserved(state, tile), (0, 0), self._keeps_means())
         return replace(state, conservation=conservation)
 
     def halo(self, state: _State) -> Halo:
-        return (0, 0) if state.conservation is None else state.conservation.halo
+        return state.conservation.halo
 
     def predict(self, state: _State, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
-        value = _draft(state, tile)
-        return finish(value if state.conservation is None else state.conservation(value, tile), tile, layers)
+        return finish(state.conservation(_unconserved(state, tile), tile), tile, layers)
 
     def report(self, state: _State, sample: int = 0) -> Report:
         library = state.matchers[sample % len(state.matchers)].library
@@ -124,14 +123,14 @@ class ExampleSRR(_SRR):
     ) -> None:
         search = Search(candidates, iterations, matching, beta)
         super().__init__(factor, PATCH if patch is None else patch, search, linear, exact, options)
-        self.header, self._retuned = None, False
+        self.header, self._untuned = None, False
         if database is not None:
             self.header, cuts, tuned = read_examples(database)
             trained = math.isqrt(len(tuned.embedding))
             self.patch = patch or trained
             self.library = Library([cuts], round(self.header.factor), self.patch, linear)
-            self._retuned = self.patch != trained
-            self.metric = Metric.untuned(self.library) if self._retuned else tuned
+            self._untuned = self.patch != trained
+            self.metric = Metric.untuned(self.library) if self._untuned else tuned
 
     def _matchers(self, scene: Scene, anomaly: Tensor) -> list[Matcher]:
         if self.header is None:
@@ -157,7 +156,7 @@ class ExampleSRR(_SRR):
                 )
         if header.footprint.get("law") != footprint.law and footprint.grids is not None:
             report.notes.append("The database was trained on another quantity than this image holds.")
-        if self._retuned:
+        if self._untuned:
             report.notes.append(f"The database was tuned for another patch than {self.patch}, so it was used untuned.")
         return report
 
@@ -219,9 +218,9 @@ class SelfSRR(_SRR):
         return report
 
 
-def read_examples(path: str | os.PathLike[str]) -> tuple[stored.Header, Cuts, Metric]:
+def read_examples(path: str | os.PathLike[str]) -> tuple[database_file.Header, Cuts, Metric]:
     """A database's header, cuts and tuned metric."""
-    header, arrays = stored.load(path, NAME)
+    header, arrays = database_file.load(path, NAME)
     try:
         tensors = {name: torch.from_numpy(array).float() for name, array in arrays.items()}
         cuts, metric = Cuts(tensors["coarse"], tensors["fine"]), Metric(tensors["metric.embedding"])
@@ -234,7 +233,7 @@ def read_examples(path: str | os.PathLike[str]) -> tuple[stored.Header, Cuts, Me
     return header, cuts, metric
 
 
-def _draft(state: _State, tile: Tile) -> Tensor:
+def _unconserved(state: _State, tile: Tile) -> Tensor:
     """The result before conservation. It reads the coarse image as far as it needs, so it has no halo."""
     first = state.matchers[0]
     factor, radius, scale = first.library.factor, first.library.radius, first.library.factor**state.levels

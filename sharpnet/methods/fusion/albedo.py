@@ -9,10 +9,10 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.methods.fusion.base import (
     Fusion,
+    FusionInputs,
     FusionOptions,
     Injection,
-    Parts,
-    Sources,
+    TileImages,
     check_levels,
     levels_of,
     matching_gain,
@@ -53,15 +53,15 @@ class SFIM(Fusion):
             raise SharpnetError(f"window is {window}, but it counts coarse pixels. Give over 0 and up to {_WIDEST:g}.")
         self.window = window
 
-    def plan(self, sources: Sources) -> Injection:
-        width = max(self.window * sources.scene.footprint.ratio, 1.0)
-        taps, floor, level = box_taps(width), _floor(sources, "sfim"), sources.mean
+    def plan(self, inputs: FusionInputs) -> Injection:
+        width = max(self.window * inputs.scene.footprint.ratio, 1.0)
+        taps, floor, level = box_taps(width), _floor(inputs, "sfim"), inputs.mean
 
-        def fuse(parts: Parts) -> Tensor:
-            fine = torch.maximum(parts.fine, floor - level)
-            around = masked_mean(lambda image: filter_separable(image, taps), fine, parts.seen)
-            gain = (parts.smooth + level).clamp_min(0) / torch.maximum(around + level, floor)
-            return parts.smooth + gain * (fine - around)
+        def fuse(images: TileImages) -> Tensor:
+            fine = torch.maximum(images.fine, floor - level)
+            around = masked_mean(lambda image: filter_separable(image, taps), fine, images.present)
+            gain = (images.smooth + level).clamp_min(0) / torch.maximum(around + level, floor)
+            return images.smooth + gain * (fine - around)
 
         return Injection(fuse, taps.shape[1] // 2, {"window_pixels": width})
 
@@ -78,19 +78,19 @@ class PBIM(Fusion):
         options.setdefault("exact", True)
         super().__init__(factor, **options)
 
-    def plan(self, sources: Sources) -> Injection:
-        scene, floor, level = sources.scene, _floor(sources, "pbim"), sources.mean
+    def plan(self, inputs: FusionInputs) -> Injection:
+        scene, floor, level = inputs.scene, _floor(inputs, "pbim"), inputs.mean
 
-        def intensity(parts: Parts) -> Tensor:
-            return torch.maximum(parts.fine + level, floor)
+        def intensity(images: TileImages) -> Tensor:
+            return torch.maximum(images.fine + level, floor)
 
         def read(tile: Tile) -> Weighted:
-            return intensity(sources.parts(tile)), tile.guides[1]
+            return intensity(inputs.images(tile)), tile.guides[1]
 
-        means, cover = scene.degrade(read, sources.halo(), name="Matching")
+        means, cover = scene.degrade(read, (inputs.reach, inputs.reach), name="Matching")
         excess = (scene.coarse / torch.maximum(means, floor) - 1) * (cover > 1e-4)
         spread = Block().fit(excess, scene.valid, scene.footprint)
-        return Injection(lambda parts: intensity(parts) * (1 + spread(excess, parts.tile)) - level)
+        return Injection(lambda images: intensity(images) * (1 + spread(excess, images.tile)) - level)
 
 
 class DWT(Fusion):
@@ -106,11 +106,11 @@ class DWT(Fusion):
         super().__init__(factor, **options)
         self.levels = check_levels(levels)
 
-    def plan(self, sources: Sources) -> Injection:
-        levels = self.levels or levels_of(sources.scene)
+    def plan(self, inputs: FusionInputs) -> Injection:
+        levels = self.levels or levels_of(inputs.scene)
 
-        def fuse(parts: Parts) -> Tensor:
-            return replace_approximation(parts.fine, parts.smooth, levels, parts.tile.window[:2])
+        def fuse(images: TileImages) -> Tensor:
+            return replace_approximation(images.fine, images.smooth, levels, images.tile.window[:2])
 
         return Injection(fuse, approximation_reach(levels), {"levels": levels})
 
@@ -141,33 +141,33 @@ class HPF(Fusion):
             raise SharpnetError(f"modulation is {modulation}. Give 0 or more; 0.25 to 1.35 is usual.")
         self.centre, self.modulation, self.stretch = centre, modulation, stretch
 
-    def plan(self, sources: Sources) -> Injection:
-        side, centres, usual = _HPF_KERNELS[bisect_right(_HPF_RATIOS, sources.scene.footprint.ratio + 1e-6)]
+    def plan(self, inputs: FusionInputs) -> Injection:
+        side, centres, usual = _HPF_KERNELS[bisect_right(_HPF_RATIOS, inputs.scene.footprint.ratio + 1e-6)]
         centre, taps = centres[_CENTRES.index(self.centre)], box_taps(side)
         modulation = usual if self.modulation is None else self.modulation
 
-        def high_pass(parts: Parts) -> Tensor:
+        def high_pass(images: TileImages) -> Tensor:
             """The response to -1 around ``centre``, over the kernel's area."""
-            around = masked_mean(lambda image: filter_separable(image, taps), parts.fine, parts.seen)
-            return parts.fine * ((centre + 1) / side**2) - around
+            around = masked_mean(lambda image: filter_separable(image, taps), images.fine, images.present)
+            return images.fine * ((centre + 1) / side**2) - around
 
-        found = sources.survey(lambda parts: (parts.smooth, high_pass(parts)), side // 2)
-        covered = sources.fitted.weight  # The coarse image may reach far beyond the guides.
-        coarse = weighted_mean((sources.anomaly - weighted_mean(sources.anomaly, covered)).square(), covered)
+        found = inputs.fine_moments(lambda images: (images.smooth, high_pass(images)), side // 2)
+        covered = inputs.fitted.weight  # The coarse image may reach far beyond the guides.
+        coarse = weighted_mean((inputs.anomaly - weighted_mean(inputs.anomaly, covered)).square(), covered)
         gain = modulation * matching_gain(coarse, found.variance(1))
         fused = found.variance(0) + gain * (2 * found.covariance[:, 0, 1, None] + gain * found.variance(1))
         stretch = matching_gain(coarse, fused) if self.stretch else torch.ones_like(gain)
         level, offset = found.mean.split(1, 1)
 
-        def fuse(parts: Parts) -> Tensor:
-            return level + stretch * (parts.smooth - level + gain * (high_pass(parts) - offset))
+        def fuse(images: TileImages) -> Tensor:
+            return level + stretch * (images.smooth - level + gain * (high_pass(images) - offset))
 
         settings = {"kernel": side, "centre": centre, "modulation": modulation}
         return Injection(fuse, side // 2, {**settings, "weight": gain / side**2, "stretch": stretch})
 
 
-def _floor(sources: Sources, method: str) -> Tensor:
+def _floor(inputs: FusionInputs, method: str) -> Tensor:
     """The least value of the fine band, for a method that divides by it."""
-    if bool((sources.scene.coarse < 0).any()):
+    if bool((inputs.scene.coarse < 0).any()):
         raise SharpnetError(f"{method} takes ratios, but the coarse image has negative values. Use dwt, or auto.")
-    return (_DARKEST * sources.mean).clamp_min(TINY)
+    return (_DARKEST * inputs.mean).clamp_min(TINY)

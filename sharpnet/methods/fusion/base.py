@@ -12,18 +12,14 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Window
 from sharpnet.methods.output_layers import OutputFlag, finish
-from sharpnet.methods.regression.base import (
-    GuidedOptions,
-    RegressionSharpener,
-    RegressionState,
-    SceneOptions,
-    split_options,
-)
+from sharpnet.methods.regression.base import RegressionSharpener
+from sharpnet.methods.regression.options import GuidedOptions, SceneOptions, split_options
+from sharpnet.methods.regression.state import RegressionState
 from sharpnet.ops.filters import TINY
 from sharpnet.ops.regression import inverse_spread, moments, weighted_mean
 from sharpnet.ops.windows import crop
 from sharpnet.regressors import OLS
-from sharpnet.residuals import Conservation, Interpolated
+from sharpnet.residuals import NO_CONSERVATION, Conservation, Interpolated
 from sharpnet.scene import Halo, Scene, Tile
 from sharpnet.sharpener import Report, Sharpener
 
@@ -42,7 +38,7 @@ class FusionOptions(SceneOptions, total=False):
     guide_blur_m: float | None
 
 
-class Parts(NamedTuple):
+class TileImages(NamedTuple):
     """What is fused on a tile. The images are (batch, 1, y, x), and have the scene's mean taken off."""
 
     tile: Tile
@@ -50,7 +46,7 @@ class Parts(NamedTuple):
     """The interpolated coarse image."""
     fine: Tensor
     """The fine band. In the guides' gaps it is interpolated too."""
-    seen: Tensor | None
+    present: Tensor | None
     """1 where the guides are present, or None if that is everywhere."""
 
 
@@ -65,35 +61,35 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sources:
+class FusionInputs:
     """The coarse image and the fine band of a scene."""
 
     scene: Scene
     mean: Tensor
     anomaly: Tensor
     interpolation: Interpolated
-    regression: RegressionSharpener
     fitted: RegressionState
 
-    def parts(self, tile: Tile) -> Parts:
-        smooth, seen = self.interpolation.spread(self.anomaly, tile), tile.guides[1]
+    def images(self, tile: Tile) -> TileImages:
+        smooth, present = self.interpolation.spread(self.anomaly, tile), tile.guides[1]
         # The regression's tile is made last, so that it shares the view and the guides.
-        fine = self.regression.predict(self.fitted, tile.for_band(self.fitted.scene))["value"]
-        return Parts(tile, smooth, fine, seen)
+        fine = self.fitted.predict(tile.for_band(self.fitted.scene))["value"]
+        return TileImages(tile, smooth, fine, present)
 
-    def halo(self, reach: int = 0) -> Halo:
-        rows, cols = self.regression.halo(self.fitted)
-        return rows + reach, cols + reach
+    @property
+    def reach(self) -> int:
+        """How many fine pixels away the fine band looks."""
+        return max(self.fitted.halo)
 
-    def survey(self, layers: Callable[[Parts], Sequence[Tensor]], reach: int = 0) -> Moments:
+    def fine_moments(self, layers: Callable[[TileImages], Sequence[Tensor]], reach: int = 0) -> Moments:
         """The moments of fine layers over the pixels that are fused. ``layers`` looks ``reach`` pixels away at most."""
-        scene, halo = self.scene, self.halo(reach)
+        scene, halo = self.scene, (self.reach + reach, self.reach + reach)
 
         def run(window: Window) -> tuple[Tensor, Tensor, Tensor]:
-            parts = self.parts(scene.tile(window, halo))
-            inside, shown = window.within(parts.tile.window), parts.tile.shown
-            stack = crop(torch.cat(list(layers(parts)), 1), inside)
-            weight = crop(shown if parts.seen is None else shown * parts.seen, inside)
+            images = self.images(scene.tile(window, halo))
+            inside, shown = window.within(images.tile.window), images.tile.shown
+            stack = crop(torch.cat(list(layers(images)), 1), inside)
+            weight = crop(shown if images.present is None else shown * images.present, inside)
             mean, covariance = moments(stack[:, :-1], stack[:, -1:], weight)
             return weight.double().sum((1, 2, 3))[:, None], mean, covariance + mean[:, None] * mean[..., None]
 
@@ -107,9 +103,9 @@ class Sources:
 
 @dataclass(frozen=True)
 class Injection:
-    """How a method joins the parts, once it has seen the scene."""
+    """How a method joins the images, once it has present the scene."""
 
-    fuse: Callable[[Parts], Tensor]
+    fuse: Callable[[TileImages], Tensor]
     """Gives the result, less the scene's mean."""
     reach: int = 0
     """How many fine pixels away that looks."""
@@ -119,9 +115,9 @@ class Injection:
 
 @dataclass(frozen=True)
 class FusionState:
-    sources: Sources
+    inputs: FusionInputs
     injection: Injection
-    conservation: Conservation | None = None
+    conservation: Conservation = NO_CONSERVATION
 
 
 class Fusion(Sharpener[FusionState]):
@@ -153,52 +149,44 @@ class Fusion(Sharpener[FusionState]):
         if interpolation not in _INTERPOLATIONS:
             raise unknown("interpolation", interpolation, _INTERPOLATIONS)
         self.interpolation, self.conserves = Interpolated(interpolation), exact
-        self.regression = self.band_maker(
-            {
-                "residual": "none",
-                "features": features,
-                "guide_blur": guide_blur,
-                "guide_blur_m": guide_blur_m,
-                **options,
-            }
-        )
+        guides: GuidedOptions = {"features": features, "guide_blur": guide_blur, "guide_blur_m": guide_blur_m}
+        self.regression = self.band_regression({"residual": "none", **guides, **options})
 
-    def band_maker(self, options: GuidedOptions) -> RegressionSharpener:
+    def band_regression(self, options: GuidedOptions) -> RegressionSharpener:
         """The regression whose trend is the fine band."""
-        return _Plane(OLS(), **options)
+        return _AllGuides(OLS(), **options)
 
     def target(self, scene: Scene, anomaly: Tensor) -> Tensor:
         """The coarse image that the fine band is fitted to."""
         return anomaly
 
     @abstractmethod
-    def plan(self, sources: Sources) -> Injection:
+    def plan(self, inputs: FusionInputs) -> Injection:
         """Choose the filter and the gain."""
 
     def fit(self, scene: Scene) -> FusionState:
         mean = weighted_mean(scene.coarse, scene.valid)
         anomaly = (scene.coarse - mean) * scene.valid
         fitted = self.regression.fit(replace(scene, coarse=self.target(scene, anomaly), bounds=_UNBOUNDED))
-        sources = Sources(scene, mean, anomaly, self.interpolation, self.regression, fitted)
-        state = FusionState(sources, self.plan(sources))
+        inputs = FusionInputs(scene, mean, anomaly, self.interpolation, fitted)
+        state = FusionState(inputs, self.plan(inputs))
         if not self.conserves:
             return state
-        conservation = Conservation.fit(scene, lambda tile: _draft(state, tile), self.halo(state), self.keeps_means)
+        conservation = Conservation.fit(
+            scene, lambda tile: _unconserved(state, tile), self.halo(state), self.keeps_means
+        )
         return replace(state, conservation=conservation)
 
     def halo(self, state: FusionState) -> Halo:
-        rows, cols = state.sources.halo(state.injection.reach)
-        extra = (0, 0) if state.conservation is None else state.conservation.halo
-        return rows + extra[0], cols + extra[1]
+        return state.conservation.halo_plus(state.inputs.reach + state.injection.reach)
 
     def predict(self, state: FusionState, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
-        value, seen = _draft(state, tile), tile.guides[1]
-        value = value if state.conservation is None else state.conservation(value, tile)
-        return finish(value, tile, layers, flags=None if seen is None else {OutputFlag.NO_GUIDE: 1 - seen})
+        value, present = state.conservation(_unconserved(state, tile), tile), tile.guides[1]
+        return finish(value, tile, layers, flags=None if present is None else {OutputFlag.NO_GUIDE: 1 - present})
 
     def report(self, state: FusionState, sample: int = 0) -> Report:
-        report = self.regression.report(state.sources.fitted, sample)
-        report.model["trend"]["intercept"] += float(state.sources.mean[sample].detach())
+        report = self.regression.report(state.inputs.fitted, sample)
+        report.model["trend"]["intercept"] += float(state.inputs.mean[sample].detach())
         report.model["injection"] = {
             name: float(value[sample].detach()) if isinstance(value, Tensor) else value
             for name, value in state.injection.settings.items()
@@ -206,14 +194,14 @@ class Fusion(Sharpener[FusionState]):
         return report
 
 
-class _Plane(RegressionSharpener):
+class _AllGuides(RegressionSharpener):
     extras = ()
 
 
-def _draft(state: FusionState, tile: Tile) -> Tensor:
-    parts = state.sources.parts(tile)
-    value = state.injection.fuse(parts)
-    return (value if parts.seen is None else torch.lerp(parts.smooth, value, parts.seen)) + state.sources.mean
+def _unconserved(state: FusionState, tile: Tile) -> Tensor:
+    images = state.inputs.images(tile)
+    value = state.injection.fuse(images)
+    return (value if images.present is None else torch.lerp(images.smooth, value, images.present)) + state.inputs.mean
 
 
 def matching_gain(wanted: Tensor, found: Tensor) -> Tensor:

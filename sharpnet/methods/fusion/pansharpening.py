@@ -10,17 +10,18 @@ from sharpnet.errors import SharpnetError
 from sharpnet.features import Features
 from sharpnet.methods.fusion.base import (
     Fusion,
+    FusionInputs,
     FusionOptions,
     FusionState,
     Injection,
     Moments,
-    Parts,
-    Sources,
+    TileImages,
     check_levels,
     levels_of,
     matching_gain,
 )
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
+from sharpnet.methods.regression.base import RegressionSharpener
+from sharpnet.methods.regression.options import GuidedOptions
 from sharpnet.ops.filters import TINY, filter_separable, masked_mean
 from sharpnet.ops.regression import combine, moments, screen_collinear, weighted_mean
 from sharpnet.ops.wavelets import DirectionalFilter, a_trous_taps
@@ -33,13 +34,13 @@ _LEAST_AXIS, _MOST_DIRECTIONS = 0.2, 32
 
 class _BestBand(RegressionSharpener):
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
-        return screen_collinear(covariance, scale, 2.0, torch.ones_like(count))
+        return screen_collinear(covariance, scale, torch.ones_like(count))
 
 
 class _PanSharpening(Fusion):
     """The fine band is the guide, or NDVI, that correlates best with the mean of the coarse bands."""
 
-    def band_maker(self, options: GuidedOptions) -> RegressionSharpener:
+    def band_regression(self, options: GuidedOptions) -> RegressionSharpener:
         return _BestBand(OLS(), **options)
 
     def target(self, scene: Scene, anomaly: Tensor) -> Tensor:
@@ -50,7 +51,8 @@ class _PanSharpening(Fusion):
         slopes = report.model.pop("trend")["slopes"]
         for name in report.model["features"]:
             report.model["inverted"] = slopes[name] < 0
-            report.notes.append(f"The sharpening band is {name}{', inverted' * (slopes[name] < 0)}.")
+            inverted = ", inverted" if slopes[name] < 0 else ""
+            report.notes.append(f"The sharpening band is {name}{inverted}.")
         return report
 
 
@@ -61,9 +63,9 @@ class _Substitution(_PanSharpening):
     def component(self, covariance: Tensor) -> Tensor:
         """The component's weights (batch, band), from the bands' covariances (batch, band, band)."""
 
-    def plan(self, sources: Sources) -> Injection:
-        scene = sources.scene
-        bands = _all_bands(scene, sources.anomaly)
+    def plan(self, inputs: FusionInputs) -> Injection:
+        scene = inputs.scene
+        bands = _all_bands(scene, inputs.anomaly)
         covariance = moments(bands[:, :-1], bands[:, -1:], scene.valid)[1]
         weights = self.component(covariance)
         shared = (covariance * weights[:, None]).sum(2)
@@ -71,16 +73,16 @@ class _Substitution(_PanSharpening):
         loading = loading.to(bands.dtype)[:, None, None, None]
         coarse = combine(weights.to(bands.dtype)[..., None, None], bands)
 
-        def pair(parts: Parts) -> tuple[Tensor, Tensor]:
-            return sources.interpolation.spread(coarse, parts.tile), parts.fine
+        def pair(images: TileImages) -> tuple[Tensor, Tensor]:
+            return inputs.interpolation.spread(coarse, images.tile), images.fine
 
-        found = sources.survey(pair)
+        found = inputs.fine_moments(pair)
         gain = _signed_gain(found)
         loading = loading * (gain != 0)  # A flat band would replace the component with nothing.
 
-        def fuse(parts: Parts) -> Tensor:
-            component, fine = pair(parts)
-            return parts.smooth + loading * (gain * (fine - found.mean[:, 1:]) - (component - found.mean[:, :1]))
+        def fuse(images: TileImages) -> Tensor:
+            component, fine = pair(images)
+            return images.smooth + loading * (gain * (fine - found.mean[:, 1:]) - (component - found.mean[:, :1]))
 
         return Injection(fuse, settings={"gain": loading * gain})
 
@@ -112,13 +114,13 @@ class ATWT(_PanSharpening):
         super().__init__(factor, **options)
         self.levels = check_levels(levels)
 
-    def plan(self, sources: Sources) -> Injection:
-        levels = self.levels or levels_of(sources.scene)
-        taps, gain = a_trous_taps(levels), _band_gain(sources)
+    def plan(self, inputs: FusionInputs) -> Injection:
+        levels = self.levels or levels_of(inputs.scene)
+        taps, gain = a_trous_taps(levels), _band_gain(inputs)
 
-        def fuse(parts: Parts) -> Tensor:
-            approximation = masked_mean(lambda image: filter_separable(image, taps), parts.fine, parts.seen)
-            return parts.smooth + gain * (parts.fine - approximation)
+        def fuse(images: TileImages) -> Tensor:
+            approximation = masked_mean(lambda image: filter_separable(image, taps), images.fine, images.present)
+            return images.smooth + gain * (images.fine - approximation)
 
         return Injection(fuse, taps.shape[1] // 2, {"gain": gain, "levels": levels})
 
@@ -148,14 +150,14 @@ class MDMR(_PanSharpening):
             raise SharpnetError(f"length and width are {length} and {width}. Give {_LEAST_AXIS} or more for each.")
         self.directions, self.length, self.width = directions, length, width
 
-    def plan(self, sources: Sources) -> Injection:
-        background = DirectionalFilter(self.directions, self.length, self.width, sources.scene.footprint.ratio / 2)
-        gain = _band_gain(sources)
+    def plan(self, inputs: FusionInputs) -> Injection:
+        background = DirectionalFilter(self.directions, self.length, self.width, inputs.scene.footprint.ratio / 2)
+        gain = _band_gain(inputs)
 
-        def fuse(parts: Parts) -> Tensor:
-            fine, shown = gain * parts.fine, parts.tile.shown
-            weight = shown if parts.seen is None else shown * parts.seen
-            return fine + masked_mean(background, parts.smooth - fine, weight)
+        def fuse(images: TileImages) -> Tensor:
+            fine, shown = gain * images.fine, images.tile.shown
+            weight = shown if images.present is None else shown * images.present
+            return fine + masked_mean(background, images.smooth - fine, weight)
 
         return Injection(fuse, background.radius, {"gain": gain})
 
@@ -165,8 +167,8 @@ def _signed_gain(found: Moments) -> Tensor:
     return matching_gain(found.variance(0), found.variance(1)) * found.covariance[:, 0, 1, None].sign()
 
 
-def _band_gain(sources: Sources) -> Tensor:
-    return _signed_gain(sources.survey(lambda parts: (parts.smooth, parts.fine)))
+def _band_gain(inputs: FusionInputs) -> Tensor:
+    return _signed_gain(inputs.fine_moments(lambda images: (images.smooth, images.fine)))
 
 
 def _all_bands(scene: Scene, anomaly: Tensor) -> Tensor:

@@ -3,20 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sharpnet.methods.learned.networks.guided import SLOTS
-from sharpnet.methods.regression.base import RegressionState
 from sharpnet.methods.regression.local_ridge import LocalRidge
-from sharpnet.methods.sensor.blur_noise import SensorEstimate
+from sharpnet.methods.regression.state import RegressionState
 from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius, like
 from sharpnet.ops.regression import inverse_spread, moments, weighted_mean
 from sharpnet.ops.windows import blockwise, crop
-from sharpnet.regressors import Samples
 from sharpnet.regressors.base import LinearTrend
 from sharpnet.scene import Scene, Tile
 
@@ -26,32 +23,15 @@ _OUTLYING = 6.0
 
 
 @dataclass(frozen=True)
-class _Described(LinearTrend):
-    """A trend with the means (batch, k + 1) and covariances of the features and the target that it was fitted to."""
-
-    statistics: tuple[Tensor, Tensor] | None = None
-
-
-class FirstFit(LocalRidge):
-    """Local ridge, less the conservation that the learned method does at its own end."""
-
-    def fit_trend(self, scene: Scene, samples: Samples, sensor: SensorEstimate) -> tuple[LinearTrend, SensorEstimate]:
-        trend, sensor = super().fit_trend(scene, samples, sensor)
-        return _Described(**vars(trend), statistics=moments(samples.features, samples.target, samples.weight)), sensor
-
-    def _conservation(self, state: RegressionState) -> None:
-        return None
-
-
-@dataclass(frozen=True)
 class FirstFitInputs:
-    """Nothing in it depends on the weights, so training can keep it."""
+    """The local-ridge fit and the network inputs made from it. Training caches it, since it uses no weights."""
 
-    first: RegressionState
-    inputs: Callable[[Tile], Tensor]
-    """The encoder's: two patterns of the guides, the named ones, and where they are present."""
-    both: Callable[[Tile], tuple[Tensor, Tensor]]
-    """Those, and the first fit's fine trend."""
+    ridge: RegressionState
+    """The local-ridge fit, without conservation."""
+    encoder_inputs: Callable[[Tile], Tensor]
+    """Returns the encoder's channels on a tile: two combinations of the guides, the named guides, and their mask."""
+    inputs_and_trend: Callable[[Tile], tuple[Tensor, Tensor]]
+    """Returns the encoder's inputs and the local-ridge trend for one tile."""
     anomaly: Tensor
     """The coarse image less its mean."""
     details: Tensor
@@ -62,32 +42,40 @@ class FirstFitInputs:
     """(batch, FACTS): what is known of the whole scene."""
 
     @classmethod
-    def of(cls, first: RegressionState) -> "FirstFitInputs":
-        scene, sensor = first.scene, first.sensor
-        anomaly = (scene.coarse - first.mean) * scene.valid
-        details = detail_of(torch.cat([anomaly, first.residual], 1), scene)
-        scale = size_of(details[:, :1], scene.valid, first.mean)
-        matrix, offset = _projection(first)
-        inputs = partial(_inputs, first, matrix, offset)
+    def fit(cls, method: LocalRidge, scene: Scene) -> "FirstFitInputs":
+        """Fit local ridge to a scene, all but its conservation step, and derive the networks' inputs from it."""
+        data = method.collect(scene)
+        statistics = moments(data.samples.features, data.samples.target, data.samples.weight)
+        trend = method.fit_trend(data)
+        del data  # At a small ratio the samples are most of the memory.
+        ridge = method.fit_residual(trend)
+        scene, sensor = ridge.scene, ridge.sensor
+        anomaly = (scene.coarse - ridge.mean) * scene.valid
+        details = detail_of(torch.cat([anomaly, ridge.residual], 1), scene)
+        scale = rms_of(details[:, :1], scene.valid, ridge.mean)
+        matrix, offset = _projection(ridge, *statistics)
 
-        def both(tile: Tile) -> tuple[Tensor, Tensor]:
-            image, seen = first.features(tile)
-            trend = gaussian_blur(first.trend.fine(image, tile.view), sensor.blur, seen)
-            return _project(image, seen, matrix, offset), trend
+        def inputs(tile: Tile) -> Tensor:
+            return _project(*ridge.features(tile), matrix, offset)
 
-        return cls(first, inputs, both, anomaly, details, scale, _facts(first, details, scale))
+        def inputs_and_trend(tile: Tile) -> tuple[Tensor, Tensor]:
+            image, present = ridge.features(tile)
+            trend = gaussian_blur(ridge.trend.fine(image, tile.view), sensor.blur, present)
+            return _project(image, present, matrix, offset), trend
+
+        return cls(ridge, inputs, inputs_and_trend, anomaly, details, scale, _facts(ridge, details, scale))
 
     @property
     def halo(self) -> int:
-        return self.first.features.halo + gaussian_radius(self.first.sensor.blur)
+        return self.ridge.features.halo + gaussian_radius(self.ridge.sensor.blur)
 
-    def frozen(self) -> "FirstFitInputs":
+    def precomputed(self) -> "FirstFitInputs":
         """The same with its fine layers computed once, for a small scene that is used many times."""
-        inputs, trend = self.both(self.first.scene.tile(self.first.scene.footprint.fine))
+        inputs, trend = self.inputs_and_trend(self.ridge.scene.tile(self.ridge.scene.footprint.fine))
         return replace(
             self,
-            inputs=lambda tile: crop(inputs, tile.window),
-            both=lambda tile: (crop(inputs, tile.window), crop(trend, tile.window)),
+            encoder_inputs=lambda tile: crop(inputs, tile.window),
+            inputs_and_trend=lambda tile: (crop(inputs, tile.window), crop(trend, tile.window)),
         )
 
 
@@ -101,34 +89,32 @@ def detail_of(image: Tensor, scene: Scene, width: float = 0.8) -> Tensor:
     return blockwise(block, image, scene.valid, halo=window.radius, size=512)
 
 
-def size_of(detail: Tensor, valid: Tensor, level: Tensor) -> Tensor:
+def rms_of(detail: Tensor, valid: Tensor, level: Tensor) -> Tensor:
     """The root mean square (batch, 1, 1, 1), but no less than the rounding of values near ``level``."""
     return (weighted_mean(detail.square(), valid) + (1e-7 * level).square() + 1e-20).sqrt()
 
 
-def _facts(first: RegressionState, details: Tensor, scale: Tensor) -> Tensor:
+def _facts(ridge: RegressionState, details: Tensor, scale: Tensor) -> Tensor:
     """Each is held to the range that training covers."""
-    scene, sensor, names = first.scene, first.sensor, first.features.names
+    scene, sensor, names = ridge.scene, ridge.sensor, ridge.features.names
     known = [math.log(min(max(scene.footprint.ratio, 2), 20) / 6), scene.reflective, "swir1" in names, "ndvi" in names]
     read = np.array([sensor.noise, sensor.width, sensor.blur, sensor.guidance]).T * [1, 3, 0.7, 1] - [0, 0, 0.5, 1]
-    left = size_of(details[:, 1:], scene.valid, first.mean) / scale
-    count = first.weight.sum((1, 2, 3))[:, None]
+    left = rms_of(details[:, 1:], scene.valid, ridge.mean) / scale
+    count = ridge.weight.sum((1, 2, 3))[:, None]
     measured = [left.log().flatten(1).clamp(-3, 0.2) + 0.7, (count.clamp(100, 1500) / 400).log()]
     return torch.cat([like(np.hstack([np.tile(known, (len(read), 1)), read.clip(-1, 1.5)]), scale), *measured], 1)
 
 
-def _projection(first: RegressionState) -> tuple[Tensor, Tensor]:
+def _projection(ridge: RegressionState, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The matrix (batch, n, k) and offset that turn the first fit's features into the encoder's inputs.
 
     The first pattern is the fit's global trend. The second adds up the features by their correlation with the coarse
     image. Neither needs a guide's name, sign or unit.
     """
-    assert isinstance(first.trend, _Described)
-    assert first.trend.statistics is not None
-    mean, covariance = first.trend.statistics
-    mean, between, names = mean[:, :-1], covariance[:, :-1, :-1], first.features.names
+    assert isinstance(ridge.trend, LinearTrend)
+    mean, between, names = mean[:, :-1], covariance[:, :-1, :-1], ridge.features.names
     scale = inverse_spread(between.diagonal(dim1=1, dim2=2), mean)
-    patterns = torch.stack([first.trend.overall[:, 1:, 0, 0].double(), covariance[:, -1, :-1] * scale.square()], 1)
+    patterns = torch.stack([ridge.trend.overall[:, 1:, 0, 0].double(), covariance[:, -1, :-1] * scale.square()], 1)
     variance = ((patterns @ between) * patterns).sum(2, keepdim=True)
     patterns = patterns * (variance + 1e-6 * covariance[:, -1:, -1:] * torch.ones_like(variance) + 1e-30).rsqrt()
 
@@ -142,17 +128,13 @@ def _projection(first: RegressionState) -> tuple[Tensor, Tensor]:
     centres = like([_INDEX_CENTRES.get(slot, 0.0) for slot in SLOTS], mean)[:, None]
     levels = index * centres * named.abs().sum(2, keepdim=True) + (1 - index) * (named @ mean[..., None])
     matrix, offset = torch.cat([patterns, named], 1), -torch.cat([patterns @ mean[..., None], levels], 1)
-    return matrix.to(first.mean.dtype), offset.to(first.mean.dtype)
+    return matrix.to(ridge.mean.dtype), offset.to(ridge.mean.dtype)
 
 
-def _inputs(first: RegressionState, matrix: Tensor, offset: Tensor, tile: Tile) -> Tensor:
-    return _project(*first.features(tile), matrix, offset)
-
-
-def _project(image: Tensor, seen: Tensor | None, matrix: Tensor, offset: Tensor) -> Tensor:
+def _project(image: Tensor, present: Tensor | None, matrix: Tensor, offset: Tensor) -> Tensor:
     # The product is taken pixel-major, the layout that the convolutions want. A last row of ones marks presence.
     matrix = torch.cat([matrix, torch.zeros_like(matrix[:, :1])], 1)
     offset = torch.cat([offset, torch.ones_like(offset[:, :1])], 1)
     found = torch.baddbmm(offset.mT, image.flatten(2).mT, matrix.mT).mT.unflatten(2, image.shape[2:])
     found = found.clamp(-_OUTLYING, _OUTLYING)
-    return found if seen is None else found * seen
+    return found if present is None else found * present

@@ -12,17 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from sharpnet.errors import SharpnetError
-from sharpnet.methods.learned.first_fit import FirstFit, FirstFitInputs
-from sharpnet.methods.learned.guided import GuidedPredictor, Refinements
+from sharpnet.methods.learned.first_fit import FirstFitInputs
+from sharpnet.methods.learned.guided import GuidedPredictor, OrientationEnsemble
 from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.methods.learned.unguided import UnguidedPredictor
 from sharpnet.methods.output_layers import finish
-from sharpnet.methods.regression.base import RegressionState, SceneOptions, flags_of, split_options
+from sharpnet.methods.regression.local_ridge import LocalRidge
+from sharpnet.methods.regression.options import SceneOptions, split_options
+from sharpnet.methods.regression.state import RegressionState
 from sharpnet.methods.sensor.shift import Align, Alignment
-from sharpnet.ops.filters import like
-from sharpnet.residuals import Conservation
+from sharpnet.ops.filters import like, per_sample
+from sharpnet.residuals import NO_CONSERVATION, Conservation
 from sharpnet.scene import Halo, Scene, Tile
-from sharpnet.scene.tile_cache import stored
+from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.sharpener import Report, Sharpener
 from sharpnet.utils.tested_ratios import is_tested, untested_note
 
@@ -33,20 +35,20 @@ _MIRRORS_FIRST = (0, 1, 4, 5, 2, 3, 6, 7)  # A scanner's noise has a direction, 
 @dataclass(frozen=True)
 class LearnedState:
     scene: Scene
-    draft: Refinements | UnguidedPredictor
+    predictor: OrientationEnsemble | UnguidedPredictor
     compute: Callable[[Tile], tuple[Tensor, Tensor]]
-    """The draft's values and standard errors, from the draft itself or from a store."""
+    """The predictor's values and standard errors, from the predictor itself or from a store."""
     reach: int
     """The halo that ``compute`` needs."""
-    conservation: Conservation | None = None
+    conservation: Conservation = NO_CONSERVATION
 
     @property
-    def first(self) -> RegressionState | None:
-        return self.draft.members[0].ground.first if isinstance(self.draft, Refinements) else None
+    def ridge(self) -> RegressionState | None:
+        return self.predictor.members[0].first_fit.ridge if isinstance(self.predictor, OrientationEnsemble) else None
 
     @property
     def alignment(self) -> Alignment | None:
-        return None if self.first is None else self.first.sensor.alignment
+        return None if self.ridge is None else self.ridge.sensor.alignment
 
 
 class Sharpnet(Sharpener[LearnedState]):
@@ -79,7 +81,7 @@ class Sharpnet(Sharpener[LearnedState]):
         **options: Unpack[SceneOptions],
     ) -> None:
         super().__init__(factor, **split_options(options)[0])
-        self.first = FirstFit(
+        self.local_ridge = LocalRidge(
             factor,
             exact=exact,
             align=align,
@@ -94,25 +96,26 @@ class Sharpnet(Sharpener[LearnedState]):
         self.networks = checkpoint if isinstance(checkpoint, Networks) else Networks.load(checkpoint)
         if passes is not None and passes not in range(1, 9):
             raise SharpnetError(f"passes is {passes}. Give 1 to 8.")
-        self.exact, self.passes, self.conserves = exact, passes, self.first.conserves
+        self.exact, self.passes, self.conserves = exact, passes, self.local_ridge.conserves
 
     def fit(self, scene: Scene) -> LearnedState:
         if scene.guides is not None:
-            return self.refine(FirstFitInputs.of(self.first.fit(scene)))
-        return self._conserving(scene, UnguidedPredictor.fit(scene, self._networks(scene.coarse).upsampler))
+            return self.refine(FirstFitInputs.fit(self.local_ridge, scene))
+        return self._conserved_state(scene, UnguidedPredictor.fit(scene, self._networks(scene.coarse).upsampler))
 
-    def refine(self, ground: FirstFitInputs) -> LearnedState:
+    def refine(self, first_fit: FirstFitInputs) -> LearnedState:
         """The part of a guided fit that depends on the weights."""
-        networks = self._networks(ground.scale)
-        pixels = math.prod(ground.first.scene.footprint.fine.shape)
-        passes = self.passes or (4 if pixels <= 1024**2 else 2 if pixels <= 2048**2 else 1)
-        ground = ground.frozen() if passes > 1 and pixels <= 1024**2 else ground
-        chosen = [(_MIRRORS_FIRST if noise > 0.5 else range(8))[:passes] for noise in ground.first.sensor.noise]
+        networks = self._networks(first_fit.scale)
+        scene = first_fit.ridge.scene
+        pixels = math.prod(scene.footprint.fine.shape)
+        passes = self.passes or _default_passes(pixels)
+        if passes > 1 and pixels <= 1024**2:
+            first_fit = first_fit.precomputed()
+        chosen = [(_MIRRORS_FIRST if noise > 0.5 else range(8))[:passes] for noise in first_fit.ridge.sensor.noise]
         turns = sorted({turn for each in chosen for turn in each})
-        members = (GuidedPredictor.fit(ground, each.encoder, each.corrector) for each in map(networks.turned, turns))
-        shares = like(np.array([[turn in each for each in chosen] for turn in turns]) / passes, ground.scale)
-        draft = Refinements(tuple(members), shares[..., None, None, None])
-        return self._conserving(ground.first.scene, draft)
+        members = (GuidedPredictor.fit(first_fit, each.encoder, each.corrector) for each in map(networks.turned, turns))
+        shares = like(np.array([[turn in each for each in chosen] for turn in turns]) / passes, first_fit.scale)
+        return self._conserved_state(scene, OrientationEnsemble(tuple(members), shares[..., None, None, None]))
 
     def _networks(self, reference: Tensor) -> Networks:
         weight = self.networks.encoder.mix.weight
@@ -120,54 +123,58 @@ class Sharpnet(Sharpener[LearnedState]):
             return self.networks
         return copy.deepcopy(self.networks).to(reference.device, reference.dtype)
 
-    def _conserving(self, scene: Scene, draft: Refinements | UnguidedPredictor) -> LearnedState:
-        state = _drafted(scene, draft)
-        first = state.first
-        noise = [0.0] * len(scene.coarse) if first is None else first.sensor.noise
-        shares = [1.0] * len(noise) if self.exact or first is None else replace(first.sensor, loose=False).trust
+    def _conserved_state(self, scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor) -> LearnedState:
+        state = _unconserved_state(scene, predictor)
+        ridge = state.ridge
+        noise, shares = [0.0] * len(scene.coarse), [1.0] * len(scene.coarse)
+        if ridge is not None:
+            noise = ridge.sensor.noise
+            if not self.exact:
+                shares = replace(ridge.sensor, approximate_psf=False).conservation_strength
         # The corrector leaves a clean sensor's coarse means to conservation, so under a PSF it always gets a rough one.
         rough = scene.footprint.psf.width > 0 and (scene.typical_psf if self.exact is None else not self.exact)
         if (self.exact is False and not rough) or not any(shares):
             return state
-        close, strength = [not (self.exact and level) for level in noise], like(shares, scene.coarse)
-        plan = Conservation.fit(
-            scene,
-            lambda tile: state.compute(tile)[0],
-            (state.reach,) * 2,
-            close,
-            strength[:, None, None, None],
-            not rough,
-        )
-        return replace(state, conservation=plan if first is None else plan.eased(scene))
+        close, strength = [not (self.exact and level) for level in noise], per_sample(shares, scene.coarse)
+        halo = state.reach, state.reach
+        plan = Conservation.fit(scene, lambda tile: state.compute(tile)[0], halo, close, strength, undo_blur=not rough)
+        return replace(state, conservation=plan if ridge is None else plan.with_smooth_step(scene))
 
     def halo(self, state: LearnedState) -> Halo:
-        rows, cols = (0, 0) if state.conservation is None else state.conservation.halo
-        reach = state.reach + (0 if state.alignment is None else state.alignment.reach)
-        return rows + reach, cols + reach
+        return state.conservation.halo_plus(state.reach + (0 if state.alignment is None else state.alignment.reach))
 
     def predict(self, state: LearnedState, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
         tile = tile.for_band(state.scene)
         value, error = state.compute(tile)
-        value = value if state.conservation is None else state.conservation(value, tile)
-        flags = flags_of(state.first, tile) if "flags" in layers and state.first is not None else {}
+        value = state.conservation(value, tile)
+        flags = state.ridge.flags(tile) if "flags" in layers and state.ridge is not None else {}
         found = finish(value, tile, layers, error.square() if "standard_error" in layers else None, flags)
         return found if state.alignment is None else state.alignment.restore(found, tile)
 
     def report(self, state: LearnedState, sample: int = 0) -> Report:
-        first, ratio = state.first, state.scene.footprint.ratio
-        found = Report(int(state.scene.valid[sample].sum())) if first is None else self.first.report(first, sample)
+        ridge, ratio = state.ridge, state.scene.footprint.ratio
+        found = (
+            Report(int(state.scene.valid[sample].sum())) if ridge is None else self.local_ridge.report(ridge, sample)
+        )
         return found if is_tested(ratio) else replace(found, notes=[*found.notes, untested_note(ratio)])
 
 
-def _drafted(scene: Scene, draft: Refinements | UnguidedPredictor) -> LearnedState:
+def _default_passes(pixels: int) -> int:
+    if pixels <= 1024**2:
+        return 4
+    return 2 if pixels <= 2048**2 else 1
+
+
+def _unconserved_state(scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor) -> LearnedState:
     """A CPU drafts a large scene once, in tiles that fit its cache and that need no halo for conservation."""
     large = scene.streamed and math.prod(scene.footprint.fine.shape) > (2 * _CACHED_SIDE) ** 2
-    if not (large and draft.halo and scene.coarse.device.type == "cpu"):
-        return LearnedState(scene, draft, draft, draft.halo)
-    read = stored(scene, lambda tile: torch.cat(draft(tile), 1), (draft.halo,) * 2, "Refining", 2, _CACHED_SIDE)
+    if not (large and predictor.halo and scene.coarse.device.type == "cpu"):
+        return LearnedState(scene, predictor, predictor, predictor.halo)
+    halo = predictor.halo, predictor.halo
+    read = cached_layer(scene, lambda tile: torch.cat(predictor(tile), 1), halo, "Refining", 2, _CACHED_SIDE)
 
     def compute(tile: Tile) -> tuple[Tensor, Tensor]:
         both = read(tile.window)
         return both[:, :1], both[:, 1:]
 
-    return LearnedState(scene, draft, compute, 0)
+    return LearnedState(scene, predictor, compute, 0)

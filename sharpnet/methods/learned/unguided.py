@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sharpnet.methods.learned.first_fit import detail_of, size_of
+from sharpnet.methods.learned.first_fit import detail_of, rms_of
 from sharpnet.methods.learned.networks.unguided import Upsampler, lattice
 from sharpnet.ops.filters import gaussian_blur, gaussian_radius
 from sharpnet.ops.regression import weighted_mean
@@ -34,7 +34,7 @@ class UnguidedPredictor:
         mean = weighted_mean(scene.coarse, scene.valid)
         anomaly = (scene.coarse - mean) * scene.valid
         detail = detail_of(anomaly, scene)
-        floor = 0.05 * size_of(detail, scene.valid, mean)
+        floor = 0.05 * rms_of(detail, scene.valid, mean)
 
         def block(image: Tensor, detail: Tensor, valid: Tensor) -> Tensor:
             down = F.pad(image.diff(dim=2) * valid[:, :, 1:] * valid[:, :, :-1], (0, 0, 0, 1))

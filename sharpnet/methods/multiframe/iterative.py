@@ -17,17 +17,17 @@ from sharpnet.methods.multiframe.registration import Registration, register
 from sharpnet.methods.output_layers import finish
 from sharpnet.ops.filters import differences
 from sharpnet.ops.regression import weighted_mean
-from sharpnet.residuals import Conservation
+from sharpnet.residuals import NO_CONSERVATION, Conservation
 from sharpnet.scene import Halo, Observation, Scene, Tile
 from sharpnet.sharpener import Report, Sharpener, TensorOptions
 
 _MOST_ITERATIONS = 1000
 _MOST_SHIFT = 20
-_SINGLE_EFFORT, _LEAST_EFFORT, _MOST_EFFORT = 10, 4, 32
-_EFFORT = 0.3  # Full steps, times one less the frames' match. Fitted on real scenes with 0.1 to 0.6 K of noise.
+_SINGLE_FRAME_STEPS, _FEWEST_STEPS, _MOST_STEPS = 10, 4, 32
+_STEPS_TIMES_MISMATCH = 0.3  # Fitted on real scenes with 0.1 to 0.6 K of noise. A mismatch is 1 less the match.
 _SURE_MATCH = 0.95
 _COPY = 0.9995  # A match this close is the first frame over again, and sets no standard for the others.
-_ODD_ONE_OUT = 4  # How many times the best frame's mismatch marks a frame as the odd one out.
+_OUTLIER_MISMATCH = 4  # How many times the best frame's mismatch marks a frame as the odd one out.
 _THRESHOLD = 0.03  # Of the RMS change from one coarse pixel to the next.
 
 
@@ -49,7 +49,7 @@ class _Sample:
     image: Reconstruction
     iterations: int
     registrations: list[Registration]
-    faults: list[str | None]
+    rejections: list[str | None]
     """For each further frame, why it was left out."""
 
 
@@ -57,15 +57,13 @@ class _Sample:
 class _State:
     scene: Scene
     samples: list[_Sample]
-    conservation: Conservation | None = None
+    conservation: Conservation = NO_CONSERVATION
 
     @property
     def halo(self) -> Halo:
-        reach = max(sample.image.halo for sample in self.samples)
-        rows, cols = (0, 0) if self.conservation is None else self.conservation.halo
-        return reach + rows, reach + cols
+        return self.conservation.halo_plus(max(sample.image.halo for sample in self.samples))
 
-    def draft(self, tile: Tile) -> Tensor:
+    def unconserved(self, tile: Tile) -> Tensor:
         return torch.cat([sample.image(tile.window) for sample in self.samples])
 
 
@@ -115,8 +113,8 @@ class _MultiFrame(Sharpener[_State]):
         self.shifts, self.gains, self.offsets, self.conserves = shifts, gains, offsets, exact
 
     @abstractmethod
-    def _reconstruct(self, frames: Sequence[Scene], effort: int) -> tuple[Reconstruction, int]:
-        """The image of one sample's registered frames, and its iterations: by default, ``effort`` full steps."""
+    def _reconstruct(self, frames: Sequence[Scene], full_steps: int) -> tuple[Reconstruction, int]:
+        """The image of one sample's registered frames, and its iterations: by default, ``full_steps`` full steps."""
 
     def forward(
         self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None, frames: Sequence[Tensor] = ()
@@ -132,19 +130,13 @@ class _MultiFrame(Sharpener[_State]):
             own = self.scene(frame.to(coarse.dtype), guides)
             values = own.coarse.masked_fill(own.valid == 0, torch.nan)
             others.append(Observation.coarse(values, own.footprint, "frames", label=f"frame {number}"))
-        tiles = [
-            band.tile(band.footprint.fine)
-            for band in replace(self.scene(coarse, guides, mask), extras=tuple(others)).bands()
-        ]
-        values = torch.cat([self.predict(self.fit(tile.scene), tile)["value"] for tile in tiles], 1)
-        values = values.masked_fill(torch.cat([tile.shown for tile in tiles], 1) == 0, torch.nan)
-        return values.to(coarse.dtype) if coarse.is_floating_point() else values
+        return self._sharpen(replace(self.scene(coarse, guides, mask), extras=tuple(others)), coarse)
 
     def fit(self, scene: Scene) -> _State:
         state = _State(scene, [self._fit_sample(scene, index) for index in range(len(scene.coarse))])
         if not self.conserves:
             return state
-        return replace(state, conservation=Conservation.fit(scene, state.draft, state.halo, close=False))
+        return replace(state, conservation=Conservation.fit(scene, state.unconserved, state.halo, close=False))
 
     def _fit_sample(self, scene: Scene, index: int) -> _Sample:
         first, *others = (
@@ -161,26 +153,27 @@ class _MultiFrame(Sharpener[_State]):
         blank = [None] * len(others)
         each = zip(others, self.shifts or blank, self.gains or blank, self.offsets or blank, strict=True)
         found = [register(first, frame, self.max_shift, shift, gain, offset) for frame, shift, gain, offset in each]
-        faults = [self._fault(registration, found, first.label) for registration in found]
-        frames = [first]
-        for frame, registration, fault in zip(others, found, faults, strict=True):
-            if fault is None:
-                frames.append(registration.correct(frame))
-            else:
-                warn(f"Left out {frame.label}: {fault}. Check its place and time, or keep it with --set min_match=0.")
-        effort = _effort([each.match for each, fault in zip(found, faults, strict=True) if each.match and not fault])
-        return _Sample(*self._reconstruct(frames, effort), found, faults)
+        rejections = [self._rejection(registration, found, first.label) for registration in found]
+        frames, matches = [first], []
+        for frame, registration, reason in zip(others, found, rejections, strict=True):
+            if reason is not None:
+                warn(f"Left out {frame.label}: {reason}. Check its place and time, or keep it with --set min_match=0.")
+                continue
+            frames.append(registration.correct(frame))
+            if registration.match:
+                matches.append(registration.match)
+        return _Sample(*self._reconstruct(frames, _full_steps(matches)), found, rejections)
 
-    def _fault(self, registration: Registration, everyone: Sequence[Registration], first: str) -> str | None:
+    def _rejection(self, registration: Registration, all_frames: Sequence[Registration], first: str) -> str | None:
         match = registration.match
-        best = max((other.match for other in everyone if other.match and other.match < _COPY), default=0.0)
+        best = max((other.match for other in all_frames if other.match and other.match < _COPY), default=0.0)
         if self.min_match == 0:
             return None
         if match is None:
             return f"it shares too little clear, varied ground with {first} to be matched"
         if match < self.min_match:
             return f"it does not match {first} (their detail correlates at {match:.2f}, under {self.min_match:g})"
-        if match < _SURE_MATCH and 1 - match > _ODD_ONE_OUT * (1 - best):
+        if match < _SURE_MATCH and 1 - match > _OUTLIER_MISMATCH * (1 - best):
             return f"it does not match the others (its detail correlates at {match:.2f}, and theirs up to {best:.2f})"
         return None
 
@@ -188,18 +181,17 @@ class _MultiFrame(Sharpener[_State]):
         return state.halo
 
     def predict(self, state: _State, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
-        value = state.draft(tile)
-        return finish(value if state.conservation is None else state.conservation(value, tile), tile, layers)
+        return finish(state.conservation(state.unconserved(tile), tile), tile, layers)
 
     def report(self, state: _State, sample: int = 0) -> Report:
         fitted = state.samples[sample]
         report = Report(int(state.scene.valid[sample].sum()), model={"iterations": fitted.iterations, "frames": []})
-        for frame, found, fault in zip(
-            state.scene.observations("frames"), fitted.registrations, fitted.faults, strict=True
+        for frame, found, rejection in zip(
+            state.scene.observations("frames"), fitted.registrations, fitted.rejections, strict=True
         ):
-            report.model["frames"].append({"name": frame.label, "used": fault is None} | asdict(found))
-            report.notes.append(f"Left out {frame.label}: {fault}." if fault else _describe(frame.label, found))
-        if len(fitted.faults) > 1 and all(fitted.faults):
+            report.model["frames"].append({"name": frame.label, "used": rejection is None} | asdict(found))
+            report.notes.append(f"Left out {frame.label}: {rejection}." if rejection else _describe(frame.label, found))
+        if len(fitted.rejections) > 1 and all(fitted.rejections):
             report.notes.append(f"No frame matches {state.scene.label}. If that is the odd one, put another first.")
         return report
 
@@ -210,8 +202,8 @@ class BackProjection(_MultiFrame):
     `_MultiFrame` describes the options.
     """
 
-    def _reconstruct(self, frames: Sequence[Scene], effort: int) -> tuple[Reconstruction, int]:
-        iterations = effort if self.iterations is None else self.iterations
+    def _reconstruct(self, frames: Sequence[Scene], full_steps: int) -> tuple[Reconstruction, int]:
+        iterations = full_steps if self.iterations is None else self.iterations
 
         def iterate(block: Block) -> None:
             depths = block.depths()
@@ -248,11 +240,11 @@ class POCS(_MultiFrame):
             raise SharpnetError(f"step is {step}, at which projections do not converge. Give a number between 0 and 2.")
         self.threshold, self.step = threshold, step
 
-    def _reconstruct(self, frames: Sequence[Scene], effort: int) -> tuple[Reconstruction, int]:
+    def _reconstruct(self, frames: Sequence[Scene], full_steps: int) -> tuple[Reconstruction, int]:
         bounds, step = frames[0].bounds, self.step or 2 / (len(frames) + 1)
         given = None if self.threshold is None else frames[0].coarse.new_tensor(self.threshold)
         threshold = _THRESHOLD * _roughness(frames[0]) if given is None else given
-        enough = min(math.ceil(effort / (step * len(frames))), _MOST_ITERATIONS)
+        enough = min(math.ceil(full_steps / (step * len(frames))), _MOST_ITERATIONS)
         iterations = enough if self.iterations is None else self.iterations
 
         def iterate(block: Block) -> None:
@@ -264,11 +256,12 @@ class POCS(_MultiFrame):
         return Reconstruction.solve(frames, self.sigma, iterate), iterations
 
 
-def _effort(matches: Sequence[float]) -> int:
+def _full_steps(matches: Sequence[float]) -> int:
     """How many full steps frames with these matches bear, before they add more noise than detail."""
     if not matches:
-        return _SINGLE_EFFORT
-    return min(max(round(_EFFORT / max(1 - statistics.median(matches), 1e-6)), _LEAST_EFFORT), _MOST_EFFORT)
+        return _SINGLE_FRAME_STEPS
+    mismatch = max(1 - statistics.median(matches), 1e-6)
+    return min(max(round(_STEPS_TIMES_MISMATCH / mismatch), _FEWEST_STEPS), _MOST_STEPS)
 
 
 def _roughness(frame: Scene) -> Tensor:

@@ -1,27 +1,29 @@
 """Downscaling cokriging (Pardo-Igúzquiza 2006, as Pereira 2018 applies it), with any number of covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.features import Feature, Features
-from sharpnet.methods.regression.base import RegressionSharpener, RegressionState, SceneOptions
+from sharpnet.methods.regression.options import GuideSettings, SceneOptions, split_options
+from sharpnet.methods.regression.samples import collect_samples
+from sharpnet.methods.regression.state import RegressionState, add_conservation, add_residual
+from sharpnet.methods.regression.trend import apply_trend
+from sharpnet.methods.sensor.blur_noise import SensorEstimate
+from sharpnet.ops.filters import like
 from sharpnet.ops.kriging.area_to_point import Kriging
 from sharpnet.ops.kriging.cokriging import Cokriging, with_noise
 from sharpnet.ops.kriging.coregionalisation import Coregionalisation, fit_coregionalisation
 from sharpnet.ops.regression import screen_collinear, weighted_mean
-from sharpnet.regressors import Regressor, Samples
 from sharpnet.regressors.base import LinearTrend
-from sharpnet.regressors.samples import degrade_features, training_weight
-from sharpnet.residuals import Conservation, KrigedSpread
-from sharpnet.scene import Scene, Tile
-from sharpnet.scene.tile_cache import stored
-from sharpnet.sharpener import Report
+from sharpnet.residuals import Kriged, KrigedSpread
+from sharpnet.scene import Halo, Scene, Tile
+from sharpnet.scene.tile_cache import cached_layer
+from sharpnet.sharpener import Report, Sharpener
 
 _USUAL_REACH, _MOST_REACH = 12, 20
 _NOISE = 0.003
@@ -29,39 +31,48 @@ _NOISE = 0.003
 
 @dataclass(frozen=True)
 class _Covariates:
-    names: tuple[str, ...]
+    """The features that serve as covariates, their variograms, and the filter that follows from those."""
+
+    features: Features
     used: Tensor
-    """(batch, k)"""
+    """(batch, k): True for the features that each sample of the batch uses."""
+    centre: Tensor
+    """(batch, k, 1, 1): their means."""
     model: Coregionalisation
     cokriging: Cokriging
 
+    def estimate(self, tile: Tile) -> Tensor:
+        """Cokrige the target on a tile from the fine covariates alone."""
+        layers, present = self.features(tile)
+        return self.cokriging(layers - self.centre, present)
+
 
 @dataclass(frozen=True)
-class _Filtered(Features):
-    """One feature: the cokriging of the target from the fine covariates alone."""
-
+class _State:
     covariates: _Covariates
+    regression: RegressionState
+    """The covariates' estimate as the trend, plus its kriged residual."""
 
 
-class _Unchanged(Regressor):
-    """The trend is the one feature as it is."""
-
-    def fit(self, samples: Samples) -> LinearTrend:
-        return LinearTrend(F.pad(torch.ones_like(samples.target[..., :1, :1]), (0, 0, 0, 0, 1, 0)))
-
-
-class DCK(RegressionSharpener):
-    """Cokriging from the coarse image and the fine guides, under deconvolved direct and cross variograms.
+class DCK(Sharpener[_State]):
+    """Downscaling cokriging from the coarse image and the fine guides, under deconvolved direct and cross variograms.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         covariates: The most guides to use, the best correlated first. Pereira 2018 uses 1. By default all count.
         reach: How many fine pixels to each side of a point its covariates are read. By default three coarse pixels'
             width, up to 12.
         neighbours: The side of the square of coarse pixels that each estimate draws on: 3, 5 or 7.
         variogram: The model of both structures: ``"exponential"``, ``"spherical"`` or ``"matern"``.
-        exact, features, guide_blur, guide_blur_m: See `RegressionSharpener`.
+        exact: Whether to make the result average back to the coarse image, as it does by default.
+        features: The names of the guides and derived variables to use.
+        guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides; 0 by default.
+        guide_blur_m: That standard deviation in metres.
+        **options: See `Sharpener` and `FeatureOptions`.
     """
 
+    takes = needs = ("guides",)
+    layers = ("standard_error", "flags")
     differentiable = False
 
     def __init__(
@@ -78,67 +89,60 @@ class DCK(RegressionSharpener):
         guide_blur_m: float | None = None,
         **options: Unpack[SceneOptions],
     ) -> None:
-        guides: dict[str, Any] = {"features": features, "guide_blur": guide_blur, "guide_blur_m": guide_blur_m}
-        super().__init__(
-            _Unchanged(), factor, exact=exact, neighbours=neighbours, variogram=variogram, **guides, **options
-        )
+        tensor_options, feature_options = split_options(options)
+        super().__init__(factor, **tensor_options)
         if covariates is not None and covariates < 1:
             raise SharpnetError(f"covariates is {covariates}. Give 1 or more, or use --method atpk, which takes none.")
         if reach is not None and not 0 <= reach <= _MOST_REACH:
             raise SharpnetError(f"reach is {reach}, but it counts fine pixels. Give 0 to {_MOST_REACH}.")
-        self.covariates, self.reach, self.radius, self.model = covariates, reach, neighbours // 2, variogram
-        self.layers = ("standard_error", "flags")
+        self.guides = GuideSettings(features, guide_blur, guide_blur_m, feature_options)
+        self.covariates, self.reach, self.kriged = covariates, reach, Kriged(neighbours, variogram)
+        self.exact, self.conserves = exact, exact is not False
 
-    def features(self, scene: Scene, notes: list[str]) -> Features:
-        footprint, guides = scene.footprint, super().features(scene, notes)
-        with torch.no_grad():
-            blur = self.read_sensor(scene, guides, self._blur(scene)).fit_blur
-            means, _, cover = degrade_features(scene, guides, blur, False)
-            weight = training_weight(scene.valid, cover)
-            guides, means, used = self._screen(guides, means, scene.coarse, weight)
-            support = footprint.support(min(footprint.support().steps, 8))
-            model = fit_coregionalisation(torch.cat([means, scene.coarse], 1), weight, support, self.model)
-            # Near copies among the covariates would take large weights of opposite signs, most of all in a small scene.
-            others = (used.sum(1) - 1).clamp_min(0).double()
-            model = with_noise(model, _NOISE + others / weight.sum((1, 2, 3)).clamp_min(1))
-            reach = min(round(3 * footprint.ratio), _USUAL_REACH) if self.reach is None else self.reach
-            cokriging = Cokriging.solve(model, footprint.metric @ footprint.mapping.jacobian, reach)
-            centre = weighted_mean(means, weight)
+    def fit(self, scene: Scene) -> _State:
+        features = self.guides.features(scene, ["ndvi"])
+        sensor = SensorEstimate.declared(self.guides.blur_pixels(scene), len(scene.coarse))
+        covariates = self._fit_covariates(scene, features, sensor)
+        halo = covariates.features.halo + covariates.cokriging.halo
+        read = cached_layer(scene, covariates.estimate, (halo, halo), "Cokriging")
 
-        def filtered(tile: Tile) -> Tensor:
-            layers, seen = guides(tile)
-            return cokriging(layers - centre, seen)
+        # The covariates' estimate is the trend: one feature, with an intercept of 0 and a slope of 1.
+        estimate = Features(("estimate",), {"estimate": Feature(lambda tile, _: read(tile.window))})
+        trend = LinearTrend(like([0.0, 1.0], scene.coarse)[:, None, None].expand(len(scene.coarse), -1, -1, -1))
+        fit = apply_trend(collect_samples(scene, estimate, sensor, None, []), trend)
+        kriging = Kriging.solve(covariates.cokriging.remainder, scene.footprint.support(), self.kriged.radius)
+        state = add_residual(fit, KrigedSpread(kriging))
+        return _State(covariates, add_conservation(state, self.exact, keeps_means=True))
 
-        read = stored(scene, filtered, (guides.halo + cokriging.halo,) * 2, "Cokriging")
-        table = {"filtered_guides": Feature(lambda tile, _: read(tile.window))}
-        return _Filtered(tuple(table), table, _Covariates(guides.names, used, model, cokriging))
+    @torch.no_grad()
+    def _fit_covariates(self, scene: Scene, features: Features, sensor: SensorEstimate) -> _Covariates:
+        footprint, data = scene.footprint, collect_samples(scene, features, sensor, self._select, [])
+        means, weight = data.samples.features, data.samples.weight
+        support = footprint.support(min(footprint.support().steps, 8))
+        model = fit_coregionalisation(torch.cat([means, scene.coarse], 1), weight, support, self.kriged.model)
+        # Near copies among the covariates would take large weights of opposite signs, most of all in a small scene.
+        others = (data.used.sum(1) - 1).clamp_min(0).double()
+        model = with_noise(model, _NOISE + others / weight.sum((1, 2, 3)).clamp_min(1))
+        reach = min(round(3 * footprint.ratio), _USUAL_REACH) if self.reach is None else self.reach
+        cokriging = Cokriging.solve(model, footprint.metric @ footprint.mapping.jacobian, reach)
+        return _Covariates(data.features, data.used, weighted_mean(means, weight), model, cokriging)
 
-    def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
-        if isinstance(features, _Filtered):
-            return torch.ones_like(scale, dtype=torch.bool)
-        return screen_collinear(covariance, scale, 2.0, (count // 5).clamp(1, self.covariates))
+    def _select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
+        return screen_collinear(covariance, scale, (count // 5).clamp(1, self.covariates))
 
-    def fit(self, scene: Scene) -> RegressionState:
-        state = super().fit(scene)
-        remainder = _covariates(state).cokriging.remainder
-        state = replace(state, spread=KrigedSpread(Kriging.solve(remainder, scene.footprint.support(), self.radius)))
-        return replace(state, conservation=super()._conservation(state))
+    def halo(self, state: _State) -> Halo:
+        return state.regression.halo
 
-    def _conservation(self, state: RegressionState) -> Conservation | None:
-        return None  # It is planned in `fit`, once the residual has the model's own variogram.
+    def predict(self, state: _State, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
+        return state.regression.predict(tile, layers)
 
-    def report(self, state: RegressionState, sample: int = 0) -> Report:
-        report, found = super().report(state, sample), _covariates(state)
+    def report(self, state: _State, sample: int = 0) -> Report:
+        report, found = state.regression.report(sample, bool(self.exact)), state.covariates
         kept = found.used[sample].nonzero()[:, 0].tolist()
-        names, order = [found.names[index] for index in kept], [*kept, len(found.names)]
+        names, order = [found.features.names[index] for index in kept], [*kept, len(found.features.names)]
         structures = [
             {"range": reach, "sills": sills[order][:, order].tolist()}
             for reach, sills in zip(found.model.ranges[sample].tolist(), found.model.sills[sample], strict=True)
         ]
-        variograms = {"model": self.model, "variables": [*names, "target"], "structures": structures}
+        variograms = {"model": self.kriged.model, "variables": [*names, "target"], "structures": structures}
         return replace(report, model={"features": names, "variograms": variograms, "sensor": report.model["sensor"]})
-
-
-def _covariates(state: RegressionState) -> _Covariates:
-    assert isinstance(state.features, _Filtered)
-    return state.features.covariates

@@ -1,22 +1,22 @@
 """Random forests on spectral indices: plain, and with the context of superpixels (TS2uRF)."""
 
-import copy
 from typing import Unpack, cast
 
 import torch
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError
-from sharpnet.features import Features, build
+from sharpnet.features import Features
 from sharpnet.features.haze import subtract_haze
 from sharpnet.features.superpixel_context import with_context
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener, RegressionState
-from sharpnet.methods.sensor.blur_noise import SensorEstimate
-from sharpnet.ops.filters import gaussian_blur
-from sharpnet.regressors import Regressor, Trend
+from sharpnet.methods.regression.base import RegressionSharpener
+from sharpnet.methods.regression.options import GuidedOptions
+from sharpnet.methods.regression.samples import TrainingData
+from sharpnet.methods.regression.trend import TrendFit, apply_trend
+from sharpnet.regressors import Regressor
 from sharpnet.regressors.forest import ForestRegressor
 from sharpnet.regressors.pixel_forest import PixelForest
-from sharpnet.scene import Scene, Tile
+from sharpnet.scene import Scene
 
 INDICES = ("ndvi", "evi", "ndwi", "ndmi", "bsi")
 _MOST_LEVELS = 8
@@ -26,27 +26,21 @@ class TreeSharpener(RegressionSharpener):
     """What the methods of trees share. With ``dos1`` the reflectance bands first lose their haze."""
 
     differentiable = False
+    has_coefficients = False
 
     def __init__(
         self, regressor: Regressor, factor: float | None, dos1: bool, **options: Unpack[GuidedOptions]
     ) -> None:
         super().__init__(regressor, factor, **options)
         self.dos1 = dos1
-        self.layers = tuple(layer for layer in self.layers if layer != "coefficients")
 
     def features(self, scene: Scene, notes: list[str]) -> Features:
-        found = build(scene, self.chosen, self.extras, self.feature_options)
+        found = super().features(scene, notes)
         return subtract_haze(scene, found) if self.dos1 else found
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
         """All of them: a tree chooses for itself."""
         return torch.ones_like(scale, dtype=torch.bool)
-
-    def _fine_trend(
-        self, features: Features, trend: Trend, span: tuple[Tensor, Tensor], blur: list[float], tile: Tile
-    ) -> Tensor:
-        """Blurred after the trees, whose steps would make blurred guides sharp again."""
-        return gaussian_blur(super()._fine_trend(features, trend, span, [0.0], tile), blur, tile.guides[1])
 
 
 class RandomForest(TreeSharpener):
@@ -81,7 +75,7 @@ class RandomForest(TreeSharpener):
 
     def features(self, scene: Scene, notes: list[str]) -> Features:
         found = super().features(scene, notes)
-        if self.chosen is not None:
+        if self.guides.names is not None:
             return found
         if missing := [name.upper() for name in INDICES if name not in found.names]:
             notes.append(f"The guides give no {', '.join(missing)}, so the forest takes them as they are.")
@@ -136,10 +130,6 @@ class TS2uRF(RandomForest):
     def features(self, scene: Scene, notes: list[str]) -> Features:
         return with_context(scene, super().features(scene, notes), self.levels, self.compactness)
 
-    def fit(self, scene: Scene) -> RegressionState:
-        # A copy does the work, because `read_sensor` binds its regressor to this scene.
-        return RegressionSharpener.fit(copy.deepcopy(self), scene)
-
-    def read_sensor(self, scene: Scene, features: Features, blur: float) -> SensorEstimate:
-        self.regressor = PixelForest(cast(ForestRegressor, self.regressor), self.density, scene, features)
-        return super().read_sensor(scene, features, blur)
+    def fit_trend(self, data: TrainingData) -> TrendFit:
+        forest = PixelForest(cast(ForestRegressor, self.regressor), self.density, data.scene, data.features)
+        return apply_trend(data, forest.fit(data.samples), self.extrapolation)

@@ -3,11 +3,12 @@
 from typing import Unpack
 
 from sharpnet.errors import SharpnetError
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
+from sharpnet.methods.regression.base import RegressionSharpener
+from sharpnet.methods.regression.options import GuidedOptions
 from sharpnet.regressors import OLS, GeographicOLS, Regressor, WindowOLS
 
 
-class _Screened(RegressionSharpener):
+class _ScreenedRegression(RegressionSharpener):
     def __init__(
         self, regressor: Regressor, factor: float | None, collinearity: float, **options: Unpack[GuidedOptions]
     ) -> None:
@@ -17,7 +18,7 @@ class _Screened(RegressionSharpener):
         self.collinearity = collinearity if collinearity < 1 else None
 
 
-class ATPRK(_Screened):
+class ATPRK(_ScreenedRegression):
     """Area-to-point regression kriging: one plane, with kriged residuals (Pereira 2018).
 
     Of guides that correlate above ``collinearity``, only the one closest to the coarse image is used.
@@ -29,7 +30,7 @@ class ATPRK(_Screened):
         super().__init__(OLS(), factor, collinearity, **options)
 
 
-class AATPRK(_Screened):
+class AATPRK(_ScreenedRegression):
     """Adaptive ATPRK: a plane for each ``window`` x ``window`` coarse pixels (Wang 2016, as Pereira 2018 gives it)."""
 
     def __init__(
@@ -44,7 +45,7 @@ class AATPRK(_Screened):
         super().__init__(WindowOLS(window, blend), factor, collinearity, **options)
 
 
-class GWRK(_Screened):
+class GWRK(_ScreenedRegression):
     """Geographically weighted regression with kriged residuals (Pereira 2018). See `GeographicOLS`."""
 
     def __init__(
@@ -59,7 +60,7 @@ class GWRK(_Screened):
         super().__init__(GeographicOLS(bandwidth, blend), factor, collinearity, **options)
 
 
-class GWR(_Screened):
+class GWR(_ScreenedRegression):
     """Geographically weighted regression with interpolated coefficients and residuals (Li 2024)."""
 
     def __init__(

@@ -10,13 +10,17 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.features import Feature, Features
 from sharpnet.features.indices import normalised_difference
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener, RegressionState
+from sharpnet.methods.regression.base import RegressionSharpener
+from sharpnet.methods.regression.options import GuidedOptions
+from sharpnet.methods.regression.samples import TrainingData, collect_samples
+from sharpnet.methods.regression.state import RegressionState
+from sharpnet.methods.regression.trend import TrendFit, apply_trend
 from sharpnet.methods.sensor.blur_noise import SensorEstimate, estimate_guidance, estimate_noise, estimate_width
 from sharpnet.methods.sensor.scene_sample import SceneSample
 from sharpnet.methods.sensor.shift import Align, Alignment, estimate_offsets, with_moved_guides
-from sharpnet.ops.filters import like
+from sharpnet.ops.filters import per_sample
 from sharpnet.ops.regression import combine
-from sharpnet.regressors import DetailRidge, Samples
+from sharpnet.regressors import DetailRidge
 from sharpnet.regressors.base import LinearTrend
 from sharpnet.scene import Halo, Scene, Tile
 
@@ -67,42 +71,48 @@ class LocalRidge(RegressionSharpener):
 
     def features(self, scene: Scene, notes: list[str]) -> Features:
         found = super().features(scene, notes)
-        pairs = [pair for pair in _CONTRASTS if self.chosen is None and set(pair) <= set(scene.names)]
+        pairs = [pair for pair in _CONTRASTS if self.guides.names is None and set(pair) <= set(scene.names)]
         contrasts = {"_".join(pair): Feature.of(normalised_difference, *pair) for pair in pairs}
         return replace(found, names=(*found.names, *contrasts), table={**found.table, **contrasts})
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
         return scale > 0  # The ridge copes with collinear features, and grows as the samples get fewer.
 
-    def default_blur(self, scene: Scene) -> float:
-        """Heat spreads and thermal optics blur, so sharp guides would add false detail."""
-        return 0.0 if scene.reflective else THERMAL_BLUR
+    def collect(self, scene: Scene) -> TrainingData:
+        """Build the coarse samples, after estimating the sensor's shift and blur and how far the guides help."""
+        notes: list[str] = []
+        # Heat spreads and thermal optics blur, so sharp guides would add false detail to a temperature.
+        blur = self.guides.blur_pixels(scene, default=0.0 if scene.reflective else THERMAL_BLUR)
+        features, sensor = self.candidates(scene, notes), SensorEstimate.declared(blur, len(scene.coarse))
+        if self.sensor or self.damp or self.align != "none":
+            scene, features, sensor = self._estimate_sensor(scene, features, blur)
+        return collect_samples(scene, features, sensor, self.select, notes, robust=self.robust)
 
-    def prepare(self, scene: Scene, notes: list[str]) -> tuple[Scene, Features, SensorEstimate]:
-        blur, features = self._blur(scene), self._candidates(scene, notes)
-        sensor, alignment = SensorEstimate.declared(blur, len(scene.coarse)), None
-        if not (self.sensor or self.damp or self.align != "none"):
-            return scene, features, sensor
-        survey = SceneSample.of(scene, features, blur)
+    def _estimate_sensor(self, scene: Scene, features: Features, blur: float) -> tuple[Scene, Features, SensorEstimate]:
+        """Return the scene and its features with the guides moved onto the coarse image, and the sensor model."""
+        sample, alignment = SceneSample.of(scene, features, blur), None
         if self.align != "none":
-            offsets = estimate_offsets(survey)
+            offsets = estimate_offsets(sample)
             alignment = Alignment(offsets, scene.footprint, np.zeros(len(offsets)))
             if offsets.any():
-                scene, survey = with_moved_guides(scene, offsets), survey.moved(offsets)
-                features = self._candidates(scene, [])
-        sensor = estimate_width(survey, blur) if self.sensor else sensor
-        guidance = estimate_guidance(survey, sensor.width) if self.damp else sensor.guidance
+                scene, sample = with_moved_guides(scene, offsets), sample.moved(offsets)
+                features = self.candidates(scene, [])
+        sensor = estimate_width(sample, blur) if self.sensor else SensorEstimate.declared(blur, len(scene.coarse))
+        guidance = estimate_guidance(sample, sensor.width) if self.damp else sensor.guidance
         return scene, features, replace(sensor, guidance=guidance, alignment=alignment)
 
-    def fit_trend(self, scene: Scene, samples: Samples, sensor: SensorEstimate) -> tuple[LinearTrend, SensorEstimate]:
+    def fit_trend(self, data: TrainingData) -> TrendFit:
+        """Fit the ridge regression, and estimate the sensor's noise from its residual."""
+        samples, sensor = data.samples, data.sensor
         trend = self.regressor.fit(samples)
         assert isinstance(trend, LinearTrend)
         if self.sensor:
             residual = samples.target - combine(trend.overall[:, 1:], samples.features)
-            sensor = estimate_noise(sensor, scene, residual, samples.weight)
+            sensor = estimate_noise(sensor, data.scene, residual, samples.weight)
         if sensor.alignment is not None:
-            sensor = replace(sensor, alignment=sensor.alignment.settled(self.align, sensor.noise, bool(self.exact)))
-        return damped(trend, sensor.guidance), sensor
+            sensor = replace(sensor, alignment=sensor.alignment.placed(self.align, sensor.noise, bool(self.exact)))
+        trend = damped(trend, sensor.guidance)
+        return apply_trend(replace(data, sensor=sensor), trend, self.extrapolation)
 
     def halo(self, state: RegressionState) -> Halo:
         rows, cols = super().halo(state)
@@ -117,5 +127,5 @@ class LocalRidge(RegressionSharpener):
 def damped(trend: LinearTrend, guidance: list[float]) -> LinearTrend:
     if min(guidance) == 1:
         return trend
-    kept = like(guidance, trend.overall)[:, None, None, None]
+    kept = per_sample(guidance, trend.overall)
     return replace(trend, overall=trend.overall * kept, local=None if trend.local is None else trend.local * kept)

@@ -8,7 +8,9 @@ from torch import Tensor
 from sharpnet.features import Feature, Features, build, paper_variables
 from sharpnet.features.site import Site
 from sharpnet.features.terrain.radiation import why_no_radiation
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener, RegressionState
+from sharpnet.methods.regression.base import RegressionSharpener
+from sharpnet.methods.regression.options import GuidedOptions
+from sharpnet.methods.regression.state import RegressionState
 from sharpnet.regressors.mars import AdaptiveSplines, SplineTrend
 from sharpnet.scene import Scene, Tile
 from sharpnet.sharpener import Report
@@ -37,6 +39,7 @@ class MARS(RegressionSharpener):
     """
 
     differentiable = False
+    has_coefficients = False
 
     def __init__(
         self,
@@ -57,17 +60,17 @@ class MARS(RegressionSharpener):
         splines = AdaptiveSplines(terms, degree, pruning, sampling, knots, tolerance, ridge, samples)
         super().__init__(splines, factor, **options)
         self.position = position
-        self.layers = tuple(layer for layer in self.layers if layer != "coefficients")
 
     def features(self, scene: Scene, notes: list[str]) -> Features:
-        if self.chosen is not None:
-            return build(scene, self.chosen, options=self.feature_options)
-        found = build(scene, paper_variables(scene, self.feature_options), options=self.feature_options)
-        if "radiation_5min_1" not in found.names and (note := why_no_radiation(Site(scene, self.feature_options))):
+        if self.guides.names is not None:
+            return self.guides.features(scene)
+        options = self.guides.feature_options
+        found = build(scene, paper_variables(scene, options), options=options)
+        if "radiation_5min_1" not in found.names and (note := why_no_radiation(Site(scene, options))):
             notes.append(note)
-        if not self.position or self.regressor.needs_spread or self.feature_options.get("stations") is not None:
+        if not self.position or self.regressor.needs_spread or options.get("stations") is not None:
             return found
-        places = {name: _place(*steps) for name, steps in _DIRECTIONS.items() if name not in found.table}
+        places = {name: _position_feature(*steps) for name, steps in _DIRECTIONS.items() if name not in found.table}
         return Features((*found.names, *places), found.table | places)
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
@@ -82,7 +85,7 @@ class MARS(RegressionSharpener):
         return report
 
 
-def _place(down: int, right: int) -> Feature:
+def _position_feature(down: int, right: int) -> Feature:
     def compute(tile: Tile, _: object) -> Tensor:
         coarse, window = tile.scene.coarse, tile.window
         rows = torch.arange(window.top, window.bottom, dtype=coarse.dtype, device=coarse.device)

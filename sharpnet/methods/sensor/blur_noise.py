@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sharpnet.methods.sensor.scene_sample import RIDGE, SceneSample, moments_of, on_host, ramp, unexplained
+from sharpnet.methods.sensor.scene_sample import RIDGE, SceneSample, moments_of, ramp, to_numpy, unexplained
 from sharpnet.methods.sensor.shift import Alignment
 from sharpnet.ops.filters import GaussianWindow
 from sharpnet.ops.kriging.variogram import semivariance
@@ -23,7 +23,7 @@ _FAR_END, _CLEAR_GAIN = (0.55, 0.7), (0.01, 0.03)  # Weak guides give a flat cur
 _WIDE = (0.22, 0.32)
 _NUGGET = (0.0, 0.2)
 _CORRELATION = (0.1, 0.3)
-_SURPRISE = (3.0, 6.0)  # In standard deviations of a correlation by chance.
+_SIGNIFICANCE = (3.0, 6.0)  # In standard deviations of a correlation by chance.
 _FOLD = 3  # The side in coarse pixels of the squares that are held out in turn.
 _SMOOTHING = 1.75  # The denoising mean, in widths of the sensor.
 _FIELD = 0.85  # Of a smooth field's width, the part that blurs the result. The rest is its long tail.
@@ -47,7 +47,7 @@ class SensorEstimate:
     guidance: list[float]
     """The share of the guides' detail that is kept: 1, or less where they predict the coarse detail poorly."""
     alignment: Alignment | None = None
-    loose: bool = False
+    approximate_psf: bool = False
     """Whether its PSF is known too roughly to hold the result to."""
 
     @classmethod
@@ -59,9 +59,9 @@ class SensorEstimate:
         return any(self.noise)
 
     @property
-    def trust(self) -> list[float]:
+    def conservation_strength(self) -> list[float]:
         """How far the result is held to each coarse value."""
-        return [0.0 if self.loose else max(0.0, 1 - 4 * noise) for noise in self.noise]
+        return [0.0 if self.approximate_psf else max(0.0, 1 - 4 * noise) for noise in self.noise]
 
     def denoise(self, image: Tensor, scene: Scene) -> Tensor:
         window = GaussianWindow(self.smoothing, scene.footprint.metric)
@@ -77,7 +77,7 @@ class SensorEstimate:
             notes.append(
                 "The sensor reads as wide and noisy, so the result does not copy each coarse value; --exact makes it."
             )
-        elif self.loose and not exact:
+        elif self.approximate_psf and not exact:
             notes.append("The product's usual blur is taken out, so edges are sharper than it shows; --psf 0 keeps it.")
         if (kept := self.guidance[sample]) < 1:
             notes.append(
@@ -88,23 +88,23 @@ class SensorEstimate:
 
 
 @torch.no_grad()
-def estimate_width(survey: SceneSample, blur: float) -> SensorEstimate:
+def estimate_width(sample: SceneSample, blur: float) -> SensorEstimate:
     """The extra Gaussian blur at which the degraded guides best fit the coarse detail."""
-    fits = [moments_of(survey.details(width)) for width in _WIDTHS]
-    curves, count = on_host(torch.stack([unexplained(found) for found in fits], 1)), on_host(fits[0].count)
+    fits = [moments_of(sample.details(width)) for width in _WIDTHS]
+    curves, count = to_numpy(torch.stack([unexplained(found) for found in fits], 1)), to_numpy(fits[0].count)
     best, gain = np.array([_lowest(curve) for curve in curves]), curves[:, 0] - curves.min(1)
     chance = (4 + fits[0].mean.shape[1]) * curves.min(1).clip(0.01) / count.clip(1)  # What noise alone can gain.
-    belief = ramp(best, *_REAL_WIDTH) * ramp(gain / chance, 1, 2)
-    belief *= 1 - ramp(best, *_FAR_END) * (1 - ramp(gain, *_CLEAR_GAIN))
-    widths = np.round(best * belief, 2).tolist()
-    blurs = [math.hypot(blur, width * survey.footprint.ratio * survey.step) for width in widths]
+    confidence = ramp(best, *_REAL_WIDTH) * ramp(gain / chance, 1, 2)
+    confidence *= 1 - ramp(best, *_FAR_END) * (1 - ramp(gain, *_CLEAR_GAIN))
+    widths = np.round(best * confidence, 2).tolist()
+    blurs = [math.hypot(blur, width * sample.footprint.ratio * sample.step) for width in widths]
     return replace(SensorEstimate.declared(blur, len(widths)), fit_blur=blurs, width=widths)
 
 
 @torch.no_grad()
-def estimate_guidance(survey: SceneSample, widths: list[float]) -> list[float]:
+def estimate_guidance(sample: SceneSample, widths: list[float]) -> list[float]:
     """How far to believe the guides, from how well slopes fitted elsewhere predict each part of the coarse detail."""
-    parts, folds = survey.details(widths), []
+    parts, folds = sample.details(widths), []
     for fold in range(4):
         kept = []
         for part in parts:
@@ -117,10 +117,10 @@ def estimate_guidance(survey: SceneSample, widths: list[float]) -> list[float]:
         slopes = RIDGE.solve(replace(whole, products=whole.products - held.products, count=whole.count - held.count))[0]
         reach = (held.products[:, :, :-1] @ slopes[..., None])[..., 0]
         sums = sums + torch.stack([reach[:, -1], (reach[:, :-1] * slopes).sum(1), held.products[:, -1, -1]])
-    shared, predicted, observed = on_host(sums)
+    shared, predicted, observed = to_numpy(sums)
     correlation = (shared / np.sqrt(predicted * observed + 1e-60)).clip(0, 1 - 1e-9)
-    surprise = np.arctanh(correlation) * np.sqrt(on_host(whole.count))
-    return np.round(ramp(correlation, *_CORRELATION) * ramp(surprise, *_SURPRISE), 2).tolist()
+    significance = np.arctanh(correlation) * np.sqrt(to_numpy(whole.count))
+    return np.round(ramp(correlation, *_CORRELATION) * ramp(significance, *_SIGNIFICANCE), 2).tolist()
 
 
 @torch.no_grad()
@@ -137,7 +137,9 @@ def estimate_noise(sensor: SensorEstimate, scene: Scene, residual: Tensor, weigh
     field = _FIELD * ratio * (found if scene.known_psf else found * np.sqrt(1 - noise))
     blur = np.sqrt(np.square(sensor.blur) + field**2 + noise * _MISPLACEMENT**2 * np.greater(sensor.blur, 0))
     smoothing = (_SMOOTHING * width * noise).tolist()
-    return replace(sensor, blur=blur.tolist(), noise=noise.tolist(), smoothing=smoothing, loose=scene.typical_psf)
+    return replace(
+        sensor, blur=blur.tolist(), noise=noise.tolist(), smoothing=smoothing, approximate_psf=scene.typical_psf
+    )
 
 
 def _lowest(errors: np.ndarray) -> float:

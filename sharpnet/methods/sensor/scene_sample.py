@@ -122,7 +122,7 @@ def ramp(value: NDArray[np.float64], low: float, high: float) -> NDArray[np.floa
     return np.clip((value - low) / (high - low), 0, 1)
 
 
-def on_host(values: Tensor) -> NDArray[np.float64]:
+def to_numpy(values: Tensor) -> NDArray[np.float64]:
     return np.array(values.tolist())
 
 

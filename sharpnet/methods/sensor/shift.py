@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Window
-from sharpnet.methods.sensor.scene_sample import RIDGE, Details, SceneSample, moments_of, on_host, ramp, unexplained
+from sharpnet.methods.sensor.scene_sample import RIDGE, Details, SceneSample, moments_of, ramp, to_numpy, unexplained
 from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import differences
 from sharpnet.ops.regression import combine
@@ -33,16 +33,16 @@ class Alignment:
     """A fit is made with the guides moved onto the coarse image. Its result may then go back onto the guides."""
 
     offsets: NDArray[np.float64]
-    """(batch, 2) fine rows and columns by which the guides show the ground later than the coarse image."""
+    """(batch, 2) fine rows and columns by which the guides show the metres later than the coarse image."""
     footprint: Footprint
-    back: NDArray[np.float64]
+    on_guides: NDArray[np.float64]
     """(batch,): 0 leaves the result where the coarse image is, and 1 puts it where the guides are."""
 
-    def settled(self, align: Align, noise: list[float], exact: bool) -> "Alignment":
+    def placed(self, align: Align, noise: list[float], exact: bool) -> "Alignment":
         """With ``back`` decided. A result that conserves has to stay on the coarse image; a noisy one need not."""
         if align != "auto" or exact:
-            return replace(self, back=np.full_like(self.back, align == "guides"))
-        return replace(self, back=ramp(np.array(noise), 0.25, 0.5))
+            return replace(self, on_guides=np.full_like(self.on_guides, align == "guides"))
+        return replace(self, on_guides=ramp(np.array(noise), 0.25, 0.5))
 
     @property
     def _cells(self) -> NDArray[np.float64]:
@@ -50,32 +50,34 @@ class Alignment:
 
     @property
     def reach(self) -> int:
-        return translation_reach(self.offsets * self.back[:, None])
+        return translation_reach(self.offsets * self.on_guides[:, None])
 
     def restore(self, layers: dict[str, Tensor], tile: Tile) -> dict[str, Tensor]:
         """A tile's layers, moved back as far as they should. All but the value move by whole pixels."""
         if not self.reach:
             return layers
-        offsets, moved = -self.offsets * self.back[:, None], {}
+        offsets, moved = -self.offsets * self.on_guides[:, None], {}
         for name, image in layers.items():
             there, known = translate(image, tile.shown, offsets if name == "value" else offsets.round())
             moved[name] = there if known is None else torch.where(known > 0, there, image)
         if "flags" in moved:
             moved["flags"] = moved["flags"].round()
-        return moved | ({"value": moved["value"].clamp(*limits)} if (limits := tile.scene.limits) else {})
+        if tile.scene.limits is not None:
+            moved["value"] = moved["value"].clamp(*tile.scene.limits)
+        return moved
 
     def describe(self, sample: int) -> dict[str, Any]:
         rows, cols = self.offsets[sample].tolist()
-        found = {"rows": rows, "columns": cols, "on_guides": round(float(self.back[sample]), 2)}
+        found = {"rows": rows, "columns": cols, "on_guides": round(float(self.on_guides[sample]), 2)}
         if self.footprint.grids is not None:
-            ground = self.footprint.coarse_steps @ self.footprint.mapping.jacobian @ self.offsets[sample]
-            found |= {"east_m": round(float(ground[0]), 1), "north_m": round(float(ground[1]), 1)}
+            metres = self.footprint.coarse_steps @ self.footprint.mapping.jacobian @ self.offsets[sample]
+            found |= {"east_m": round(float(metres[0]), 1), "north_m": round(float(metres[1]), 1)}
         return {"shift": found}
 
     def notes(self, sample: int) -> list[str]:
         if not self.offsets[sample].any():
             return []
-        found, back = self.describe(sample)["shift"], self.back[sample]
+        found, on_guides = self.describe(sample)["shift"], self.on_guides[sample]
         east, north = found.get("east_m", found["columns"]), found.get("north_m", -found["rows"])
         unit = "m" if "east_m" in found else "pixels"
         way = f"{abs(east):.4g} {unit} {'west' if east < 0 else 'east'} and {abs(north):.4g} {unit} "
@@ -83,21 +85,21 @@ class Alignment:
         where = {0: "on the coarse image (--set align=guides puts it on the guides)", 1: "on the guides"}
         return [
             f"The guides lie {way} of the coarse image ({self._cells[sample]:.2f} coarse pixels). That was corrected, "
-            f"and the result lies {where.get(back, 'between the two')}."
+            f"and the result lies {where.get(on_guides, 'between the two')}."
         ]
 
 
 @torch.no_grad()
-def estimate_offsets(survey: SceneSample) -> NDArray[np.float64]:
-    """For each sample, the fine rows and columns by which the guides show the ground later than the coarse image."""
-    start = survey.details(_SOFTENING)
+def estimate_offsets(sample: SceneSample) -> NDArray[np.float64]:
+    """For each sample, the fine rows and columns by which the guides show the metres later than the coarse image."""
+    start = sample.details(_SOFTENING)
     found = moments_of(start)
-    count, before = on_host(found.count), on_host(unexplained(found))
-    to_cells = survey.footprint.mapping.jacobian / survey.step
+    count, before = to_numpy(found.count), to_numpy(unexplained(found))
+    to_cells = sample.footprint.mapping.jacobian / sample.step
     offsets, after = _best_lag(start, before, count) @ np.linalg.inv(to_cells).T, before
     moving = np.ones(len(count), bool)
     for round_ in range(2):
-        moved = survey.moved(offsets)
+        moved = sample.moved(offsets)
         slopes = RIDGE.solve(moments_of(moved.details(_SOFTENING)) if offsets.any() else found)[0]
         offsets = offsets + _descend(moved, slopes) * moving[:, None]
         distance = np.linalg.norm(offsets @ to_cells.T, axis=1)
@@ -106,9 +108,9 @@ def estimate_offsets(survey: SceneSample) -> NDArray[np.float64]:
             break
     size = ramp(distance, *_LEAST) * (distance < MOST_LAG + 1)
     if size.any():
-        after = on_host(unexplained(moments_of(survey.moved(offsets).details(_SOFTENING))))
-    belief = size * ramp(count * (before - after) / after.clip(0.01), *_EVIDENCE)
-    return np.round(offsets * belief[:, None], 2) + 0.0
+        after = to_numpy(unexplained(moments_of(sample.moved(offsets).details(_SOFTENING))))
+    confidence = size * ramp(count * (before - after) / after.clip(0.01), *_EVIDENCE)
+    return np.round(offsets * confidence[:, None], 2) + 0.0
 
 
 def _best_lag(parts: list[Details], before: NDArray[np.float64], count: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -119,7 +121,7 @@ def _best_lag(parts: list[Details], before: NDArray[np.float64], count: NDArray[
         products = found.products.clone()
         products[:, :-1, -1] = products[:, -1, :-1] = torch.stack([_lagged(part.values, lag) for part in parts]).sum(0)
         errors.append(unexplained(replace(found, products=products)))
-    curves = on_host(torch.stack(errors, 1))
+    curves = to_numpy(torch.stack(errors, 1))
     least = curves.min(1)
     clear = count * (before - least) / least.clip(0.01) > _EVIDENCE[1] + 2 * found.products.shape[1]
     return lags[curves.argmin(1)] * clear[:, None].astype(float)
@@ -130,20 +132,20 @@ def _lagged(values: Tensor, lag: list[int]) -> Tensor:
     return (values[:, :-1].flatten(2) @ target.flatten(2).mT)[..., 0].double()
 
 
-def _descend(survey: SceneSample, slopes: Tensor) -> NDArray[np.float64]:
+def _descend(sample: SceneSample, slopes: Tensor) -> NDArray[np.float64]:
     """Gauss-Newton steps on the place of the pattern that the slopes make of the features."""
 
     def pattern(image: Tensor) -> Tensor:
         image = combine(slopes.to(image.dtype)[..., None, None], image)
         return torch.cat([image, *differences(image, None)], 1)
 
-    survey = survey.mapped(pattern)
+    sample = sample.mapped(pattern)
     offsets, moving = np.zeros((len(slopes), 2)), np.ones(len(slopes), bool)
-    cell = survey.footprint.ratio * survey.step
+    cell = sample.footprint.ratio * sample.step
     for _ in range(_STEPS):
-        sums = on_host(moments_of(survey.moved(offsets).details(_SOFTENING)).products)
+        sums = to_numpy(moments_of(sample.moved(offsets).details(_SOFTENING)).products)
         gain, *pull = (np.linalg.pinv(sums[:, :3, :3]) @ sums[:, :3, 3:])[..., 0].T
-        step = (np.stack(pull, 1) * survey.step / gain.clip(0.5)[:, None]).clip(-0.4 * cell, 0.4 * cell)
+        step = (np.stack(pull, 1) * sample.step / gain.clip(0.5)[:, None]).clip(-0.4 * cell, 0.4 * cell)
         offsets = offsets + step * moving[:, None]
         moving &= np.abs(step).max(1) > 0.02 * cell
         if not moving.any():

@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from sharpnet.ops.filters import TINY, like
-from sharpnet.ops.kriging.variogram import Support, Variogram
+from sharpnet.ops.kriging.variogram import LAGS, MAX_ANCHORS, MAX_LAG, Support, Variogram
 from sharpnet.ops.regression import inverse_spread
 
-_MAX_LAG = 4
-_MAX_ANCHORS = 60_000
 _SHORT, _LONG = (0.125, 0.25, 0.5, 1.0, 2.0), (4.0, 8.0, 32.0)
 _ROUNDS = 20
 
@@ -42,11 +40,11 @@ def cross_semivariance(images: Tensor, valid: Tensor, lags: list[tuple[int, int]
     In a large image the pairs start from a regular subset of the pixels.
     """
     height, width = images.shape[-2:]
-    stride = math.ceil(math.sqrt(height * width / _MAX_ANCHORS))
-    padded = [torch.nn.functional.pad(layer.detach(), [_MAX_LAG] * 4) for layer in (images, valid)]
+    stride = math.ceil(math.sqrt(height * width / MAX_ANCHORS))
+    padded = [torch.nn.functional.pad(layer.detach(), [MAX_LAG] * 4) for layer in (images, valid)]
 
     def shifted(down: int, right: int) -> list[Tensor]:
-        top, left = _MAX_LAG + down, _MAX_LAG + right
+        top, left = MAX_LAG + down, MAX_LAG + right
         return [layer[..., top : top + height : stride, left : left + width : stride].flatten(2) for layer in padded]
 
     (first, first_valid), sums, counts = shifted(0, 0), [], []
@@ -64,15 +62,14 @@ def fit_coregionalisation(images: Tensor, valid: Tensor, support: Support, model
 
     Every pair of candidate ranges gets its sills by the algorithm of Goulard and Voltz 1992, and the best pair wins.
     """
-    lags = [(y, x) for y in range(_MAX_LAG + 1) for x in range(-_MAX_LAG, _MAX_LAG + 1) if (y, x) > (0, 0)]
-    measured, count = cross_semivariance(images, valid, lags)
+    measured, count = cross_semivariance(images, valid, LAGS)
     ranges = like(np.array([(short, long) for short in _SHORT for long in _LONG]), measured)
-    table = support.between_cells(Variogram(model, torch.ones_like(ranges.flatten()), ranges.flatten()), _MAX_LAG)
-    rows, cols = (np.array(lags).T + _MAX_LAG).tolist()
-    expected = (table[:, rows, cols] - table[:, _MAX_LAG, _MAX_LAG, None]).unflatten(0, (-1, 2))
+    table = support.between_cells(Variogram(model, torch.ones_like(ranges.flatten()), ranges.flatten()), MAX_LAG)
+    rows, cols = (np.array(LAGS).T + MAX_LAG).tolist()
+    expected = (table[:, rows, cols] - table[:, MAX_LAG, MAX_LAG, None]).unflatten(0, (-1, 2))
 
     # Errors are measured on uncorrelated combinations of the variables, so that near copies do not count many times.
-    weight = count * like(1 / np.square(np.array(lags) @ support.metric.T).sum(1), measured)
+    weight = count * like(1 / np.square(np.array(LAGS) @ support.metric.T).sum(1), measured)
     whiten, restore = _whitening(torch.einsum("bl,blij->bij", weight / weight.sum(1, True).clamp_min(TINY), measured))
     measured = whiten[:, None] @ measured @ whiten[:, None].mT
     weight = weight / measured.diagonal(dim1=2, dim2=3).sum(2).clamp_min(1e-2).square()

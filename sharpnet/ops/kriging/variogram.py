@@ -8,13 +8,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from sharpnet.grid import Window
 from sharpnet.ops.filters import TINY, like
 from sharpnet.ops.windows import crop, extent
 
 MODELS = ("exponential", "spherical", "matern")
 
-_MAX_LAG = 4
-_MAX_ANCHORS = 60_000
+MAX_LAG = 4
+LAGS = [(y, x) for y in range(MAX_LAG + 1) for x in range(-MAX_LAG, MAX_LAG + 1) if (y, x) > (0, 0)]
+"""The (row, column) lags that a variogram is fitted at, in coarse pixels."""
+MAX_ANCHORS = 60_000
+"""The most pixels that the pairs of a measured variogram start from."""
+
 _RANGES = np.geomspace(0.125, 64, 28)
 
 
@@ -78,11 +83,11 @@ def semivariance(image: Tensor, valid: Tensor, lags: list[tuple[int, int]]) -> t
     In a large image the pairs start from a regular subset of the pixels.
     """
     image, whole = image.detach(), extent(image)
-    stride = math.ceil(math.sqrt(math.prod(whole.shape) / _MAX_ANCHORS))
+    stride = math.ceil(math.sqrt(math.prod(whole.shape) / MAX_ANCHORS))
     sums, counts = [], []
     for down, right in lags:
         first = whole.clip(whole._replace(bottom=whole.bottom - down, left=-right, right=whole.right - right))
-        second = type(first)(first.top + down, first.left + right, first.bottom + down, first.right + right)
+        second = Window(first.top + down, first.left + right, first.bottom + down, first.right + right)
         a, b, a_valid, b_valid = (
             crop(layer, window)[..., ::stride, ::stride] for layer in (image, valid) for window in (first, second)
         )
@@ -98,14 +103,13 @@ def fit_variogram(image: Tensor, valid: Tensor, support: Support, model: str) ->
 
     Each candidate range has its best sill in closed form. A constant image, or one with no pairs, gets a sill of 0.
     """
-    lags = [(y, x) for y in range(_MAX_LAG + 1) for x in range(-_MAX_LAG, _MAX_LAG + 1) if (y, x) > (0, 0)]
-    measured, count = semivariance(image, valid, lags)
+    measured, count = semivariance(image, valid, LAGS)
     ranges = like(_RANGES, measured)
-    table = support.between_cells(Variogram(model, torch.ones_like(ranges), ranges), _MAX_LAG)
-    rows, cols = (np.array(lags).T + _MAX_LAG).tolist()
-    expected = table[:, rows, cols] - table[:, _MAX_LAG, _MAX_LAG, None]
+    table = support.between_cells(Variogram(model, torch.ones_like(ranges), ranges), MAX_LAG)
+    rows, cols = (np.array(LAGS).T + MAX_LAG).tolist()
+    expected = table[:, rows, cols] - table[:, MAX_LAG, MAX_LAG, None]
     # Short lags decide the kriging weights, and relative errors keep the long ones from taking over.
-    nearness = like(1 / np.square(np.array(lags) @ support.metric.T).sum(1), measured)
+    nearness = like(1 / np.square(np.array(LAGS) @ support.metric.T).sum(1), measured)
     weight = (count * nearness)[:, None] / expected.square()
     sills = (weight * expected * measured[:, None]).sum(2) / (weight * expected.square()).sum(2).clamp_min(TINY)
     relative = measured[:, None] / (sills[..., None] * expected).clamp_min(1e-30) - 1

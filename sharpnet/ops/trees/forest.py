@@ -21,7 +21,7 @@ class Forest(nn.Module):
 
     Args:
         trees: Fitted ``DecisionTreeRegressor``s, such as the ``estimators_`` of a ``RandomForestRegressor``.
-        hand_over: Whether scikit-learn walks the trees for rows on the CPU, which is faster and gives the same.
+        use_sklearn: Whether scikit-learn walks the trees for rows on the CPU, which is faster and gives the same.
     """
 
     roots: Tensor
@@ -30,9 +30,9 @@ class Forest(nn.Module):
     child: Tensor
     value: Tensor
 
-    def __init__(self, trees: Sequence[Any], hand_over: bool = True) -> None:
+    def __init__(self, trees: Sequence[Any], use_sklearn: bool = True) -> None:
         super().__init__()
-        self.hand_over, self._trees = hand_over, [tree.tree_ for tree in trees]
+        self.use_sklearn, self._trees = use_sklearn, [tree.tree_ for tree in trees]
         self.depth = max(tree.max_depth for tree in self._trees)
         sizes = [tree.node_count for tree in self._trees]
         roots = np.cumsum([0, *sizes[:-1]])
@@ -70,7 +70,7 @@ class Forest(nn.Module):
         return node
 
     def _on_host(self, rows: Tensor) -> bool:
-        return self.hand_over and rows.device.type == "cpu"
+        return self.use_sklearn and rows.device.type == "cpu"
 
     def _host_mean(self, rows: Tensor) -> NDArray[np.float64]:
         # Rows that are alike take the same turns, so in the order of one tree's leaves the processor can guess them.

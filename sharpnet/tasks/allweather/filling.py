@@ -31,7 +31,7 @@ from sharpnet.pipeline import summary
 from sharpnet.pipeline.result import Result, as_raster
 from sharpnet.scene import Scene, Tile, Weighted
 from sharpnet.scene.load import SensorOptions, load_scene
-from sharpnet.scene.tile_cache import stored
+from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.tasks.allweather.background import Background
 from sharpnet.tasks.allweather.guide_regression import Relation
 from sharpnet.tasks.allweather.inputs import Thermal, flags_of, prefixed, warn_of_dates
@@ -156,7 +156,7 @@ class _Filling:
             if self.relation is None:
                 warn(f"The guides are present on too few clear pixels of {thermal.label}, and were not used.")
             else:
-                self.trend = stored(scene, self.relation, (self.relation.halo,) * 2, "Predicting")
+                self.trend = cached_layer(scene, self.relation, (self.relation.halo,) * 2, "Predicting")
         means, cover = scene.degrade(self._layers, linear=True, name="Comparing")
         coarse = (scene.coarse - kelvin - means[:, :1]) * scene.valid
         self.background = Background.fit(scene, coarse, means[:, 1:], cover, (thermal.label, label))

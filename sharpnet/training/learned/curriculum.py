@@ -29,7 +29,7 @@ class Lesson:
     @torch.no_grad()
     def of(cls, episode: Episode, method: Sharpnet) -> "Lesson":
         guided = episode.scene.guides is not None
-        return cls(episode, FirstFitInputs.of(method.first.fit(episode.scene)).frozen() if guided else None)
+        return cls(episode, FirstFitInputs.fit(method.local_ridge, episode.scene).precomputed() if guided else None)
 
     def attempt(self, method: Sharpnet) -> tuple[Tensor, Tensor]:
         """The method's result and its standard error."""

@@ -16,7 +16,7 @@ from sharpnet.cli import commands
 from sharpnet.io import database
 from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.io.raster.writer import RasterWriter
-from sharpnet.methods.archive.climatology_file import layer_name, read_atlas
+from sharpnet.methods.archive.climatology_file import layer_name, read_climatology
 from sharpnet.training import climatology
 
 LAND, OTHER = world(), world(seed=5)
@@ -73,7 +73,7 @@ def test_a_stored_layer_is_the_mean_of_its_images_detail(tmp_path):
     images[1][10:30, 20:50] = np.nan
     for day, image in enumerate(images, 1):
         save(replace(TRUTH, data=image), tmp_path / "a" / f"2020-07-0{day}.tif")
-    (region,) = read_atlas(train(tmp_path / "a", tmp_path / "db"), "climatology")[1]
+    (region,) = read_climatology(train(tmp_path / "a", tmp_path / "db"), "climatology")[1]
 
     def smooth(image):
         return ndimage.gaussian_filter(image, 8, mode="constant", truncate=3)
@@ -144,7 +144,10 @@ def test_places_that_overlap_share_a_region_and_distant_ones_do_not(tmp_path):
     for day, east in enumerate((0, -600, 90_000)):
         write_archive(tmp_path / "a", [day], east)
     path = train(tmp_path / "a", tmp_path / "db")
-    assert [region.extent for region in read_atlas(path, "climatology")[1]] == [(0, -64, 64, 128), (0, 0, 64, 128)]
+    assert [region.extent for region in read_climatology(path, "climatology")[1]] == [
+        (0, -64, 64, 128),
+        (0, 0, 64, 128),
+    ]
     assert against_kriging(LAND.coarse(4), TRUTH, path) < 0.9
 
 

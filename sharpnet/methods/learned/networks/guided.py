@@ -33,14 +33,14 @@ class Encoder(nn.Module):
         with torch.no_grad():
             self.look.weight[:PATTERNS] = 0
 
-    def forward(self, inputs: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor]:
+    def forward(self, inputs: Tensor, present: Tensor | None) -> tuple[Tensor, Tensor]:
         """The features, of which the first start out as the patterns, and the hidden layer that they come from."""
         hidden = self.bend(self.mix(inputs).relu_()).add_(self.straight(inputs)).relu_()
-        features = self.look(hidden if seen is None else hidden * seen).to(inputs.dtype)
+        features = self.look(hidden if present is None else hidden * present).to(inputs.dtype)
         features[:, :PATTERNS] += inputs[:, :PATTERNS]
         return features, hidden
 
-    def emphasis(self, facts: Tensor) -> tuple[Tensor, ...]:
+    def penalty_factors(self, facts: Tensor) -> tuple[Tensor, ...]:
         """Factors on the ridge penalties of every feature, and on those of the slopes that vary."""
         factors = (4 * self.penalties(facts[..., None, None]).to(facts.dtype)).clamp(-5, 5).exp()
         return factors[:, : -VARYING - 1, 0, 0], factors[:, -VARYING - 1 :]

@@ -26,7 +26,8 @@ class Convolution(nn.Module):
         blank: bool = False,
     ) -> None:
         super().__init__()
-        self.size, self.stride, self.padding = size, stride, dilation * ((size - 1) // 2) * pad
+        self.size, self.stride = size, stride
+        self.padding = dilation * ((size - 1) // 2) if pad else 0
         # Dilating one tap changes nothing, but torch then picks oneDNN's kernel, which is two to four times faster.
         self.dilation = dilation if size > 1 else 2
         self.blank, fan = blank, size * size * inputs
