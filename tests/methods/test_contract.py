@@ -55,7 +55,7 @@ def test_it_is_public_and_documented(name):
     config, module = catalog.config(name), build(name)
     assert getattr(sharpnet.methods, type(module).__name__) is type(module)
     assert config["about"]["guided"] == ("guides" in module.needs)
-    pages = (catalog.shipped("configs").parent / "docs").glob("*.md")
+    pages = (catalog.shipped("configs").parent / "docs" / "reference" / "methods").glob("*.md")
     assert any(f"`{name}`" in page.read_text(encoding="utf-8") for page in pages)
 
 
