@@ -39,7 +39,7 @@ def maps(images: Mapping[str, NDArray], own_scale: Mapping[str, str] | None = No
     shared = [title for title, image in images.items() if title not in own_scale and image.ndim == 2]
     low, high = np.nanpercentile(images[shared[-1]], [1, 99])
     height, width = images[shared[-1]].shape
-    figure = Figure((10, 9.4 / len(images) * height / width + 0.9), layout="constrained")
+    figure = Figure((10, 9.4 / len(images) * height / width + 1.3), layout="constrained")
     axes = dict(zip(images, figure.subplots(1, len(images)), strict=True))
     for title, image in images.items():
         limits = np.nanpercentile(image, [1, 99]) if title in own_scale else (low, high)
@@ -77,18 +77,25 @@ def real_scene(folder: str) -> Figure:
     pair = make_pair(find_sources(folder)[0], FACTOR)
     size = pair.truth.grid.pixel_size
     fine = sharpened(pair.coarse, pair.guides, like=pair.truth)
+    window = clearest(fine, (176, 200))
     return maps(
         {
-            f"Coarse input, {FACTOR * size:.0f} m": middle(pair.coarse.data[0].repeat(FACTOR, 0).repeat(FACTOR, 1)),
-            f"sharpnet, {size:.0f} m": middle(fine),
-            f"Measured, {size:.0f} m": middle(pair.truth.data[0]),
+            f"Coarse input, {FACTOR * size:.0f} m": pair.coarse.data[0].repeat(FACTOR, 0).repeat(FACTOR, 1)[window],
+            f"sharpnet, {size:.0f} m": fine[window],
+            f"Measured, {size:.0f} m": pair.truth.data[0][window],
         }
     )
 
 
-def middle(image: NDArray, shape: tuple[int, int] = (224, 256)) -> NDArray:
-    top, left = (max(0, (size - wanted) // 2) for size, wanted in zip(image.shape, shape, strict=True))
-    return image[top : top + shape[0], left : left + shape[1]]
+def clearest(image: NDArray, shape: tuple[int, int]) -> tuple[slice, slice]:
+    """Return the window of that shape with the fewest gaps, and among those the most detail."""
+    step = 16
+    windows = [
+        np.s_[top : top + shape[0], left : left + shape[1]]
+        for top in range(0, image.shape[0] - shape[0] + 1, step)
+        for left in range(0, image.shape[1] - shape[1] + 1, step)
+    ]
+    return min(windows, key=lambda each: (np.isnan(image[each]).sum(), -np.nansum(np.abs(np.diff(image[each])))))
 
 
 def products(path: str) -> Figure:
@@ -97,7 +104,8 @@ def products(path: str) -> Figure:
         with rasterio.open(Path(folder, "band.tif")) as file:
             delivered = file.read(1)
     fine = sharpnet.sharpen(path, progress=False).data[0]
-    return maps({"As delivered": middle(delivered, (180, 260)), "Sharpened": middle(fine, (180, 260))})
+    window = clearest(fine, (110, 160))
+    return maps({"As delivered": delivered[window], "Sharpened": fine[window]})
 
 
 def concepts() -> Figure:
@@ -114,8 +122,8 @@ def inputs() -> Figure:
 
 
 def series() -> Figure:
-    days = {day: clouded(replace(COARSE, data=COARSE.data + day - 2), 10 + day, 0.15) for day in (1, 3, 2)}
-    return maps({f"{day} June (simulated)": sharpened(days[day]) for day in sorted(days)})
+    days = {day: clouded(replace(COARSE, data=COARSE.data + day - 2), 10 + day, 0.15) for day in (1, 2, 3)}
+    return maps({f"{day} June (simulated)": sharpened(coarse) for day, coarse in days.items()})
 
 
 def fields() -> Figure:
@@ -219,7 +227,7 @@ def main() -> None:
     for name in args.names or drawings:
         picture, path = drawings[name](), PICTURES / f"{name}.webp"
         if isinstance(picture, Figure):
-            picture.savefig(path, dpi=110, pil_kwargs={"quality": 80})
+            picture.savefig(path, dpi=110, bbox_inches="tight", pil_kwargs={"quality": 80})
         else:
             picture.thumbnail((700, 700))
             picture.save(path, quality=80)
