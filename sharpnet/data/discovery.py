@@ -6,20 +6,30 @@ from dataclasses import replace
 from pathlib import Path
 
 from sharpnet.data.folders import RASTERS, walk
-from sharpnet.data.headers import complete
 from sharpnet.data.manifest import read_manifest
-from sharpnet.data.places import assign_places
 from sharpnet.data.simulated import is_simulated, simulated_sources
 from sharpnet.data.source import SPLITS, Source
 from sharpnet.errors import SharpnetError
+from sharpnet.io.discovery.headers import native_size_of, read_header, sun_of, time_of
+from sharpnet.io.discovery.places import linked
+from sharpnet.io.raster.source import RasterSource
+
+_LEAST_RATIO = 1.2
 
 
 def find_sources(root: str | os.PathLike[str]) -> list[Source]:
-    """The scenes, real pairs or archive images under ``root``, sorted by name. Only headers are read.
+    """List the scenes, real pairs or archive images under ``root``, sorted by name. Only headers are read.
 
     Args:
         root: A scene's folder, a folder of scenes or of real pairs, a folder of rasters, a folder with ``train`` and
             ``val`` folders of these, a CSV manifest, or ``"simulated"`` or ``"simulated:N"`` for built-in scenes.
+
+    Returns:
+        One `Source` for each, with its files, grid, date and place.
+
+    Examples:
+        >>> [source.kind for source in find_sources("simulated:2")]
+        ['scene', 'scene']
     """
     if is_simulated(root):
         return simulated_sources(str(root))
@@ -38,7 +48,7 @@ def find_sources(root: str | os.PathLike[str]) -> list[Source]:
             f"{root} holds no rasters. Give a folder of scenes (each a folder with thermal.tif and its guides), "
             "a folder of GeoTIFFs, or a CSV manifest."
         )
-    return assign_places([complete(source) for source in sorted(found, key=lambda source: source.name)])
+    return _assign_places([_complete(source) for source in sorted(found, key=lambda source: source.name)])
 
 
 def _distinguish(sources: list[Source], root: Path) -> list[Source]:
@@ -50,3 +60,39 @@ def _distinguish(sources: list[Source], root: Path) -> list[Source]:
         return "-".join((source.fine if source.kind == "archive" else source.fine.parent).relative_to(root).parts)
 
     return [replace(source, name=longer(source)) if counts[source.name] > 1 else source for source in sources]
+
+
+def _complete(source: Source) -> Source:
+    """Add the grid, and the time, sun and native pixel size that the headers give where the user stated none."""
+    assert source.fine is not None
+    fine = read_header(source.fine)
+    headers = [fine] if source.coarse is None else [read_header(source.coarse), fine]
+    if source.coarse is not None:
+        _check_pair(source, headers[0], fine)
+    time = time_of(headers, source.name, stated=source.time)
+    return replace(
+        source,
+        grid=fine.grid,
+        date=time.day.isoformat() if time else None,
+        time=time,
+        sun=source.sun or next(filter(None, (sun_of(header.tags) for header in headers)), None),
+        native=source.native or native_size_of(fine.filename),
+    )
+
+
+def _check_pair(source: Source, coarse: RasterSource, fine: RasterSource) -> None:
+    sizes = coarse.grid.pixel_size, max(fine.grid.pixel_size, source.native or 0)
+    if sizes[0] < _LEAST_RATIO * sizes[1]:
+        raise SharpnetError(
+            f"{source.coarse} is taken for the coarse image of a real pair, but its pixels ({sizes[0]:.4g} m) are no "
+            f"larger than those of {fine.label} ({sizes[1]:.4g} m). Swap the two, or leave one out."
+        )
+    if fine.grid.overlap(coarse.grid).empty:
+        raise SharpnetError(f"{source.coarse} and {source.fine} do not overlap. Pair images of one area.")
+
+
+def _assign_places(sources: list[Source]) -> list[Source]:
+    """Give a place to each source that states none: that of a source it overlaps, or else the first one's name."""
+    groups = list(zip(sources, linked([source.grid for source in sources]), strict=True))
+    stated = {first: source.place for source, first in reversed(groups) if source.place}
+    return [replace(source, place=source.place or stated.get(first) or sources[first].name) for source, first in groups]

@@ -5,11 +5,11 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from sharpnet.data.headers import header
 from sharpnet.data.source import SPLITS, Kind, Source
 from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.io.decode.roles import identify, is_quality
 from sharpnet.io.decode.units import hinted_quantity
+from sharpnet.io.discovery.headers import read_header
 
 RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".img")
 
@@ -24,7 +24,7 @@ _LAYOUT = "A scene is a folder with thermal.tif and its guides. For other names,
 
 
 def walk(folder: Path, split: str | None = None, depth: int = 0) -> list[Source]:
-    """The sources in and under a folder, as far as names and scene.json describe them."""
+    """List the sources in and under a folder, as far as names and scene.json describe them."""
     split = SPLITS.get(folder.name.lower(), split)
     try:
         entries = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__")))
@@ -48,7 +48,7 @@ def walk(folder: Path, split: str | None = None, depth: int = 0) -> list[Source]
 
 
 def _scene(folder: Path, rasters: list[Path], split: str | None) -> Source | None:
-    """The scene or real pair that a folder is, if it is one."""
+    """Return the scene or real pair that a folder holds, or None if it holds neither."""
     fine, coarse, lst = (_named(rasters, names) for names in (_FINE, _COARSE, ("lst",)))
     if fine is None:
         fine = lst or _named(rasters, ("albedo",))
@@ -78,6 +78,7 @@ def _scene(folder: Path, rasters: list[Path], split: str | None) -> Source | Non
 
 
 def _named(rasters: list[Path], names: tuple[str, ...]) -> Path | None:
+    """Return the one raster whose stem is among ``names``, if there is one."""
     found = [path for path in rasters if path.stem.lower() in names]
     if len(found) > 1:
         raise SharpnetError(
@@ -88,12 +89,12 @@ def _named(rasters: list[Path], names: tuple[str, ...]) -> Path | None:
 
 
 def _product(folder: Path, rasters: list[Path]) -> tuple[Path | None, list[Path]]:
-    """The temperature and the guides among files with a provider's names. An archive has no guides."""
+    """Pick the temperature and the guides among files with a provider's names. An archive has no guides."""
     thermal = [path for path in rasters if hinted_quantity(path.stem) == "temperature"]
     others = [path for path in rasters if path not in thermal]
     if not thermal or not others:
         return None, []
-    identities = identify([header(path) for path in others], None)
+    identities = identify([read_header(path) for path in others], None)
     guides = [path for path, bands in zip(others, identities, strict=True) if any(band.role for band in bands)]
     if guides and len(thermal) > 1:
         raise SharpnetError(
@@ -104,7 +105,7 @@ def _product(folder: Path, rasters: list[Path]) -> tuple[Path | None, list[Path]
 
 
 def _read_metadata(path: Path) -> dict[str, Any]:
-    """The fields of a `Source` that a scene.json states. Its other keys are the user's own notes."""
+    """Return the fields of a `Source` that a scene.json states. Its other keys are the user's own notes."""
     try:
         info = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:

@@ -13,7 +13,6 @@ from affine import Affine
 from torch import Tensor
 
 from sharpnet.data.degradation import CLEAN, Degradation, check_factor, fine_size
-from sharpnet.data.headers import header, sun_of
 from sharpnet.data.reader import Reader, channel_names
 from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError
@@ -23,6 +22,7 @@ from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.roles import unique_name
 from sharpnet.io.decode.units import Quantity
+from sharpnet.io.discovery.headers import read_header, sun_of
 from sharpnet.io.inputs.coarse import Coarse, read_values
 from sharpnet.io.inputs.open import open_inputs
 from sharpnet.io.inputs.options import ReadOptions
@@ -146,7 +146,7 @@ def pair_one_scale_up(
 def read_observed(source: Source, grid: Grid, quantity: Quantity) -> Coarse:
     """The part of a real pair's coarse image that lies over ``grid``."""
     assert source.coarse is not None
-    image = read_values(source.coarse, window=header(source.coarse).grid.overlap(grid).pad(2))
+    image = read_values(source.coarse, window=read_header(source.coarse).grid.overlap(grid).pad(2))
     if image.quantity != quantity:
         raise SharpnetError(
             f"{source.coarse} reads as {image.quantity}, but {source.fine} as {quantity}. Pair images of one quantity."

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sharpnet.data.places import linked, overlaps
 from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.io.discovery.places import linked, overlapping
 
 _WAYS = ("auto", "place", "date")
 
@@ -69,7 +69,7 @@ def _way(sources: Sequence[Source], by: str) -> str:
 def _neighbours(ones: Sequence[Source], others: Sequence[Source]) -> Iterator[tuple[Source, Source]]:
     """Each source of ``ones`` with each of ``others`` that has its place or overlaps it."""
     both, count = [*ones, *others], len(ones)
-    for first, second in overlaps(both, named=True):
+    for first, second in overlapping([source.grid for source in both], [source.place for source in both]):
         for left, right in [(first, second)] if first is second else [(first, second), (second, first)]:
             yield from itertools.product(
                 [both[at] for at in left if at < count], [both[at] for at in right if at >= count]
@@ -91,7 +91,10 @@ def _day(source: Source) -> int:
 
 
 def _hold_out(sources: list[Source], by: str, share: float, seed: int) -> tuple[list[Source], list[Source]]:
-    groups = linked(sources, named=True) if by == "place" else [(_day(source) - 1) // 7 for source in sources]
+    if by == "place":
+        groups = linked([source.grid for source in sources], [source.place for source in sources])
+    else:
+        groups = [(_day(source) - 1) // 7 for source in sources]
     distinct = sorted(set(groups))
     if len(distinct) < 2:
         unit, other = ("place", "date") if by == "place" else ("week", "place")

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from sharpnet.data import Source
-from sharpnet.data.headers import header
 from sharpnet.data.reader import Reader
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.footprint.optics import law_of
@@ -16,6 +15,7 @@ from sharpnet.io import database
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.units import words
 from sharpnet.io.decode.windowed import EmptyImageError
+from sharpnet.io.discovery.headers import read_header
 from sharpnet.io.raster.resample import Aligner, Patch
 from sharpnet.methods.archive.climatology_file import Region, layer_of, pack, read_climatology, whole_blocks
 from sharpnet.ops.analogues import WIDEST_DETAIL
@@ -84,7 +84,7 @@ def _at_night(source: Source, grid: Grid) -> bool:
         return "night" in named
     if source.sun is not None:
         return source.sun[1] < 0
-    file = None if source.fine is None else header(source.fine)
+    file = None if source.fine is None else read_header(source.fine)
     taken = None if file is None else acquisition_time(file.tags, file.filename)
     if taken is None or not taken.has_hour:
         return False

@@ -1,7 +1,8 @@
 """When and where an input lies, and which files it is made of, from headers alone."""
 
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,11 +13,15 @@ from sharpnet.grid import LONLAT, Grid, project
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.formats.product import Bounds, Product
 from sharpnet.io.products import registry
+from sharpnet.io.products.open import open_source
 from sharpnet.io.raster.selection import Selection
-from sharpnet.io.raster.source import open_plain
-from sharpnet.utils.times import Acquisition
+from sharpnet.io.raster.source import RasterSource, open_plain
+from sharpnet.utils.times import Acquisition, most_exact
 
 PLAIN = "raster"
+
+# Landsat's thermal bands are delivered at 30 m, whatever the instrument resolved.
+_NATIVE_METRES = {r"L[CT]0?[89][_\d]": 100.0, r"LE0?7[_\d]": 60.0, r"LT0?[45][_\d]": 120.0}
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,40 @@ def describe(path: str | os.PathLike[str], layer: str | None = None) -> list[Hea
     for header in headers:
         by_time[header.time] = _joined(by_time[header.time], header) if header.time in by_time else header
     return list(by_time.values())
+
+
+def read_header(path: Path) -> RasterSource:
+    """Return an image's grid, bands and tags, as a source whose file is closed again."""
+    with ExitStack() as stack:
+        return open_source(path, "the image", stack, temperature=True)
+
+
+def time_of(sources: Sequence[RasterSource], *names: str, stated: Acquisition | None = None) -> Acquisition | None:
+    """Return when the images of one overpass were taken, or None if nothing says so.
+
+    A time that the user ``stated`` comes first, then the tags, the file names and ``names``, such as their folder's.
+    The first answer gives the day, and the first answer with an hour on that day gives the hour.
+    """
+    tagged = [acquisition_time(source.tags, source.filename) for source in sources]
+    named = [Acquisition.from_names(name) for name in (*(source.stem for source in sources), *names)]
+    return most_exact([stated, *tagged, *named])
+
+
+def sun_of(tags: Mapping[str, str]) -> tuple[float, float] | None:
+    """Return the sun's azimuth and elevation in degrees, if a raster's tags hold them."""
+    try:
+        return float(tags["SUN_AZIMUTH"]), float(tags["SUN_ELEVATION"])
+    except (KeyError, ValueError):
+        return None
+
+
+def native_size_of(filename: str) -> float | None:
+    """Return the size in metres of the thermal sensor's pixels, if a file's name says which Landsat it is from.
+
+    >>> native_size_of("LC08_L2SP_194027_20200601_ST_B10.TIF"), native_size_of("thermal.tif")
+    (100.0, None)
+    """
+    return next((size for pattern, size in _NATIVE_METRES.items() if re.match(pattern, filename)), None)
 
 
 def mosaics(headers: Iterable[Header]) -> list[Header]:

@@ -1,11 +1,12 @@
 """Which inputs show the same ground, judged by their bounds in degrees."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sharpnet.grid import LONLAT, Grid, project
 from sharpnet.io.formats.product import Bounds
 
 Boxes = NDArray[np.float64]
@@ -49,3 +50,49 @@ def name_of(filename: str, bounds: Bounds) -> str:
         return match[1] or match[2]
     lon, lat = ((bounds[0] + bounds[2]) / 2 + 180) % 360 - 180, (bounds[1] + bounds[3]) / 2
     return f"{abs(lat):.2f}{'NS'[lat < 0]}{abs(lon):.2f}{'EW'[lon < 0]}"
+
+
+def overlapping(grids: Sequence[Grid | None], names: Sequence[str] = ()) -> Iterator[tuple[list[int], list[int]]]:
+    """Yield pairs of lists of indices, such that each grid of one list overlaps each grid of the other.
+
+    Args:
+        grids: Each image's grid, or None where it is not known.
+        names: Optionally, the name of each image's place. Images with the same name count as overlapping.
+    """
+    by_grid: dict[Grid, list[int]] = {}
+    by_name: dict[str, list[int]] = {}
+    for index, grid in enumerate(grids):
+        if grid is not None:
+            by_grid.setdefault(grid, []).append(index)
+        if names and names[index]:
+            by_name.setdefault(names[index], []).append(index)
+    for group in (*by_grid.values(), *by_name.values()):
+        yield group, group
+    distinct = list(by_grid)
+    balls = np.array([_enclosing_ball(grid) for grid in distinct])
+    for at, grid in enumerate(distinct):
+        distances = np.linalg.norm(balls[:at, :3] - balls[at, :3], axis=1)
+        for other in (distinct[near] for near in np.flatnonzero(~(distances > balls[:at, 3] + balls[at, 3]))):
+            if not grid.overlap(other).empty and not other.overlap(grid).empty:
+                yield by_grid[grid], by_grid[other]
+
+
+def linked(grids: Sequence[Grid | None], names: Sequence[str] = ()) -> list[int]:
+    """Return, for each image, the index of the first one that a chain of overlaps joins it to. See `overlapping`.
+
+    >>> linked([None, None, None], ["delta", "hills", "delta"])
+    [0, 1, 0]
+    """
+    first = np.arange(len(grids))
+    for one, other in overlapping(grids, names):
+        joined = first[one + other]
+        first[np.isin(first, joined)] = joined.min()
+    return first.tolist()
+
+
+def _enclosing_ball(grid: Grid) -> NDArray[np.float64]:
+    """Return the centre and radius of a ball around a grid on the unit sphere. NaN if part of it is off the Earth."""
+    rows, cols = np.meshgrid(np.linspace(0, grid.height, 3), np.linspace(0, grid.width, 3))
+    lon, lat = np.radians(project(grid.crs, LONLAT, *grid.to_map(rows.ravel(), cols.ravel())))
+    points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
+    return np.append(points[4], 1.1 * np.linalg.norm(points - points[4], axis=1).max())
