@@ -7,6 +7,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
+def pytest_ignore_collect(collection_path):
+    """Keep --doctest-modules from importing the helpers and scripts in this folder."""
+    if collection_path.suffix == ".py" and not collection_path.name.startswith("test_"):
+        return True
+    return None
+
+
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the tensor tests run, such as cuda")
 
