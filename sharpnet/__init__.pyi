@@ -8,9 +8,10 @@ from .pipeline.result import Result
 from .pipeline.sharpen import sharpen
 from .tasks.albedo import AlbedoFormula, albedo, fit_albedo
 from .tasks.allweather import fill, microwave
+from .tasks.convert import convert
 from .tasks.derive_features import derive_features
 from .tasks.evaluate import evaluate
-from .tasks.inspection import convert, info
+from .tasks.info import info
 from .tasks.lst import lst
 from .tasks.validation import validate
 from .tasks.zonal import zonal

@@ -66,8 +66,8 @@ def albedo(
     with ExitStack() as stack:
         roles = flags.pop("roles")
         conversion = Conversion(items, fitted or formula or "auto", roles, Overrides(**flags), stack)
-        for _ in conversion.tiles(out) if out else ():
-            pass
+        if out:
+            conversion.write(out)
     lines.append(conversion.summary if out else f"Albedo = {conversion.formula}")
     if save_formula is not None:
         conversion.formula.save(save_formula)

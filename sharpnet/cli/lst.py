@@ -42,7 +42,6 @@ def lst(radiance: str, out: str, quiet: bool, **flags: Any) -> None:
     source = Selection(radiance, quality=flags.pop("quality"), mask_water=flags.pop("mask_water"))
     with ExitStack() as stack:
         retrieval = Retrieval(source, given, stack, **flags)
-        for _ in retrieval.tiles(out):
-            pass
+        retrieval.write(out)
         if not quiet:
             click.echo(f"{retrieval.summary}\nWrote {out}")

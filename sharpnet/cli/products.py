@@ -39,9 +39,9 @@ def info(paths: tuple[str, ...], as_json: bool, **choices: Any) -> None:
     PATH is a product as it was downloaded, or any raster. Several paths are the tiles of one mosaic.
     """
     from sharpnet.io.raster.selection import Selection
-    from sharpnet.tasks import inspection
+    from sharpnet.tasks.info import info as describe
 
-    facts = inspection.info(Selection(paths), **choices)
+    facts = describe(Selection(paths), **choices)
     click.echo(json.dumps(facts, indent=2) if as_json else _text(facts))
 
 
@@ -63,13 +63,13 @@ def convert(paths: tuple[str, ...], out: str, layers: str, quiet: bool, **flags:
     """
     from sharpnet.io.decode.image import Overrides
     from sharpnet.io.raster.selection import Selection
-    from sharpnet.tasks.inspection import Image
+    from sharpnet.tasks.physical_image import PhysicalImage
     from sharpnet.utils.atomic import check_output
 
     check_output(out, paths)
     given = Overrides(*(flags.pop(key) for key in ("units", "scale", "offset", "nodata")))
     with ExitStack() as stack:
-        image = Image(Selection(paths, **flags), given, stack, layers)
+        image = PhysicalImage(Selection(paths, **flags), given, stack, layers)
         image.write(out)
         if not quiet:
             click.echo(f"{_text(image.facts())}\nWrote {out}")

@@ -15,7 +15,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
 from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.io.raster.memory import Raster, RasterLike
-from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.io.raster.output import split_tiles, write_tiles
 from sharpnet.utils.atomic import atomic_path
 from sharpnet.utils.paths import PathLike
 
@@ -82,10 +82,8 @@ class Result:
 
     def save(self, path: PathLike, *, cog: bool = False, compress: str = "deflate") -> None:
         """Write a GeoTIFF."""
-        data = self.data
-        with RasterWriter(path, self._grid, self.names, self._units, self.tags, cog=cog, compress=compress) as writer:
-            for window in self._grid.window.tiles(1024):
-                writer.write(window, data[:, *window.slices])
+        tiles = split_tiles(self.data)
+        write_tiles(tiles, path, self._grid, self.names, self._units, self.tags, cog=cog, compress=compress)
 
     def save_model(self, path: PathLike) -> None:
         """Write `model` as JSON."""

@@ -12,7 +12,7 @@ from sharpnet.grid import Window
 from sharpnet.io.inputs.open import Inputs, open_inputs
 from sharpnet.io.inputs.time_and_angle import PassThroughLayer
 from sharpnet.io.raster.memory import RasterLike
-from sharpnet.io.raster.writer import check_geotiff_name
+from sharpnet.io.raster.output import check_destination
 from sharpnet.pipeline.plot import check_picture
 from sharpnet.pipeline.request import Choice, OutputOptions, Request
 from sharpnet.pipeline.tiling import Prediction
@@ -23,8 +23,6 @@ from sharpnet.utils.atomic import check_output
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.paths import PathLike
 from sharpnet.utils.progress import bar
-
-_MOST_IN_MEMORY = 1 << 30
 
 
 @dataclass(eq=False)
@@ -83,10 +81,6 @@ def _check_outputs(inputs: Inputs, out: PathLike | None, output: OutputOptions) 
     paths = [path for path in (out, output.plot, output.save_model) if path is not None]
     if len({check_output(path, inputs.paths) for path in paths}) < len(paths):
         raise SharpnetError(f"Two outputs among {', '.join(map(str, paths))} are one file. Name each differently.")
-    if out is not None:
-        check_geotiff_name(out)
+    check_destination(out, (len(inputs.coarse.values), *inputs.window.shape), inputs.paths)
     if output.plot is not None:
         check_picture(output.plot)
-    height, width = inputs.window.shape
-    if out is None and height * width * len(inputs.coarse.values) > _MOST_IN_MEMORY:
-        raise SharpnetError(f"A result of {width:,} x {height:,} pixels is too large to hold in memory. Give out=PATH.")

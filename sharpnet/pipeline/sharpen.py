@@ -14,7 +14,7 @@ from sharpnet.io.inputs.area import AreaLike
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.pipeline.assemble import deliver
 from sharpnet.pipeline.request import GENERAL_OPTIONS, MethodLike, Request
-from sharpnet.pipeline.result import Result
+from sharpnet.pipeline.result import Result, as_raster
 from sharpnet.pipeline.run import Fit, open_run
 from sharpnet.utils import devices
 from sharpnet.utils.input_roles import EXTRA_ROLES, Role
@@ -121,9 +121,8 @@ def sharpen(
     others: dict[Role, list[RasterLike]] = {"guides": _rasters(guides)}
     others |= {role: _rasters(arguments[role]) for role in EXTRA_ROLES}
     request = Request(method, general | method_options, [role for role, items in others.items() if items])
-    coarse = coarse.to_raster() if isinstance(coarse, Result) else coarse
     place = devices.resolve(device)
-    with open_run(request, coarse, others, out) as run, torch.no_grad():
+    with open_run(request, as_raster(coarse), others, out) as run, torch.no_grad():
         fit = Fit(run.choice, run.load(place), run.inputs.window, tile)
         result = deliver(run, fit, fit.prediction.fetch())
     if save_model is not None:
@@ -134,4 +133,4 @@ def sharpen(
 
 
 def _rasters(given: RasterLike | Sequence[RasterLike] | None) -> list[RasterLike]:
-    return [item.to_raster() if isinstance(item, Result) else item for item in one_or_many(given)]
+    return [as_raster(item) for item in one_or_many(given)]

@@ -14,6 +14,7 @@ from sharpnet.footprint import Footprint
 from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.inputs.open import Inputs
 from sharpnet.io.products.registry import is_xarray
+from sharpnet.io.raster.format_version import FORMAT, FORMAT_TAG
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.selection import Selection
 from sharpnet.io.raster.source import RasterSource
@@ -21,7 +22,6 @@ from sharpnet.pipeline.tiling import Prediction
 from sharpnet.sharpener import Report
 from sharpnet.utils.input_roles import Role
 
-RESULT_FORMAT = 1
 MODEL_FORMAT = 1
 
 _FEWEST = 3
@@ -149,7 +149,7 @@ def model(
 def tags(name: str, options: Mapping[str, Any], inputs: Inputs, given: Mapping[Role, Any]) -> dict[str, str]:
     """Return the tags that say how a result was made. ``given`` holds the inputs as the caller named them."""
     found = {
-        "SHARPNET_FORMAT": str(RESULT_FORMAT),
+        FORMAT_TAG: str(FORMAT),
         "SHARPNET_VERSION": __version__,
         "SHARPNET_METHOD": name,
         "SHARPNET_OPTIONS": _dumps(options),

@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from sharpnet.errors import SharpnetError
-from sharpnet.io.raster.memory import Raster
-from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.io.raster.output import write_raster
 from sharpnet.pipeline.plot import panels
 from sharpnet.pipeline.sharpen import sharpen
 from sharpnet.synthetic.landscape import landscape
@@ -23,11 +22,10 @@ def run_demo(folder: Path, device: str = "auto") -> str:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise SharpnetError(f"Cannot create the folder {folder}: {error.strerror}. Choose another with -o.") from error
-    inputs = [
-        _write(raster, folder / f"{name}.tif")
-        for name, raster in (("coarse", coarse), ("guides", world.guides), ("dem", world.elevation))
-    ]
-    _write(world.temperature, folder / "truth.tif")
+    rasters = {"coarse": coarse, "guides": world.guides, "dem": world.elevation, "truth": world.temperature}
+    for name, raster in rasters.items():
+        write_raster(raster, folder / f"{name}.tif")
+    inputs = [folder / f"{name}.tif" for name in ("coarse", "guides", "dem")]
     result = sharpen(inputs[0], inputs[1:], out=folder / "sharpened.tif", device=device)
 
     lines = [
@@ -48,10 +46,3 @@ def run_demo(folder: Path, device: str = "auto") -> str:
     }
     panels(folder / "demo.png", [row], "K", "A simulated landscape")
     return "\n".join([*lines, "", f"Wrote {folder / 'sharpened.tif'} and {folder / 'demo.png'}, beside the inputs."])
-
-
-def _write(raster: Raster, path: Path) -> Path:
-    names = raster.names or [None] * len(raster.data)
-    with RasterWriter(path, raster.grid, names, raster.unit, raster.tags) as writer:
-        writer.write(raster.grid.window, raster.data)
-    return path

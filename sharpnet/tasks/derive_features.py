@@ -1,10 +1,8 @@
 """`derive_features`: the variables that the guided methods can use, as a raster."""
 
 import json
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Unpack, get_type_hints
 
 import numpy as np
@@ -26,27 +24,27 @@ from sharpnet.io.inputs.target_grid import face
 from sharpnet.io.products.open import files_of, open_guides, open_source
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
+from sharpnet.io.raster.output import Tiles, check_destination, join_tiles, write_tiles
 from sharpnet.io.raster.source import RasterSource
-from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.ops.windows import crop
 from sharpnet.scene import Observation, Scene
 from sharpnet.scene.load import on_fine_grid
 from sharpnet.utils import devices
 from sharpnet.utils.atomic import check_output
+from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.options import Option, check
+from sharpnet.utils.paths import PathLike
 from sharpnet.utils.progress import bar
 from sharpnet.utils.times import Acquisition
 
 FORMAT = 1
-
-_MOST_IN_MEMORY = 1 << 30
 
 
 def derive_features(
     guides: RasterLike | Sequence[RasterLike],
     features: str | Sequence[str] = "qi",
     *,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     like: RasterLike | None = None,
     roles: str | Sequence[str | None] | None = None,
     categorical: Names | None = None,
@@ -92,7 +90,7 @@ class Derivation:
         stack: ExitStack,
     ) -> None:
         check(options, {name: Option(kind, None) for name, kind in get_type_hints(FeatureOptions).items()}, "features")
-        items, place = guides if isinstance(guides, list | tuple) else [guides], devices.resolve(device)
+        items, place = one_or_many(guides), devices.resolve(device)
         if not items:
             raise SharpnetError("There are no guides to derive features from. Give reflectances, a DEM or both.")
         stack.enter_context(capped_gdal_cache())
@@ -130,24 +128,17 @@ class Derivation:
 
     def raster(self, names: str | Sequence[str]) -> Raster:
         features, grid = build(self.scene, names, options=self.options), self.grid
-        if len(features.names) * grid.height * grid.width > _MOST_IN_MEMORY:
-            raise SharpnetError(
-                f"{len(features.names)} features of {grid.width:,} x {grid.height:,} pixels are too large to hold in "
-                "memory. Give out=PATH."
-            )
-        data = np.empty((len(features.names), *grid.shape), np.float32)
-        for window, pixels in self._tiles(features):
-            data[:, *window.slices] = pixels
+        shape = len(features.names), *grid.shape
+        check_destination(None, shape, ())
+        data = join_tiles(self._tiles(features), shape)
         return Raster(data, grid.transform, grid.crs, features.names, tags=self.tags)
 
-    def write(self, names: str | Sequence[str], out: str | os.PathLike[str], compress: str) -> tuple[str, ...]:
+    def write(self, names: str | Sequence[str], out: PathLike, compress: str) -> tuple[str, ...]:
         """Returns the bands' names."""
         check_output(out, self._inputs)
         features = build(self.scene, names, options=self.options)
         units = [features.table[name].unit for name in features.names]
-        with RasterWriter(Path(out), self.grid, features.names, units, self.tags, compress=compress) as writer:
-            for window, pixels in self._tiles(features):
-                writer.write(window, pixels)
+        write_tiles(self._tiles(features), out, self.grid, features.names, units, self.tags, compress=compress)
         return features.names
 
     @property
@@ -169,7 +160,7 @@ class Derivation:
             tags |= {"SUN_AZIMUTH": f"{azimuth:.2f}", "SUN_ELEVATION": f"{elevation:.2f}"}
         return tags
 
-    def _tiles(self, features: Features) -> Iterator[tuple[Window, NDArray[np.float32]]]:
+    def _tiles(self, features: Features) -> Tiles:
         scene, halo = self.scene, (features.halo, features.halo)
 
         def run(window: Window) -> NDArray[np.float32]:

@@ -20,6 +20,7 @@ from rasterio.io import DatasetReaderBase, MemoryFile
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
 from sharpnet.io.raster.cache import ChunkCache
+from sharpnet.io.raster.format_version import check_format
 from sharpnet.io.raster.gdal import GDAL_ERRORS, choose_subdataset, find_crs, open_dataset, reason, variable_of
 from sharpnet.io.raster.memory import Raster, RasterLike
 
@@ -118,6 +119,7 @@ class _ArraySource(RasterSource):
 
 class _DatasetSource(RasterSource):
     def __init__(self, dataset: DatasetReaderBase, label: str, path: Path | None, lock: threading.Lock) -> None:
+        check_format(dataset.tags(), label)
         grid = Grid(dataset.height, dataset.width, dataset.transform, find_crs(dataset, label))
         if any("complex" in dtype for dtype in dataset.dtypes):
             raise SharpnetError(f"{label} holds complex numbers. Export the real quantity that you want to use.")

@@ -15,11 +15,13 @@ import rasterio
 import rasterio.shutil
 from numpy.typing import NDArray
 
-from sharpnet.errors import SharpnetError, unknown, warn
+from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Grid, Window
 from sharpnet.io.raster.cache import capped_gdal_cache
+from sharpnet.io.raster.format_version import FORMAT, FORMAT_TAG
 from sharpnet.io.raster.gdal import GDAL_ERRORS, reason
-from sharpnet.utils.atomic import PathLike, check_output, temporary_beside, write_failure
+from sharpnet.utils.atomic import check_output, temporary_beside, write_failure
+from sharpnet.utils.paths import PathLike
 
 BLOCK = 256
 _QUEUE_BYTES = 64 << 20
@@ -37,6 +39,7 @@ Pixels = NDArray[np.float32]
 
 
 def check_geotiff_name(path: PathLike) -> None:
+    """Refuse a file name whose ending promises another format."""
     if Path(path).suffix.lower() in _OTHER_FORMATS:
         raise SharpnetError(f"Cannot write {path}: the result is a GeoTIFF. Give a name that ends in .tif.")
 
@@ -45,7 +48,7 @@ class RasterWriter:
     """A float32 raster that appears at ``path`` only when the ``with`` block succeeds.
 
     ``names`` has one entry per band, and ``units`` one for all bands or one each. Windows must not overlap, and pixels
-    that are never written are NaN. Compression runs on a thread of its own.
+    that are never written are NaN. The format's version is added to ``tags``. Compression runs on its own thread.
     """
 
     def __init__(
@@ -72,9 +75,6 @@ class RasterWriter:
         self._queue: deque[tuple[Future[None], int]] = deque()
 
     def __enter__(self) -> RasterWriter:
-        if self._cog and not _has_cog_driver():
-            warn(f"This build of GDAL has no COG driver, so {self.path} is written as a plain tiled GeoTIFF.")
-            self._cog = False
         with ExitStack() as stack, self._reporting():
             stack.enter_context(capped_gdal_cache())
             self._draft = self._temporary(stack)
@@ -151,7 +151,7 @@ class RasterWriter:
         for job, _ in self._queue:
             job.result()
         tags = {key: str(value) for key, value in self._tags.items() if value is not None}
-        self._dataset.update_tags(**tags)
+        self._dataset.update_tags(**tags | {FORMAT_TAG: str(FORMAT)})
         self._dataset.close()
         self._verify(self._draft)
         finished = self._to_cog() if self._cog else self._draft
@@ -192,8 +192,7 @@ class RasterWriter:
                     )
                     if not (offset and length and offset + length <= size):
                         raise write_failure(self.path, "the file is incomplete")
-            expected = {key for key, value in self._tags.items() if value is not None and str(value).strip()}
-            if written.crs is None or (expected and expected.isdisjoint(written.tags())):
+            if written.crs is None or FORMAT_TAG not in written.tags():
                 raise write_failure(self.path, "its header is incomplete")
 
     def _temporary(self, stack: ExitStack) -> Path:
@@ -212,8 +211,3 @@ class RasterWriter:
             yield
         except (*GDAL_ERRORS, OSError) as error:
             raise write_failure(self.path, reason(error)) from error
-
-
-def _has_cog_driver() -> bool:
-    with rasterio.Env() as env:
-        return "COG" in env.drivers()

@@ -23,6 +23,7 @@ from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.sampling import patches
 from sharpnet.io.raster.source import Array, Band, BoolArray, RasterSource
 from sharpnet.tasks.albedo.formulas import PUBLISHED, AlbedoFormula
+from sharpnet.utils.lists import one_or_many
 
 Rasters = RasterLike | Sequence[RasterLike]
 Names = str | Sequence[str | None] | None
@@ -68,9 +69,8 @@ class NarrowBand:
 
 def open_bands(rasters: Rasters, roles: Names, stack: ExitStack, coding: Overrides | None = None) -> list[NarrowBand]:
     """Every band that may be a reflectance. ``roles`` names them all in order, where the files do not."""
-    listed = rasters if isinstance(rasters, list | tuple) else [rasters]
     stack.enter_context(capped_gdal_cache())
-    sources = open_guides(listed, stack, what="raster", given=coding, every_reflectance=True)
+    sources = open_guides(one_or_many(rasters), stack, what="raster", given=coding, every_reflectance=True)
     given = iter(_parse_roles(roles, sum(len(source.bands) for source in sources)))
     bands = []
     for source, identities in zip(sources, identify(sources, None), strict=True):

@@ -1,25 +1,21 @@
 """Applying a formula to rasters, tile by tile."""
 
-from collections.abc import Iterator
 from contextlib import ExitStack
 
 import numpy as np
 
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, warn
-from sharpnet.grid import Window
 from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.products.open import files_of
 from sharpnet.io.raster.memory import Raster
-from sharpnet.io.raster.source import Array
-from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.io.raster.output import TILE, Tiles, check_destination, join_tiles, write_raster, write_tiles
 from sharpnet.tasks.albedo.bands import Names, Rasters, Reflectances, choose_formula, finest_grid, open_bands, pick
 from sharpnet.tasks.albedo.formulas import FormulaLike, resolve
-from sharpnet.utils.atomic import PathLike, check_output
+from sharpnet.utils.lists import one_or_many
+from sharpnet.utils.paths import PathLike
 
-_TILE = 1024
-_MOST_IN_MEMORY = 1 << 30
 _OFTEN_CLIPPED = 0.05
 
 
@@ -48,16 +44,13 @@ def albedo(
     """
     with ExitStack() as stack:
         conversion = Conversion(bands, formula, roles, Overrides(None, scale, offset, nodata), stack)
-        grid = conversion.grid
-        if grid.height * grid.width > _MOST_IN_MEMORY:
-            raise SharpnetError(
-                f"An albedo of {grid.width:,} x {grid.height:,} pixels is too large to hold in memory. "
-                "Use the command 'sharpnet albedo', which streams it to a file."
-            )
-        data = np.empty((1, *grid.shape), np.float32)
-        for window, values in conversion.tiles(out):
-            data[:, *window.slices] = values
-    return Raster(data, grid.transform, grid.crs, ("albedo",), "albedo", conversion.tags)
+        grid, shape = conversion.grid, (1, *conversion.grid.shape)
+        check_destination(out, shape, conversion.inputs, keep=True)
+        data = join_tiles(conversion.tiles(), shape)
+    raster = Raster(data, grid.transform, grid.crs, ("albedo",), "albedo", conversion.tags)
+    if out is not None:
+        write_raster(raster, out)
+    return raster
 
 
 class Conversion:
@@ -69,8 +62,7 @@ class Conversion:
         bands = open_bands(rasters, roles, stack, given)
         self.formula = choose_formula(bands) if formula == "auto" else resolve(formula)
         self._bands = pick(bands, list(self.formula.weights), self.formula.sensor)
-        self._inputs = [*(rasters if isinstance(rasters, list | tuple) else [rasters]), formula]
-        self._inputs += files_of(band.source for band in bands)
+        self.inputs = [*one_or_many(rasters), formula, *files_of(band.source for band in bands)]
         self.grid = finest_grid(self._bands)
         self._reflectances = Reflectances(self._bands, self.grid, given)
         first = self._bands[0].source
@@ -83,24 +75,22 @@ class Conversion:
         self.tags = {key: value for key, value in tags.items() if value}
         self._valid, self._clipped, self._total = 0, 0, 0.0
 
-    def tiles(self, out: PathLike | None) -> Iterator[tuple[Window, Array]]:
-        """Each window and its (1, y, x) albedo. The file ``out`` appears once the last has been taken."""
+    def tiles(self) -> Tiles:
+        """Yield each window and its (1, y, x) albedo, then check the whole."""
         weights = np.array(list(self.formula.weights.values()), np.float32)
-        with ExitStack() as stack:
-            writer = None
-            if out is not None:
-                check_output(out, self._inputs)
-                writer = stack.enter_context(RasterWriter(out, self.grid, ["albedo"], "albedo", self.tags))
-            for window in self.grid.window.tiles(_TILE):
-                values = np.einsum("b,byx->yx", weights, self._reflectances.read(window))[None] + self.formula.intercept
-                self._valid += int(np.isfinite(values).sum())
-                self._clipped += int(((values < 0) | (values > 1)).sum())
-                values = values.clip(0, 1)
-                self._total += float(np.nansum(values, dtype=float))
-                if writer is not None:
-                    writer.write(window, values)
-                yield window, values
-            self._check()
+        for window in self.grid.window.tiles(TILE):
+            values = np.einsum("b,byx->yx", weights, self._reflectances.read(window))[None] + self.formula.intercept
+            self._valid += int(np.isfinite(values).sum())
+            self._clipped += int(((values < 0) | (values > 1)).sum())
+            values = values.clip(0, 1)
+            self._total += float(np.nansum(values, dtype=float))
+            yield window, values
+        self._check()
+
+    def write(self, out: PathLike) -> None:
+        """Stream the albedo to a GeoTIFF."""
+        check_destination(out, (1, *self.grid.shape), self.inputs)
+        write_tiles(self.tiles(), out, self.grid, ["albedo"], "albedo", self.tags)
 
     def _check(self) -> None:
         if not self._valid:

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from sharpnet.errors import SharpnetError, unknown
-from sharpnet.utils.atomic import PathLike, atomic_path
+from sharpnet.utils.atomic import atomic_path
 from sharpnet.utils.options import fits
+from sharpnet.utils.paths import PathLike
 
 FORMAT = 1
 

@@ -1,7 +1,7 @@
 """`fill`: a gap-free fine temperature from a cloudy one, a coarse one and guides."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -21,7 +21,7 @@ from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.products.open import open_source, open_stated
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
-from sharpnet.io.raster.output import Pixels, deliver, destination
+from sharpnet.io.raster.output import Tiles, check_destination, write_tiles
 from sharpnet.methods.regression.local_ridge import LocalRidge
 from sharpnet.ops.device_copy import download, upload
 from sharpnet.ops.filters import filter_separable, gaussian_radius, gaussian_taps
@@ -36,6 +36,7 @@ from sharpnet.tasks.allweather.background import Background
 from sharpnet.tasks.allweather.guide_regression import Relation
 from sharpnet.tasks.allweather.inputs import Thermal, flags_of, prefixed, warn_of_dates
 from sharpnet.utils import devices
+from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.paths import PathLike
 from sharpnet.utils.progress import bar
 
@@ -83,7 +84,7 @@ def fill(
         SharpnetError: For input that cannot be used. Nothing is written then.
     """
     cloudy, coarse = as_raster(cloudy), as_raster(coarse)
-    listed = [as_raster(guide) for guide in (guides if isinstance(guides, list | tuple) else [guides])]
+    listed = [as_raster(guide) for guide in one_or_many(guides)]
     if features is not None and not listed:
         raise SharpnetError("--features chooses among what the guides give, but there are none. Add a guide.")
     stated = {"units": coarse_units, "scale": coarse_scale, "offset": coarse_offset, "nodata": coarse_nodata}
@@ -103,7 +104,7 @@ def fill(
                 open_inputs(coarse, listed, ReadOptions(like=cloudy, **reading), own_guides=False)
             )
             _check_coarse(inputs)
-        path, image = destination(out, inputs.grid, inputs.paths), inputs.coarse
+        path, image = check_destination(out, (2, *inputs.grid.shape), inputs.paths), inputs.coarse
         thermal = Thermal(source, units)
         warn_of_dates(thermal.label, thermal.time, image.label, image.time)
         scene = load_scene(inputs, devices.resolve(device), SensorOptions(law="linear"), bar if progress else None)
@@ -114,7 +115,7 @@ def fill(
         if thermal.time and (thermal.time.has_hour or not (image.time and image.time.has_hour)):
             tags |= time_tags(thermal.time)
         names, band_units = ("lst", "filled"), (thermal.unit, None)
-        data = deliver(filling.tiles(), path, inputs.grid, names, band_units, tags)
+        data = write_tiles(filling.tiles(), path, inputs.grid, names, band_units, tags)
         notes = [prefixed("coarse", note) if image.label in note else note for note in inputs.notes]
         return Result(
             method="fill",
@@ -199,7 +200,7 @@ class _Filling:
         residual = (values - trend) * clear
         return torch.cat([trend, clear, residual, residual.square()], 1), tile.keep
 
-    def tiles(self) -> Iterator[tuple[Window, Pixels]]:
+    def tiles(self) -> Tiles:
         halo = (sum(map(gaussian_radius, self.widths)) + _RELAXATIONS,) * 2
 
         def run(window: Window) -> tuple[Window, Tensor]:

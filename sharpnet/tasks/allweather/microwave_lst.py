@@ -1,6 +1,5 @@
 """`microwave`: surface temperature from brightness temperatures, calibrated on a thermal image's clear pixels."""
 
-from collections.abc import Iterator
 from contextlib import ExitStack
 
 import numpy as np
@@ -17,9 +16,10 @@ from sharpnet.io.inputs.target_grid import face, needed_window
 from sharpnet.io.products.open import files_of, open_stated
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
-from sharpnet.io.raster.output import Pixels, deliver, destination
+from sharpnet.io.raster.output import Tiles, check_destination, write_tiles
 from sharpnet.io.raster.resample import Aligner, Patch
 from sharpnet.io.raster.source import RasterSource
+from sharpnet.io.raster.writer import Pixels
 from sharpnet.pipeline.result import Result, as_raster, unique
 from sharpnet.pipeline.summary import MODEL_FORMAT
 from sharpnet.tasks.allweather.calibration import Calibration
@@ -72,7 +72,7 @@ def microwave(
         face(fine, source.grid)
         shared = needed_window(source, fine.grid, fine.label)
         limits.check_coarse(shared, len(source.bands), source.label)
-        path = destination(out, source.grid, files_of([source, fine]))
+        path = check_destination(out, (1, *source.grid.shape), files_of([source, fine]))
         reference, time = Thermal(fine, units), acquisition_time(source.tags, source.filename)
         warn_of_dates(source.label, time, reference.label, reference.time)
 
@@ -80,7 +80,7 @@ def microwave(
         fit = _calibrate(source, shared, target, reference.label, cover)
         counts = np.zeros(2, int)
 
-        def tiles() -> Iterator[tuple[Window, Pixels]]:
+        def tiles() -> Tiles:
             for window in source.grid.window.tiles(_TILE):
                 channels = _kelvin(source, window)
                 values = fit(channels)
@@ -88,7 +88,7 @@ def microwave(
                 yield window, values[None]
 
         tags = {"TIFFTAG_SOFTWARE": f"sharpnet {__version__}"} | time_tags(time or reference.time)
-        data = deliver(tiles(), path, source.grid, ["lst"], ["K"], tags)
+        data = write_tiles(tiles(), path, source.grid, ["lst"], ["K"], tags)
     names = unique(band.name or f"band{number}" for number, band in enumerate(source.bands, 1))
     retrieved, observed = counts.tolist()
     unlike = f", {observed - retrieved:,} left empty as unlike the clear ones (water, rain or snow)"

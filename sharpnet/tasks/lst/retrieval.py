@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,18 +24,16 @@ from sharpnet.io.products import remarks
 from sharpnet.io.products.open import files_of, find, open_image, open_source
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
+from sharpnet.io.raster.output import TILE, Tiles, check_destination, join_tiles, write_raster, write_tiles
 from sharpnet.io.raster.source import value_bands
-from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.tasks.lst.product_constants import as_radiance, own_ndvi, stated_channel
 from sharpnet.tasks.lst.settings import Numbers, atmospheres, channels, check_sensor, per_band
 from sharpnet.tasks.lst.single_channel import Values
-from sharpnet.utils.atomic import PathLike
+from sharpnet.utils.paths import PathLike
 
 if TYPE_CHECKING:
     from sharpnet.pipeline.result import Result
 
-_TILE = 1024
-_MOST_IN_MEMORY = 1 << 30
 _POSSIBLE = (170.0, 420.0)  # Kelvin. A Landsat count of 0, its fill, comes to 147 K.
 _USUAL, _HOTTEST = (215.0, 340.0), 360.0  # Of a scene's mean. Celsius taken for radiance comes to more.
 _HUMID = 3.0
@@ -93,13 +91,13 @@ def lst(
     layers = {"emissivity": emissivity, "ndvi": ndvi, "water_vapour": water_vapour}
     with ExitStack() as stack:
         retrieval = Retrieval(source, Overrides(None, scale, offset, nodata), stack, **constants, **layers)
-        grid = retrieval.grid
-        if grid.height * grid.width * len(retrieval.names) > _MOST_IN_MEMORY:
-            raise SharpnetError(f"{grid.width:,} x {grid.height:,} pixels do not fit in memory. Use 'sharpnet lst'.")
-        data = np.empty((len(retrieval.names), *grid.shape), np.float32)
-        for window, kelvin in retrieval.tiles(out):
-            data[:, *window.slices] = kelvin
-    return Raster(data, grid.transform, grid.crs, retrieval.names, "K", retrieval.tags)
+        grid, shape = retrieval.grid, (len(retrieval.names), *retrieval.grid.shape)
+        check_destination(out, shape, retrieval.inputs, keep=True)
+        data = join_tiles(retrieval.tiles(), shape)
+    raster = Raster(data, grid.transform, grid.crs, retrieval.names, "K", retrieval.tags)
+    if out is not None:
+        write_raster(raster, out)
+    return raster
 
 
 class Retrieval:
@@ -109,7 +107,7 @@ class Retrieval:
         stack.enter_context(capped_gdal_cache())
         found = as_radiance(find(radiance))
         self._source = source = open_image(found, "the radiance", stack, given=given)
-        self._stack, self._given, self._paths = stack, given, files_of([source])
+        self._stack, self._given, self.inputs = stack, given, files_of([source])
         self.grid, self._bands = source.grid, value_bands(source)
         self.names = ("lst",) if len(self._bands) == 1 else tuple(f"lst_{n + 1}" for n in range(len(self._bands)))
         self.tags = {key: value for key, value in source.tags.items() if key.startswith(("SHARPNET_", "SUN_"))}
@@ -173,7 +171,7 @@ class Retrieval:
         guides = Guides([source], self.grid, [kind.role] * len(source.bands))
         if len(guides.names) != len(source.bands):
             raise SharpnetError(f"{source.label} holds classes. {remedy}")
-        self._paths += files_of([source])
+        self.inputs += files_of([source])
         in_mm = kind is _VAPOUR and re.fullmatch(_MILLIMETRES, " ".join(words(source.bands[0].unit or "")))
 
         def read(window: Window) -> Values:
@@ -227,20 +225,16 @@ class Retrieval:
         self._humid += 0 if vapour is None else int(np.count_nonzero(valid & (vapour > _HUMID)))
         return np.where(valid, kelvin, np.float32(np.nan))
 
-    def tiles(self, out: PathLike | None) -> Iterator[tuple[Window, Values]]:
-        """Each window and its (band, y, x) temperatures. The file ``out`` appears once the last has been taken."""
-        with ExitStack() as stack:
-            writer = None
-            if out is not None:
-                writer = stack.enter_context(
-                    RasterWriter(out, self.grid, self.names, "K", self.tags, protect=self._paths)
-                )
-            for window in self.grid.window.tiles(_TILE):
-                kelvin = self._kelvin(window)
-                if writer is not None:
-                    writer.write(window, kelvin)
-                yield window, kelvin
-            self._check()
+    def tiles(self) -> Tiles:
+        """Yield each window and its (band, y, x) temperatures, then check the whole."""
+        for window in self.grid.window.tiles(TILE):
+            yield window, self._kelvin(window).astype(np.float32, copy=False)
+        self._check()
+
+    def write(self, out: PathLike) -> None:
+        """Stream the temperatures to a GeoTIFF."""
+        check_destination(out, (len(self.names), *self.grid.shape), self.inputs)
+        write_tiles(self.tiles(), out, self.grid, self.names, "K", self.tags)
 
     def _check(self) -> None:
         label, impossible = self._source.label, self._stored - self._possible

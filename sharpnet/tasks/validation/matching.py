@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from datetime import datetime
-from typing import Any
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.io.decode.acquisition import acquisition_time
@@ -20,6 +19,7 @@ from sharpnet.tasks.validation.images import moment_of, recorded_coarse, recorde
 from sharpnet.tasks.validation.longwave import USUAL_EMISSIVITY, broadband
 from sharpnet.tasks.validation.report import Match, Validation
 from sharpnet.tasks.validation.stations import Station, read_ground
+from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.paths import PathLike
 from sharpnet.utils.times import Acquisition
 
@@ -51,8 +51,8 @@ def validate(
     Raises:
         SharpnetError: For input that cannot be used, or if nothing matches. Nothing is written then.
     """
-    images, inputs = ([as_raster(image) for image in _listed(given)] for given in (results, coarse))
-    times, files = _listed(time), _listed(stations)
+    images, inputs = ([as_raster(image) for image in one_or_many(given)] for given in (results, coarse))
+    times, files = one_or_many(time), one_or_many(stations)
     if not images or not files:
         raise SharpnetError("Give at least one result, and at least one file of stations with --stations.")
     if not 0 <= minutes <= 720:
@@ -76,10 +76,6 @@ def validate(
     if out is not None:
         found.save(out, protect=[item for item in (*files, *images, *inputs) if isinstance(item, str | os.PathLike)])
     return found
-
-
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
 
 
 def _header(image: RasterLike, what: str) -> RasterSource:

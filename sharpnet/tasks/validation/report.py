@@ -1,10 +1,9 @@
 """The scores of a validation, as text, tables and scatter plots."""
 
-import csv
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -15,9 +14,11 @@ import numpy as np
 
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError
+from sharpnet.io.tables.write import write_csv
 from sharpnet.pipeline.result import unique
 from sharpnet.tasks.validation.stations import Station
-from sharpnet.utils.atomic import PathLike, atomic_path, check_output
+from sharpnet.utils.atomic import atomic_path, check_output
+from sharpnet.utils.paths import PathLike
 
 FORMAT = 1
 POOLED = "All stations"
@@ -106,8 +107,8 @@ class Validation:
             facts = {"format": FORMAT, "sharpnet": __version__, **self.settings}
             facts |= {"scores": [score._asdict() for score in self.scores], "notes": self.notes}
             record.write_text(json.dumps(facts, indent=2) + "\n", encoding="utf-8")
-            _write_csv(scores, Score._fields, self.scores)
-            _write_csv(matches, Match._fields, self.matches)
+            write_csv(scores, Score._fields, (map(_cell, score) for score in self.scores))
+            write_csv(matches, Match._fields, (map(_cell, match) for match in self.matches))
             for path, (name, group) in zip(pictures, groups.items(), strict=True):
                 _scatter(path, name, group)
 
@@ -135,14 +136,11 @@ def _spell(correlation: float | None) -> str:
     return "-" if correlation is None else f"{correlation:.3f}"
 
 
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    def cell(value: Any) -> Any:
-        if isinstance(value, float):
-            return "" if math.isnan(value) else round(value, 4)
-        return f"{value:%Y-%m-%dT%H:%M:%SZ}" if isinstance(value, datetime) else value
-
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *(map(cell, row) for row in rows)])
+def _cell(value: object) -> object:
+    """Round a number, or spell a time, for a CSV file."""
+    if isinstance(value, float):
+        return round(value, 4)
+    return f"{value:%Y-%m-%dT%H:%M:%SZ}" if isinstance(value, datetime) else value
 
 
 def _scatter(path: Path, station: str, matches: list[Match]) -> None:

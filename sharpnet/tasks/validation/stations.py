@@ -15,7 +15,7 @@ from sharpnet.io.decode.units import CELSIUS, KELVIN, parse_unit, words
 from sharpnet.io.tables.read import Table, read_table, read_text
 from sharpnet.io.tables.stations import COLUMNS, FILLS, read_places, read_times
 from sharpnet.tasks.validation.longwave import EMISSIVITIES, MODIS_WEIGHTS, Numbers, surface_temperature
-from sharpnet.utils.atomic import PathLike
+from sharpnet.utils.paths import PathLike
 
 _BANDS = ("emissivity_29", "emissivity_31", "emissivity_32")
 _LST = ("surface temperature", "land surface temperature", "skin temperature", "tskin", "ts")

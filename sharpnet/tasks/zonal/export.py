@@ -1,6 +1,5 @@
 """The table of a series, as CSV or Excel, with names that a spreadsheet does not take for formulas."""
 
-import csv
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,12 +9,13 @@ from typing import Any
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.io.raster.source import Array
+from sharpnet.io.tables.write import write_csv
 from sharpnet.tasks.zonal.polygons import listed
-from sharpnet.utils.atomic import PathLike, atomic_path, check_output, write_failure
+from sharpnet.utils.atomic import atomic_path, check_output, write_failure
+from sharpnet.utils.paths import PathLike
 
 _DIGITS = {"mean": 7, "valid_share": 4, "standard_error": 3}
 _FREE_TEXT = "name", "file"
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 _LOSSY = re.compile(r"0\d+|\d{12,}|\d*\.\d*0|\d+[eE][-+]?\d+|\d{1,4}([-/:]\d{1,4}){1,2}")
 _OTHER_FORMATS = (".tif", ".tiff", ".json", ".geojson", ".shp", ".gpkg", ".nc", ".xls", ".ods", ".parquet")
 _SHEET_ROWS = 2**20 - 1
@@ -34,23 +34,26 @@ def check(out: PathLike, rows: int, inputs: Iterable[object]) -> None:
 
 
 def write(out: PathLike, columns: Mapping[str, Array]) -> None:
-    with atomic_path(out) as path:
-        if _is_excel(out):
-            _write_excel(path, columns, out)
-        else:
-            _write_csv(path, columns)
+    """Write the columns as an Excel workbook or a CSV file, as the ending of ``out`` says."""
+    if _is_excel(out):
+        _write_excel(out, columns)
+        return
+    texts = dict.fromkeys(text for title in _FREE_TEXT for text in columns.get(title, ()))
+    if lossy := [text for text in texts if _LOSSY.fullmatch(text)]:
+        warn(f"A spreadsheet would read these names in a CSV as numbers or dates: {listed(lossy)}. A .xlsx keeps them.")
+    write_csv(out, list(columns), _rows(columns))
 
 
 def _is_excel(out: PathLike) -> bool:
     return Path(out).suffix.lower() == ".xlsx"
 
 
-def _rows(columns: Mapping[str, Array], spelt: Mapping[str, str]) -> Iterator[tuple[Any, ...]]:
-    """With rounded numbers, None for gaps, and ``spelt`` in place of the texts that it has."""
+def _rows(columns: Mapping[str, Array]) -> Iterator[tuple[Any, ...]]:
+    """Yield the table's rows, with rounded numbers and None for gaps."""
 
     def cells(title: str, values: list[Any]) -> list[Any]:
         if title not in _DIGITS:
-            return [spelt.get(text, text) for text in values]
+            return values
         form = f".{_DIGITS[title]}g"
         return [float(format(value, form)) if math.isfinite(value) else None for value in values]
 
@@ -60,31 +63,18 @@ def _rows(columns: Mapping[str, Array], spelt: Mapping[str, str]) -> Iterator[tu
         )
 
 
-def _write_csv(path: Path, columns: Mapping[str, Array]) -> None:
-    texts = dict.fromkeys(text for title in _FREE_TEXT for text in columns.get(title, ()))
-    if lossy := [text for text in texts if _LOSSY.fullmatch(text)]:
-        warn(f"A spreadsheet would read these names in a CSV as numbers or dates: {listed(lossy)}. A .xlsx keeps them.")
-    marked = not all(map(str.isascii, texts))  # Excel reads UTF-8 only after a byte order mark.
-    # Where the list separator is a semicolon, a spreadsheet would begin a new cell within an unquoted name.
-    quoting: Any = csv.QUOTE_NONNUMERIC if any(re.search("[;\t]", text) for text in texts) else csv.QUOTE_MINIMAL
-    with path.open("w", newline="", encoding="utf-8-sig" if marked else "utf-8", errors="replace") as file:
-        csv.writer(file).writerow(columns)
-        rows = _rows(columns, {text: f"'{text}" for text in texts if _FORMULA.match(text)})
-        csv.writer(file, quoting=quoting).writerows(rows)
-
-
-def _write_excel(path: Path, columns: Mapping[str, Array], out: PathLike) -> None:
+def _write_excel(out: PathLike, columns: Mapping[str, Array]) -> None:
     from xlsxwriter import Workbook
     from xlsxwriter.exceptions import FileCreateError
 
     try:
-        with Workbook(path, {"constant_memory": True}) as book:
+        with atomic_path(out) as path, Workbook(path, {"constant_memory": True}) as book:
             sheet = book.add_worksheet("fields")
             sheet.freeze_panes(1, 0)
             sheet.set_column(0, len(columns) - 1, 16)
             sheet.add_write_handler(str, lambda own, *cell: own.write_string(*cell[:3]))
             sheet.write_row(0, 0, list(columns))
-            for number, row in enumerate(_rows(columns, {}), 1):
+            for number, row in enumerate(_rows(columns), 1):
                 sheet.write_row(number, 0, row)
     except FileCreateError as error:
         raise write_failure(out, str(error)) from error

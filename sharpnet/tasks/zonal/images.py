@@ -21,7 +21,8 @@ from sharpnet.io.products.open import files_of, find, open_image, products_at
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.selection import Selection, select
 from sharpnet.io.raster.source import Array, RasterSource, open_plain, value_bands
-from sharpnet.tasks import inspection
+from sharpnet.tasks.physical_image import PhysicalImage
+from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.times import Acquisition
 
 _ERROR = "standard_error"
@@ -58,7 +59,7 @@ class Image(NamedTuple):
 
 def items_in(results: Any) -> list[Any]:
     """One item for each image in files, folders, patterns and series."""
-    given = list(results) if isinstance(results, list | tuple | Iterator) else [results]
+    given = list(results) if isinstance(results, Iterator) else one_or_many(results)
     found: dict[object, Any] = {}
     for item in (part for each in given for match in registry.expand(each) for part in _in_folder(match)):
         if isinstance(item, str | os.PathLike) and registry.is_stray(item):  # A pattern matches these too.
@@ -110,7 +111,7 @@ def open_result(item: Any, band: str | None, what: str, stack: ExitStack) -> Ima
     if not _is_ours(source):
         if index >= len(value_bands(source)):
             raise SharpnetError(f"Band {band} of {source.label} does not hold values. Choose another --band.")
-        image = inspection.Image(found, Overrides(), stack)
+        image = PhysicalImage(found, Overrides(), stack)
         return _image(source, image.units[index], lambda window: (image.read(window)[index], None), False, index)
     wanted = _ERROR if len(value_bands(source)) == 1 and index == 0 else f"{names[index]}_{_ERROR}"
     beside = names.index(wanted) if wanted in names else None

@@ -15,7 +15,7 @@ from sharpnet.tasks.zonal import export
 from sharpnet.tasks.zonal.images import Header, items_in, open_result
 from sharpnet.tasks.zonal.means import Averager
 from sharpnet.tasks.zonal.polygons import Fields, FieldsLike, listed, read_fields
-from sharpnet.utils.atomic import PathLike
+from sharpnet.utils.paths import PathLike
 from sharpnet.utils.progress import bar
 from sharpnet.utils.times import LATEST
 

@@ -10,9 +10,9 @@ from affine import Affine
 from numpy.testing import assert_array_equal
 from rasterio.crs import CRS
 
-from sharpnet.errors import SharpnetError, SharpnetWarning
+from sharpnet import info
+from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
-from sharpnet.io.raster import writer
 from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.utils.atomic import atomic_path, check_output
 
@@ -75,10 +75,13 @@ def test_unusual_crss_survive(tmp_path, crs):
     assert not list(tmp_path.glob(".*"))
 
 
-def test_cog_falls_back_without_the_driver(tmp_path, data, monkeypatch):
-    monkeypatch.setattr(writer, "_has_cog_driver", lambda: False)
-    with pytest.warns(SharpnetWarning, match="no COG driver"):
-        assert write(tmp_path / "a.tif", data, cog=True).exists()
+def test_a_later_format_is_refused(tmp_path, data):
+    path = write(tmp_path / "a.tif", data)
+    with rasterio.open(path, "r+") as file:
+        assert file.tags()["SHARPNET_FORMAT"] == "1"
+        file.update_tags(SHARPNET_FORMAT="2")
+    with pytest.raises(SharpnetError, match=r"a\.tif has format 2.*Upgrade sharpnet"):
+        info(path)
 
 
 @pytest.mark.parametrize("failure", [RuntimeError, KeyboardInterrupt])

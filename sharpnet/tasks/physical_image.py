@@ -1,8 +1,9 @@
-"""`info` and `convert`: what a path is taken for, and its main layer in physical units."""
+"""One image of a product or a raster, read in physical units. `info`, `convert` and `zonal` share it."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,94 +22,36 @@ from sharpnet.io.inputs.guide import Guide
 from sharpnet.io.inputs.time_and_angle import CARRIED, carry
 from sharpnet.io.products import quality as masks
 from sharpnet.io.products import remarks
-from sharpnet.io.products.open import files_of, find, open_image, products_at
+from sharpnet.io.products.open import files_of, find, open_image
 from sharpnet.io.products.sources import ProductSource, from_patch
 from sharpnet.io.raster.cache import capped_gdal_cache
-from sharpnet.io.raster.memory import Raster, RasterLike
+from sharpnet.io.raster.memory import Raster
+from sharpnet.io.raster.output import TILE, Tiles, check_destination, join_tiles, write_tiles
 from sharpnet.io.raster.resample import Pixels
-from sharpnet.io.raster.selection import select
 from sharpnet.io.raster.source import value_bands
-from sharpnet.io.raster.writer import RasterWriter
-from sharpnet.utils.atomic import PathLike
+from sharpnet.utils.paths import PathLike
 
 INFO_FORMAT = 1
 
-_TILE = 1024
-_MOST_IN_MEMORY = 1 << 30
 
-
-def info(
-    source: RasterLike,
-    *,
-    layer: str | None = None,
-    date: str | None = None,
-    quality: str | None = None,
-    mask_water: bool = False,
-) -> dict[str, Any]:
-    """What a product or a raster is taken for, in plain types. docs/products.md lists the keys.
-
-    The options are those of a `Selection`. Of several dates the first is described, unless ``date`` names another.
-
-    Raises:
-        SharpnetError: For input that cannot be read.
-    """
-    selection = select(source, layer=layer, date=date, quality=quality, mask_water=mask_water)
-    times = sorted({str(product.time) for product in products_at(selection)[0] if product.time})
-    if len(times) > 1 and selection.date is None:
-        try:
-            find(selection)
-        except SharpnetError:  # They are dates, not the scenes of one pass.
-            selection = select(selection, date=times[0])
-    with ExitStack() as stack:
-        image = Image(selection, Overrides(), stack, lenient=True)
-        for _ in image.tiles():
-            pass
-        return image.facts() | {"dates": times or ([str(image.time)] if image.time else [])}
-
-
-def convert(
-    source: RasterLike,
-    out: PathLike | None = None,
-    *,
-    layer: str | None = None,
-    date: str | None = None,
-    quality: str | None = None,
-    mask_water: bool = False,
-    layers: str | Sequence[str] = (),
-    units: str | None = None,
-    scale: float | None = None,
-    offset: float | None = None,
-    nodata: float | None = None,
-) -> Raster | None:
-    """One layer of a product, or a plain raster, in physical units and with NaN for fills and masked pixels.
+class PhysicalImage:
+    """An image in physical units, open until ``stack`` closes.
 
     Args:
-        source: A product or a raster.
-        out: The GeoTIFF to write, tile by tile. Without it the raster is returned.
-        layer, date, quality, mask_water: As for a `Selection`.
+        item: A product or a raster. The layer of a `Selection` may name a band of a plain raster.
+        given: What the user says the stored numbers mean.
+        stack: Closes the files.
         layers: Bands to add: ``time`` and ``view_zenith``.
-        units, scale, offset, nodata: What the stored numbers mean, in place of what the file declares.
-
-    Raises:
-        SharpnetError: For input that cannot be used. Nothing is written then.
+        lenient: Whether values whose unit is unclear are shown as declared, with a note, and not refused.
     """
-    selection = select(source, layer=layer, date=date, quality=quality, mask_water=mask_water)
-    with ExitStack() as stack:
-        image = Image(selection, Overrides(units, scale, offset, nodata), stack, layers)
-        if out is None:
-            return image.raster()
-        image.write(out)
-        return None
-
-
-class Image:
-    """A source in physical units, open until ``stack`` closes. ``lenient`` takes counts as they are, with a note."""
 
     def __init__(
         self, item: Any, given: Overrides, stack: ExitStack, layers: str | Sequence[str] = (), *, lenient: bool = False
     ) -> None:
         stack.enter_context(capped_gdal_cache())
         found = find(item)
+        if (wanted := None if found.tiles else found.selection.layer) is not None:
+            found = replace(found, selection=replace(found.selection, layer=None))
         self.source = source = open_image(found, "the raster", stack, temperature=True, given=given)
         limits.check_fine(source.grid, source.label)
         remarks.check_options([source], found.selection.quality, found.selection.mask_water)
@@ -118,19 +61,43 @@ class Image:
         self.names = [band.name for band in value_bands(source)]
         self.units = [band.unit for band in value_bands(source)]
         self._count, self._read = len(self.names), self._declared
+        index = None if wanted is None else self._band_index(wanted, given)
         try:
-            self._choose_reading(given)
+            if index is None or index < self._count:
+                self._choose_reading(given)
         except SharpnetError as error:
-            if not lenient or "damaged" in str(error):
+            if not lenient:  # A damaged file is still refused, when its tiles are read.
                 raise
             self.notes.append(f"{error} The values are shown as the file declares them.")
+        if index is not None:
+            self._keep_band(index)
         for name in (names := list(dict.fromkeys(filter(None, as_list(layers))))):
             if name not in CARRIED:
                 raise unknown("layer in --layers", name, CARRIED)
         self._carried = [carry(name, source, self.grid) for name in names]
         self._valid, self._range, self._counts = 0, [np.inf, -np.inf], Counter[str]()
 
+    def _band_index(self, name: str, given: Overrides) -> int:
+        """Find the band of a plain raster that a layer's name means."""
+        names = [band.name.lower() for band in self.source.bands]
+        if name.lower() not in names:
+            raise unknown(f"layer of {self.source.label} in --layer", name, self._band_names())
+        if (index := names.index(name.lower())) >= self._count and given != Overrides():
+            raise SharpnetError(
+                f"{name} of {self.source.label} is read as it is stored. "
+                "Leave out --units, --scale, --offset and --nodata."
+            )
+        return index
+
+    def _keep_band(self, index: int) -> None:
+        """Narrow the image to one band. Layers after a result's values, such as its errors, need no decoding."""
+        band, is_value = self.source.bands[index], index < self._count
+        read = self._read if is_value else lambda window: read_declared(self.source, window)
+        self.names, self.units = [band.name], [self.units[index] if is_value else band.unit]
+        self._read = lambda window: read(window)[index : index + 1]
+
     def _choose_reading(self, given: Overrides) -> None:
+        """Decide how stored numbers become values: by the product's rules, as a guide, or as a coarse image."""
         source, grid = self.source, self.grid
         if self.product and (given.scale, given.offset) == (None, None):
             self._read = source.read
@@ -156,9 +123,10 @@ class Image:
     def read(self, window: Window) -> Pixels:
         return self._read(window)
 
-    def tiles(self) -> Iterator[tuple[Window, Pixels]]:
+    def tiles(self) -> Tiles:
+        """Yield each window and its (band, y, x) values, and gather the statistics for `facts`."""
         self.source.expect_sweep(256 << 20)
-        for window in self.grid.window.tiles(_TILE):
+        for window in self.grid.window.tiles(TILE):
             values = self._read(window)
             known = np.isfinite(values[0])
             if known.any():
@@ -170,7 +138,7 @@ class Image:
             yield window, np.concatenate([values, *more]) if more else values
 
     def facts(self) -> dict[str, Any]:
-        """What `info` says, once the tiles have been taken."""
+        """Return the description that `info` gives. Call it after `tiles` has been run through."""
         grid, product = self.grid, self.product
         return {
             "format": INFO_FORMAT,
@@ -178,7 +146,7 @@ class Image:
             "product": product.product.kind if product else PLAIN,
             "date": str(self.time) if self.time else None,
             "layer": product.names[0] if product else self.names[0] or None,
-            "layers": list(product.product.layers) if product else [name for name in self._all_names() if name],
+            "layers": list(product.product.layers) if product else self._band_names(),
             "guides": list(product.product.guides) if product else [],
             "grid": {
                 "width": grid.width,
@@ -198,18 +166,20 @@ class Image:
             "notes": list(dict.fromkeys(self.notes)),
         }
 
-    def _all_names(self) -> list[str]:
-        return [band.name for band in self.source.bands]
+    def _band_names(self) -> list[str]:
+        return [band.name for band in self.source.bands if band.name]
 
     def _header(self) -> tuple[list[str], list[str | None], dict[str, str]]:
         tags = {key: value for key, value in self.source.tags.items() if key.startswith(("SHARPNET_", "SUN_"))}
         tags |= dict(self.product.product.tags) if self.product else {}
-        tags |= {"TIFFTAG_SOFTWARE": f"sharpnet {__version__}", "SHARPNET_VALUE_BANDS": str(self._count)}
+        tags |= {"TIFFTAG_SOFTWARE": f"sharpnet {__version__}", "SHARPNET_VALUE_BANDS": str(len(self.names))}
         tags |= time_tags(self.time)
         added = self._carried
         return self.names + [layer.name for layer in added], self.units + [layer.unit for layer in added], tags
 
-    def _check(self) -> None:
+    def _checked_tiles(self) -> Tiles:
+        """Yield the tiles, then refuse an image that had no valid pixel."""
+        yield from self.tiles()
         if not self._valid:
             removed = masks.spell(self._counts)
             raise SharpnetError(
@@ -222,19 +192,13 @@ class Image:
             )
 
     def write(self, out: PathLike) -> None:
-        with RasterWriter(out, self.grid, *self._header(), protect=files_of([self.source])) as writer:
-            for window, values in self.tiles():
-                writer.write(window, values)
-            self._check()
+        """Stream the image to a GeoTIFF."""
+        check_destination(out, (len(self.names), *self.grid.shape), files_of([self.source]))
+        write_tiles(self._checked_tiles(), out, self.grid, *self._header())
 
     def raster(self) -> Raster:
+        """Read the whole image into memory."""
         (names, units, tags), grid = self._header(), self.grid
-        if len(names) * grid.height * grid.width > _MOST_IN_MEMORY:
-            raise SharpnetError(
-                f"{grid.width:,} x {grid.height:,} pixels are too many to hold in memory. Give out=PATH."
-            )
-        data = np.empty((len(names), *grid.shape), np.float32)
-        for window, values in self.tiles():
-            data[:, *window.slices] = values
-        self._check()
+        check_destination(None, shape := (len(names), *grid.shape), ())
+        data = join_tiles(self._checked_tiles(), shape)
         return Raster(data, grid.transform, grid.crs, tuple(names), units[0], tags)
