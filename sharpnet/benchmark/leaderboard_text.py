@@ -49,18 +49,8 @@ def tables(rows: Sequence[Row]) -> str:
     """Format a leaderboard for each factor, followed by the cases that have no score."""
     parts = []
     for factor, leaderboard in by_factor(rows).items():
-        lines = [
-            [
-                "Method",
-                "RMSE / bicubic",
-                "95% interval",
-                "Worst",
-                f"RMSE {leaderboard.unit}".strip(),
-                "Filled",
-                "Seconds",
-                "Scenes",
-            ]
-        ]
+        rmse_heading = f"RMSE {leaderboard.unit}".strip()
+        lines = [["Method", "RMSE / bicubic", "95% interval", "Worst", rmse_heading, "Filled", "Seconds", "Scenes"]]
         for entry in leaderboard.standings:
             rmse, seconds = (number(leaderboard.summary(entry.method, name)) for name in ("rmse", "seconds"))
             ratio, worst = number(entry.ratio), number(entry.worst)

@@ -21,6 +21,7 @@ from sharpnet.data.degradation import CLEAN, check_factor
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.utils import devices
 from sharpnet.utils.atomic import check_output
+from sharpnet.utils.options import check_seed
 from sharpnet.utils.paths import PathLike
 
 _MOST_ZONES = 2000  # Of one case, for the box plots.
@@ -40,8 +41,7 @@ class _PairList:
         listed = sorted({check_factor(factor, str(root)) for factor in factors})
         if not listed:
             raise SharpnetError("The list of factors is empty. Give one or more, such as [4].")
-        if not 0 <= seed < 1 << 32:
-            raise SharpnetError(f"The seed is {seed}. Give a whole number from 0 to {(1 << 32) - 1}.")
+        check_seed(seed)
         items = [(s, factor) for s in find_sources(root) for factor in (listed[:1] if s.kind == "pair" else listed)]
         return cls(items, degradation, seed)
 
@@ -98,15 +98,12 @@ def run(
     pairs, folder = _PairList.of(root, factors, degradation, seed), _check_folder(out)
     cache, maps = CaseCache(folder / "cases"), MapPages([source.name for source, _ in pairs.items], len(candidates))
     records: list[CachedCase] = []
-    with tqdm(
-        total=len(pairs.items) * len(candidates), unit="case", disable=not progress, delay=2, mininterval=1
-    ) as bar:
+    total = len(pairs.items) * len(candidates)
+    with tqdm(total=total, unit="case", disable=not progress, delay=2, mininterval=1) as bar:
         for source, factor, made in pairs:
             if isinstance(made, SharpnetError):
-                records += [
-                    CachedCase(new_row(source, factor, candidate.label, "skipped", str(made)))
-                    for candidate in candidates
-                ]
+                skipped = [new_row(source, factor, each.label, "skipped", str(made)) for each in candidates]
+                records += map(CachedCase, skipped)
                 bar.update(len(candidates))
                 continue
             view, inputs, found = PairView(made), pair_digest(made.pair), []

@@ -59,9 +59,8 @@ class Scorer:
         scores = metrics.score(result, self.truth, ratio=ratio, coarse=self.coarse, footprint=self.footprint)
         row = {name: float(value) for name, value in scores.items()}
         row["ratio"] = self._rmse(result) / self.baseline if self.baseline > 0 else math.nan
-        return row | {"filled": filled, "pixels": int(self.scored.sum())}, metrics.zonal(
-            result, self.truth, ratio=ratio
-        )
+        zones = metrics.zonal(result, self.truth, ratio=ratio)
+        return row | {"filled": filled, "pixels": int(self.scored.sum())}, zones
 
     def _rmse(self, result: Tensor) -> float:
         return float((result - self.truth).square().nanmean().sqrt())

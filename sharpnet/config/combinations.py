@@ -58,6 +58,8 @@ def expand(composer: Composer, given: Mapping[str, str]) -> Expansion:
     """
     shared = {key: _single(composer, key, text) for key, text in given.items() if top_key(key) in _OF_THE_SWEEP}
     config, (_, settings) = composer.compose(shared), composer.resolve(shared)
+    if config.hydra.callbacks:
+        raise SharpnetError("sharpnet does not run Hydra callbacks. Remove hydra.callbacks from the config.")
     axes = _axes(composer, config, settings, {key: text for key, text in given.items() if key not in shared})
     if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
         raise SharpnetError(

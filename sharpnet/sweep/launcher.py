@@ -8,8 +8,8 @@ from typing import Any
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
+from hydra.experimental.callback import Callback
 from hydra.types import HydraContext
-from hydra.utils import instantiate
 from omegaconf import DictConfig
 from tqdm import tqdm
 
@@ -41,25 +41,10 @@ class _WorkerTask:
         return None
 
 
-class _JobCallbacks:
-    """Passes the start and the end of each job to the callbacks in ``hydra.callbacks``."""
-
-    def __init__(self, config: DictConfig) -> None:
-        self.callbacks = [instantiate(each) for each in config.hydra.callbacks.values()]
-
-    def on_job_start(self, **details: Any) -> None:
-        for callback in self.callbacks:
-            callback.on_job_start(**details)
-
-    def on_job_end(self, **details: Any) -> None:
-        for callback in reversed(self.callbacks):
-            callback.on_job_end(**details)
-
-
 def launch(plan: SweepPlan, runs: Sequence[Trial], folder: Path, progress: bool) -> None:
     """Finish ``runs`` with the launcher that the plan names, and save them under ``folder``."""
     config = plan.composer.compose(plan.shared | {"hydra.sweep.dir": spell(str(folder))})
-    if config.hydra.runtime.choices["hydra/launcher"] == "basic" and not config.hydra.callbacks:
+    if config.hydra.runtime.choices["hydra/launcher"] == "basic":
         _in_this_process(runs, folder, progress)
         return
     task = _WorkerTask({run.key: run for run in runs}, plan.composer.folders)
@@ -68,8 +53,8 @@ def launch(plan: SweepPlan, runs: Sequence[Trial], folder: Path, progress: bool)
     try:
         with hydra_session():
             HydraConfig.instance().set_config(config)
-            callbacks: Any = _JobCallbacks(config)
-            context = HydraContext(GlobalHydra.instance().config_loader(), callbacks)
+            no_callbacks: Any = Callback()
+            context = HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
             for job in Plugins.instance().instantiate_launcher(context, task, config).launch(jobs, initial_job_idx=0):
                 if job.return_value is not None:
                     raise job.return_value

@@ -15,6 +15,7 @@ from sharpnet.sweep.scenes import SceneFinder, check_data
 from sharpnet.sweep.trial import Trial
 from sharpnet.utils import devices
 from sharpnet.utils.fingerprint import code_digest, digest
+from sharpnet.utils.options import check_seed
 from sharpnet.utils.paths import PathLike
 
 _OF_THE_RESULTS = ("experiment", "variants", "grid")
@@ -125,10 +126,9 @@ def _choose_trainers(combinations: Sequence[Combination], composer: Composer) ->
 def _trial(combination: Combination, finder: SceneFinder, code_of: Callable[..., str], holding_out: bool) -> Trial:
     settings, data = combination.settings, combination.settings.data
     check_data(data)
-    if not 1 <= settings.threads <= 1024 or not 0 <= settings.seed < 2**32:
-        raise SharpnetError(
-            "threads must be from 1 to 1024, and seed from 0 to 4294967295. Correct the one that is not."
-        )
+    check_seed(settings.seed)
+    if not 1 <= settings.threads <= 1024:
+        raise SharpnetError(f"threads is {settings.threads}. Give a whole number from 1 to 1024.")
     if settings.device != "auto" and not settings.device.startswith("cuda"):  # Only the workers need have a GPU.
         devices.resolve(settings.device)
     if os.path.exists(root := os.path.expanduser(data.root)):

@@ -21,6 +21,7 @@ from sharpnet.training.job import Job, blur_of, describe
 from sharpnet.utils import devices
 from sharpnet.utils.atomic import check_output
 from sharpnet.utils.fingerprint import digest, file_stamp
+from sharpnet.utils.options import check_seed
 from sharpnet.utils.paths import PathLike
 
 
@@ -84,8 +85,7 @@ def train(
     run_trainer, factor = catalog.build(trainer_config), check_factor(factor, "The data")
     whole = round(factor) if factor.is_integer() else factor
     catalog.build(config, {"factor": whole} if "factor" in catalog.options(config) else {})  # It checks the options.
-    if not isinstance(seed, int) or not 0 <= seed < 2**32:
-        raise SharpnetError(f"seed is {seed!r}. Give a whole number from 0 to 4294967295.")
+    check_seed(seed)
     found = find_sources(data) if isinstance(data, str | os.PathLike) else list(data)
     sources = [source for source in found if source.split in (None, "train")]
     if not sources:

@@ -111,3 +111,9 @@ def describe(kind: Any) -> str:
     if origin is typing.Literal:
         return " or ".join(map(str, arguments))
     return "a list" if origin in (tuple, list, collections.abc.Sequence) else _WORDS.get(origin or kind, "any value")
+
+
+def check_seed(seed: object) -> None:
+    """Refuse a seed that numpy's or torch's generators would not take."""
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**32:
+        raise SharpnetError(f"The seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
