@@ -128,12 +128,8 @@ def omissions(groups: Sequence[ScoreGroup]) -> list[str]:
     lines = [f"{counted(count, 'case')} {status}: {reason}" for (status, reason), count in reasons[:_MOST_OMISSIONS]]
     if len(reasons) > _MOST_OMISSIONS:
         lines.append("results.csv gives the other reasons.")
-    if (
-        len(
-            {frozenset(row["scene"] for row in group.rows if row["status"] == "ok") for group in groups} - {frozenset()}
-        )
-        > 1
-    ):
+    scored = {frozenset(row["scene"] for row in group.rows if row["status"] == "ok") for group in groups}
+    if len(scored - {frozenset()}) > 1:
         lines.append("Rows that were scored on different scenes are not comparable. Choose scenes with data.scenes.")
     return lines
 
