@@ -1,12 +1,12 @@
-"""A worker's guides. Each is opened, judged and aligned once, however many scenes it serves."""
+"""A worker's cache of guides. Each is opened, checked and resampled once, however many scenes it serves."""
 
 import copy
 import math
-import tempfile
 import threading
 from collections import deque
 from collections.abc import Hashable, Iterable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,15 @@ from sharpnet.io.decode.roles import Identity
 from sharpnet.io.inputs import guide_stack
 from sharpnet.io.inputs.guide import EmptyGuideError
 from sharpnet.io.products.open import open_guides
+from sharpnet.io.products.sources import from_patch
 from sharpnet.io.raster.resample import Patch, Reader
 from sharpnet.io.raster.source import RasterSource
+from sharpnet.utils.scratch import ScratchArray, ScratchSpaceError
 
 _MOST_IN_MEMORY = 128 << 20  # Bytes of one guide on the fine grid.
-_REMEMBERED = 4  # Scenes after which a guide that none of them names is closed.
+_IDLE_SCENES = 4  # Scenes after which a guide that none of them names is closed.
 _MOST_GRIDS = 2
-_TILE = 1024
+_TILE, _STRIP_ROWS = 1024, 128
 
 
 class CachedGuide:
@@ -34,24 +36,23 @@ class CachedGuide:
         self.image, self.users, self._screening = image, 0, screening
         self._stack, self._lock, self._warnings = ExitStack(), threading.RLock(), list[str]()
         self._sources: list[RasterSource] | None = None
-        self._grids: dict[Grid, dict[Hashable, guide_stack.Prepared | str]] = {}
+        # For each recent grid, the prepared sources, or the message of one that has no clear pixel there.
+        self._prepared_on = lru_cache(_MOST_GRIDS)(lambda grid: dict[Hashable, guide_stack.PreparedGuide | str]())
 
     def sources(self) -> list[RasterSource]:
-        """Copies that share the open files, so that each scene may turn its own to face its grid."""
+        """Return copies of the sources, which share the open files. Each scene may turn its own to face its grid."""
         with self._lock:
             if self._sources is None:
                 with listening(self._warnings):
                     self._sources = open_guides([self.image.item], self._stack, **self._screening)
-            return [_copy(source) for source in self._sources]
+            return [copy.copy(source) for source in self._sources]
 
     def prepare(
         self, number: int, source: RasterSource, identities: Sequence[Identity], grid: Grid
-    ) -> guide_stack.Prepared:
-        """`guides.prepare` for a copy of the source ``number``. Every scene hears what there is to say about it."""
+    ) -> guide_stack.PreparedGuide:
+        """Return `guide_stack.prepare` of the source ``number``, cached. Its warnings are repeated for every scene."""
         with self._lock:
-            known = self._grids[grid] = self._grids.pop(grid, {})
-            while len(self._grids) > _MOST_GRIDS:
-                del self._grids[next(iter(self._grids))]
+            known = self._prepared_on(grid)
             if (key := (number, source.grid, *identities)) not in known:
                 try:
                     with listening(self._warnings):
@@ -66,65 +67,55 @@ class CachedGuide:
             warn(message)
         return prepared
 
-    def _reader(self, found: guide_stack.Prepared, grid: Grid) -> Reader:
+    def _reader(self, found: guide_stack.PreparedGuide, grid: Grid) -> Reader:
+        """Keep a shared guide's resampled pixels if it is small, or if it is static and needs resampling."""
         guide, small = found.guide, 4 * found.guide.channels * math.prod(grid.shape) <= _MOST_IN_MEMORY
         if self.image.shared and (small or (self.image.days is None and not guide.source.grid.matches(grid))):
-            return _Aligned(found.read, guide.channels, grid, None if small else self._stack)
+            return _Resampled(found.read, guide.channels, grid, in_memory=small)
         return found.read
 
     def close(self) -> None:
-        self._grids.clear()
+        self._prepared_on.cache_clear()
         self._stack.close()
 
 
-def _copy(source: RasterSource) -> RasterSource:
-    """It reads through the original, whose cache goes when the files close. A cache of its own would outlast them."""
-    twin = copy.copy(source)
-    vars(twin).update(_read=source._read, expect_sweep=source.expect_sweep)
-    return twin
+class _Resampled:
+    """A reader that resamples its whole grid at the first call, and keeps it in memory or on disk."""
 
-
-class _Aligned:
-    """A reader whose whole grid is read at the first call. With a ``stack`` it is kept on disk, if there is room."""
-
-    def __init__(self, read: Reader, channels: int, grid: Grid, stack: ExitStack | None) -> None:
-        self._read, self._whole, self._shape, self._stack = read, grid.window, (channels, *grid.shape), stack
-        self._lock, self._ready = threading.Lock(), False
-        self._kept: Any = None
+    def __init__(self, read: Reader, channels: int, grid: Grid, *, in_memory: bool) -> None:
+        self._read, self._whole, self._lock = read, grid.window, threading.Lock()
+        self._kept = cache(partial(_keep_in_memory if in_memory else _keep_on_disk, read, channels, grid))
 
     def __call__(self, window: Window) -> Patch:
         with self._lock:
-            if not self._ready:
-                self._kept = self._in_memory() if self._stack is None else self._on_disk(self._stack)
-                self._ready = True
-        if self._kept is None or window.clip(self._whole) != window:
-            return self._read(window)
-        if self._stack is None:
-            values, valid = self._kept[0][:, *window.slices], self._kept[1][window.slices]
-        else:  # Mapped afresh, so that the pages do not pile up in memory.
-            pixels = np.memmap(self._kept, np.float32, "r", shape=(*self._shape[1:], self._shape[0]))
-            values = np.array(pixels[window.slices].transpose(2, 0, 1), order="C")
-            valid = ~np.isnan(values[0])
-            np.copyto(values, 0, where=~valid)
-        return values, None if valid.all() else valid
+            kept = self._kept()
+        values, valid = (kept if window.clip(self._whole) == window else self._read)(window)
+        return values, None if valid is None or valid.all() else valid
 
-    def _in_memory(self) -> Patch:
-        values, valid = np.empty(self._shape, np.float32), np.empty(self._shape[1:], bool)
-        for tile in self._whole.tiles(_TILE):
-            values[:, *tile.slices], known = self._read(tile)
-            valid[tile.slices] = True if known is None else known
-        return values, valid
 
-    def _on_disk(self, stack: ExitStack) -> Any:
-        with suppress(OSError), ExitStack() as trying:
-            file = trying.enter_context(tempfile.TemporaryFile(prefix="sharpnet-", buffering=0))
-            for strip in self._whole.tiles(128, self._shape[2]):
-                values, valid = self._read(strip)
-                values = values if valid is None else np.where(valid, values, np.float32(np.nan))
-                np.ascontiguousarray(values.transpose(1, 2, 0)).tofile(file)
-            stack.push(trying.pop_all())
-            return file
-        return None
+def _keep_in_memory(read: Reader, channels: int, grid: Grid) -> Reader:
+    values, valid = np.empty((channels, *grid.shape), np.float32), np.empty(grid.shape, bool)
+    for tile in grid.window.tiles(_TILE):
+        values[:, *tile.slices], known = read(tile)
+        valid[tile.slices] = True if known is None else known
+    return lambda window: (values[:, *window.slices], valid[window.slices])
+
+
+def _keep_on_disk(read: Reader, channels: int, grid: Grid) -> Reader:
+    """Return a reader of a copy in a scratch file, or ``read`` itself if there is no room for one."""
+    strips = (from_patch(read(strip)).transpose(1, 2, 0) for strip in grid.window.tiles(_STRIP_ROWS, grid.width))
+    try:
+        pixels = ScratchArray((*grid.shape, channels), blocks=strips)
+    except ScratchSpaceError:
+        return read
+
+    def read_copy(window: Window) -> Patch:
+        values = np.array(pixels.mapped()[window.slices].transpose(2, 0, 1), order="C")
+        missing = np.isnan(values[0])
+        np.copyto(values, 0, where=missing)
+        return values, ~missing
+
+    return read_copy
 
 
 class GuideCache:
@@ -133,9 +124,10 @@ class GuideCache:
     def __init__(self, screening: dict[str, Any]) -> None:
         self._screening, self._lock = screening, threading.Lock()
         self._kept: dict[Item, CachedGuide] = {}
-        self._recent: deque[set[Item]] = deque(maxlen=_REMEMBERED)
+        self._recent: deque[set[Item]] = deque(maxlen=_IDLE_SCENES)
 
     def borrow(self, images: Iterable[Image], until: ExitStack) -> dict[Item, CachedGuide]:
+        """Return the cached guide for each image, and keep them open until the stack ``until`` closes."""
         with self._lock:
             lent = {i.item: self._kept.setdefault(i.item, CachedGuide(i, self._screening)) for i in images}
             self._recent.append({item for item, kept in lent.items() if kept.image.shared})

@@ -12,6 +12,7 @@ from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.footprint import Footprint
 from sharpnet.io.decode.acquisition import time_tags
+from sharpnet.io.inputs.guide_stack import ProvidedGuide
 from sharpnet.io.inputs.open import Inputs
 from sharpnet.io.products.registry import is_xarray
 from sharpnet.io.raster.format_version import FORMAT, FORMAT_TAG
@@ -189,6 +190,8 @@ def _dumps(value: object) -> str:
             return "in memory"
         if isinstance(item, Selection):
             return item.as_dict()
+        if isinstance(item, ProvidedGuide):
+            return item.source
         if isinstance(item, RasterSource):
             return item.label if item.path is None else os.fspath(item.path)
         if is_xarray(item):

@@ -3,9 +3,10 @@
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,27 +25,56 @@ from sharpnet.io.raster.source import RasterSource
 Names = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _CACHE_BYTES = 320 << 20
-_SHORT = 0.9
+_LEAST_COVER = 0.9
 
 
-class Prepared(NamedTuple):
-    """A guide that has been judged, and its reader on the fine grid."""
+class PreparedGuide(NamedTuple):
+    """A guide whose coding and classes are known, and its reader on the fine grid."""
 
     guide: Guide
     read: Reader
-    backed: bool = False
+    gaps_filled: bool = False
     """Whether other files fill its gaps."""
 
 
-def prepare(source: RasterSource, identities: Sequence[Identity], grid: Grid) -> Prepared:
+def prepare(source: RasterSource, identities: Sequence[Identity], grid: Grid) -> PreparedGuide:
+    """Find what a guide's stored numbers mean, and make its reader on ``grid``."""
     guide = Guide(source, identities, needed_window(source, grid, "the fine grid"))
-    return Prepared(guide, Aligner(guide.read, guide.channels, source.grid, grid, smooth=_is_terrain(guide)).read)
+    return PreparedGuide(guide, Aligner(guide.read, guide.channels, source.grid, grid, smooth=_is_terrain(guide)).read)
+
+
+Prepare = Callable[[RasterSource, Sequence[Identity], Grid], PreparedGuide]
+
+
+@dataclass(frozen=True)
+class ProvidedGuide:
+    """A guide that the caller has opened, with a function to call in place of `prepare`.
+
+    It is accepted among a run's guides. Through it a batch shares guides between scenes and fills their gaps.
+    """
+
+    source: RasterSource
+    prepare: Prepare
+
+
+def split_provided(guides: Sequence[Any]) -> tuple[list[Any], dict[RasterSource, Prepare]]:
+    """Return the guides with each `ProvidedGuide` replaced by its source, and the functions of those sources."""
+    functions = {guide.source: guide.prepare for guide in guides if isinstance(guide, ProvidedGuide)}
+    return [guide.source if isinstance(guide, ProvidedGuide) else guide for guide in guides], functions
 
 
 class Guides:
-    """The guides on ``grid``. ``names`` has one entry per channel, and ``labels`` one per file.
+    """The guides on the fine grid, as one stack of channels.
 
-    So have ``sources``, ``identities`` and ``images``, which give each file's channels with its own mask.
+    ``names`` has an entry for each channel. ``labels``, ``sources``, ``identities`` and ``images`` have one for each
+    file, and each of ``images`` gives its file's channels with its own mask.
+
+    Args:
+        sources: The open guide files.
+        grid: The fine grid.
+        roles: A role for each band in order, in place of those that the names suggest.
+        categorical: The files or bands that hold classes.
+        provided: For some of the sources, the function to call in place of `prepare`.
     """
 
     def __init__(
@@ -53,13 +83,14 @@ class Guides:
         grid: Grid,
         roles: str | Sequence[str | None] | None = None,
         categorical: Names | None = None,
+        provided: Mapping[RasterSource, Prepare] | None = None,
     ) -> None:
-        self.grid = grid
+        self.grid, provided = grid, provided or {}
         self.labels = tuple(source.label for source in sources)
         limits.check_channels(sum(len(source.bands) for source in sources), self.labels)
         identities = identify(sources, roles)
         _mark_categorical(sources, identities, categorical)
-        prepared = [(s.prepare or prepare)(s, bands, grid) for s, bands in zip(sources, identities, strict=True)]
+        prepared = [provided.get(s, prepare)(s, bands, grid) for s, bands in zip(sources, identities, strict=True)]
         guides = [each.guide for each in prepared]
         self.names, self.notes = _name_channels(guides)
         limits.check_channels(len(self.names), self.labels)
@@ -73,10 +104,10 @@ class Guides:
         for source, each in zip(sources, prepared, strict=True):
             own, time = tuple(islice(names, each.guide.channels)), acquisition_time(source.tags, source.filename)
             self.images.append(InputImage("guides", source.label, each.read, own, time))
-        _check_extents([source for source, each in zip(sources, prepared, strict=True) if not each.backed], grid)
+        _check_extents([source for source, each in zip(sources, prepared, strict=True) if not each.gaps_filled], grid)
 
     def read(self, window: Window) -> Patch:
-        """Physical values as (channel, y, x), and where all channels are valid, or None if that is everywhere.
+        """Return physical values as (channel, y, x), and where all channels are valid (None for everywhere).
 
         Every channel is 0 at the other pixels. It is safe to call this from several threads.
         """
@@ -98,10 +129,10 @@ def _is_terrain(guide: Guide) -> bool:
 
 
 def _check_extents(sources: Sequence[RasterSource], grid: Grid) -> None:
-    """A guide that stops short takes the others' detail with it."""
+    """Warn of a guide that covers less than the others, since no guide is used where one is missing."""
     shares = [math.prod(grid.overlap(source.grid).shape) / math.prod(grid.shape) for source in sources]
     for source, share in zip(sources, shares, strict=True):
-        if share < _SHORT * max(shares):
+        if share < _LEAST_COVER * max(shares):
             warn(
                 f"{source.label} covers only about {share:.0%} of the fine grid. No guide is used where one is "
                 "missing, so the rest is only interpolated. Give a larger file, or leave it out."
@@ -121,7 +152,7 @@ def _mark_categorical(sources: Sequence[RasterSource], identities: list[list[Ide
 
 
 def _name_channels(guides: Sequence[Guide]) -> tuple[tuple[str, ...], list[str]]:
-    """Each channel's name, and notes on what was inferred.
+    """Return each channel's name, and notes on what was inferred.
 
     A role's name goes to the first band that was given the role, or else to the first that was found to have it.
     """

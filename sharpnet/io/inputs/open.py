@@ -20,7 +20,7 @@ from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.area import Area, Outline
 from sharpnet.io.inputs.coarse import Coarse, read_coarse
 from sharpnet.io.inputs.extras import READERS, Setting
-from sharpnet.io.inputs.guide_stack import Guides
+from sharpnet.io.inputs.guide_stack import Guides, split_provided
 from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.mask import Mask, Overlay, keeps_nothing
 from sharpnet.io.inputs.options import ReadOptions
@@ -132,10 +132,11 @@ def open_inputs(
     screening, given, roles = options.screening, options.overrides, options.roles
     area, like, mask = options.area, options.like, options.mask
     region = None if area is None else Area.parse(area)
+    guides, provided = split_provided(one_or_many(guides))
     with ExitStack() as stack:
         stack.enter_context(capped_gdal_cache())
         found, listed = _gather_tiles(
-            find(coarse, layer=options.layer, date=options.date, **screening), one_or_many(guides), screening
+            find(coarse, layer=options.layer, date=options.date, **screening), guides, screening
         )
         _check_is_image(found, options.units)
         source = open_image(found, "the coarse image", stack, temperature=True, given=given)
@@ -175,7 +176,7 @@ def open_inputs(
                 "Sharpen the original coarse image to the final grid in one step."
             )
         image = read_coarse(source, layout.coarse_window, given)
-        stacked = Guides(fine, layout.grid, roles, options.categorical)
+        stacked = Guides(fine, layout.grid, roles, options.categorical, provided)
         remarked = remarks.on_guides(fine, layout.grid, source)
         if stencil is not None and (mask_is_coarse or stencil.grid.pixel_size > 0.99 * source.grid.pixel_size):
             _mask_coarse(image, Mask(stencil, image.grid))

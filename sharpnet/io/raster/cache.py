@@ -34,18 +34,26 @@ def capped_gdal_cache() -> Iterator[None]:
 class ChunkCache:
     """Serves windows from whole chunks, so that a row-major sweep with halos decodes each block once.
 
-    It keeps just the rows of chunks that such a sweep returns to, and never more than ``budget`` bytes. The caller
+    It keeps just the rows of chunks that such a sweep returns to, and nothing until `start` is called. The caller
     holds the lock.
     """
 
-    def __init__(
-        self, read: Callable[[Window], NDArray[Any]], extent: Window, chunk: tuple[int, int], budget: int
-    ) -> None:
-        self._read, self._extent, self._chunk, self._budget = read, extent, chunk, budget
+    def __init__(self, read: Callable[[Window], NDArray[Any]], extent: Window) -> None:
+        self._read, self._extent = read, extent
+        self._chunk, self._budget, self._tallest = (0, 0), 0, 0
         self._chunks: OrderedDict[Window, NDArray[Any]] = OrderedDict()
-        self._tallest = 0
+
+    def start(self, chunk: tuple[int, int], budget: int) -> None:
+        """Begin a sweep, with chunks of (rows, columns) and at most ``budget`` bytes of them."""
+        self._chunk, self._budget, self._tallest = chunk, budget, 0
+        self.clear()
+
+    def clear(self) -> None:
+        self._chunks.clear()
 
     def read(self, window: Window) -> NDArray[Any]:
+        if self._chunk == (0, 0):
+            return self._read(window)
         rows, cols = self._chunk
         self._tallest = max(self._tallest, window.shape[0])
         start = window._replace(top=window.top // rows * rows, left=window.left // cols * cols)

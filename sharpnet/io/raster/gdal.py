@@ -30,13 +30,14 @@ _HDF4 = b"\x0e\x03\x13\x01"
 
 
 def reason(error: BaseException) -> str:
-    """GDAL's own words, which rasterio leaves at the end of a chain of causes."""
+    """Return GDAL's own message, which rasterio leaves at the end of a chain of causes."""
     while error.__cause__ is not None:
         error = error.__cause__
     return " ".join(str(error).split()).rstrip(".")
 
 
 def open_dataset(path: str) -> DatasetReader:
+    """Open a file with rasterio, or raise a `SharpnetError` that says what is wrong with it."""
     if os.path.exists(path) or not _NOT_A_PLAIN_PATH.match(path):
         check_file(path)
     try:
@@ -53,7 +54,7 @@ def open_dataset(path: str) -> DatasetReader:
 
 @contextmanager
 def _lost_tags() -> Iterator[list[str]]:
-    """Collects GDAL's reports of TIFF tags past the end of a file. It only logs them, though one may be the scale."""
+    """Collect GDAL's reports of TIFF tags past the end of a file. It only logs them, though one may be the scale."""
     lost: list[str] = []
     thread, logger = threading.get_ident(), logging.getLogger("rasterio._env")
 
@@ -70,6 +71,7 @@ def _lost_tags() -> Iterator[list[str]]:
 
 
 def check_file(path: str) -> None:
+    """Refuse a path that is missing, unreadable or empty."""
     if not os.path.exists(path):
         raise SharpnetError(f"{path or repr(path)} does not exist. Check the path.")
     if not os.access(path, os.R_OK):
@@ -79,6 +81,7 @@ def check_file(path: str) -> None:
 
 
 def _diagnose(path: str, error: BaseException) -> str:
+    """Return the end of a sentence that says why GDAL cannot open a path, and what to do."""
     if os.path.isdir(path):
         rasters = sorted(p.name for p in Path(path).iterdir() if p.suffix.lower() in (".tif", ".tiff", ".jp2", ".nc"))
         return "is a folder, but of no known product. Give the raster files in it" + (
@@ -105,7 +108,7 @@ def _diagnose(path: str, error: BaseException) -> str:
 
 
 def choose_subdataset(dataset: DatasetReaderBase, label: str, *, temperature: bool) -> str:
-    """The name of a container's only variable, or of its only temperature variable if that is what is wanted."""
+    """Return the name of a container's only variable or, with ``temperature``, of its only temperature."""
     names = list(dataset.subdatasets)
     likely = [name for name in names if temperature and _LST_VARIABLE.fullmatch(variable_of(name))]
     if len(likely or names) == 1:
@@ -119,11 +122,12 @@ def choose_subdataset(dataset: DatasetReaderBase, label: str, *, temperature: bo
 
 
 def variable_of(name: str) -> str:
+    """Return the variable at the end of a GDAL subdataset's name."""
     return re.split(r"[:/]", name)[-1].strip('"')
 
 
 def find_crs(dataset: DatasetReaderBase, label: str) -> CRS:
-    """The CRS of a dataset that lies on a regular grid. Any other is refused."""
+    """Return the CRS of a dataset that lies on a regular grid. Any other is refused."""
     if dataset.transform.is_identity or dataset.transform.is_degenerate:
         if dataset.gcps[0] or dataset.rpcs or dataset.tags(ns="GEOLOCATION"):
             raise SharpnetError(

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,11 @@ class Band:
 
 @dataclass(eq=False)
 class RasterSource:
-    """A raster to read from. ``label`` is for messages, and ``filename`` (empty if none) for clues to its content."""
+    """A raster's header, and reads of its stored values by window.
+
+    ``label`` is for messages, and ``filename`` (empty if none) gives clues to its content. A shallow copy shares the
+    open files and their cache, and can `face` another way than the original.
+    """
 
     label: str
     grid: Grid
@@ -60,8 +65,6 @@ class RasterSource:
     tags: dict[str, str]
     filename: str = ""
     path: Path | None = None
-    prepare: Callable[..., Any] | None = field(default=None, init=False)
-    """What replaces `guides.prepare` for this guide. Through it a batch shares guides and fills their gaps."""
     _turn: int = field(default=0, init=False)
 
     @property
@@ -75,11 +78,11 @@ class RasterSource:
         return size if size and 1.1 * self.grid.pixel_size < size < math.inf else None
 
     def read(self, window: Window) -> Array:
-        """The stored values as (band, y, x). They may be a view of the caller's array, so never write to them."""
+        """Return the stored values as (band, y, x). They may be a view of the caller's array: never write to them."""
         return self._turned(self._read, window)
 
     def read_valid(self, window: Window) -> BoolArray | None:
-        """The alpha band or internal mask as (y, x), if there is one."""
+        """Return the alpha band or internal mask as (y, x), if there is one."""
         return None
 
     def expect_sweep(self, budget: int) -> None:
@@ -94,6 +97,7 @@ class RasterSource:
             self._turn += turn
 
     def _turned(self, read: Callable[[Window], Array], window: Window) -> Array:
+        """Read a window of a grid whose seam `face` may have moved, in two parts if it crosses the file's edge."""
         width = self.grid.width
         left = (window.left + self._turn) % width
         right = left + window.shape[1]
@@ -128,7 +132,7 @@ class _DatasetSource(RasterSource):
         self._alpha = alphas[0] if alphas else None
         self._masked = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
         self._dataset, self._lock = dataset, lock
-        self._cache: ChunkCache | None = None
+        self._cache = ChunkCache(partial(_read_bands, dataset, self._indexes), grid.window)
         bands = tuple(_describe(dataset, index) for index in self._indexes)
         dtype = np.result_type(*(dataset.dtypes[index - 1] for index in self._indexes))
         super().__init__(label, grid, bands, dtype, dataset.tags(), path.name if path else "", path)
@@ -141,7 +145,8 @@ class _DatasetSource(RasterSource):
         if dataset.driver.startswith("JP2"):  # Its blocks are so slow to decode that none may be dropped too soon.
             budget = max(budget, 128 << 20)
         chunk = rows * math.ceil((64 if cols >= dataset.width else 256) / rows), cols * math.ceil(256 / cols)
-        self._cache = ChunkCache(self._read_bands, Window(0, 0, dataset.height, dataset.width), chunk, budget)
+        with self._lock:
+            self._cache.start(chunk, budget)
 
     def read_valid(self, window: Window) -> BoolArray | None:
         if self._alpha is None and not self._masked:
@@ -150,12 +155,7 @@ class _DatasetSource(RasterSource):
 
     def _read(self, window: Window) -> Array:
         with self._reading():
-            return self._cache.read(window) if self._cache else self._read_bands(window)
-
-    def _read_bands(self, window: Window) -> Array:
-        if len(set(self._dataset.dtypes)) == 1:
-            return self._dataset.read(self._indexes, window=_ranges(window))
-        return np.stack([self._dataset.read(index, window=_ranges(window)) for index in self._indexes])
+            return self._cache.read(window)
 
     def _read_mask(self, window: Window) -> Array:
         with self._reading():
@@ -177,12 +177,19 @@ class _DatasetSource(RasterSource):
 
     def close(self) -> None:
         with self._lock:
-            self._cache = None
+            self._cache.clear()
             self._dataset.close()
 
 
 def open_plain(item: RasterLike, what: str, stack: ExitStack, *, temperature: bool = False) -> RasterSource:
-    """`open_source` for a raster as it is stored, whatever product it belongs to."""
+    """Open a raster as it is stored, whatever product it belongs to.
+
+    Args:
+        item: A path, an open rasterio dataset or a `Raster`.
+        what: Its name in messages, if it has no file name.
+        stack: Closes the file.
+        temperature: Whether a file of several variables gives its land surface temperature.
+    """
     if isinstance(item, Raster):
         return _ArraySource(item, what)
     if isinstance(item, MemoryFile):
@@ -212,11 +219,17 @@ def open_plain(item: RasterLike, what: str, stack: ExitStack, *, temperature: bo
 
 
 def _file_of(name: str) -> Path | None:
-    """The file behind a dataset's name, which may be of the form DRIVER:"file":variable."""
+    """Return the file behind a dataset's name, which may be of the form DRIVER:"file":variable."""
     if name.startswith(("/vsimem/", "<")) or not name:
         return None
     inner = None if os.path.exists(name) else re.match(r'\w{2,}:(?:\w+:(?="))?(?:"(.+)"|(?!//)(.+?)):[^\\]+$', name)
     return Path(inner[1] or inner[2]) if inner else Path(name)
+
+
+def _read_bands(dataset: DatasetReaderBase, indexes: list[int], window: Window) -> Array:
+    if len(set(dataset.dtypes)) == 1:
+        return dataset.read(indexes, window=_ranges(window))
+    return np.stack([dataset.read(index, window=_ranges(window)) for index in indexes])
 
 
 def _ranges(window: Window) -> tuple[tuple[int, int], tuple[int, int]]:
@@ -230,7 +243,7 @@ def _is_alpha(dataset: DatasetReaderBase, index: int) -> bool:
 
 
 def _describe(dataset: DatasetReaderBase, index: int) -> Band:
-    """A band's header, with CF attributes standing in for what GDAL's own fields leave out."""
+    """Read a band's header, with CF attributes standing in for what GDAL's own fields leave out."""
     tags = {key.lower(): value for key, value in (dataset.tags() | dataset.tags(index)).items()}
     scale, offset, nodata = dataset.scales[index - 1], dataset.offsets[index - 1], dataset.nodatavals[index - 1]
     if (scale, offset) == (1, 0):
@@ -258,6 +271,6 @@ def _number(tags: Mapping[str, str], key: str) -> float | None:
 
 
 def value_bands(source: RasterSource) -> tuple[Band, ...]:
-    """The bands without the standard errors and other layers that follow them in one of our results."""
+    """Return the bands without the standard errors and other layers that follow them in a sharpnet result."""
     count = source.tags.get("SHARPNET_VALUE_BANDS", "")
     return source.bands[: int(count)] if count.isdigit() and int(count) else source.bands
