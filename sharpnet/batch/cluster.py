@@ -11,7 +11,7 @@ from typing import Any
 
 from sharpnet._version import __version__
 from sharpnet.batch import local, resume
-from sharpnet.batch.jobs import Job, Order, Outcome
+from sharpnet.batch.jobs import BatchSettings, Job, Outcome
 from sharpnet.batch.worker import Worker
 from sharpnet.errors import SharpnetError, warn
 
@@ -23,7 +23,7 @@ _workers: dict[tuple[str, int], Worker] = {}
 
 
 def connect(scheduler: Any, workers: int | None, stack: ExitStack) -> Any:
-    """A client of the scheduler at an address or in a file, or else of a new cluster on this machine."""
+    """Return a client of the scheduler at an address or in a file, or else of a new cluster on this machine."""
     try:
         from distributed import Client, LocalCluster
     except ImportError as error:
@@ -58,9 +58,14 @@ def connect(scheduler: Any, workers: int | None, stack: ExitStack) -> Any:
         ) from error
 
 
-def run(order: Order, jobs: Sequence[Job], devices: Sequence[str], client: Any) -> Generator[Outcome, None, None]:
-    """The scheduler hands a lost worker's jobs to another. After several losses it gives up on all that the workers
-    held, so those are sent again singly, and at last alone, to find the one that kills them."""
+def run(
+    settings: BatchSettings, jobs: Sequence[Job], devices: Sequence[str], client: Any
+) -> Generator[Outcome, None, None]:
+    """Do the jobs on a dask cluster, and yield the outcomes as they arrive.
+
+    The scheduler hands a lost worker's jobs to another. After several losses it gives up on all that the workers
+    held, so those are sent again singly, and at last alone, to find the one that kills them.
+    """
     from distributed import KilledWorker, as_completed
 
     token, sent = secrets.token_hex(8), dict[Any, Sequence[Job]]()
@@ -68,7 +73,7 @@ def run(order: Order, jobs: Sequence[Job], devices: Sequence[str], client: Any) 
     def attempt(chunks: Iterable[Sequence[Job]]) -> Generator[Outcome, None, list[Job]]:
         lost: list[Job] = []
         for chunk in chunks:
-            sent[client.submit(_work, token, __version__, _Parcel(order, chunk, devices), pure=False)] = chunk
+            sent[client.submit(_work, token, __version__, _Arguments(settings, chunk, devices), pure=False)] = chunk
         for future in as_completed(list(sent), loop=client.loop):
             chunk = sent.pop(future)
             try:
@@ -92,7 +97,7 @@ def run(order: Order, jobs: Sequence[Job], devices: Sequence[str], client: Any) 
         with suppress(Exception):  # The scheduler may be gone.
             if client.status == "running":
                 client.cancel(list(sent))
-                client.run(_forget, token, on_error="ignore")
+                client.run(_close_workers, token, on_error="ignore")
 
 
 def _reason(error: BaseException) -> str:
@@ -101,29 +106,30 @@ def _reason(error: BaseException) -> str:
     return f"The dask cluster failed ({type(error).__name__}: {error}). Mend it, and run this again."
 
 
-class _Parcel:
+class _Arguments:
     """Arguments that dask passes on as they are. It would take a dataclass apart, and search it for its own keys."""
 
-    def __init__(self, order: Order, jobs: Sequence[Job], devices: Sequence[str]) -> None:
-        self.order, self.jobs, self.devices = order, jobs, devices
+    def __init__(self, settings: BatchSettings, jobs: Sequence[Job], devices: Sequence[str]) -> None:
+        self.settings, self.jobs, self.devices = settings, jobs, devices
 
 
-def _work(token: str, version: str, parcel: _Parcel) -> list[Outcome]:
+def _work(token: str, version: str, arguments: _Arguments) -> list[Outcome]:
+    """Do some jobs in a dask worker's process. ``token`` identifies the batch."""
     from distributed import get_worker
 
-    order, name = parcel.order, str(get_worker().name)
+    settings, name = arguments.settings, str(get_worker().name)
     if version != __version__:
         raise SharpnetError(f"A dask worker has sharpnet {__version__}, not {version}. Install the same everywhere.")
-    if not (order.out / resume.FOLDER).is_dir():
-        raise SharpnetError(f"A dask worker cannot see {order.out}. Use a file system that all the machines share.")
+    if not (settings.out / resume.FOLDER).is_dir():
+        raise SharpnetError(f"A dask worker cannot see {settings.out}. Use a file system that all the machines share.")
     if (key := (token, threading.get_ident())) not in _workers:
-        places, number = local.resolve(parcel.devices), name.rpartition("-")[2]
+        places, number = local.resolve(arguments.devices), name.rpartition("-")[2]
         turn = (int(number) if number.isdigit() else 0) + sum(batch == token for batch, _ in list(_workers))
-        _workers[key] = Worker(order, places[turn % len(places)])
-    earlier = {job.name: outcome for job in parcel.jobs if (outcome := resume.finished(order, job, "ok"))}
-    return [*earlier.values(), *_workers[key].work([job for job in parcel.jobs if job.name not in earlier])]
+        _workers[key] = Worker(settings, places[turn % len(places)])
+    earlier = {job.name: outcome for job in arguments.jobs if (outcome := resume.finished(settings, job, "ok"))}
+    return [*earlier.values(), *_workers[key].work([job for job in arguments.jobs if job.name not in earlier])]
 
 
-def _forget(token: str) -> None:
+def _close_workers(token: str) -> None:
     for key in [key for key in list(_workers) if key[0] == token]:
         _workers.pop(key).close()

@@ -36,6 +36,8 @@ _STANDARD = {"lst": "surface_temperature", "albedo": "surface_albedo", "view_zen
 
 @dataclass(frozen=True)
 class _Slice:
+    """One result, as its header describes it."""
+
     path: Path
     seconds: int
     grid: Grid
@@ -45,7 +47,7 @@ class _Slice:
 
 
 def check(path: Path, jobs: Sequence[Job], out: Path) -> None:
-    """Refuse what can be told before the work."""
+    """Refuse, before any scene is done, a cube that could not be written."""
     if path.suffix not in (".nc", ".zarr"):
         raise SharpnetError(f"--cube is {path.name}. Give a name that ends in .nc or .zarr.")
     if path.suffix == ".zarr" and find_spec("zarr") is None:
@@ -63,10 +65,10 @@ def check(path: Path, jobs: Sequence[Job], out: Path) -> None:
 
 
 def write(path: Path, outcomes: Sequence[Outcome], out: Path) -> None:
-    """The results there are. Those of one time share a slice. A cube that is up to date is left alone."""
+    """Write the finished results as a cube, unless it is up to date. Results of one time share a slice."""
     results = [(outcome.result, outcome.date) for outcome in outcomes if outcome.result and outcome.date]
-    key = resume.digest([__version__, path, [(*result, resume.stamp(result[0])) for result in results]])
-    if not results or resume.recall(out, path, key) is not None:
+    key = resume.cube_key(path, results)
+    if not results or resume.read_record(out, path, key) is not None:
         return
     slices = [_describe(*result) for result in results]
     grid, windows = _layout(slices)
@@ -86,7 +88,7 @@ def write(path: Path, outcomes: Sequence[Outcome], out: Path) -> None:
                     taken = np.isfinite(arrays[next(iter(each.bands))][place]) if beside else None
                     for name, band in zip(each.bands, bands, strict=True):
                         arrays[name][place] = band if taken is None else np.where(taken, arrays[name][place], band)
-    resume.note(out, path, key, {})
+    resume.write_record(out, path, key, {})
 
 
 def _describe(path: Path, time: str) -> _Slice:
@@ -102,7 +104,7 @@ def _describe(path: Path, time: str) -> _Slice:
 
 
 def _shared_tags(slices: Sequence[_Slice]) -> dict[str, str]:
-    """Those on which all the results agree. The sensor's noise is found anew each time, so its changes are listed."""
+    """Return the tags on which all results agree. The sensor's noise differs by date, so its changes are listed."""
     shared = {key: value for key, value in slices[0].tags.items() if all(s.tags.get(key) == value for s in slices)}
     if _SENSOR in shared or not all(_SENSOR in each.tags for each in slices):
         return shared
@@ -114,7 +116,7 @@ def _shared_tags(slices: Sequence[_Slice]) -> dict[str, str]:
 
 
 def _layout(slices: Sequence[_Slice]) -> tuple[Grid, list[Window]]:
-    """The grid that holds all the results, and each one's place in it."""
+    """Return the grid that holds all the results, and each one's window in it."""
     first, windows, seen = slices[0], list[Window](), dict[int, list[tuple[Window, Path]]]()
     if first.grid.transform.b or first.grid.transform.d:
         raise _no_cube(f"{first.path.name} lies on a rotated grid", "Put them on an upright one with --like")
@@ -161,6 +163,7 @@ def _attributes(name: str, units: dict[str, str | None]) -> dict[str, str]:
 
 
 def _add_place(add: Any, grid: Grid) -> None:
+    """Add the x and y coordinates and the CF grid mapping."""
     import pyproj
 
     crs = pyproj.CRS.from_wkt(grid.crs.to_wkt())
@@ -177,7 +180,10 @@ def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 @contextmanager
 def _netcdf(path: Path, about: dict[str, Any]) -> Iterator[Any]:
-    """Gives a function that adds a variable: a coordinate from its values, or an empty layer from its shape."""
+    """Create a netCDF file, and yield a function that adds a variable to it.
+
+    That function makes a coordinate from its values, or an empty layer from its shape.
+    """
     from netCDF4 import Dataset
 
     def add(name: str, dims: tuple[str, ...], content: Any, **attributes: Any) -> Any:
@@ -203,7 +209,7 @@ def _netcdf(path: Path, about: dict[str, Any]) -> Iterator[Any]:
 
 @contextmanager
 def _zarr(path: Path, about: dict[str, Any]) -> Iterator[Any]:
-    """As `_netcdf`. The store has Zarr's format 2, which more programs read than 3."""
+    """Create a Zarr store as `_netcdf` does a file. It has Zarr's format 2, which more programs read than 3."""
     import zarr
 
     def add(name: str, dims: tuple[str, ...], content: Any, **attributes: Any) -> Any:

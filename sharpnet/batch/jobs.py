@@ -1,4 +1,4 @@
-"""What a batch is made of. All of it can be pickled for a worker."""
+"""A batch's jobs, settings and outcomes. All can be pickled for a worker."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from sharpnet.io.discovery.scan import Entry
 from sharpnet.io.raster.selection import Selection
+from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import Acquisition
 
 Task = Literal["sharpen", "fill", "microwave"]
@@ -15,7 +16,7 @@ Item = str | Selection
 
 @dataclass(frozen=True)
 class Image:
-    """One time of one input."""
+    """One time of one input file or product."""
 
     item: Item
     label: str
@@ -44,6 +45,8 @@ class Job:
     coarse: Image | None = None
     thermal: Image | None = None
     guides: tuple[Series, ...] = ()
+    extras: dict[Role, tuple[Image, ...]] = field(default_factory=dict)
+    """The inputs in the roles of `EXTRA_ROLES`. A role with none has no entry."""
     problem: str | None = None
     key: str = ""
     """A digest of all that shapes the result."""
@@ -55,16 +58,23 @@ class Job:
 
     @property
     def place(self) -> list[tuple[float, ...]]:
-        """Equal for the jobs on the same grids."""
+        """The inputs' bounds, which are equal for the jobs on the same grids."""
         return [image.bounds for image in (*(series[0] for series in self.guides), self.thermal, self.coarse) if image]
 
     @property
     def images(self) -> list[Image]:
-        return [image for image in (self.coarse, self.thermal) if image] + [g for each in self.guides for g in each]
+        """Every input."""
+        groups = (self.coarse, self.thermal), *self.guides, *self.extras.values()
+        return [image for group in groups for image in group if image]
+
+    @property
+    def roles(self) -> frozenset[Role]:
+        """The roles of the inputs that come with the coarse image."""
+        return frozenset(["guides", *self.extras] if self.guides else self.extras)
 
 
 @dataclass(frozen=True)
-class Order:
+class BatchSettings:
     """What all the jobs of a batch have in common."""
 
     task: Task
@@ -74,12 +84,28 @@ class Order:
     batch_size: int | None = None
 
     def result(self, job: Job) -> Path:
+        """Return the path of a job's result."""
         return self.out / f"{job.name}.tif"
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One row of a batch's summary. docs/batch.md describes the fields."""
+    """What became of one scene of a batch. It is also a row of ``summary.csv``.
+
+    Attributes:
+        name: The stem of the scene's result.
+        status: ``"ok"``, ``"skipped"`` (finished by an earlier run), ``"failed"`` or ``"pending"``.
+        reason: Why it failed.
+        result: Its file, if it has a current one.
+        date: Its date or time, in ISO 8601.
+        coarse: The name of the coarse image.
+        thermal: The name of the thermal image, for ``fill`` and ``microwave``.
+        guides: The names of the guides. Once the scene is done, only those that gave pixels.
+        diagnostics: Figures of the first band's fit, such as ``explained``.
+        warnings: The warnings that a single run would have given.
+        notes: The notes that a single run would have printed.
+        extras: The names of any further inputs, by role, such as ``"frames"``.
+    """
 
     name: str
     status: Status
@@ -92,13 +118,16 @@ class Outcome:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    extras: dict[Role, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, job: Job, status: Status, reason: str = "", **found: Any) -> "Outcome":
+        """Build a job's outcome. ``found`` holds the fields that only the work reveals."""
         planned: dict[str, Any] = {
             "date": job.time_text,
             "coarse": job.coarse.label if job.coarse else "",
             "thermal": job.thermal.label if job.thermal else "",
             "guides": tuple(guide.label for series in job.guides for guide in series),
+            "extras": {role: tuple(image.label for image in images) for role, images in job.extras.items()},
         }
         return cls(job.name, status, reason, **planned | found)

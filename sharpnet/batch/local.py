@@ -9,21 +9,21 @@ from contextlib import closing
 
 import torch
 
-from sharpnet.batch.jobs import Job, Order, Outcome
+from sharpnet.batch.jobs import BatchSettings, Job, Outcome
 from sharpnet.batch.stacking import MOST_SCENES
 from sharpnet.batch.worker import Worker
 from sharpnet.utils import devices
 
 
 def resolve(names: Sequence[str]) -> list[torch.device]:
-    """``auto`` is every CUDA device, or else the CPU. A bare number is a CUDA device."""
+    """Return the named devices. ``auto`` is every CUDA device, or else the CPU, and a bare number is a CUDA device."""
     every = [f"cuda:{index}" for index in range(torch.cuda.device_count())] or ["cpu"]
     listed = (every if name == "auto" else [f"cuda:{name}" if name.isdigit() else name] for name in names)
     return [devices.resolve(name) for part in listed for name in part]
 
 
 def chunks(jobs: Sequence[Job], workers: int) -> Iterator[Sequence[Job]]:
-    """Runs of neighbours, which share guides. They shrink toward the end, so that the workers finish together."""
+    """Cut the jobs into runs of neighbours, which share guides. The runs shrink, so that workers finish together."""
     start = 0
     while start < len(jobs):
         size = min(math.ceil((len(jobs) - start) / (2 * workers)), MOST_SCENES)
@@ -31,11 +31,12 @@ def chunks(jobs: Sequence[Job], workers: int) -> Iterator[Sequence[Job]]:
         start += size
 
 
-def run(order: Order, jobs: Sequence[Job], places: Sequence[torch.device]) -> Generator[Outcome, None, None]:
+def run(settings: BatchSettings, jobs: Sequence[Job], places: Sequence[torch.device]) -> Generator[Outcome, None, None]:
+    """Do the jobs on the devices ``places``, and yield the outcomes as they arrive."""
     if not jobs:
         return
     if len(places) == 1:
-        with closing(Worker(order, places[0])) as worker:
+        with closing(Worker(settings, places[0])) as worker:
             yield from worker.work(jobs)
         return
     waiting, lock, stop = chunks(jobs, len(places)), threading.Lock(), threading.Event()
@@ -54,7 +55,7 @@ def run(order: Order, jobs: Sequence[Job], places: Sequence[torch.device]) -> Ge
 
     def serve(device: torch.device) -> None:
         try:
-            with closing(Worker(order, device)) as worker:
+            with closing(Worker(settings, device)) as worker:
                 for outcome in worker.work(taken()):
                     done.put(outcome)
         finally:

@@ -7,23 +7,23 @@ from typing import Any, get_args
 
 from torch import nn
 
-from sharpnet.batch.jobs import Job, Order, Task
+from sharpnet.batch.jobs import BatchSettings, Job, Task
 from sharpnet.config import catalog
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.io.discovery.headers import describe
 from sharpnet.pipeline.request import GENERAL_OPTIONS, Request
-from sharpnet.pipeline.summary import fingerprint
 from sharpnet.tasks import allweather
+from sharpnet.utils.fingerprint import small_file_digest
 from sharpnet.utils.options import check, options_of
 
-_ONE_SCENE = ("plot", "save_model", "frames", "date", "device")
+_ONE_SCENE = ("plot", "save_model", "date", "device")
 _OF_PRODUCTS = ("layer", "quality", "mask_water")
 _NEVER_PATHS = (*_OF_PRODUCTS, "roles", "categorical", "features", "layers", "units", "compress")
 _RASTERS = ("mask", "like")
 
 
-def make_order(task: Task, method: Any, options: dict[str, Any], out: Path, batch_size: int | None) -> Order:
-    """Paths become absolute, since a worker may run in another folder."""
+def make_settings(task: Task, method: Any, options: dict[str, Any], out: Path, batch_size: int | None) -> BatchSettings:
+    """Check a batch's options. Paths become absolute, since a worker may run in another folder."""
     if task not in get_args(Task):
         raise unknown("task", task, get_args(Task))
     options = {name: value for name, value in options.items() if value is not None}
@@ -46,24 +46,25 @@ def make_order(task: Task, method: Any, options: dict[str, Any], out: Path, batc
             describe(options[name])  # Or else every scene would fail on it.
     if isinstance(method, os.PathLike) or (isinstance(method, str) and method.endswith((".yaml", ".yml"))):
         method = Path(os.path.abspath(method))
-    return Order(task, method, options, out, batch_size)
+    return BatchSettings(task, method, options, out, batch_size)
 
 
-def check_method(order: Order, jobs: Iterable[Job]) -> None:
-    if order.task == "sharpen":
-        Request(order.method, order.options, ["guides"] if any(job.guides or job.problem for job in jobs) else [])
+def check_method(settings: BatchSettings, jobs: Iterable[Job]) -> None:
+    """Refuse a method, or its options, that cannot work with the jobs' inputs."""
+    if settings.task == "sharpen":
+        Request(settings.method, settings.options, {role for job in jobs for role in job.roles})
 
 
-def weights_of(order: Order, jobs: Iterable[Job]) -> list[str | None]:
-    """The hashes of the files behind the method's config. By content, so that installing again redoes nothing."""
-    if order.task != "sharpen" or isinstance(order.method, nn.Module):
+def weights_of(settings: BatchSettings, jobs: Iterable[Job]) -> list[str | None]:
+    """Return the digests of the method's trained files. They go by content, so installing again redoes nothing."""
+    if settings.task != "sharpen" or isinstance(settings.method, nn.Module):
         return []
-    config = catalog.resolve(order.method, any(job.guides for job in jobs), order.options)[1]
-    given = {key: value for key, value in order.options.items() if key in config}
-    return [fingerprint(file) for file in catalog.files(config | given)]
+    config = catalog.resolve(settings.method, any(job.guides for job in jobs), settings.options)[1]
+    given = {key: value for key, value in settings.options.items() if key in config}
+    return [small_file_digest(file) for file in catalog.files(config | given)]
 
 
-def files_of(order: Order) -> list[Path]:
-    """The files that the method and the options name."""
-    named = (value for value in (order.method, *order.options.values()) if isinstance(value, str | Path))
+def files_of(settings: BatchSettings) -> list[Path]:
+    """Return the files that the method and the options name."""
+    named = (value for value in (settings.method, *settings.options.values()) if isinstance(value, str | Path))
     return [Path(value) for value in named if os.path.isabs(value)]

@@ -15,13 +15,13 @@ from sharpnet.io.discovery.scan import Entry, mosaic
 from sharpnet.io.formats.product import Bounds
 from sharpnet.utils.times import EARLIEST
 
-_SAME, _TWIN, _SLIVER = 0.5, 0.7, 0.02  # Shares of an area.
+_SAME_PLACE, _SAME_EXTENT, _SLIVER = 0.5, 0.7, 0.02  # Shares of an area.
 _OVERPASS_HOURS = 3.0
 
 
 @dataclass(frozen=True)
-class Pair:
-    """An image, which may be a mosaic, and its guides over one place."""
+class Match:
+    """An image, which may be a mosaic, and its guides over one place, or the ``problem`` in finding them."""
 
     entry: Entry
     guides: tuple[Series, ...] = ()
@@ -29,114 +29,129 @@ class Pair:
     problem: str | None = None
 
 
-class Guidebook:
-    """``region`` is the ground that the user wants. With ``whole``, one result covers it, on a grid that is given."""
+class GuideMatcher:
+    """Finds the guides of each image's place and time.
+
+    Args:
+        guides: All the guides, from `as_guides`.
+        max_gap: The most days between an image and its guides.
+        region: The ground that the user wants.
+        whole: Whether one result covers that ground, on a grid that is given.
+    """
 
     def __init__(
         self, guides: Sequence[Entry], max_gap: float, region: Bounds = places.EARTH, whole: bool = False
     ) -> None:
         self.guides, self.max_gap, self.region, self.whole = list(guides), max_gap, region, whole
-        self._boxes = places.common(places.boxes([guide.header.bounds for guide in guides]), region)
-        self._days = np.array([np.nan if g.lasting or not g.time else g.time.day.toordinal() for g in guides], float)
+        self._boxes = places.intersection(places.boxes([guide.header.bounds for guide in guides]), region)
+        self._days = np.array([np.nan if g.static or not g.time else g.time.day.toordinal() for g in guides], float)
         self._order = {kind: rank for rank, kind in enumerate(dict.fromkeys(guide.kind for guide in guides))}
 
-    def pair(self, images: Sequence[Entry], *, join: bool) -> Iterator[Pair]:
-        """With ``join``, a product's tiles of one time form a mosaic under each place that the guides show."""
+    def match(self, images: Sequence[Entry], *, join: bool) -> Iterator[Match]:
+        """Match each image. With ``join``, a product's tiles of one time form a mosaic under each guided place."""
         groups: dict[object, list[Entry]] = defaultdict(list)
         for entry in images:
             header = entry.header
             tiled = join and header.kind != PLAIN and entry.time
             groups[(header.kind, header.layer, entry.time) if tiled else id(entry)].append(entry)
         for tiles in groups.values():
-            yield from self._pair(tiles, join) if self.guides else map(Pair, tiles)
+            yield from self._match(tiles, join) if self.guides else map(Match, tiles)
 
-    def _pair(self, tiles: list[Entry], split: bool) -> Iterator[Pair]:
+    def _match(self, tiles: list[Entry], split: bool) -> Iterator[Match]:
+        """Match the tiles of one time. With ``split``, each place that the guides show gets a match of its own."""
         time = tiles[0].time
-        ground = places.common(places.boxes([tile.header.bounds for tile in tiles]), self.region)
-        shares = places.share(ground[:, None], self._boxes)  # (tile, guide)
+        ground = places.intersection(places.boxes([tile.header.bounds for tile in tiles]), self.region)
+        shares = places.share_of_smaller(ground[:, None], self._boxes)  # (tile, guide)
         gaps = np.abs(self._days - (time.day.toordinal() if time else np.nan))
         here = shares.sum(0) > 0
         usable = here & ~(gaps > self.max_gap)
-        usable = usable if time else self._related(tiles[0], usable)
+        usable = usable if time else self._narrow_by_name(tiles[0], usable)
         # Static guides do not stand in for a series that has no date near enough.
         dated = (shares.sum(0) > _SLIVER) & np.isfinite(gaps)
         candidates = np.flatnonzero(usable & dated if dated.any() else usable)
         used: set[int] = set()
         for anchor in self._anchors(candidates, ground, shares, gaps, split):
             box = self._boxes[anchor] if split and not self.whole else None
-            under = _under(ground, box, tiles) if box is not None else [*np.flatnonzero(places.area(ground) > 0)]
-            beside = places.share(box, self._boxes) if box is not None else shares.sum(0)
+            under = _tiles_under(ground, box, tiles) if box is not None else [*np.flatnonzero(places.area(ground) > 0)]
+            beside = places.share_of_smaller(box, self._boxes) if box is not None else shares.sum(0)
             entry = mosaic([tiles[index] for index in under])
             used.update(under)
             guide = self.guides[anchor]
             place = places.name_of(guide.path.name, guide.header.bounds)
             try:
-                yield Pair(
+                yield Match(
                     entry, self._series(entry, np.flatnonzero(usable & (beside > 0)), beside, box is None), place
                 )
             except SharpnetError as error:
-                yield Pair(entry, place=place, problem=str(error))
+                yield Match(entry, place=place, problem=str(error))
         for index in sorted({*range(len(tiles))} - used):
-            if (places.likeness(ground[index], ground[[*used]]) > _TWIN).any():  # Another version of the same tile.
-                yield from self._pair([tiles[index]], split)
+            if (
+                places.share_of_larger(ground[index], ground[[*used]]) > _SAME_EXTENT
+            ).any():  # Another version of the same tile.
+                yield from self._match([tiles[index]], split)
             else:
-                yield Pair(tiles[index], problem=self._lack(tiles[index], gaps, shares[index] > _SLIVER))
+                yield Match(tiles[index], problem=self._why_no_guide(tiles[index], gaps, shares[index] > _SLIVER))
 
-    def _related(self, image: Entry, usable: np.ndarray) -> np.ndarray:
-        """For an image with no date: of each kind of guide, those that its name or folder points to, if any."""
+    def _narrow_by_name(self, image: Entry, usable: np.ndarray) -> np.ndarray:
+        """Narrow each kind of guide to those that an undated image's name or folder points to, if any."""
         kept, listed = usable.copy(), [(index, guide) for index, guide in enumerate(self.guides) if usable[index]]
         for kind in self._order:
-            rivals = [(index, guide) for index, guide in listed if guide.kind == kind]
-            if found := _kin(image, rivals):
-                kept[[index for index, _ in rivals if index not in found]] = False
+            candidates = [(index, guide) for index, guide in listed if guide.kind == kind]
+            if found := _related_by_name(image, candidates):
+                kept[[index for index, _ in candidates if index not in found]] = False
         return kept
 
     def _anchors(
         self, candidates: np.ndarray, ground: np.ndarray, shares: np.ndarray, gaps: np.ndarray, split: bool
     ) -> list[int]:
-        """One guide for each place: the finest, and of those the nearest in time."""
+        """Pick the guide that defines each place: the finest, and of those the nearest in time."""
         if not len(candidates):
             return []
         cover = shares.sum(0)
-        twins = places.likeness(ground[:, None], self._boxes[candidates]).max(0)
-        left = candidates[cover[candidates] >= min(_SAME, 0.99 * cover[candidates].max())]
-        if len(ground) == 1 and twins.max() >= _TWIN:  # Cut to the image's extent, so its neighbours are for others.
-            twin = candidates[twins.argmax()]
-            finer = [self.guides[i].header.pixel_size < 0.9 * self.guides[twin].header.pixel_size for i in left]
-            left = left[(places.likeness(self._boxes[twin], self._boxes[left]) >= _TWIN) | finer]
+        likeness = places.share_of_larger(ground[:, None], self._boxes[candidates]).max(0)
+        left = candidates[cover[candidates] >= min(_SAME_PLACE, 0.99 * cover[candidates].max())]
+        if (
+            len(ground) == 1 and likeness.max() >= _SAME_EXTENT
+        ):  # Cut to the image's extent, so its neighbours are for others.
+            closest = candidates[likeness.argmax()]
+            finer = [self.guides[i].header.pixel_size < 0.9 * self.guides[closest].header.pixel_size for i in left]
+            left = left[(places.share_of_larger(self._boxes[closest], self._boxes[left]) >= _SAME_EXTENT) | finer]
         ranked = sorted(left, key=lambda i: (round(np.log2(self.guides[i].header.pixel_size)), np.nan_to_num(gaps[i])))
         anchors: list[int] = []
         for index in ranked:
-            if not (places.share(self._boxes[index], self._boxes[anchors]) >= _SAME).any():
+            if not (places.share_of_smaller(self._boxes[index], self._boxes[anchors]) >= _SAME_PLACE).any():
                 anchors.append(index)
         return anchors if split and not self.whole else anchors[:1]
 
     def _series(self, image: Entry, near: np.ndarray, beside: np.ndarray, any_tile: bool) -> tuple[Series, ...]:
+        """Group the guides ``near`` an image into series of one kind, each with the nearest date first."""
         kinds: dict[tuple[str, ...], list[int]] = defaultdict(list)
         for index in sorted(near, key=lambda index: (self._order[self.guides[index].kind], index)):
-            if any_tile or self.guides[index].lasting or beside[index] >= min(_SAME, 0.99 * beside[near].max()):
+            if any_tile or self.guides[index].static or beside[index] >= min(_SAME_PLACE, 0.99 * beside[near].max()):
                 kinds[self.guides[index].kind].append(index)
         found: list[Series] = []
         for members in kinds.values():
             members.sort(
                 key=lambda i: (_hours(self.guides[i], image), -round(beside[i], 1), self.guides[i].time or EARLIEST)
             )
-            found += [tuple(_dated(self.guides[i], image) for i in part) for part in self._separate(image, members)]
+            found += [
+                tuple(_guide_image(self.guides[i], image) for i in part) for part in self._separate(image, members)
+            ]
         return tuple(found)
 
     def _separate(self, image: Entry, members: list[int]) -> list[list[int]]:
-        """Files that look alike and share their time and place are not each other's stand-ins."""
+        """Split a kind of guide into series, so that files of the same time and place serve side by side."""
 
         def clash(a: int, b: int) -> bool:
             same_time = not image.time or self.guides[a].time == self.guides[b].time
-            return same_time and bool(places.likeness(self._boxes[a], self._boxes[b]) > 0.9)
+            return same_time and bool(places.share_of_larger(self._boxes[a], self._boxes[b]) > 0.9)
 
         first = self.guides[members[0]]
         if not image.time or not first.time:
-            rivals = [index for index in members if clash(members[0], index)]
-            if len(rivals) > 1 and not (first.lasting and first.kind != ("elevation",)):
-                return [[_only(image, [(index, self.guides[index]) for index in rivals])]]
-        if first.named and not first.lasting:
+            candidates = [index for index in members if clash(members[0], index)]
+            if len(candidates) > 1 and not (first.static and first.kind != ("elevation",)):
+                return [[_only_related(image, [(index, self.guides[index]) for index in candidates])]]
+        if first.named and not first.static:
             return [members]
         parts: list[list[int]] = []
         for index in members:
@@ -144,7 +159,7 @@ class Guidebook:
             parts.append([index]) if free is None else free.append(index)
         return parts
 
-    def _lack(self, image: Entry, gaps: np.ndarray, here: np.ndarray) -> str:
+    def _why_no_guide(self, image: Entry, gaps: np.ndarray, here: np.ndarray) -> str:
         if not (here & (gaps > self.max_gap)).any():
             wanted = "" if self.region == places.EARTH else " within --area or --like"
             return f"No guide overlaps {image.label}{wanted}. Add one, or leave this image out."
@@ -155,13 +170,13 @@ class Guidebook:
         )
 
 
-def partner(image: Entry, others: Sequence[Entry], option: str) -> Entry:
-    """The image of the same overpass among ``others``, with a product's tiles joined."""
+def same_overpass_in(image: Entry, others: Sequence[Entry], option: str) -> Entry:
+    """Return the image of the same overpass among ``others``, with a product's tiles joined."""
     meeting = [other for other in others if other.header.meets(image.header)]
     if not image.time:
         if not meeting:
             raise SharpnetError(f"Nothing in {option} overlaps {image.label}. Add its image, or leave this one out.")
-        return meeting[_only(image, list(enumerate(meeting))) if len(meeting) > 1 else 0]
+        return meeting[_only_related(image, list(enumerate(meeting))) if len(meeting) > 1 else 0]
     found = [other for other in meeting if other.time and other.time.same_overpass(image.time, _OVERPASS_HOURS)]
     if not found:
         raise SharpnetError(
@@ -179,19 +194,20 @@ def partner(image: Entry, others: Sequence[Entry], option: str) -> Entry:
     return mosaic(found)
 
 
-def _kin(image: Entry, rivals: list[tuple[int, Entry]]) -> list[int]:
-    """Where no dates tell, the files that stand out by sharing the image's name, its number or its folder."""
+def _related_by_name(image: Entry, candidates: list[tuple[int, Entry]]) -> list[int]:
+    """Return the candidates that stand out by sharing the image's name, its number or its folder."""
     for mark in (lambda e: e.stem, lambda e: re.findall(r"\d+", e.stem), lambda e: e.path.parent):
-        found = [index for index, rival in rivals if mark(image) and mark(rival) == mark(image)]
-        if 0 < len(found) < len(rivals):
+        found = [index for index, candidate in candidates if mark(image) and mark(candidate) == mark(image)]
+        if 0 < len(found) < len(candidates):
             return found
     return []
 
 
-def _only(image: Entry, rivals: list[tuple[int, Entry]]) -> int:
-    if len(found := _kin(image, rivals)) == 1:
+def _only_related(image: Entry, candidates: list[tuple[int, Entry]]) -> int:
+    """Return the one candidate that `_related_by_name` finds, or refuse to guess."""
+    if len(found := _related_by_name(image, candidates)) == 1:
         return found[0]
-    first, second = rivals[0][1], rivals[1][1]
+    first, second = candidates[0][1], candidates[1][1]
     raise SharpnetError(
         f"{first.label} and {second.label} both suit {image.label}, and {first.label if image.time else image.label} "
         "has no date to choose by. Put dates such as 2020-06-01 in the names, list the pairs in a --manifest, or give "
@@ -199,21 +215,21 @@ def _only(image: Entry, rivals: list[tuple[int, Entry]]) -> int:
     )
 
 
-def _under(ground: np.ndarray, box: np.ndarray, tiles: list[Entry]) -> list[int]:
-    """The tiles that a place needs, the main one first."""
-    cover, alike = places.share(box, ground), places.likeness(box, ground)
-    if alike.max() >= _TWIN:
+def _tiles_under(ground: np.ndarray, box: np.ndarray, tiles: list[Entry]) -> list[int]:
+    """Return the tiles that a place needs, the main one first."""
+    cover, alike = places.share_of_smaller(box, ground), places.share_of_larger(box, ground)
+    if alike.max() >= _SAME_EXTENT:
         return [int(alike.argmax())]
     ranked = sorted(range(len(tiles)), key=lambda index: -cover[index])
     return [index for index in ranked if index == ranked[0] or cover[index] > _SLIVER]
 
 
-def _dated(guide: Entry, image: Entry) -> Image:
+def _guide_image(guide: Entry, image: Entry) -> Image:
     return Image.of(
-        guide, guide.time.days_apart(image.time) if guide.time and image.time and not guide.lasting else None
+        guide, guide.time.days_apart(image.time) if guide.time and image.time and not guide.static else None
     )
 
 
 def _hours(first: Entry, second: Entry) -> float:
-    """The hours between two images, which are infinite if either has no date."""
+    """Return the hours between two images, which are infinite if either has no date."""
     return first.time.hours_apart(second.time) if first.time and second.time else np.inf

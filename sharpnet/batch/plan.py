@@ -1,126 +1,159 @@
-"""From a batch's inputs to its jobs, each with a name of its own."""
+"""Turning a batch's inputs into jobs, each with a name of its own."""
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from sharpnet.batch.jobs import Image, Job, Order
+from sharpnet.batch.jobs import BatchSettings, Image, Job
 from sharpnet.batch.manifest import read_jobs
-from sharpnet.batch.pairing import Guidebook, partner
+from sharpnet.batch.pairing import GuideMatcher, same_overpass_in
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT
 from sharpnet.io.decode.roles import unique_name
 from sharpnet.io.discovery import places
 from sharpnet.io.discovery.headers import PLAIN, describe
-from sharpnet.io.discovery.scan import as_guides, as_images, joined, list_inputs, stem_of
+from sharpnet.io.discovery.scan import Entry, as_guides, as_images, joined, list_inputs, stem_of
 from sharpnet.io.inputs.area import Area
+from sharpnet.utils.input_roles import EXTRA_ROLES, Role
 from sharpnet.utils.paths import PathLike
 from sharpnet.utils.times import EARLIEST
 
 
 @dataclass(frozen=True)
-class Given:
+class BatchInputs:
     """The inputs as the user names them."""
 
     coarse: Sequence[PathLike]
     thermal: Sequence[PathLike]
     guides: Sequence[PathLike]
     static: Sequence[PathLike]
+    extras: Mapping[Role, Sequence[PathLike]]
+    """Patterns for the roles in `EXTRA_ROLES` that all scenes share."""
     manifest: PathLike | None
     max_gap: float
 
 
-def plan(given: Given, order: Order, ours: Callable[[Path], bool]) -> list[Job]:
-    """The jobs by date. ``ours`` tells the files that an earlier run wrote, which no pattern is meant to match."""
-    _check(given, order)
-    if given.manifest is None:
-        found = list(_paired(given, order, ours))
+def plan_jobs(inputs: BatchInputs, settings: BatchSettings, is_output: Callable[[Path], bool]) -> list[Job]:
+    """Return the jobs by date. ``is_output`` tells an earlier run's files, which no pattern is meant to match."""
+    _check(inputs, settings)
+    if inputs.manifest is None:
+        found = list(_jobs_from_patterns(inputs, settings, is_output))
     else:
-        found = list(read_jobs(given.manifest, order.task, order.options.get("layer")))
-    stock = list_inputs(given.static, "--static", ours)
-    if stock.unreadable:
-        raise SharpnetError(stock.unreadable[0][1])
-    if len({entry.path for entry in stock.entries}) < len(stock.entries):
+        found = list(read_jobs(inputs.manifest, settings.task, settings.options.get("layer")))
+    for role, patterns in inputs.extras.items():
+        shared = as_images(list_inputs(patterns, EXTRA_ROLES[role].flag, is_output, settings.options.get("layer")))
+        found = [(_with_extras(job, role, shared.entries), path) for job, path in found]
+        found += [(Job(path.name, problem=problem), path) for path, problem in shared.unreadable]
+    listing = list_inputs(inputs.static, "--static", is_output)
+    if listing.unreadable:
+        raise SharpnetError(listing.unreadable[0][1])
+    if len({entry.path for entry in listing.entries}) < len(listing.entries):
         raise SharpnetError("A file in --static holds several times. Give it with --guides.")
-    static = tuple((Image.of(entry),) for entry in joined(stock.entries))
-    jobs = [job if job.problem else replace(job, guides=job.guides + static) for job in _named(found)]
+    static = tuple((Image.of(entry),) for entry in joined(listing.entries))
+    jobs = [job if job.problem else replace(job, guides=job.guides + static) for job in _with_unique_names(found)]
 
     uses = Counter(guide.item for job in jobs for series in job.guides for guide in series)
     jobs = [
         replace(job, guides=tuple(tuple(replace(g, shared=uses[g.item] > 1) for g in each) for each in job.guides))
         for job in jobs
     ]
-    inputs = {os.path.realpath(file) for job in jobs for image in job.images for file in image.files}
+    input_files = {os.path.realpath(file) for job in jobs for image in job.images for file in image.files}
     for job in jobs:
-        if os.path.realpath(order.result(job)) in inputs:
-            raise SharpnetError(f"The result {order.result(job)} would replace an input. Give another folder with -o.")
+        if os.path.realpath(settings.result(job)) in input_files:
+            raise SharpnetError(
+                f"The result {settings.result(job)} would replace an input. Give another folder with -o."
+            )
     return sorted(jobs, key=lambda job: (job.time or EARLIEST, job.name))
 
 
-def _check(given: Given, order: Order) -> None:
-    if given.manifest is not None and (given.coarse or given.thermal or given.guides):
+def _check(inputs: BatchInputs, settings: BatchSettings) -> None:
+    """Refuse inputs that contradict each other or the task."""
+    if inputs.manifest is not None and (inputs.coarse or inputs.thermal or inputs.guides):
         raise SharpnetError("--manifest lists the inputs itself. Leave out --coarse, --thermal and --guides.")
-    if given.manifest is None and not given.coarse:
+    if inputs.manifest is None and not inputs.coarse:
         raise SharpnetError("There is nothing to work on. Give --coarse with a pattern, or --manifest.")
-    if order.task == "sharpen" and given.thermal:
+    if settings.task == "sharpen" and inputs.thermal:
         raise SharpnetError("--thermal is for fill and microwave. Give --task, or leave it out.")
-    if order.task != "sharpen" and given.manifest is None and not given.thermal:
-        raise SharpnetError(f"{order.task} needs the thermal images as well. Give --thermal with a pattern.")
-    if order.task == "microwave" and (given.guides or given.static):
+    if settings.task != "sharpen" and inputs.manifest is None and not inputs.thermal:
+        raise SharpnetError(f"{settings.task} needs the thermal images as well. Give --thermal with a pattern.")
+    if settings.task == "microwave" and (inputs.guides or inputs.static):
         raise SharpnetError("microwave takes no guides. Leave out --guides and --static.")
-    if isinstance(given.max_gap, bool) or not isinstance(given.max_gap, int | float) or not given.max_gap >= 0:
-        raise SharpnetError(f"--max-gap is {given.max_gap!r}. Give a number of days, 0 or more.")
+    for role in inputs.extras:
+        if settings.task != "sharpen":
+            raise SharpnetError(f"{settings.task} takes no {role}. Leave them out.")
+        if not EXTRA_ROLES[role].shared:
+            raise SharpnetError(f"Each scene has {role} of its own. List them in the column '{role}' of a --manifest.")
+    if isinstance(inputs.max_gap, bool) or not isinstance(inputs.max_gap, int | float) or not inputs.max_gap >= 0:
+        raise SharpnetError(f"--max-gap is {inputs.max_gap!r}. Give a number of days, 0 or more.")
 
 
-def _paired(given: Given, order: Order, ours: Callable[[Path], bool]) -> Iterator[tuple[Job, Path]]:
-    task, layer = order.task, order.options.get("layer")
-    coarse = list_inputs(given.coarse, "--coarse", ours, layer if task == "sharpen" else None)
-    coarse, thermal = as_images(coarse), as_images(list_inputs(given.thermal, "--thermal", ours, layer))
+def _jobs_from_patterns(
+    inputs: BatchInputs, settings: BatchSettings, is_output: Callable[[Path], bool]
+) -> Iterator[tuple[Job, Path]]:
+    """Match the images with their guides. Yield each job, and the file that it is named after."""
+    task, layer = settings.task, settings.options.get("layer")
+    coarse = list_inputs(inputs.coarse, "--coarse", is_output, layer if task == "sharpen" else None)
+    coarse, thermal = as_images(coarse), as_images(list_inputs(inputs.thermal, "--thermal", is_output, layer))
     # A wide pattern for the guides may match the images too. Only a product has other bands to offer.
     images = {entry.path for entry in (*coarse.entries, *thermal.entries) if entry.header.kind == PLAIN}
-    images |= {Path(os.path.abspath(path)) for path in given.static}
-    guides = as_guides(list_inputs(given.guides, "--guides", lambda path: ours(path) or path in images))
+    images |= {Path(os.path.abspath(path)) for path in inputs.static}
+    guides = as_guides(list_inputs(inputs.guides, "--guides", lambda path: is_output(path) or path in images))
     lead, other = (thermal, coarse) if task == "fill" else (coarse, thermal)
     for path, problem in lead.unreadable:
         yield Job(stem_of(path), problem=problem), path
     for path, problem in (*other.unreadable, *guides.unreadable):  # Under a name that no result has.
         yield Job(path.name, problem=problem), path
-    if given.guides and not guides.entries:
+    if inputs.guides and not guides.entries:
         raise SharpnetError(f"No guide can be read. {guides.unreadable[0][1]}")
 
-    book = Guidebook(guides.entries, given.max_gap, _region(order), whole=order.options.get("like") is not None)
-    pairs = list(book.pair(lead.entries, join=task == "sharpen"))
-    several = max(Counter((pair.entry.path, pair.entry.time) for pair in pairs).values(), default=0) > 1
-    for pair in pairs:
-        entry = pair.entry
-        name = f"{entry.stem}_{pair.place}" if several and pair.place else entry.stem
-        job = Job(name, entry.time, guides=pair.guides, problem=pair.problem)
+    matcher = GuideMatcher(
+        guides.entries, inputs.max_gap, _region(settings), whole=settings.options.get("like") is not None
+    )
+    matches = list(matcher.match(lead.entries, join=task == "sharpen"))
+    several = max(Counter((match.entry.path, match.entry.time) for match in matches).values(), default=0) > 1
+    for match in matches:
+        entry = match.entry
+        name = f"{entry.stem}_{match.place}" if several and match.place else entry.stem
+        job = Job(name, entry.time, guides=match.guides, problem=match.problem)
         job = replace(job, thermal=Image.of(entry)) if task == "fill" else replace(job, coarse=Image.of(entry))
         try:
             if task == "fill":
-                job = replace(job, coarse=Image.of(partner(entry, coarse.entries, "--coarse")))
+                job = replace(job, coarse=Image.of(same_overpass_in(entry, coarse.entries, "--coarse")))
             elif task == "microwave":
-                job = replace(job, thermal=Image.of(partner(entry, thermal.entries, "--thermal")))
+                job = replace(job, thermal=Image.of(same_overpass_in(entry, thermal.entries, "--thermal")))
         except SharpnetError as error:
             job = replace(job, problem=str(error))
         yield job, entry.path
 
 
-def _region(order: Order) -> places.Bounds:
-    """The ground that --like and --area leave, as far as it is known in degrees."""
-    like, area, region = order.options.get("like"), order.options.get("area"), places.EARTH
+def _with_extras(job: Job, role: Role, entries: list[Entry]) -> Job:
+    """Give a job those of the shared images in ``role`` that overlap its coarse image."""
+    if job.problem or job.coarse is None:
+        return job
+    shares = places.share_of_smaller(job.coarse.bounds, places.boxes([entry.header.bounds for entry in entries]))
+    overlapping = joined(entry for entry, share in zip(entries, shares, strict=True) if share > 0)
+    images = {image.item: image for image in (*job.extras.get(role, ()), *map(Image.of, overlapping))}
+    if not images:
+        flag = EXTRA_ROLES[role].flag
+        return replace(job, problem=f"Nothing in {flag} overlaps {job.coarse.label}. Add one, or leave this image out.")
+    return replace(job, extras=job.extras | {role: tuple(images.values())})
+
+
+def _region(settings: BatchSettings) -> places.Bounds:
+    """Return the ground that --like and --area leave, as far as it is known in degrees."""
+    like, area, region = settings.options.get("like"), settings.options.get("area"), places.EARTH
     if isinstance(like, str | os.PathLike):
         region = describe(like)[0].bounds
     if area is not None and (parsed := Area.parse(area)).crs == LONLAT:
-        west, south, east, north = places.common(parsed.box, region).tolist()
+        west, south, east, north = places.intersection(parsed.box, region).tolist()
         region = west, south, east, north
     return region
 
 
-def _named(found: list[tuple[Job, Path]]) -> list[Job]:
-    """Where names repeat, in any letter case, the folder's name goes first, and if need be a number goes last."""
+def _with_unique_names(found: list[tuple[Job, Path]]) -> list[Job]:
+    """Make the jobs' names differ in any letter case: put the folder's name first, and if need be a number last."""
     counts = Counter((job.name.casefold(), path.parent) for job, path in found)
     folders, taken, jobs = Counter(name for name, _ in counts), set[str](), []
     for job, path in found:

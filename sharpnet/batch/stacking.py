@@ -1,4 +1,4 @@
-"""Small scenes on the same grids as one batch on the device, and how many fit there."""
+"""Stacking small scenes on the same grids into one tensor, and estimating how many fit on a device."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -20,14 +20,14 @@ STACKED = ("sharpnet", "local-ridge", "atpk", "atprk", "aatprk", "gwr", "gwrk", 
 MOST_SCENES = 64
 LEAST_SIDE = 64
 
-_MOST_HELD = 64 << 20  # Bytes of one scene's fine layers.
+_MOST_LOADED = 64 << 20  # Bytes of one scene's fine layers.
 _MOST_STACKED = 512 << 20
 _CPU_PIXELS = 1 << 18  # Beyond this a stack falls out of the processor's cache, and gains nothing.
 _PER_SCENE = ("features", "stations", "clusters")
 
 
 @dataclass(eq=False)
-class Held:
+class LoadedScene:
     """A scene that has been read whole, on the host."""
 
     scene: Scene
@@ -38,10 +38,10 @@ class Held:
     """Equal for the scenes that it can be stacked with."""
 
     @classmethod
-    def read(cls, run: Run) -> "Held | None":
-        """Return None for a scene that is too large. Afterwards the run needs no file, and may be closed."""
+    def read(cls, run: Run) -> "LoadedScene | None":
+        """Read a run's scene whole, or return None if it is too large. Afterwards the run's files may be closed."""
         inputs, choice, whole = run.inputs, run.choice, run.inputs.grid.window
-        if _bytes(run) > _MOST_HELD:
+        if _bytes(run) > _MOST_LOADED:
             return None
         scene = run.load(torch.device("cpu"))
         observations = [*scene.observations("guides"), *scene.extras]
@@ -50,7 +50,7 @@ class Held:
         others = [
             (each, each.read(whole if each.footprint is None else each.footprint.coarse)) for each in observations
         ]
-        run.carried = [c._replace(read=_Plane(c.read(whole))) for c in run.carried]
+        run.carried = [c._replace(read=_ArrayReader(c.read(whole))) for c in run.carried]
         alone = choice.name not in STACKED or "coefficients" in choice.layers or "STATIONS" in scene.tags
         alone = alone or bool(scene.extras) or any(choice.settings.get(option) is not None for option in _PER_SCENE)
         footprint = scene.footprint
@@ -61,20 +61,20 @@ class Held:
 
 
 @dataclass(frozen=True)
-class _Plane:
+class _ArrayReader:
     values: NDArray[np.float32]
 
     def __call__(self, window: Window) -> NDArray[np.float32]:
         return self.values[window.slices]
 
 
-def stack(held: Sequence[Held], device: torch.device) -> Scene:
-    """Return one scene with a sample for each."""
-    first = held[0].scene
-    coarse = _stacked([(each.scene.coarse, each.scene.valid) for each in held], device)
+def stack(loaded: Sequence[LoadedScene], device: torch.device) -> Scene:
+    """Join loaded scenes into one scene on the device, with a sample for each."""
+    first = loaded[0].scene
+    coarse = _stacked([(each.scene.coarse, each.scene.valid) for each in loaded], device)
     observations = [Observation("coarse", coarse, footprint=first.footprint, time=first.time, label=first.label)]
-    for index, (observation, _) in enumerate(held[0].others):
-        observations.append(replace(observation, read=_stacked([each.others[index][1] for each in held], device)))
+    for index, (observation, _) in enumerate(loaded[0].others):
+        observations.append(replace(observation, read=_stacked([each.others[index][1] for each in loaded], device)))
     return Scene.of(
         observations,
         albedo=first.reflective,
@@ -110,25 +110,27 @@ def free_memory(device: torch.device) -> int:
     return psutil.virtual_memory().available
 
 
-def affordable(run: Run, free: int) -> int:
-    """The fine pixels that may be worked on at once in half of ``free`` bytes, by a generous estimate."""
+def affordable_pixels(run: Run, free: int) -> int:
+    """Return how many fine pixels may be worked on at once in half of ``free`` bytes, by a generous estimate."""
     inputs = run.inputs
     return free // (2 * 4 * (8 * len(inputs.guides.names) + 128 * len(inputs.coarse.values)))
 
 
 def most_scenes(run: Run, device: torch.device, free: int) -> int:
-    """How many scenes like this one to stack."""
-    pixels = min(affordable(run, free), _CPU_PIXELS) if device.type == "cpu" else affordable(run, free)
+    """Return how many scenes like this one to stack."""
+    pixels = min(affordable_pixels(run, free), _CPU_PIXELS) if device.type == "cpu" else affordable_pixels(run, free)
     return max(min(pixels // math.prod(run.inputs.grid.shape), _MOST_STACKED // _bytes(run), MOST_SCENES), 1)
 
 
-def ran_out(error: BaseException) -> bool:
-    """Whether an error says that memory ran out. Torch has a type for that only on some devices."""
+def out_of_memory(error: BaseException) -> bool:
+    """Tell whether an error says that memory ran out. Torch has a type for that only on some devices."""
     said = isinstance(error, RuntimeError) and any(s in str(error) for s in ("out of memory", "allocate memory"))
     return said or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 def _bytes(run: Run) -> int:
+    """Estimate the memory that a scene's inputs and results take."""
     inputs = run.inputs
     layers = len(inputs.guides.names) + len(inputs.coarse.values) * (1 + len(run.choice.layers)) + len(run.carried)
+    layers += len(inputs.coarse.values) * len(inputs.extras)  # At most, since they may be coarser.
     return 4 * layers * math.prod(inputs.grid.shape) + inputs.coarse.values.nbytes

@@ -1,13 +1,12 @@
-"""What is said of each scene, and the table of it all."""
+"""``summary.csv``: each scene's status, inputs and diagnostics."""
 
-import csv
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from sharpnet.batch.jobs import Image, Outcome
+from sharpnet.io.tables.write import write_csv
 from sharpnet.pipeline.result import Result
-from sharpnet.utils.atomic import atomic_path
 
 NAME = "summary.csv"
 _FORMAT = 1
@@ -15,8 +14,8 @@ _DIAGNOSTICS = ("method", "guide_days", "cells", "explained", "drift_rms", "drif
 _COLUMNS = ("name", "date", "status", "reason", "result", "coarse", "thermal", "guides", *_DIAGNOSTICS)
 
 
-def findings(result: Result, guides: Sequence[Image], heard: Iterable[str]) -> dict[str, Any]:
-    """The fields of an `Outcome` that only the work reveals. The figures are those of the first band."""
+def describe_result(result: Result, guides: Sequence[Image], warnings: Iterable[str]) -> dict[str, Any]:
+    """Return the fields of an `Outcome` that only the work reveals. The figures are those of the first band."""
     model = result.model.get("bands", [result.model])[0]
     drift, days = model.get("conservation") or {}, [guide.days for guide in guides if guide.days is not None]
     found = {name: model.get(name) for name in _DIAGNOSTICS if isinstance(model.get(name), int | float)}
@@ -26,21 +25,18 @@ def findings(result: Result, guides: Sequence[Image], heard: Iterable[str]) -> d
         "guides": tuple(guide.label for guide in guides),
         "diagnostics": {name: value for name, value in found.items() if value is not None},
         "notes": tuple(line[6:] for line in result.summary.splitlines() if line.startswith("Note: ")),
-        "warnings": tuple(dict.fromkeys(heard)),
+        "warnings": tuple(dict.fromkeys(warnings)),
     }
 
 
-def write(out: Path, outcomes: Iterable[Outcome]) -> None:
-    with atomic_path(out / NAME) as path, path.open("w", newline="", encoding="utf-8", errors="replace") as file:
-        table = csv.writer(file)
-        table.writerow([*_COLUMNS, "warnings", "notes", "format"])
-        for outcome in outcomes:
-            cells = vars(outcome) | outcome.diagnostics | {"result": outcome.result and outcome.result.name}
-            row = [cells.get(column) for column in (*_COLUMNS, "warnings", "notes")]
-            table.writerow([*map(_cell, row), _FORMAT])
+def write(out: Path, outcomes: Collection[Outcome]) -> None:
+    """Write the table into the folder ``out``. An extra input role gets a column if any scene has such inputs."""
+    roles = dict.fromkeys(role for outcome in outcomes for role in outcome.extras)
+    columns = [*_COLUMNS, "warnings", "notes", *roles, "format"]
 
+    def row(outcome: Outcome) -> list[object]:
+        cells = dict(vars(outcome), result=outcome.result and outcome.result.name, format=_FORMAT)
+        cells.update([*outcome.diagnostics.items(), *outcome.extras.items()])
+        return [" | ".join(cell) if isinstance(cell, tuple) else cell for cell in map(cells.get, columns)]
 
-def _cell(value: object) -> object:
-    if isinstance(value, tuple):
-        return " | ".join(value)
-    return f"{value:.4g}" if isinstance(value, float) else value
+    write_csv(out / NAME, columns, map(row, outcomes), digits=4)

@@ -15,9 +15,9 @@ from torch import nn
 
 from sharpnet.batch import resume, stacking
 from sharpnet.batch.guide_cache import GuideCache
-from sharpnet.batch.jobs import Image, Job, Order, Outcome
+from sharpnet.batch.jobs import BatchSettings, Image, Job, Outcome
 from sharpnet.batch.nearest_date import NearestDateGuides
-from sharpnet.batch.status_table import findings
+from sharpnet.batch.status_table import describe_result
 from sharpnet.errors import SharpnetError, listening
 from sharpnet.io.raster.selection import select
 from sharpnet.pipeline.assemble import deliver
@@ -26,6 +26,7 @@ from sharpnet.pipeline.result import Result
 from sharpnet.pipeline.run import Fit, Run, open_run
 from sharpnet.pipeline.tiling import Piece
 from sharpnet.tasks import allweather
+from sharpnet.utils.input_roles import Role
 
 Finish = Callable[[], list[Outcome]]
 
@@ -33,26 +34,26 @@ _SCREENING = ("quality", "mask_water")
 
 
 @dataclass(eq=False)
-class _Task:
-    """A job on its way. ``outcome`` is set once it has succeeded or failed."""
+class _ActiveJob:
+    """A job in progress. ``outcome`` is set once it has succeeded or failed."""
 
     job: Job
     stack: ExitStack = field(default_factory=ExitStack)
-    heard: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     guides: NearestDateGuides | None = None
     run: Run | None = None
-    held: stacking.Held | None = None
+    loaded: stacking.LoadedScene | None = None
     outcome: Outcome | None = None
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """Whatever goes wrong in the block is this job's alone."""
+        """Collect the block's warnings, and turn any error in it into this job's failure."""
         try:
             # Without an environment around it, an open dataset is tied to the thread that opened it.
-            with listening(self.heard), rasterio.Env(), torch.no_grad():
+            with listening(self.warnings), rasterio.Env(), torch.no_grad():
                 yield
         except Exception as error:
-            self.outcome = Outcome.of(self.job, "failed", _reason(error), warnings=tuple(dict.fromkeys(self.heard)))
+            self.outcome = Outcome.of(self.job, "failed", _reason(error), warnings=tuple(dict.fromkeys(self.warnings)))
         finally:
             if self.outcome is not None:
                 self.stack.close()
@@ -63,23 +64,24 @@ class _Task:
 
 
 class Worker:
-    """It builds each method once, and keeps shared guides between calls of `work`."""
+    """Does jobs on one device. It builds each method once, and keeps shared guides between calls of `work`."""
 
-    def __init__(self, order: Order, device: torch.device) -> None:
-        self.order, self.device = order, device
-        self._screening = {key: value for key, value in order.options.items() if key in _SCREENING}
-        self._shelf, self._requests = GuideCache(self._screening), dict[bool, Request]()
-        self._method = copy.deepcopy(order.method) if isinstance(order.method, nn.Module) else order.method
-        self._most_scenes, self._most_side = order.batch_size or stacking.MOST_SCENES, math.inf
+    def __init__(self, settings: BatchSettings, device: torch.device) -> None:
+        self.settings, self.device = settings, device
+        self._screening = {key: value for key, value in settings.options.items() if key in _SCREENING}
+        self._guide_cache, self._requests = GuideCache(self._screening), dict[frozenset[Role], Request]()
+        self._method = copy.deepcopy(settings.method) if isinstance(settings.method, nn.Module) else settings.method
+        self._most_scenes, self._most_side = settings.batch_size or stacking.MOST_SCENES, math.inf
         self._free = stacking.free_memory(device)
 
     def close(self) -> None:
-        self._shelf.close()
+        self._guide_cache.close()
 
     def work(self, jobs: Iterable[Job]) -> Iterator[Outcome]:
+        """Do the jobs, and yield each one's outcome once its result is written."""
         groups = self._groups(jobs)
 
-        def read() -> list[_Task]:
+        def read() -> list[_ActiveJob]:
             return next(groups, [])
 
         with ThreadPoolExecutor(1, "sharpnet-read") as reader, ThreadPoolExecutor(1, "sharpnet-write") as writer:
@@ -91,87 +93,91 @@ class Worker:
                     yield from written.result()
             yield from writing.result()
 
-    def _groups(self, jobs: Iterable[Job]) -> Iterator[list[_Task]]:
-        """The jobs, opened, and as far as possible read and grouped into stacks."""
-        group: list[_Task] = []
+    def _groups(self, jobs: Iterable[Job]) -> Iterator[list[_ActiveJob]]:
+        """Open the jobs, read those that are small enough, and group them into stacks."""
+        group: list[_ActiveJob] = []
         key = None
         for job in jobs:
-            task = _Task(job)
-            if self.order.task == "sharpen":
-                with task.attempt():
-                    self._open(task)
-            if task.outcome is not None or task.run is None or task.held is None or task.held.key is None:
-                yield [task]
+            active = _ActiveJob(job)
+            if self.settings.task == "sharpen":
+                with active.attempt():
+                    self._open(active)
+            if active.outcome is not None or active.run is None or active.loaded is None or active.loaded.key is None:
+                yield [active]
                 continue
-            if group and task.held.key != key:
+            if group and active.loaded.key != key:
                 yield group
                 group = []
-            group.append(task)
-            key = task.held.key
-            suitable = self.order.batch_size or stacking.most_scenes(task.run, self.device, self._free)
+            group.append(active)
+            key = active.loaded.key
+            suitable = self.settings.batch_size or stacking.most_scenes(active.run, self.device, self._free)
             if len(group) >= min(suitable, self._most_scenes):
                 yield group
                 group = []
         if group:
             yield group
 
-    def _open(self, task: _Task) -> None:
-        job, order, guided = task.job, self.order, bool(task.job.guides)
-        if guided not in self._requests:
-            self._requests[guided] = Request(
-                self._method, order.options | {"progress": False}, ["guides"] if guided else []
-            )
+    def _open(self, active: _ActiveJob) -> None:
+        """Open a job's files and choose its method. A small scene is read whole, and its files are closed."""
+        job, settings = active.job, self.settings
+        if job.roles not in self._requests:
+            self._requests[job.roles] = Request(self._method, settings.options | {"progress": False}, job.roles)
 
-        def start(sources: Sequence[Any]) -> Run:
+        def start(guides: Sequence[Any]) -> Run:
             assert job.coarse is not None
-            opening = open_run(self._requests[guided], job.coarse.item, {"guides": sources}, order.result(job))
-            return task.stack.enter_context(opening)
+            others = {role: [image.item for image in images] for role, images in job.extras.items()}
+            others["guides"] = list(guides)
+            opening = open_run(self._requests[job.roles], job.coarse.item, others, settings.result(job))
+            return active.stack.enter_context(opening)
 
-        task.guides = NearestDateGuides(job, self._shelf, task.stack)
-        task.run = task.guides.apply(start, task.heard)
-        task.held = stacking.Held.read(task.run)
-        if task.held is not None:
-            task.stack.close()
+        active.guides = NearestDateGuides(job, self._guide_cache, active.stack)
+        active.run = active.guides.apply(start, active.warnings)
+        active.loaded = stacking.LoadedScene.read(active.run)
+        if active.loaded is not None:
+            active.stack.close()
 
-    def _compute(self, group: list[_Task]) -> Iterator[Finish]:
-        """Does the device's part, and yields what is left for the writing thread."""
+    def _compute(self, group: list[_ActiveJob]) -> Iterator[Finish]:
+        """Do the device's part of a group's work, and yield what is left for the writing thread."""
         if len(group) == 1:
             rest: Finish = partial(_outcomes, group)
-            if (task := group[0]).outcome is None:
-                with task.attempt():
-                    if self.order.task == "sharpen":
-                        rest = self._alone(task)
+            if (active := group[0]).outcome is None:
+                with active.attempt():
+                    if self.settings.task == "sharpen":
+                        rest = self._alone(active)
                     else:
-                        self._succeed(task, self._all_weather(task))
+                        self._succeed(active, self._all_weather(active))
             yield rest
             return
-        if len(group) <= self._most_scenes and (finish := self._together(group)):
+        if len(group) <= self._most_scenes and (finish := self._as_stack(group)):
             yield finish
             return
         for half in group[: len(group) // 2], group[len(group) // 2 :]:
             yield from self._compute(half)
 
-    def _together(self, group: list[_Task]) -> Finish | None:
-        """None if the stack has to be split: for want of memory, or to find the scene behind an error or a warning."""
-        heard: list[str] = []
+    def _as_stack(self, group: list[_ActiveJob]) -> Finish | None:
+        """Sharpen a group as one stack. Return None if it has to be split.
+
+        That is for want of memory, or to find the scene behind an error or a warning.
+        """
+        warnings: list[str] = []
         try:
-            with listening(heard), torch.no_grad():
+            with listening(warnings), torch.no_grad():
                 finish = self._sharpen(group)
         except Exception as error:
-            if stacking.ran_out(error):
+            if stacking.out_of_memory(error):
                 self._most_scenes = (len(group) + 1) // 2
             return None
-        return None if heard else finish
+        return None if warnings else finish
 
-    def _alone(self, task: _Task) -> Finish:
-        """A scene by itself. When memory runs out, its tiles are halved."""
-        assert task.run is not None
+    def _alone(self, active: _ActiveJob) -> Finish:
+        """Sharpen one scene by itself, and halve its tiles whenever memory runs out."""
+        assert active.run is not None
         while True:
-            side = min(self._side(task.run), max(task.run.inputs.grid.shape), 2048)
+            side = min(self._side(active.run), max(active.run.inputs.grid.shape), 2048)
             try:
-                return self._sharpen([task])
+                return self._sharpen([active])
             except (MemoryError, RuntimeError) as error:
-                if not stacking.ran_out(error):
+                if not stacking.out_of_memory(error):
                     raise
                 if side <= stacking.LEAST_SIDE:
                     self._most_side = math.inf  # The tiles were not to blame, so the next scenes start afresh.
@@ -179,57 +185,62 @@ class Worker:
                 self._most_side = side // 2
 
     def _side(self, run: Run) -> int:
-        return int(max(min(math.isqrt(stacking.affordable(run, self._free)), self._most_side), stacking.LEAST_SIDE))
+        """Return the side in fine pixels of the largest tile that fits in memory."""
+        return int(
+            max(min(math.isqrt(stacking.affordable_pixels(run, self._free)), self._most_side), stacking.LEAST_SIDE)
+        )
 
-    def _sharpen(self, group: list[_Task]) -> Finish:
-        """A scene that is too large to hold is written here, as its tiles arrive."""
-        run, held = group[0].run, [task.held for task in group if task.held is not None]
+    def _sharpen(self, group: list[_ActiveJob]) -> Finish:
+        """Fit and predict a group. A scene that is too large to hold is written here, as its tiles arrive."""
+        run, loaded = group[0].run, [active.loaded for active in group if active.loaded is not None]
         assert run is not None
-        scene, side = stacking.stack(held, self.device) if held else run.load(self.device), self._side(run)
+        scene, side = stacking.stack(loaded, self.device) if loaded else run.load(self.device), self._side(run)
         tile = None if run.output.tile is None else min(run.output.tile, side)
         fit = Fit(run.choice, replace(scene, largest_tile=side), run.inputs.window, tile)
-        if held:
+        if loaded:
             return partial(self._write, group, fit, list(fit.prediction.fetch()))
         self._deliver(group[0], fit, fit.prediction.fetch(), 0)
         return partial(_outcomes, group)
 
-    def _write(self, group: list[_Task], fit: Fit, pieces: list[Piece]) -> list[Outcome]:
-        for sample, task in enumerate(group):
-            with task.attempt():
-                self._deliver(task, fit, pieces, sample)
+    def _write(self, group: list[_ActiveJob], fit: Fit, pieces: list[Piece]) -> list[Outcome]:
+        for sample, active in enumerate(group):
+            with active.attempt():
+                self._deliver(active, fit, pieces, sample)
         return _outcomes(group)
 
-    def _deliver(self, task: _Task, fit: Fit, pieces: Iterable[Piece], sample: int) -> None:
-        assert task.run is not None
-        image = task.run.inputs.coarse
-        image.time, task.run.given["guides"] = image.time or task.job.time, [guide.item for guide in task.used]
-        self._succeed(task, deliver(task.run, fit, pieces, sample))
+    def _deliver(self, active: _ActiveJob, fit: Fit, pieces: Iterable[Piece], sample: int) -> None:
+        assert active.run is not None
+        image = active.run.inputs.coarse
+        image.time = image.time or active.job.time
+        run = replace(active.run, given=active.run.given | {"guides": [guide.item for guide in active.used]})
+        self._succeed(active, deliver(run, fit, pieces, sample))
 
-    def _all_weather(self, task: _Task) -> Result:
-        job, out = task.job, self.order.result(task.job)
+    def _all_weather(self, active: _ActiveJob) -> Result:
+        """Run `fill` or `microwave` on one job."""
+        job, out = active.job, self.settings.result(active.job)
         assert job.coarse is not None
         assert job.thermal is not None
         coarse, thermal = job.coarse.item, select(job.thermal.item, **self._screening)
-        options: dict[str, Any] = {k: v for k, v in self.order.options.items() if k not in ("layer", *_SCREENING)}
-        if self.order.task == "microwave":
+        options: dict[str, Any] = {k: v for k, v in self.settings.options.items() if k not in ("layer", *_SCREENING)}
+        if self.settings.task == "microwave":
             return allweather.microwave(coarse, thermal, out=out, **options)
-        task.guides = NearestDateGuides(job, self._shelf, task.stack)
+        active.guides = NearestDateGuides(job, self._guide_cache, active.stack)
         fill = partial(allweather.fill, thermal, coarse, out=out, device=self.device, progress=False, **options)
-        return task.guides.apply(fill, task.heard)
+        return active.guides.apply(fill, active.warnings)
 
-    def _succeed(self, task: _Task, result: Result) -> None:
-        path, found = self.order.result(task.job), findings(result, task.used, task.heard)
-        resume.note(self.order.out, path, task.job.key, found)
-        task.outcome = Outcome.of(task.job, "ok", result=path, **found)
+    def _succeed(self, active: _ActiveJob, result: Result) -> None:
+        path, found = self.settings.result(active.job), describe_result(result, active.used, active.warnings)
+        resume.write_record(self.settings.out, path, active.job.key, found)
+        active.outcome = Outcome.of(active.job, "ok", result=path, **found)
 
 
-def _outcomes(group: list[_Task]) -> list[Outcome]:
-    return [task.outcome for task in group if task.outcome is not None]
+def _outcomes(group: list[_ActiveJob]) -> list[Outcome]:
+    return [active.outcome for active in group if active.outcome is not None]
 
 
 def _reason(error: Exception) -> str:
     if isinstance(error, SharpnetError):
         return str(error)
-    if stacking.ran_out(error):
+    if stacking.out_of_memory(error):
         return "The memory ran out. Give a smaller --area, fewer workers or other --devices."
     return f"Unexpected {type(error).__name__}: {error}. Run this scene by itself to see where."

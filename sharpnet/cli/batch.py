@@ -12,17 +12,26 @@ from sharpnet.cli.allweather import fill, microwave
 from sharpnet.cli.list_options import ListCommand
 from sharpnet.cli.sharpen import parse_settings, sharpen
 from sharpnet.errors import SharpnetError
+from sharpnet.utils.input_roles import EXTRA_ROLES
 
 if TYPE_CHECKING:
     from sharpnet.batch import Outcome
 
 _SOME_FAILED = 3
 _MOST_SHOWN = 10
-_ONE_SCENE = ("out", "device", "frames", "plot", "save_model", "date", "quiet")
+_NOT_BORROWED = ("out", "device", "plot", "save_model", "date", "quiet", *EXTRA_ROLES)
+_SHARED_ROLES = {role: extra for role, extra in EXTRA_ROLES.items() if extra.shared}
 
 
 class _Batch(ListCommand):
-    lists = ("--coarse", "--guides", "--static", "--thermal", "--set")
+    lists = (
+        "--coarse",
+        "--guides",
+        "--static",
+        "--thermal",
+        "--set",
+        *(extra.flag for extra in _SHARED_ROLES.values()),
+    )
 
 
 @click.command(cls=_Batch)
@@ -72,34 +81,42 @@ def batch(settings: tuple[str, ...], quiet: bool, **flags: Any) -> None:
 
 
 def _planned(outcome: "Outcome") -> str:
+    """Return a scene's line in the output of --dry-run."""
     inputs = ", ".join(filter(None, (outcome.coarse, outcome.thermal)))
-    guides = f" with {', '.join(outcome.guides)}" if outcome.guides else ""
-    return f"{outcome.status:<9}{outcome.date or 'no date':<21}{outcome.name}: {outcome.reason or inputs + guides}"
+    others = ", ".join(label for labels in (outcome.guides, *outcome.extras.values()) for label in labels)
+    if others:
+        inputs += f" with {others}"
+    return f"{outcome.status:<9}{outcome.date or 'no date':<21}{outcome.name}: {outcome.reason or inputs}"
 
 
 def _show(lead: str, messages: Sequence[tuple[str, str]]) -> None:
-    """Each message once, with the first scene that it is about."""
+    """Print each distinct message once, with the first scene that it is about."""
     scenes: dict[str, list[str]] = {}
     for name, message in messages:
         scenes.setdefault(message, []).append(name)
     for message, names in list(scenes.items())[:_MOST_SHOWN]:
-        click.echo(f"{lead}: {names[0]}{f' and {len(names) - 1:,} more' * (len(names) > 1)}: {message}", err=True)
+        more = f" and {len(names) - 1:,} more" if names[1:] else ""
+        click.echo(f"{lead}: {names[0]}{more}: {message}", err=True)
     if len(scenes) > _MOST_SHOWN:
         click.echo(f"{lead}: {len(scenes) - _MOST_SHOWN:,} more are in summary.csv.", err=True)
 
 
 def _borrowed() -> list[click.Parameter]:
-    """The options of the commands that a batch repeats, without their defaults, which depend on the task."""
+    """Copy the options of the commands that a batch repeats, without their defaults, which depend on the task."""
     found: dict[str | None, click.Parameter] = {}
     for command in sharpen, fill, microwave:
         for option in command.params:
-            if isinstance(option, click.Option) and option.name not in (*_ONE_SCENE, *found):
+            if isinstance(option, click.Option) and option.name not in (*_NOT_BORROWED, *found):
                 found[option.name] = option = copy.copy(option)
                 if option.show_default:
                     option.default, option.show_default = None, False
     return list(found.values())
 
 
+batch.params += [
+    click.Option([extra.flag, role], multiple=True, metavar="PATTERN...", help=extra.help)
+    for role, extra in _SHARED_ROLES.items()
+]
 _OWN = list(batch.params)
 batch.params += _borrowed()
 

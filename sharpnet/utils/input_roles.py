@@ -17,6 +17,8 @@ class ExtraRole(NamedTuple):
     first_number: int
     methods: str
     """The shipped methods that take it, for error messages."""
+    shared: bool = False
+    """Whether the same files suit every scene of a place, so that a batch takes them as patterns under ``flag``."""
 
 
 EXTRA_ROLES: dict[Role, ExtraRole] = {

@@ -78,7 +78,7 @@ def test_other_ways_equal_single_runs(tmp_path, monkeypatch, fits, way):
     if way == "sun":
         options["features"] = "ndvi,radiation"
     elif way == "streamed":
-        monkeypatch.setattr(stacking, "_MOST_HELD", 0)
+        monkeypatch.setattr(stacking, "_MOST_LOADED", 0)
     elif way == "masked":
         keep = replace(world().elevation, data=np.arange(64 * 80).reshape(64, 80) % 80 > 13, names=(), unit=None)
         options["mask"] = save(keep, tmp_path / "mask.tif")
@@ -97,7 +97,7 @@ def test_other_ways_equal_single_runs(tmp_path, monkeypatch, fits, way):
 
 @pytest.mark.parametrize("streamed", [False, True])
 def test_each_pixel_comes_from_the_nearest_clear_date(tmp_path, monkeypatch, streamed):
-    monkeypatch.setattr(stacking, "_MOST_HELD", 0 if streamed else 1 << 30)
+    monkeypatch.setattr(stacking, "_MOST_LOADED", 0 if streamed else 1 << 30)
     coarse, bands = save(coarse_on(0), tmp_path / "lst.tif", day(0)), world().guides
     clouds = {
         0: np.s_[:, :],

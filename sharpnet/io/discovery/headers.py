@@ -39,14 +39,14 @@ class Header:
     files: tuple[Path, ...]
 
     def meets(self, other: "Header") -> bool:
-        """Whether the bounds overlap."""
+        """Tell whether the bounds overlap another header's."""
         (west, south, east, north), theirs = self.bounds, other.bounds
         across = (theirs[0] - west) % 360 < east - west or (west - theirs[0]) % 360 < theirs[2] - theirs[0]
         return across and south < theirs[3] and theirs[1] < north
 
 
 def describe(path: str | os.PathLike[str], layer: str | None = None) -> list[Header]:
-    """A header for each time at ``path``, which is a product or a plain raster. ``layer`` applies to products."""
+    """Return a header for each time in a product or a plain raster. ``layer`` applies to products."""
     name = os.fsdecode(path)
     products = registry.read(name)
     if products is None:
@@ -98,7 +98,7 @@ def native_size_of(filename: str) -> float | None:
 
 
 def mosaics(headers: Iterable[Header]) -> list[Header]:
-    """The headers with the tiles of each product, layer and time joined, and with repeats of one product dropped."""
+    """Join the tiles of each product, layer and time, and drop repeats of one product."""
     found: dict[object, Header] = {}
     for header in headers:
         key = header.item if header.kind == PLAIN else (header.kind, header.layer, header.time)
@@ -107,6 +107,7 @@ def mosaics(headers: Iterable[Header]) -> list[Header]:
 
 
 def lonlat_bounds(grid: Grid) -> Bounds:
+    """Return a grid's west, south, east and north in degrees."""
     rows, cols = np.meshgrid(np.linspace(0, grid.height, 17), np.linspace(0, grid.width, 17), indexing="ij")
     lon, lat = project(grid.crs, LONLAT, *grid.to_map(rows, cols))
     lon, lat = lon[np.isfinite(lon)], lat[np.isfinite(lat)]

@@ -1,4 +1,4 @@
-"""Which inputs show the same ground, judged by their bounds in degrees."""
+"""Which images show the same ground: roughly, by their bounds in degrees, or exactly, by their grids."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -20,8 +20,8 @@ def boxes(bounds: Sequence[Bounds]) -> Boxes:
     return np.array(bounds, float).reshape(-1, 4)
 
 
-def common(box: ArrayLike, others: ArrayLike) -> Boxes:
-    """The part of ``box`` in each of the others. It has no area where they do not meet."""
+def intersection(box: ArrayLike, others: ArrayLike) -> Boxes:
+    """Return the part of ``box`` in each of the others. It has no area where they do not meet."""
     ours, theirs = np.asarray(box, float), np.asarray(others, float)
     turn = 360 * np.round((ours[..., 0] + ours[..., 2] - theirs[..., 0] - theirs[..., 2]) / 720)
     theirs = theirs + turn[..., None] * [1, 0, 1, 0]
@@ -34,18 +34,18 @@ def area(box: ArrayLike) -> NDArray[np.float64]:
     return (box[..., 2:] - box[..., :2]).clip(0).prod(-1)
 
 
-def share(box: ArrayLike, others: ArrayLike) -> NDArray[np.float64]:
-    """How much of the smaller of each pair lies in the other."""
-    return area(common(box, others)) / np.minimum(area(box), area(others)).clip(1e-18)
+def share_of_smaller(box: ArrayLike, others: ArrayLike) -> NDArray[np.float64]:
+    """Return the share of the smaller box of each pair that lies in the other."""
+    return area(intersection(box, others)) / np.minimum(area(box), area(others)).clip(1e-18)
 
 
-def likeness(box: ArrayLike, others: ArrayLike) -> NDArray[np.float64]:
-    """How much of the larger of each pair lies in the other."""
-    return area(common(box, others)) / np.maximum(area(box), area(others)).clip(1e-18)
+def share_of_larger(box: ArrayLike, others: ArrayLike) -> NDArray[np.float64]:
+    """Return the share of the larger box of each pair that lies in the other."""
+    return area(intersection(box, others)) / np.maximum(area(box), area(others)).clip(1e-18)
 
 
 def name_of(filename: str, bounds: Bounds) -> str:
-    """The tile that a product's name gives, or else the centre, as in ``47.25N8.50E``."""
+    """Name a place by the tile in a product's name, or else by its centre, as in ``47.25N8.50E``."""
     if match := _TILE.search(filename):
         return match[1] or match[2]
     lon, lat = ((bounds[0] + bounds[2]) / 2 + 180) % 360 - 180, (bounds[1] + bounds[3]) / 2

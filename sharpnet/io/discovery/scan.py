@@ -1,4 +1,4 @@
-"""From paths and patterns to a list of what they hold. Only headers are read."""
+"""Listing the images behind paths, folders and patterns. Only headers are read."""
 
 import glob
 import os
@@ -24,32 +24,50 @@ _MOST_DEPTH = 4
 
 @dataclass(frozen=True)
 class Entry:
+    """One time of one file or product that was found."""
+
     header: Header
     path: Path
     stem: str
     """What a result is named after."""
     label: str
+    """Its name in messages and tables."""
     time: Acquisition | None
     kind: tuple[str, ...] = ()
-    """For a guide: equal for the other dates and tiles of the same bands."""
+    """What a guide's bands are. It is equal for the other dates and tiles of the same bands."""
     named: bool = True
     """Whether the bands say what they are."""
-    lasting: bool = False
+    static: bool = False
     """Whether it shows what hardly changes, such as terrain, so that it serves any date."""
 
 
 @dataclass
-class Inventory:
+class Listing:
+    """What a search found."""
+
     entries: list[Entry] = field(default_factory=list)
     unreadable: list[tuple[Path, str]] = field(default_factory=list)
-    """Each with the reason."""
+    """The files that cannot be read, each with the reason."""
 
 
 def list_inputs(
     patterns: Iterable[str | os.PathLike[str]], option: str, ignore: Callable[[Path], bool], layer: str | None = None
-) -> Inventory:
-    """Every time of every input. A file that cannot be read is listed as such, and does not stop the rest."""
-    found, seen = Inventory(), set()
+) -> Listing:
+    """List every time of every raster and product that the patterns match.
+
+    Args:
+        patterns: Files, folders or glob patterns.
+        option: Their name in messages, such as ``--coarse``.
+        ignore: Tells the files and folders to pass over.
+        layer: The layer to describe, for products.
+
+    Returns:
+        The images. A file that cannot be read is listed as such, and does not stop the rest.
+
+    Raises:
+        SharpnetError: If a pattern matches nothing.
+    """
+    found, seen = Listing(), set()
     for pattern in patterns:
         count = 0
         for path in _matches(os.path.expanduser(os.fsdecode(pattern)), ignore):
@@ -80,6 +98,7 @@ def list_inputs(
 
 
 def entries_at(path: Path, layer: str | None = None) -> list[Entry]:
+    """List each time in one file or product. Without a time in its header, it takes one from its path."""
     headers, stem = describe(path, layer), stem_of(path)
     if len(headers) == 1:
         time = headers[0].time or Acquisition.from_names(path.name, path.parent.name)
@@ -97,6 +116,7 @@ def entries_at(path: Path, layer: str | None = None) -> list[Entry]:
 
 
 def mosaic(tiles: list[Entry]) -> Entry:
+    """Join tiles of one product and time into one entry."""
     if len(tiles) == 1:
         return tiles[0]
     header = mosaics(tile.header for tile in tiles)[0]
@@ -104,7 +124,7 @@ def mosaic(tiles: list[Entry]) -> Entry:
 
 
 def joined(entries: Iterable[Entry]) -> list[Entry]:
-    """The entries, with a product's tiles of one time as one mosaic."""
+    """Return the entries with a product's tiles of one time as one mosaic."""
     groups: dict[object, list[Entry]] = {}
     for entry in entries:
         header = entry.header
@@ -114,13 +134,14 @@ def joined(entries: Iterable[Entry]) -> list[Entry]:
 
 
 def stem_of(path: Path) -> str:
+    """Return a file's name without its raster and archive suffixes."""
     return _SUFFIX.sub("", path.name) or path.name
 
 
-def as_guides(stock: Inventory) -> Inventory:
-    """The same, with what each entry's bands are."""
-    found = Inventory(unreadable=list(stock.unreadable))
-    for entry in stock.entries:
+def as_guides(listing: Listing) -> Listing:
+    """Return a listing whose entries say what kind of guide each is."""
+    found = Listing(unreadable=list(listing.unreadable))
+    for entry in listing.entries:
         header = entry.header
         if header.kind != PLAIN:
             # Satellites of one series give the same bands.
@@ -136,13 +157,13 @@ def as_guides(stock: Inventory) -> Inventory:
             for identity, band in pairs
         )
         named = all(identity.role or band.name for identity, band in pairs)
-        lasting = all(identity.role in ("elevation", CLASSES) for identity in bands)
-        found.entries.append(replace(entry, kind=kind, named=named, lasting=lasting))
+        static = all(identity.role in ("elevation", CLASSES) for identity in bands)
+        found.entries.append(replace(entry, kind=kind, named=named, static=static))
     return found
 
 
 def _role_of(entry: Entry) -> str:
-    """Empty for a whole product, and for one of its band files, which band."""
+    """Return which band a product's band file holds, or an empty string for a whole product."""
     product = (registry.read(entry.path) or [])[0]
     return (product.layers[product.main].role or product.main) if product.single or not product.guides else ""
 
@@ -153,7 +174,7 @@ def _matches(pattern: str, ignore: Callable[[Path], bool]) -> Iterator[Path]:
 
 
 def _inputs(path: Path, ignore: Callable[[Path], bool], depth: int) -> Iterator[Path]:
-    """The rasters and products at or under a path, without their sidecars and quality layers."""
+    """Yield the rasters and products at or under a path, without their sidecars and quality layers."""
     if ignore(path):
         return
     if path.is_dir() and not _is_product(path):
@@ -179,17 +200,17 @@ def _is_product(path: Path) -> bool:
 
 
 def _holds_dates(folder: Path) -> bool:
-    """Whether the names in a folder tell of several dates, so that one broken product need not take the rest along."""
+    """Tell whether a folder's file names hold several dates, so that one broken product need not fail them all."""
     with suppress(OSError):
         return len({time.day for path in folder.iterdir() if (time := time_in_product_name(path.name))}) > 1
     return False
 
 
-def as_images(stock: Inventory) -> Inventory:
-    """The same without the side layers of products that lie unpacked in one folder, such as their view angles."""
-    members = {file for entry in stock.entries if entry.header.kind != PLAIN for file in entry.header.files}
+def as_images(listing: Listing) -> Listing:
+    """Return a listing without the side layers, such as view angles, of products unpacked in one folder."""
+    members = {file for entry in listing.entries if entry.header.kind != PLAIN for file in entry.header.files}
     groups: dict[object, list[Entry]] = {}
-    for entry in stock.entries:
+    for entry in listing.entries:
         header = entry.header
         if header.kind != PLAIN:
             day = entry.time.day if entry.time else None
@@ -199,7 +220,7 @@ def as_images(stock: Inventory) -> Inventory:
     entries = []
     for group in groups.values():
         entries += [entry for entry in group if len(group) > 1 and _is_image(entry)] or group
-    return Inventory(entries, stock.unreadable)
+    return Listing(entries, listing.unreadable)
 
 
 def _is_image(entry: Entry) -> bool:
