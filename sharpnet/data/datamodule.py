@@ -1,4 +1,4 @@
-"""The LightningDataModule."""
+"""The LightningDataModule that serves patches for training, validation and tests."""
 
 import math
 import os
@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, default_co
 from sharpnet.data.degradation import CLEAN, Degradation
 from sharpnet.data.discovery import find_sources
 from sharpnet.data.patches.datasets import PatchDataset, RandomPatchDataset, Sample
-from sharpnet.data.patches.index import guide_names, listed_names
+from sharpnet.data.patches.patch_reader import guide_names
 from sharpnet.data.source import Source
 from sharpnet.data.splits import split_sources
 from sharpnet.errors import SharpnetError
@@ -26,10 +26,20 @@ class PatchDataModule(LightningDataModule):
 
     Args:
         root: What `find_sources` takes, or a list of sources.
+        factors: Fine pixels across a coarse one.
+        size: The most fine pixels across a patch.
+        batch_size: The patches in a batch. Each key of `PatchDataset`'s samples gains this first axis.
+        augment: Whether to turn and mirror the training patches.
+        workers: The processes that load patches. With 0, the main process does.
         samples: Training patches in an epoch, over all devices. It is rounded up to whole batches.
         split_by: With ``val_share`` and ``gap_days``, see `split_sources`.
         split_seed: Apart from ``seed``, so that runs with different seeds are validated on the same patches.
         guides: By default all that any training source has. `PatchDataset` describes this and the other arguments.
+
+    Examples:
+        >>> data = PatchDataModule("simulated:2", 4, 32, batch_size=2, samples=4)
+        >>> [tuple(batch["coarse"].shape) for batch in data.train_dataloader()]
+        [(2, 1, 8, 8), (2, 1, 8, 8)]
     """
 
     def __init__(
@@ -72,10 +82,11 @@ class PatchDataModule(LightningDataModule):
     def names(self) -> tuple[str, ...]:
         """The guide channels of every batch: a method's ``roles``."""
         sources = self.splits["train"] or self.splits["val"] + self.splits["test"]
-        return guide_names(sources) if self._guides is None else listed_names(self._guides)
+        return guide_names(sources, self._guides)
 
     @cached_property
     def train_set(self) -> RandomPatchDataset:
+        """The random patches of the training sources."""
         if not self.splits["train"]:
             raise SharpnetError("Every source is held out, so none is left to train on. Add a train split.")
         own: dict[str, Any] = {"batch_size": self.batch_size, "augment": self.augment, "seed": self.seed}
@@ -83,7 +94,7 @@ class PatchDataModule(LightningDataModule):
         return RandomPatchDataset(self.splits["train"], samples=samples, guides=self.names, **own, **self._options)
 
     def fixed_set(self, split: str) -> PatchDataset:
-        """The patches of ``"val"`` or ``"test"``."""
+        """Return the patches of ``"val"`` or ``"test"``."""
         if not self.splits[split]:
             raise SharpnetError(f"No source is in the {split} split. Add a {split} folder, or mark some in a manifest.")
         if split not in self._fixed:

@@ -21,18 +21,25 @@ _MAX_SHIFT = 3.0
 
 @dataclass(frozen=True)
 class Degradation:
-    """The coarse sensor of Wald's protocol. By default it is a box with no noise."""
+    """A simulated coarse sensor, which makes a coarse image from a fine one. By default it is a box with no noise.
+
+    Args:
+        psf: ``box``, or a ``gaussian`` or ``lanczos`` blur that comes before the mean over each coarse pixel.
+        width: In coarse pixels: the Gaussian's deviation (by default 0.4), or Lanczos's first zero (1).
+        noise: The standard deviation of white noise on the coarse image, in kelvin or the image's own unit.
+        shift: How far the coarse image is misregistered, in coarse pixels. The seed picks the direction.
+        cover: The least share of a coarse pixel that must be clear for it to get a value.
+
+    Examples:
+        >>> Degradation("gaussian", noise=0.2).gaussian_width
+        0.4
+    """
 
     psf: str = "box"
-    """``box``, or a ``gaussian`` or ``lanczos`` blur that comes before the mean over each coarse pixel."""
     width: float | None = None
-    """In coarse pixels: the Gaussian's deviation (by default 0.4), or Lanczos's first zero (1). A box ignores it."""
     noise: float = 0.0
-    """The standard deviation of white noise on the coarse image, in kelvin or the image's own unit."""
     shift: float = 0.0
-    """How far the coarse image is misregistered, in coarse pixels. The seed picks the direction."""
     cover: float = 0.6
-    """The least share of a coarse pixel that must be clear for it to get a value."""
 
     def __post_init__(self) -> None:
         if self.psf not in _WIDTHS:
@@ -49,23 +56,24 @@ class Degradation:
 
     @property
     def blur(self) -> PSF:
+        """The point spread function, in coarse pixels."""
         if self.psf == "box":
             return PSF()
         return PSF(_WIDTHS[self.psf] if self.width is None else self.width, self.psf)
 
     @property
     def gaussian_width(self) -> float | None:
-        """What a method may be told as its ``psf``."""
+        """The width to give a method as its ``psf``, or None if the blur is not Gaussian."""
         return self.blur.width if self.psf == "gaussian" else None
 
     def margin(self, factor: float) -> int:
-        """How many coarse pixels beyond its own a coarse pixel looks."""
+        """Return how far the blur and the shift reach beyond a coarse pixel, in coarse pixels."""
         return math.ceil(self.blur.radius(factor) / factor + self.shift)
 
     def apply(
         self, fine: Tensor, shape: tuple[int, int], factor: float, quantity: Quantity, rng: np.random.Generator
     ) -> Tensor:
-        """The coarse (1, band, *shape) image of a fine one with the same corner. NaN marks gaps in both."""
+        """Degrade a (batch, band, Y, X) image to (batch, band, *shape), from the same corner. NaN marks gaps."""
         footprint = Footprint.nested(shape, factor, law_of(quantity), self.blur)
         angle = rng.uniform(0, 2 * math.pi)
         if self.shift:
@@ -87,7 +95,7 @@ class PatchShape(NamedTuple):
 
     @classmethod
     def within(cls, size: int, factor: float) -> "PatchShape":
-        """The largest with at most ``size`` fine pixels."""
+        """Return the largest shape with at most ``size`` fine pixels."""
         ratio = Fraction(factor).limit_denominator(1000)
         least = math.ceil(2 / ratio.denominator) * ratio.numerator
         if not size >= least:
@@ -103,13 +111,14 @@ class PatchShape(NamedTuple):
         return self.fine / self.coarse
 
     def margin(self, cells: int) -> "PatchShape":
-        """The narrowest rim of whole pixels that is at least so many coarse ones wide."""
+        """Return the narrowest margin of whole pixels that is at least ``cells`` coarse pixels wide."""
         ratio = Fraction(self.fine, self.coarse)
         repeats = math.ceil(cells / ratio.denominator)
         return PatchShape(repeats * ratio.denominator, repeats * ratio.numerator)
 
 
 def check_factor(factor: float | None, name: str) -> float:
+    """Return a factor as a float, or refuse it. ``name`` is what the error calls the image."""
     if factor is None:
         raise SharpnetError(
             f"{name} has no coarse image of its own. Give the factor by which to degrade it, such as 4."
@@ -120,5 +129,5 @@ def check_factor(factor: float | None, name: str) -> float:
 
 
 def fine_size(coarse_size: int, factor: float) -> int:
-    """The fine pixels that cover so many coarse ones."""
+    """Return the number of fine pixels that cover ``coarse_size`` coarse ones."""
     return math.ceil(coarse_size * factor - 1e-6)

@@ -6,9 +6,10 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from sharpnet.data.source import SPLITS, Kind, Source
+from sharpnet.data.source import SPLITS, InvalidSourceError, Kind, Source
 from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.io.tables.read import Row, Table, read_table
+from sharpnet.utils.input_roles import EXTRA_ROLES
 
 _VERSION = 1
 _COLUMNS = {
@@ -29,11 +30,13 @@ _UNITS = {"native_m": r"m|met(re|er)s?", "sun_azimuth": r"°|deg(rees?)?", "sun_
 
 
 def read_manifest(path: Path) -> list[Source]:
-    """Paths in it are relative to its own folder."""
-    table = read_table(path, _COLUMNS, required=["fine"], repeatable=["guides"])
+    """Return a manifest's sources. Its paths are relative to its own folder."""
+    columns = _COLUMNS | {role: (extra.noun,) for role, extra in EXTRA_ROLES.items()}
+    table = read_table(path, columns, required=["fine"], repeatable=["guides", *EXTRA_ROLES])
     _check_columns(table)
     texts = {name: table.texts(name) for name in ("fine", "coarse", "name", "place", "split", "units")}
     numbers = {name: table.numbers(name) for name in _UNITS}
+    extra_cells = {role: table.lists(role) for role in EXTRA_ROLES}
     sources = []
     for at, (row, listed, day) in enumerate(zip(table.rows, table.lists("guides"), table.times("date"), strict=True)):
         cell = {name: column[at] or "" for name, column in texts.items()}
@@ -46,27 +49,33 @@ def read_manifest(path: Path) -> list[Source]:
             raise table.error(row, str(unknown("split", cell["split"], ("train", "val", "test"))))
         fine = _file(table, row, cell["fine"])
         coarse = _file(table, row, cell["coarse"]) if cell["coarse"] else None
-        guides = tuple(_file(table, row, part) for text in listed for part in files_in(table, text))
+        guides = _files(table, row, listed)
+        extras = tuple((role, file) for role, cells in extra_cells.items() for file in _files(table, row, cells[at]))
         if fine in guides:
             raise table.error(row, f"{fine.name} is both the truth and a guide. Remove it from the guides.")
+        for role, file in extras:
+            if file == fine:
+                raise table.error(row, f"{fine.name} is both the truth and one of the {role}. Remove it from those.")
         kind: Kind = "pair" if coarse else "scene" if guides else "archive"
-        source = Source(
-            name=cell["name"],
-            kind=kind,
-            place=cell["place"],
-            date=day.date().isoformat() if day else None,
-            split=SPLITS.get(cell["split"].lower()),
-            fine=fine,
-            coarse=coarse,
-            guides=guides,
-            units=cell["units"] or None,
-            metadata=path,
-        )
         try:
-            sun = None if azimuth is None or elevation is None else (azimuth, elevation)
-            sources.append(replace(source, native=native, sun=sun))
-        except SharpnetError as error:
-            raise table.error(row, str(error).removeprefix(f"{path}, {source.name}: ")) from error
+            source = Source(
+                name=cell["name"],
+                kind=kind,
+                place=cell["place"],
+                date=day.date().isoformat() if day else None,
+                split=SPLITS.get(cell["split"].lower()),
+                fine=fine,
+                coarse=coarse,
+                guides=guides,
+                native=native,
+                units=cell["units"] or None,
+                sun=None if azimuth is None or elevation is None else (azimuth, elevation),
+                metadata=path,
+                extras=extras,
+            )
+        except InvalidSourceError as error:
+            raise table.error(row, error.problem) from error
+        sources.append(source)
     return _one_spelling_per_place(_named(table, sources))
 
 
@@ -84,14 +93,14 @@ def _check_columns(table: Table) -> None:
 
 
 def path_of(table: Table, text: str) -> Path:
-    """A path as typed on any system."""
+    """Return the absolute path that a cell names. Windows separators are understood on any system."""
     folder = table.path.parent
     literal = folder / os.path.expanduser(text)
     return Path(os.path.abspath(literal if os.path.exists(literal) else folder / text.replace("\\", "/")))
 
 
 def files_in(table: Table, text: str) -> list[str]:
-    """The files in one cell."""
+    """Split a cell into the names of its files."""
     if os.path.exists(path_of(table, text)):
         return [text]
     separator = r"[|;\n]" if re.search(r"[|;\n]", text) else ","
@@ -105,8 +114,12 @@ def _file(table: Table, row: Row, text: str) -> Path:
     return path
 
 
+def _files(table: Table, row: Row, cells: list[str]) -> tuple[Path, ...]:
+    return tuple(_file(table, row, part) for text in cells for part in files_in(table, text))
+
+
 def _named(table: Table, sources: list[Source]) -> list[Source]:
-    """A row with no name takes its fine file's stem, or its folder's name where stems repeat."""
+    """Name each unnamed source after its fine file's stem, or after its folder where stems repeat."""
     files = [source.fine or Path() for source in sources]
     stems, folders = Counter(file.stem for file in files), Counter(file.parent.name for file in files)
     named: dict[str, Source] = {}

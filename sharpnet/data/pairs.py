@@ -2,8 +2,8 @@
 
 import math
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from affine import Affine
 from torch import Tensor
 
 from sharpnet.data.degradation import CLEAN, Degradation, check_factor, fine_size
+from sharpnet.data.extras import ExtraRaster, observe_extras, read_extra
 from sharpnet.data.reader import Reader, channel_names
 from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError
@@ -38,24 +39,43 @@ _LEAST_GUIDE_COVER = 0.6
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    """What a method is given, and what it should find. Temperatures are in kelvin, and gaps are NaN."""
+    """A coarse image with its other inputs, and the fine truth that a method should find.
+
+    `make_pair` and `pair_one_scale_up` make these. Rasters are (band, y, x), in kelvin if they are temperatures, with
+    NaN in their gaps.
+
+    Attributes:
+        source: Where it came from.
+        factor: Fine pixels across a coarse one.
+        coarse: The image to sharpen.
+        guides: A raster for each guide file, on the truth's grid.
+        truth: The fine image.
+        real: Whether the truth comes from another sensor.
+        psf: The Gaussian width to declare to methods, if the degradation had one.
+        quantity: What the images hold, such as ``"temperature"`` or ``"albedo"``.
+        extras: The rasters of each further role, such as ``"frames"``. They are keywords of `sharpnet.sharpen`.
+
+    Examples:
+        >>> from sharpnet.data import find_sources
+        >>> pair = make_pair(find_sources("simulated:1")[0], 4)
+        >>> pair.roles, tuple(pair.scene().coarse.shape)
+        (['guides'], (1, 1, 30, 40))
+    """
 
     source: Source
     factor: float
     coarse: Raster
     guides: list[Raster]
-    """On the truth's grid."""
     truth: Raster
     real: bool
-    """Whether the truth comes from another sensor."""
     psf: float | None
-    """The Gaussian width to declare to methods, if the degradation had one."""
     quantity: Quantity
+    extras: Mapping[Role, Sequence[ExtraRaster]] = field(default_factory=dict)
 
     @property
     def roles(self) -> list[Role]:
         """The roles of the inputs that come with the coarse image."""
-        return ["guides"] if self.guides else []
+        return ["guides", *self.extras] if self.guides else [*self.extras]
 
     def scene(self, device: str | torch.device = "cpu", sensor: SensorOptions | None = None) -> Scene:
         """Return what a method is given, on the truth's grid. ``sensor`` replaces the pair's own law and PSF."""
@@ -73,6 +93,7 @@ class Pair:
         for guide in self.guides:
             names = [unique_name(name or "guide", taken) for name in guide.names or [""] * len(guide.data)]
             observations.append(Observation.fine(tensor(guide), "guides", names))
+        observations += observe_extras(self.extras, self.truth.grid, footprint, torch.device(device))
         albedo, tags = self.quantity == "albedo", self.coarse.tags
         return Scene.of(
             observations, albedo=albedo, bounds=sensor.bounds, known_psf=psf is not None, streamed=True, tags=tags
@@ -83,9 +104,25 @@ def make_pair(source: Source, factor: float | None = None, degradation: Degradat
     """Aggregate a source to its native pixel size, and degrade it by ``factor``.
 
     A real pair keeps the coarse image that was observed, so ``factor`` and ``degradation`` do not apply to it.
+    Extra inputs, such as frames, are never degraded.
+
+    Args:
+        source: From `find_sources`.
+        factor: Fine pixels across a coarse one: any number over 1.
+        degradation: The simulated coarse sensor.
+        seed: With the source's name, it decides the noise and the direction of the shift.
+
+    Returns:
+        The pair, whose (band, Y, X) truth is cropped to the whole pixels of its (band, y, x) coarse image.
 
     Raises:
         SharpnetError: If the source is too small or too cloudy for the factor.
+
+    Examples:
+        >>> from sharpnet.data import find_sources
+        >>> pair = make_pair(find_sources("simulated:1")[0], 4, Degradation(noise=0.2))
+        >>> pair.coarse.data.shape, pair.truth.data.shape
+        ((1, 30, 40), (1, 120, 160))
     """
     with Reader(source) as reader:
         grid, coding = reader.grid, reader.coding
@@ -97,12 +134,18 @@ def make_pair(source: Source, factor: float | None = None, degradation: Degradat
         guides = [_raster(data, grid, names=names) for data, names in layers]
     if source.coarse is None:
         assert factor is not None
-        return _degraded(source, truth, guides, coding.quantity, factor, degradation, seed)
-    image = read_observed(source, grid, coding.quantity)
-    _check_clear(int(np.isfinite(image.values).all(0).sum()), f"{source.name} is too small or cloudy")
-    coarse = Raster(image.values, image.grid.transform, image.grid.crs, unit=coding.symbol, tags=source.tags)
-    ratio = round(Footprint.between(image.grid, grid).ratio, 3)
-    return Pair(source, ratio, coarse, guides, truth, True, None, coding.quantity)
+        pair = _degraded(source, truth, guides, coding.quantity, factor, degradation, seed)
+        image = Coarse(pair.coarse.data, pair.coarse.grid, source.name, pair.quantity, coding.symbol, time=source.time)
+    else:
+        image = read_observed(source, grid, coding.quantity)
+        _check_clear(int(np.isfinite(image.values).all(0).sum()), f"{source.name} is too small or cloudy")
+        coarse = Raster(image.values, image.grid.transform, image.grid.crs, unit=coding.symbol, tags=source.tags)
+        ratio = round(Footprint.between(image.grid, grid).ratio, 3)
+        pair = Pair(source, ratio, coarse, guides, truth, True, None, coding.quantity)
+    extras: dict[Role, list[ExtraRaster]] = {}
+    for role, path in source.extras:
+        extras.setdefault(role, []).append(read_extra(role, path, image, grid))
+    return replace(pair, extras=extras)
 
 
 def pair_one_scale_up(
@@ -114,10 +157,25 @@ def pair_one_scale_up(
     seed: int = 0,
     **reading_options: Any,
 ) -> Pair:
-    """A pair for those who have no fine truth: their coarse image is the truth, and is degraded again.
+    """Make a pair with no fine truth: the coarse image becomes the truth, and is degraded again.
 
-    The guides may be on any grids and of any size. They are streamed, and averaged over each coarse pixel.
-    ``reading_options`` are those of `sharpnet.sharpen`, such as ``units``, ``mask``, ``area`` and ``native``.
+    Args:
+        coarse: The image, as a file or a raster.
+        guides: Finer images, on any grids and of any size. They are streamed, and averaged over each coarse pixel.
+        factor: How many of the image's pixels lie across a degraded one.
+        degradation: The simulated coarser sensor.
+        seed: It decides the noise and the direction of the shift.
+        reading_options: Those of `sharpnet.sharpen`, such as ``units``, ``mask``, ``area`` and ``native``.
+
+    Returns:
+        The pair, whose truth and guides are on the grid of ``coarse``.
+
+    Examples:
+        >>> from sharpnet.data import find_sources
+        >>> given = make_pair(find_sources("simulated:1")[0], 4)
+        >>> pair = pair_one_scale_up(given.coarse, given.guides, 2)
+        >>> pair.coarse.data.shape, pair.truth.data.shape
+        ((1, 15, 20), (1, 30, 40))
     """
     factor = check_factor(factor, "The image")
     listed = one_or_many(guides)
@@ -144,7 +202,7 @@ def pair_one_scale_up(
 
 
 def read_observed(source: Source, grid: Grid, quantity: Quantity) -> Coarse:
-    """The part of a real pair's coarse image that lies over ``grid``."""
+    """Read the part of a real pair's coarse image that lies over ``grid``."""
     assert source.coarse is not None
     image = read_values(source.coarse, window=read_header(source.coarse).grid.overlap(grid).pad(2))
     if image.quantity != quantity:
@@ -163,6 +221,7 @@ def _degraded(
     degradation: Degradation,
     seed: int,
 ) -> Pair:
+    """Degrade a truth that holds whole coarse pixels. Every simulated pair is made here."""
     rng = np.random.default_rng([seed % 2**64, zlib.crc32(source.name.encode(errors="replace"))])
     values = degradation.apply(torch.from_numpy(truth.data)[None], _cells(truth.grid, factor), factor, quantity, rng)[0]
     _check_clear(int(values.isfinite().all(0).sum()), f"{source.name} is too cloudy for factor {factor:g}")
@@ -175,7 +234,7 @@ def _cells(grid: Grid, factor: float) -> tuple[int, int]:
 
 
 def _whole_cells(grid: Grid, factor: float, name: str) -> Window:
-    """The part of a fine grid under the coarse pixels that fit into it."""
+    """Return the part of a fine grid under the coarse pixels that fit into it."""
     rows, cols = _cells(grid, factor)
     if rows * cols < LEAST_COARSE_PIXELS:
         raise SharpnetError(
@@ -193,7 +252,7 @@ def _check_clear(count: int, problem: str) -> None:
 
 
 def _trimmed(values: Tensor, window: Window) -> Window:
-    """The window without its empty outer rows and columns."""
+    """Return the window without its empty outer rows and columns."""
     rows, cols = values.isfinite().any(0).numpy().nonzero()
     return (
         window.clip(Window(int(rows.min()), int(cols.min()), int(rows.max()) + 1, int(cols.max()) + 1))

@@ -30,7 +30,7 @@ _TILE = 1024  # Stored pixels along the side of one read.
 
 
 class Reader:
-    """An open source. ``grid`` is the truth's, and windows may reach outside it.
+    """An open source, read by window of ``grid``, which is the truth's grid. Windows may reach outside it.
 
     A truth pixel is the mean of a whole number of stored ones, all of them valid: the number nearest to the native
     size, so that Landsat 8's 100 m gives 90 m.
@@ -71,13 +71,13 @@ class Reader:
         return [channel_names(guides.names) for guides in self._guides]
 
     def truth(self, window: Window) -> Tensor:
-        """(band, y, x), with NaN for missing pixels."""
+        """Return the truth as (band, y, x), with NaN for missing pixels."""
         return self._native(
             partial(self.coding.read, self._fine), len(self.coding.bands), window, law_of(self.coding.quantity)
         )
 
     def guides(self, window: Window) -> list[Tensor]:
-        """(channel, y, x) for each guide file, with NaN for missing pixels."""
+        """Return a (channel, y, x) image for each guide file, with NaN for missing pixels."""
         return [self._guide(guides, window) for guides in self._guides]
 
     def _guide(self, guides: Guides, window: Window) -> Tensor:
@@ -110,7 +110,7 @@ class Reader:
 
 
 def channel_names(names: Sequence[str]) -> tuple[str, ...]:
-    """Once averaged, a channel such as ``landcover=3`` holds shares, and its name must no longer promise classes."""
+    """Rename class channels such as ``landcover=3``, which hold shares once they are averaged."""
     return tuple(
         re.sub(r"(.*)=", lambda match: f"shareof{re.sub('[^a-z0-9]', '', match[1].lower())}_", n) for n in names
     )

@@ -22,11 +22,12 @@ _SUN = (180.0, 59.0)  # Where the simulation's shading puts it.
 
 
 def is_simulated(root: object) -> bool:
+    """Tell whether a root names built-in scenes."""
     return isinstance(root, str) and root.partition(":")[0] == "simulated"
 
 
 def simulated_sources(root: str) -> list[Source]:
-    """The scenes of ``simulated`` or ``simulated:N``, each in its own place and on its own date, or the mountain."""
+    """Return the mountain, or the scenes of ``simulated`` or ``simulated:N``, each with its own place and date."""
     if root == MOUNTAIN:
         name = "simulated-mountain"
         source = Source(name, "scene", name, TIME.date().isoformat(), sun=SUN, grid=mountain_grid())
@@ -44,7 +45,7 @@ def simulated_sources(root: str) -> list[Source]:
 
 @lru_cache(maxsize=8)
 def simulated_rasters(number: int) -> tuple[Raster, ...]:
-    """The temperature, then the guides."""
+    """Return a built-in scene's temperature, followed by its guides."""
     if number == _MOUNTAIN_NUMBER:
         made = mountain()
         return made.temperature, made.guides, made.elevation

@@ -6,6 +6,7 @@ from typing import Literal
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
+from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import Acquisition
 
 Kind = Literal["scene", "pair", "archive"]
@@ -13,26 +14,46 @@ Kind = Literal["scene", "pair", "archive"]
 SPLITS = {"train": "train", "training": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
 
 
+class InvalidSourceError(SharpnetError):
+    """A source was described with an impossible value."""
+
+    def __init__(self, where: str, problem: str) -> None:
+        super().__init__(where, problem)
+        self.where, self.problem = where, problem
+
+    def __str__(self) -> str:
+        return f"{self.where}: {self.problem}"
+
+
 @dataclass(frozen=True)
 class Source:
-    """Where a fine image and its companions are, and what is known about them. It holds no pixels."""
+    """Where a fine image and its companions are, and what is known about them. It holds no pixels.
+
+    `find_sources` makes these. ``kind`` is ``"scene"`` for an image with guides, ``"pair"`` for images from two
+    sensors, and ``"archive"`` for an image alone.
+
+    Examples:
+        >>> source = Source("lyon", "scene", date="2020-07-31", fine=Path("lst.tif"), guides=(Path("ndvi.tif"),))
+        >>> [path.name for path in source.files], source.tags
+        (['lst.tif', 'ndvi.tif'], {'DATE_ACQUIRED': '2020-07-31'})
+    """
 
     name: str
     kind: Kind
     place: str = ""
-    """Sources that overlap on the ground share it."""
+    """A name for the ground that it shows. Sources that overlap share one."""
     date: str | None = None
     """YYYY-MM-DD."""
     split: str | None = None
     fine: Path | None = None
     """The image that becomes the truth."""
     coarse: Path | None = None
-    """What the other sensor of a real pair observed."""
+    """The coarse image of a real pair."""
     guides: tuple[Path, ...] = ()
     native: float | None = None
     """The size in metres of the pixels that the fine sensor measured, where the file's are smaller."""
     units: str | None = None
-    """In place of what the fine file declares."""
+    """The fine file's unit, in place of the one that it declares."""
     sun: tuple[float, float] | None = None
     """Azimuth and elevation in degrees."""
     metadata: Path | None = None
@@ -42,9 +63,11 @@ class Source:
     stations: str | None = None
     """The name of a built-in scene's weather stations."""
     grid: Grid | None = field(default=None, compare=False, repr=False)
-    """The fine file's."""
+    """The fine file's grid."""
     time: Acquisition | None = None
     """``date`` with its hour, where that is known. It follows ``date``: a time of any other day is replaced."""
+    extras: tuple[tuple[Role, Path], ...] = ()
+    """The role and the file of each further input, such as ``("frames", path)``. `EXTRA_ROLES` lists the roles."""
 
     def __post_init__(self) -> None:
         where = f"{self.metadata}, {self.name}" if self.metadata else self.name
@@ -52,19 +75,26 @@ class Source:
             try:
                 object.__setattr__(self, "time", Acquisition.parse(str(self.date)) if self.date else None)
             except ValueError as error:
-                raise SharpnetError(f"{where}: the date is '{self.date}'. Write it like 2020-07-31.") from error
+                raise InvalidSourceError(where, f"the date is '{self.date}'. Write it like 2020-07-31.") from error
         if self.native is not None and not 0 < self.native < 1e6:
-            raise SharpnetError(f"{where}: native_m is {self.native:g}. Give the sensor's pixel size in metres.")
+            raise InvalidSourceError(where, f"native_m is {self.native:g}. Give the sensor's pixel size in metres.")
         if self.sun is not None and not (-180 <= self.sun[0] <= 360 and -90 <= self.sun[1] <= 90):
-            raise SharpnetError(
-                f"{where}: the sun cannot be at azimuth {self.sun[0]:g} and elevation {self.sun[1]:g}. "
-                "Give degrees clockwise from north, and degrees above the horizon."
+            raise InvalidSourceError(
+                where,
+                f"the sun cannot be at azimuth {self.sun[0]:g} and elevation {self.sun[1]:g}. "
+                "Give degrees clockwise from north, and degrees above the horizon.",
             )
 
     @property
     def files(self) -> tuple[Path, ...]:
         """Every file that decides its pairs."""
-        return tuple(path for path in (self.fine, self.coarse, *self.guides, self.metadata) if path is not None)
+        paths = self.fine, self.coarse, *self.guides, *(path for _, path in self.extras), self.metadata
+        return tuple(path for path in paths if path is not None)
+
+    @property
+    def has_guides(self) -> bool:
+        """Whether it has guide files, or is a built-in scene."""
+        return bool(self.guides) or self.simulation is not None
 
     @property
     def tags(self) -> dict[str, str]:

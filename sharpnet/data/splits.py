@@ -16,7 +16,7 @@ _WAYS = ("auto", "place", "date")
 def split_sources(
     sources: Sequence[Source], by: str = "auto", *, val_share: float = 0.2, gap_days: int = 0, seed: int = 0
 ) -> dict[str, list[Source]]:
-    """The sources of ``train``, ``val`` and ``test``. Splits that the sources state are kept, and checked.
+    """Divide sources into ``train``, ``val`` and ``test``. Splits that the sources state are kept, and checked.
 
     Args:
         sources: From `find_sources`.
@@ -27,8 +27,16 @@ def split_sources(
             images that near to a week held out here are dropped.
         seed: Picks the places or weeks.
 
+    Returns:
+        A list of sources for each of the three names.
+
     Raises:
         SharpnetError: If the split leaks, or there are too few places or weeks to make one.
+
+    Examples:
+        >>> from sharpnet.data import find_sources
+        >>> {name: len(part) for name, part in split_sources(find_sources("simulated:5")).items()}
+        {'train': 4, 'val': 1, 'test': 0}
     """
     by = _way(sources, by)
     if not 0 <= val_share < 1 or gap_days < 0:
@@ -45,7 +53,24 @@ def split_sources(
 
 
 def check_split(splits: Mapping[str, Sequence[Source]], by: str = "auto", *, gap_days: int = 0) -> None:
-    """Refuse splits that share ground, or under ``by="date"`` ground and date. Extents count, as well as names."""
+    """Refuse splits that share ground, or under ``by="date"`` ground and date. Extents count, as well as names.
+
+    Args:
+        splits: The sources of each split, under any names.
+        by: ``"place"``, ``"date"`` or ``"auto"``, as in `split_sources`.
+        gap_days: Under ``"date"``, images of one place this many days apart still count as the same.
+
+    Raises:
+        SharpnetError: If two splits share ground. It names the two sources.
+
+    Examples:
+        >>> from sharpnet.data import find_sources
+        >>> first, second = find_sources("simulated:2")
+        >>> check_split({"train": [first], "val": [second]})
+        >>> check_split({"train": [first], "val": [first]})  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        sharpnet.errors.SharpnetError: The split leaks: simulated-1 (train) and simulated-1 (val) show the same ...
+    """
     by = _way([source for part in splits.values() for source in part], by)
     for (one, ones), (other, others) in itertools.combinations(splits.items(), 2):
         for first, second in _neighbours(ones, others):
@@ -67,7 +92,7 @@ def _way(sources: Sequence[Source], by: str) -> str:
 
 
 def _neighbours(ones: Sequence[Source], others: Sequence[Source]) -> Iterator[tuple[Source, Source]]:
-    """Each source of ``ones`` with each of ``others`` that has its place or overlaps it."""
+    """Pair each source of ``ones`` with each of ``others`` that has its place or overlaps it."""
     both, count = [*ones, *others], len(ones)
     for first, second in overlapping([source.grid for source in both], [source.place for source in both]):
         for left, right in [(first, second)] if first is second else [(first, second), (second, first)]:

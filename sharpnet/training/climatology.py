@@ -28,7 +28,7 @@ _SAME_SIZE = 1.25
 
 
 class ClimatologyTrainer:
-    """Memory and the database grow with the ground that is covered, not with the number of dates."""
+    """Builds or extends a database of mean fine detail. It grows with the ground covered, not with the dates."""
 
     def __call__(self, job: Job) -> dict[str, Any]:
         checkpoint = job.work / "means.safetensors"
@@ -79,7 +79,7 @@ def _layer(source: Source, grid: Grid) -> int:
 
 
 def _at_night(source: Source, grid: Grid) -> bool:
-    """By the name, the sun's elevation, or the local solar time. Without any of them it is day."""
+    """Tell night from day by the name, the sun's elevation or the local solar time. Without any, it is day."""
     if named := {"day", "night"}.intersection(words(source.name)):
         return "night" in named
     if source.sun is not None:
@@ -93,7 +93,7 @@ def _at_night(source: Source, grid: Grid) -> bool:
 
 
 def _region(grid: Grid, regions: list[Region]) -> Region:
-    """The region that shares an image's ground and about its pixel size, or else a new one on its own lattice."""
+    """Return the region that shares an image's ground and about its pixel size, or else a new one."""
     for region in regions:
         known = region.grid(region.extent)
         if not (shared := known.overlap(grid)).empty:

@@ -1,4 +1,4 @@
-"""The trainer of the learned method. See docs/learned.md."""
+"""The trainer of the learned method's networks."""
 
 import json
 import os
@@ -13,10 +13,10 @@ from sharpnet.errors import SharpnetError
 from sharpnet.methods.learned.networks.weights import Networks, Sizes, shipped_weights
 from sharpnet.training.job import Job
 from sharpnet.training.launch import Launch, quiet_lightning
-from sharpnet.training.learned.crops import Plots
-from sharpnet.training.learned.episodes import Episodes, has_guides
-from sharpnet.training.learned.schedule import Plan
-from sharpnet.utils.atomic import PathLike
+from sharpnet.training.learned.examples import ExampleGenerator
+from sharpnet.training.learned.schedule import Schedule
+from sharpnet.utils.input_roles import Role
+from sharpnet.utils.paths import PathLike
 from sharpnet.utils.tested_ratios import TESTED_RATIOS
 
 _SCRATCH, _SHIPPED = "scratch", "shipped"
@@ -65,7 +65,9 @@ class NetworkTrainer:
         precision: Literal["32", "bf16-mixed", 32] = 32,
         logger: Literal["csv", "tensorboard"] = "csv",
     ) -> None:
-        self.plan = Plan(epochs, steps, batch, unguided, rate, patience, checks, precision == "bf16-mixed", average)
+        self.schedule = Schedule(
+            epochs, steps, batch, unguided, rate, patience, checks, precision == "bf16-mixed", average
+        )
         self.launch = Launch(devices, nodes, logger)
         if len(factors) not in (1, 2) or not all(2 <= factor <= 32 for factor in factors):
             raise SharpnetError(f"trainer.factors is {list(factors)}. Give the least and the greatest, from 2 to 32.")
@@ -84,25 +86,26 @@ class NetworkTrainer:
         start = job.base or job.method.get("checkpoint") or self.start
         method = catalog.build(job.method, {"checkpoint": self._networks(start).requires_grad_(), "passes": 1})
         sources, held_out = self._split(job)
-        lessons, checks = self._episodes(job, sources, held_out)
+        examples, checks = self._generators(job, sources, held_out, method.takes)
 
-        from sharpnet.training.learned.module import Learner
+        from sharpnet.training.learned.module import NetworkModule
 
         logs, record, last = job.out.with_name(f"{job.out.stem}.logs"), job.work / "scores.json", job.work / "last.ckpt"
-        learner = Learner(method, lessons, checks, self.plan, job.seed, logs, record)
+        module = NetworkModule(method, examples, checks, self.schedule, job.seed, logs, record)
         with quiet_lightning():
-            trainer = self.launch.trainer(job, self.plan.epochs, logs, last.exists())
+            trainer = self.launch.trainer(job, self.schedule.epochs, logs, last.exists())
             if trainer.is_global_zero:
                 checked = len(held_out) or "the same"
                 job.say(f"Training on {len(sources)} image(s), and checking on {checked}. Logs: {logs}")
                 if last.exists():
                     job.say("Resuming from the last finished epoch.")
-            trainer.fit(learner, ckpt_path=last if last.exists() else None, weights_only=True)
+            trainer.fit(module, ckpt_path=last if last.exists() else None, weights_only=True)
         if trainer.is_global_zero:
-            scores, plots = json.loads(record.read_text()), lessons.plots
-            kept = self.plan.kept(scores)
+            scores = json.loads(record.read_text())
+            kept = self.schedule.kept(scores)
             facts = {"factors": self.factors, "epoch": kept, "scores": scores, "start": os.path.basename(start)}
-            method.networks.save(job.out, replace(job, sources=sources).header(plots.pixel_size, plots.law, **facts))
+            header = replace(job, sources=sources).header(examples.pixel_size, examples.law, **facts)
+            method.networks.save(job.out, header)
             job.say(f"RMSE over bicubic's went from {scores[0]:.3f} to {scores[kept]:.3f}, at epoch {kept}.")
             if not kept:
                 job.say("No epoch beat the start, so those weights are kept. Try a lower trainer.rate or more images.")
@@ -116,38 +119,37 @@ class NetworkTrainer:
         return Networks.load(shipped_weights() if start == _SHIPPED else start)
 
     def _split(self, job: Job) -> tuple[list[Source], list[Source]]:
-        """Early stopping needs images that are not learned from. Unless some are marked, a few are held out."""
-        if job.held_out or self.plan.patience is None:
+        """Return the sources to train on and to check on. Early stopping holds out a few if none is marked val."""
+        if job.held_out or self.schedule.patience is None:
             return job.sources, job.held_out
-        guided = [source for source in job.sources if has_guides(source)]
+        guided = [source for source in job.sources if source.has_guides]
         # Where any image has guides, both sides need some. An archive's images then stay on the training side.
         for pool in (job.sources, guided):
             with suppress(SharpnetError):  # One place cannot be split.
                 parts = split_sources(pool, seed=job.seed)
-                if not guided or all(any(map(has_guides, parts[name])) for name in ("train", "val")):
+                if not guided or all(any(each.has_guides for each in parts[name]) for name in ("train", "val")):
                     return parts["train"] + [source for source in job.sources if source not in pool], parts["val"]
         return job.sources, []
 
-    def _episodes(self, job: Job, sources: list[Source], held_out: list[Source]) -> tuple[Episodes, Episodes]:
-        """Those to learn from, and those to check on."""
+    def _generators(
+        self, job: Job, sources: list[Source], held_out: list[Source], roles: Sequence[Role]
+    ) -> tuple[ExampleGenerator, ExampleGenerator]:
+        """Return the generators of the examples to train on and to check on."""
         if self.truth == "coarse":
             sources, held_out = ([_one_scale_up(source) for source in part] for part in (sources, held_out))
-        plots = Plots(sources)
-        lessons = Episodes(plots, self.factors, job.degradation, self.variety, self.invented)
-        checks = Episodes(Plots(held_out) if held_out else plots, self.factors, job.degradation, False)
-        if checks.has_guides and not lessons.has_guides:
+        examples = ExampleGenerator(sources, self.factors, job.degradation, self.variety, self.invented, roles)
+        checks = ExampleGenerator(held_out or sources, self.factors, job.degradation, variety=False, roles=roles)
+        if checks.has_guides and not examples.has_guides:
             raise SharpnetError("The val images have guides, but the training images have none. Give both one kind.")
-        if lessons.has_guides and not checks.has_guides:
+        if examples.has_guides and not checks.has_guides:
             raise SharpnetError("The training images have guides, but the val images have none. Give both one kind.")
-        lessons.check(unguided=self.plan.unguided > 0)  # Here, not an hour later or in a child process.
+        examples.check(unguided=self.schedule.unguided > 0)  # Here, not an hour later or in a child process.
         checks.check(unguided=False)
-        return lessons, checks
+        return examples, checks
 
 
 def _one_scale_up(source: Source) -> Source:
-    """A real pair's coarse image as a scene's truth. Its guides are averaged onto it when they are read."""
-    return (
-        source
-        if source.coarse is None
-        else replace(source, kind="scene", fine=source.coarse, coarse=None, native=None, units=None, grid=None)
-    )
+    """Make a real pair's coarse image the truth of a scene. Extra inputs could give it away, so they go."""
+    if source.coarse is None:
+        return source
+    return replace(source, kind="scene", fine=source.coarse, coarse=None, native=None, units=None, grid=None, extras=())

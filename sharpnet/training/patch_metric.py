@@ -1,10 +1,6 @@
 """Tuning the metric of example-srr with Lightning, through soft matching."""
 
-import logging
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +14,16 @@ from torch.utils.data import DataLoader
 from sharpnet.errors import SharpnetError
 from sharpnet.methods.archive.patch_library import Cuts, Library, Matcher, Metric, Search
 from sharpnet.training.job import Job
+from sharpnet.training.launch import quiet_lightning
 from sharpnet.utils.atomic import atomic_path
 
-_STRANGER = 4  # Once in so many steps the cuts are turned upside down, and stand for places that the archive never saw.
+_FLIP_EVERY = 4  # In steps. Cuts that are upside down stand for places that the archive never saw.
 _SCALAR_RATE = 10  # The few weights must move further than the embedding's many entries.
 
 
-class Schedule(NamedTuple):
+class TuningSchedule(NamedTuple):
+    """How long and how fast to tune. `PatchTrainer` describes the fields."""
+
     epochs: int
     steps: int
     batch_size: int
@@ -35,7 +34,7 @@ class _Tuning(LightningModule):
     """Each step enlarges a few cuts with the examples of all the others. The seed and the step decide which."""
 
     def __init__(
-        self, metric: Metric, library: Library, cuts: Cuts, search: Search, schedule: Schedule, job: Job
+        self, metric: Metric, library: Library, cuts: Cuts, search: Search, schedule: TuningSchedule, job: Job
     ) -> None:
         super().__init__()
         self.metric, self.library, self.cuts, self.schedule, self.job = metric, library, cuts, schedule, job
@@ -47,7 +46,7 @@ class _Tuning(LightningModule):
         rng = np.random.default_rng([self.job.seed, self.global_step])
         asked = torch.from_numpy(rng.choice(count, min(self.schedule.batch_size, count // 2), replace=False))
         coarse, fine = (images[asked].to(self.device) for images in self.cuts)
-        if self.global_step % _STRANGER == 0:
+        if self.global_step % _FLIP_EVERY == 0:
             coarse, fine = coarse.flip(2, 3), fine.flip(2, 3)
         others = (~torch.isin(library.owners, asked.to(self.device))).nonzero()[:, 0]
         image, active = library.fill(coarse), F.pad(coarse.isfinite().float(), [library.radius] * 4)
@@ -85,12 +84,12 @@ class _Tuning(LightningModule):
         return torch.optim.Adam(groups)
 
 
-def tune(metric: Metric, library: Library, cuts: Cuts, search: Search, schedule: Schedule, job: Job) -> None:
+def tune(metric: Metric, library: Library, cuts: Cuts, search: Search, schedule: TuningSchedule, job: Job) -> None:
     """Tune ``metric`` in place, going on from the last epoch that was finished in ``job.work``."""
     checkpoint, device = job.work / "tuning.ckpt", job.device
     if checkpoint.exists():
         job.say("Resuming: the tuning goes on from its last finished epoch.")
-    with _quiet(), torch.enable_grad():
+    with quiet_lightning(), torch.enable_grad():
         trainer = Trainer(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index or 0],
@@ -106,19 +105,3 @@ def tune(metric: Metric, library: Library, cuts: Cuts, search: Search, schedule:
         steps: Any = range(schedule.steps)
         trainer.fit(module, DataLoader(steps), ckpt_path=checkpoint if checkpoint.exists() else None)
     metric.requires_grad_(False)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Without Lightning's advice on hardware and workers."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)

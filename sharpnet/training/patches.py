@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sharpnet.config import catalog
 from sharpnet.data import PatchDataset
+from sharpnet.data.patches.datasets import NoPatchesError
 from sharpnet.errors import SharpnetError
 from sharpnet.io import database
 from sharpnet.methods.archive.patch_library import FACTORS, Cuts, Library, Metric
@@ -88,16 +89,19 @@ class PatchTrainer:
         if self.epochs and len(cuts.fine) < 2:
             job.say("Tuning was left out, since it needs two cuts.")
         elif self.epochs:
-            from sharpnet.training.patch_metric import Schedule, tune  # Importing lightning takes seconds.
+            from sharpnet.training.patch_metric import TuningSchedule, tune  # Importing lightning takes seconds.
 
-            schedule = Schedule(self.epochs, self.steps, self.batch_size, self.learning_rate)
+            schedule = TuningSchedule(self.epochs, self.steps, self.batch_size, self.learning_rate)
             tune(metric, library, cuts, method.search, schedule, job)
         tuned = {f"metric.{name}": value.cpu().numpy() for name, value in metric.state_dict().items()}
         database.save(job.out, header, arrays | tuned)
         return {"database": str(job.out)}
 
     def _sample(self, job: Job) -> tuple[database.Header, Arrays]:
-        """Every clear cut draws a lot, and the lowest stay. So an extended database samples all its dates fairly."""
+        """Return the header and the arrays of a database of randomly chosen clear cuts.
+
+        Each cut gets a random key, stored as ``lots``, and the lowest stay. So extending samples all dates fairly.
+        """
         side, most = self.cut * round(job.factor), math.ceil(self.size / self.cut**2)
         base, arrays = (None, {}) if job.base is None else database.load(job.base)
         if base is not None and (found := arrays["coarse"].shape[-1]) != self.cut:
@@ -108,13 +112,12 @@ class PatchTrainer:
         options: dict[str, Any] = {"max_cloud": self.max_cloud, "degradation": job.degradation, "seed": job.seed}
         try:
             dataset = PatchDataset(job.sources, job.factor, side, guides=(), **options)
-        except SharpnetError as error:  # The dataset's size is not the trainer's.
-            remedy = "Lower trainer.cut, or raise trainer.max_cloud"
-            raise SharpnetError(str(error).replace("Lower size, or raise max_cloud", remedy)) from error
+        except NoPatchesError as error:
+            raise SharpnetError(f"{error.problem} Lower trainer.cut, or raise trainer.max_cloud.") from error
         earlier = 0 if base is None else base.extra["cuts"]
-        lots = np.random.default_rng([job.seed, earlier]).random(len(dataset))
-        chosen = np.sort(np.argsort(lots)[:most])
-        new: Arrays = {"lots": lots[chosen]}
+        keys = np.random.default_rng([job.seed, earlier]).random(len(dataset))
+        chosen = np.sort(np.argsort(keys)[:most])
+        new: Arrays = {"lots": keys[chosen]}
         new["coarse"] = np.empty((len(chosen), 1, self.cut, self.cut), np.float32)
         new["fine"], sizes = np.empty((len(chosen), 1, side, side), np.float32), []
         try:

@@ -170,7 +170,7 @@ def test_epochs_differ_and_survive_workers_and_resuming(tmp_path):
 
 
 def test_memory_stays_flat_as_an_archive_grows_tenfold(tmp_path, save, like, land, monkeypatch):
-    monkeypatch.setattr("sharpnet.data.patches.index._MOST_OPEN", 3)
+    monkeypatch.setattr("sharpnet.data.patches.sampler._MOST_OPEN", 3)
     image = like(np.tile(land.temperature.data, (1, 2, 2)), unit="K")
     for number in range(30):
         save(tmp_path / f"{number}.tif", image)

@@ -23,7 +23,7 @@ from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.methods.learned.networks.layers import Convolution
 from sharpnet.methods.learned.networks.weights import shipped_weights
-from sharpnet.training.learned.module import Learner
+from sharpnet.training.learned.module import NetworkModule
 
 SMALL = QUICK_NETWORKS | {"factors": [4], "patience": None}
 SCRATCH = SMALL | {"start": "scratch", "epochs": 3, "steps": 2, "unguided": 0.5}
@@ -106,7 +106,7 @@ def test_an_archive_alone_trains_the_network_for_no_guides(tmp_path):
 
 @pytest.mark.parametrize("stop", [1, 5])
 def test_a_resumed_run_equals_an_unbroken_one(scene, whole, tmp_path, monkeypatch, stop):
-    out, step, taken = tmp_path / "out.safetensors", Learner.training_step, []
+    out, step, taken = tmp_path / "out.safetensors", NetworkModule.training_step, []
 
     def stopping(self, number):
         taken.append(2 * self.current_epoch + number)
@@ -114,7 +114,7 @@ def test_a_resumed_run_equals_an_unbroken_one(scene, whole, tmp_path, monkeypatc
             raise RuntimeError("stopped")
         return step(self, number)
 
-    monkeypatch.setattr(Learner, "training_step", stopping)
+    monkeypatch.setattr(NetworkModule, "training_step", stopping)
     with pytest.raises(RuntimeError, match="stopped"):
         train(scene, out, **SCRATCH)
     assert not out.exists()
@@ -155,7 +155,7 @@ def test_tensorboard_logs(scene, tmp_path):
 
 
 def test_early_stopping_keeps_the_best_epoch(scene, tmp_path, monkeypatch):
-    finish, weights = Learner.on_validation_epoch_end, []
+    finish, weights = NetworkModule.on_validation_epoch_end, []
 
     def scripted(self):
         self.log_ratio.reset()
@@ -163,7 +163,7 @@ def test_early_stopping_keeps_the_best_epoch(scene, tmp_path, monkeypatch):
         weights.append(self.method.networks.corrector.leave.weight.detach().numpy().copy())
         finish(self)
 
-    monkeypatch.setattr(Learner, "on_validation_epoch_end", scripted)
+    monkeypatch.setattr(NetworkModule, "on_validation_epoch_end", scripted)
     trained = train(scene, tmp_path / "out", epochs=9, patience=2, unguided=0)
     header, arrays = database.load(trained.path)
     assert (len(header.extra["scores"]), header.extra["epoch"]) == (6, 3)

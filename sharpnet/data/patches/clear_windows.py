@@ -1,29 +1,38 @@
-"""Where a source has patches that are clear enough."""
+"""Finding the square windows of an image that are clear enough."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sharpnet.grid import Window
 
-_STOPS = 8  # Lattice nodes along a patch's side.
 
-
-@dataclass(frozen=True)
-class Census:
-    """The square windows with corners on a lattice that are clear enough, at one bit per node."""
+class Lattice(NamedTuple):
+    """The square windows to look for in an image."""
 
     side: int
     stride: int
+    """The pixels between the corners of neighbouring windows."""
+    max_cloud: float = 0.0
+    disjoint: bool = False
+    """Whether no two windows may share a pixel."""
+
+
+@dataclass(frozen=True)
+class ClearWindows:
+    """The windows of a lattice that are clear enough, stored at one bit each."""
+
+    lattice: Lattice
     columns: int
     count: int
     bits: bytes = field(repr=False)
 
     @classmethod
-    def take(cls, clear: NDArray[np.bool_], side: int, max_cloud: float, *, disjoint: bool, step: int = 1) -> "Census":
-        """Corners lie on multiples of ``step``. With ``disjoint`` no two windows share a pixel."""
-        stride = max(side // _STOPS // step, 1) * step
+    def find(cls, clear: NDArray[np.bool_], lattice: Lattice) -> "ClearWindows":
+        """Find them in a (y, x) mask that is True on clear pixels."""
+        side, stride, max_cloud, disjoint = lattice
         lefts = np.arange(0, clear.shape[1] - side + 1, stride)
         tops = range(0, clear.shape[0] - side + 1, stride)
         shares = np.zeros((len(tops), len(lefts)))
@@ -33,16 +42,22 @@ class Census:
         good = (shares >= 1 - max_cloud - 1e-9) & (shares > 0)
         if disjoint:
             good = _disjoint(good, shares, -(-side // stride))
-        return cls(side, stride, len(lefts), int(good.sum()), np.packbits(good).tobytes())
+        return cls(lattice, len(lefts), int(good.sum()), np.packbits(good).tobytes())
 
     def window(self, number: int) -> Window:
-        node = int(np.flatnonzero(np.unpackbits(np.frombuffer(self.bits, np.uint8)))[number])
-        top, left = (index * self.stride for index in divmod(node, self.columns))
-        return Window(top, left, top + self.side, left + self.side)
+        """Return a clear window, counting in reading order."""
+        node = int(np.flatnonzero(np.unpackbits(np.frombuffer(self.bits, np.uint8)).view(bool))[number])
+        top, left = (index * self.lattice.stride for index in divmod(node, self.columns))
+        return Window(top, left, top + self.lattice.side, left + self.lattice.side)
+
+    def jitter(self, window: Window, rng: np.random.Generator) -> Window:
+        """Move a window off the lattice, by a random part of the stride. It may then be cloudier, or reach outside."""
+        down, right = rng.integers(self.lattice.stride, size=2).tolist()
+        return Window(window.top + down, window.left + right, window.bottom + down, window.right + right)
 
 
 def _disjoint(good: NDArray[np.bool_], shares: NDArray[np.float64], reach: int) -> NDArray[np.bool_]:
-    """Nodes at least ``reach`` apart, taking the clearest first, and among equals the first in reading order."""
+    """Choose nodes at least ``reach`` apart: the clearest first, and among equals the first in reading order."""
     free, chosen = good.copy(), np.zeros_like(good)
     for row, col in np.argwhere(good)[np.argsort(-shares[good], kind="stable")].tolist():
         if free[row, col]:

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from affine import Affine
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError
@@ -27,17 +28,28 @@ class Orientation(NamedTuple):
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Orientation":
+        """Return one of the eight at random."""
         return cls(int(rng.integers(4)), bool(rng.integers(2)))
 
     def image(self, image: Tensor) -> Tensor:
+        """Turn a (..., y, x) image."""
         return (image.flip(-1) if self.mirrored else image).rot90(self.turns, (-2, -1)).contiguous()
 
+    def grid(self, grid: Grid) -> Grid:
+        """Return the grid on which each pixel of the turned image still lies on its own ground."""
+        (height, width), transform = grid.shape, grid.transform
+        if self.mirrored:
+            transform *= Affine(-1, 0, width, 0, 1, 0)
+        for _ in range(self.turns):
+            height, width, transform = width, height, transform * Affine(0, -1, width, 1, 0, 0)
+        return Grid(height, width, transform, grid.crs)
+
     def azimuth(self, degrees: Component) -> Component:
-        """A direction clockwise from the image's top."""
+        """Turn a direction that is given in degrees clockwise from the image's top."""
         return ((-degrees if self.mirrored else degrees) - 90 * self.turns) % 360
 
     def guides(self, guides: Tensor, names: Sequence[str]) -> Tensor:
-        """(channel, y, x) guides, with the channels that hold directions turned as the image is."""
+        """Turn (channel, y, x) guides, and the values of those channels that hold directions."""
         channels = dict(zip(names, self.image(guides), strict=True))
         if ASPECT in channels:
             channels[ASPECT] = torch.where(channels[ASPECT] < 0, channels[ASPECT], self.azimuth(channels[ASPECT]))
@@ -51,6 +63,7 @@ class Orientation(NamedTuple):
 
 
 def check_turnable(names: Sequence[str]) -> None:
+    """Refuse guides that hold only one of a direction's two components."""
     for vector in _VECTORS:
         for present, absent in vector, vector[::-1]:
             if present in names and absent not in names:
@@ -61,6 +74,6 @@ def check_turnable(names: Sequence[str]) -> None:
 
 
 def image_azimuth(azimuth: float, grid: Grid) -> float:
-    """A direction clockwise from north, as degrees clockwise from the top of a grid that may be turned or sheared."""
+    """Convert degrees clockwise from north to degrees clockwise from the top of a grid, which may be sheared."""
     down, right = np.linalg.solve(grid.steps(), [math.sin(math.radians(azimuth)), math.cos(math.radians(azimuth))])
     return math.degrees(math.atan2(right, -down)) % 360

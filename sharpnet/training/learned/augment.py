@@ -1,4 +1,4 @@
-"""Other sensors, hours and guide sets, made up from one real scene."""
+"""Data augmentation: simulating other sensors, hours and sets of guides from one real scene."""
 
 import math
 from collections.abc import Sequence
@@ -27,11 +27,12 @@ Layers = dict[str, Tensor]
 
 
 def pick(weights: Sequence[float], rng: np.random.Generator) -> int:
+    """Draw an index, with chances in proportion to ``weights``."""
     return int(rng.choice(len(weights), p=np.divide(weights, sum(weights))))
 
 
 def as_albedo(layers: Layers, rng: np.random.Generator) -> tuple[Tensor, Layers]:
-    """Broadband albedo from all six bands, and a few of them to guide it."""
+    """Return the broadband albedo of all six bands, and a few of the bands to guide it."""
     albedo = sum(
         (weight * layers[name] for name, weight in PUBLISHED["landsat"].weights.items()), start=0 * layers["red"]
     )
@@ -39,7 +40,7 @@ def as_albedo(layers: Layers, rng: np.random.Generator) -> tuple[Tensor, Layers]
 
 
 def vary_temperature(truth: Tensor, rng: np.random.Generator) -> Tensor:
-    """The image (1, y, x) as another hour or sensor might have it."""
+    """Return a (1, y, x) temperature as another hour or sensor might have it."""
     clear = truth.isfinite()
     mean = truth[clear].mean()
     anomaly = (truth - mean).nan_to_num()
@@ -56,7 +57,7 @@ def vary_temperature(truth: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def invent_relation(truth: Tensor, layers: Layers, rng: np.random.Generator) -> tuple[Tensor, Layers]:
-    """Add a random function of the guides to the temperature, and bend the bands. A place cannot then be memorised."""
+    """Add a random function of the guides to the temperature and distort the bands, so no place is memorised."""
     guides = torch.stack(list(layers.values()))
     clear = (guides.isfinite().all(0, keepdim=True) & truth.isfinite())[0]
     if clear.sum() < 2:
@@ -86,7 +87,7 @@ def invent_relation(truth: Tensor, layers: Layers, rng: np.random.Generator) -> 
 
 
 def vary_guides(layers: Layers, rng: np.random.Generator) -> Layers:
-    """The guides as another sensor, atmosphere or user might give them."""
+    """Return the guides as another sensor, atmosphere or user might give them."""
     layers = dict(layers)
     for name in (name for name in BANDS if name in layers):
         haze = rng.uniform(-0.02, 0.02) * (0.3 + (name in BANDS[:3]))

@@ -15,10 +15,10 @@ from torchmetrics import MeanMetric
 
 from sharpnet.methods.learned.method import Sharpnet
 from sharpnet.methods.learned.networks.layers import Convolution
-from sharpnet.training.learned.curriculum import Curriculum, Lesson
-from sharpnet.training.learned.episodes import Episodes
+from sharpnet.training.learned.examples import ExampleGenerator
 from sharpnet.training.learned.previews import save_samples
-from sharpnet.training.learned.schedule import Plan
+from sharpnet.training.learned.schedule import Schedule
+from sharpnet.training.learned.stream import ExampleStream, PreparedExample
 
 _ADAM_SHARE = 0.25
 _DECAY = 0.04
@@ -26,35 +26,45 @@ _LONGEST_GRADIENT = 0.5
 _PICTURED = 3
 
 
-class Learner(lightning.LightningModule):
-    """Pictures go into the folder ``logs``, and the first process leaves each epoch's score in the file ``record``."""
+class NetworkModule(lightning.LightningModule):
+    """Trains the networks of ``method`` on ``examples``, and validates them on ``checks``.
+
+    Pictures go into the folder ``logs``, and the first process leaves each epoch's score in the file ``record``.
+    """
 
     def __init__(
-        self, method: Sharpnet, lessons: Episodes, checks: Episodes, plan: Plan, seed: int, logs: Path, record: Path
+        self,
+        method: Sharpnet,
+        examples: ExampleGenerator,
+        checks: ExampleGenerator,
+        schedule: Schedule,
+        seed: int,
+        logs: Path,
+        record: Path,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.method, self.lessons, self.checks, self.plan = method, lessons, checks, plan
+        self.method, self.examples, self.checks, self.schedule = method, examples, checks, schedule
         self.seed, self.logs, self.record = seed, logs, record
         self.mean_loss, self.log_ratio, self.coverage = MeanMetric(), MeanMetric(), MeanMetric()
         self.scores: list[float] = []
         """The RMSE over bicubic's: before the first epoch, then after each."""
         self.best = copy.deepcopy(method.networks.state_dict())
         self.mean = copy.deepcopy(self.best)
-        """What is checked and may be kept: the latest weights, or their mean over the epochs."""
-        self._checked: dict[int, Lesson] = {}
+        """The weights that are checked and may be kept: the latest, or their mean over the epochs."""
+        self._checked: dict[int, PreparedExample] = {}
         self._pictures: list[list[Tensor]] = []
 
     def on_fit_start(self) -> None:
-        self.lessons.device = self.checks.device = self.device
+        self.examples.device = self.checks.device = self.device
         key = self.seed, self.global_rank
-        self._curriculum = Curriculum(self.lessons, self.method, key, self.plan.total * self.plan.batch)
+        self._stream = ExampleStream(self.examples, self.method, key, self.schedule.total * self.schedule.batch)
         for layer in self.modules():
             if isinstance(layer, Convolution):
-                layer.precision = torch.bfloat16 if self.plan.mixed else None
+                layer.precision = torch.bfloat16 if self.schedule.mixed else None
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        """Muon (Jordan et al. 2024) for the hidden layers, and Adam for the biases and the layers that start blank."""
+        """Use Muon (Jordan et al. 2024) for the hidden layers, and AdamW for biases and layers that start at zero."""
         layers = [layer for layer in self.modules() if isinstance(layer, Convolution)]
         hidden = [layer.weight for layer in layers if not layer.blank]
         rest = [layer.weight for layer in layers if layer.blank] + [layer.bias for layer in layers]
@@ -64,21 +74,21 @@ class Learner(lightning.LightningModule):
         ]
 
     def train_dataloader(self) -> DataLoader[int]:
-        return DataLoader(_Numbers(range(self.plan.steps)), batch_size=None)
+        return DataLoader(_Numbers(range(self.schedule.steps)), batch_size=None)
 
     def val_dataloader(self) -> DataLoader[int]:
         world = self.trainer.world_size
-        own = range(self.global_rank, math.ceil(self.plan.checks / world) * world, world)
+        own = range(self.global_rank, math.ceil(self.schedule.checks / world) * world, world)
         return DataLoader(_Numbers(own), batch_size=None)
 
     def training_step(self, number: int) -> None:
-        plan, step, lessons = self.plan, self.current_epoch * self.plan.steps + number, self._curriculum
+        schedule, step, stream = self.schedule, self.current_epoch * self.schedule.steps + number, self._stream
         groups = []
-        if self.lessons.has_guides:
-            groups.append([lessons.guided(step * plan.batch + i) for i in range(plan.batch)])
-        if not groups or plan.has_unguided(step):
-            groups.append([lessons.unguided(step)])
-        losses = [torch.stack([each.loss(*each.attempt(self.method)) for each in group]).mean() for group in groups]
+        if self.examples.has_guides:
+            groups.append([stream.guided(step * schedule.batch + i) for i in range(schedule.batch)])
+        if not groups or schedule.has_unguided(step):
+            groups.append([stream.unguided(step)])
+        losses = [torch.stack([each.loss(*each.predict(self.method)) for each in group]).mean() for group in groups]
         self.manual_backward(torch.stack(losses).sum())
         self.mean_loss(losses[0].detach().nan_to_num())
 
@@ -93,27 +103,27 @@ class Learner(lightning.LightningModule):
         optimisers = self.optimizers()
         assert isinstance(optimisers, list)
         for optimiser, share in zip(optimisers, (1, _ADAM_SHARE), strict=True):
-            optimiser.param_groups[0]["lr"] = plan.rate * share * plan.pace(step)
+            optimiser.param_groups[0]["lr"] = schedule.rate * share * schedule.rate_share(step)
             optimiser.step()
         self.zero_grad()
 
     def on_validation_start(self) -> None:
         self._latest = copy.deepcopy(self.method.networks.state_dict())
-        share = 1 / self.plan.averaged(len(self.scores))
+        share = 1 / self.schedule.averaged(len(self.scores))
         self.mean = {name: self.mean[name].to(new).lerp(new, share) for name, new in self._latest.items()}
         self.method.networks.load_state_dict(self.mean)
 
     def validation_step(self, number: int) -> None:
         if number not in self._checked:
             rng = np.random.default_rng([number])
-            episode = self.checks.guided(rng) if self.checks.has_guides else self.checks.unguided(rng, 8)
-            self._checked[number] = Lesson.of(episode, self.method)
-        lesson = self._checked[number]
-        (value, error), bicubic, scored = lesson.attempt(self.method), lesson.bicubic(), lesson.episode.scored
-        self.log_ratio((lesson.rmse(value).mean() / lesson.rmse(bicubic).mean()).log())
-        self.coverage(((lesson.miss(value).abs() < 1.645 * error) * scored).sum() / scored.sum().clamp_min(1))
+            example = self.checks.guided(rng) if self.checks.has_guides else self.checks.unguided(rng, 8)
+            self._checked[number] = PreparedExample.of(example, self.method)
+        prepared = self._checked[number]
+        (value, error), bicubic, scored = prepared.predict(self.method), prepared.bicubic(), prepared.example.scored
+        self.log_ratio((prepared.rmse(value).mean() / prepared.rmse(bicubic).mean()).log())
+        self.coverage(((prepared.residual(value).abs() < 1.645 * error) * scored).sum() / scored.sum().clamp_min(1))
         if len(self._pictures) < _PICTURED:
-            images = bicubic, value, lesson.episode.truth, error
+            images = bicubic, value, prepared.example.truth, error
             self._pictures.append([image.masked_fill(scored == 0, torch.nan)[0, 0].cpu() for image in images])
 
     def on_validation_epoch_end(self) -> None:
@@ -123,22 +133,22 @@ class Learner(lightning.LightningModule):
             metric.reset()
         epoch = len(self.scores)
         self.scores.append(found["ratio"])
-        if self.plan.kept(self.scores) == epoch:
+        if self.schedule.kept(self.scores) == epoch:
             self.best = self.mean
         self.method.networks.load_state_dict(self._latest)
         if self.trainer.is_global_zero:
             for logger in self.loggers:
-                logger.log_metrics({"epoch": epoch, **found}, epoch * self.plan.steps)
+                logger.log_metrics({"epoch": epoch, **found}, epoch * self.schedule.steps)
                 logger.save()
             save_samples(self._pictures, self.logs / f"epoch-{epoch:03}.png")
         self._pictures = []
-        self._stop_if_stale()
+        self._stop_early()
 
     def on_train_start(self) -> None:
-        self._stop_if_stale()
+        self._stop_early()
 
-    def _stop_if_stale(self) -> None:
-        if self.plan.is_stale(self.scores):
+    def _stop_early(self) -> None:
+        if self.schedule.should_stop(self.scores):
             self.trainer.should_stop = True
 
     def on_fit_end(self) -> None:
@@ -154,7 +164,7 @@ class Learner(lightning.LightningModule):
 
 
 class _Numbers(Dataset[int]):
-    """Lessons hold closures and device memory, so they are made in the step, and the loader only counts."""
+    """A dataset of step numbers. Examples hold closures and device memory, so each step makes its own."""
 
     def __init__(self, numbers: range) -> None:
         self.numbers = numbers

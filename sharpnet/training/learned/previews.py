@@ -13,7 +13,7 @@ _TITLES = ("Bicubic", "Result", "Truth", "Standard error")
 
 
 def save_samples(rows: Sequence[Sequence[Tensor]], path: Path) -> None:
-    """Each row holds one cut's four images, with NaN in gaps."""
+    """Save a PNG with a row for each example: its bicubic image, result, truth and error, with NaN in gaps."""
     figure = Figure(figsize=(9, 2.4 * len(rows)), layout="constrained")
     for axes, images in zip(figure.subplots(len(rows), len(_TITLES), squeeze=False), rows, strict=True):
         for axis, image, title in zip(axes, images, _TITLES, strict=True):

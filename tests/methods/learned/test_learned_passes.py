@@ -12,7 +12,7 @@ from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.scene import tile_cache
 from sharpnet.synthetic.landscape import landscape
 from sharpnet.training.learned.augment import invent_relation
-from sharpnet.training.learned.schedule import Plan
+from sharpnet.training.learned.schedule import Schedule
 
 
 def turn(image, number):
@@ -65,10 +65,10 @@ def test_a_stored_draft_equals_a_direct_one(world, monkeypatch, most):
 
 
 def test_averaging_leaves_out_the_first_third_and_keeps_the_rate_up():
-    plan = Plan(6, 100, 1, 0, 0.01, None, 1, False, average=True)
+    plan = Schedule(6, 100, 1, 0, 0.01, None, 1, False, average=True)
     assert [plan.averaged(epoch) for epoch in range(7)] == [1, 1, 1, 2, 3, 4, 5]
-    assert plan.pace(200) == 1
-    assert plan.pace(599) == pytest.approx(0.5, abs=0.01)
+    assert plan.rate_share(200) == 1
+    assert plan.rate_share(599) == pytest.approx(0.5, abs=0.01)
 
 
 def test_an_invented_relation_keeps_the_mean_and_the_gaps(world):

@@ -1,6 +1,7 @@
-"""Cutting one source into tensors whose coarse and fine pixels nest."""
+"""Reading the truth, the named guides and the coarse image of one source's patches."""
 
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from functools import cached_property
 
 import numpy as np
@@ -15,25 +16,26 @@ from sharpnet.data.source import Source
 from sharpnet.features.indices import INDICES
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Window
-from sharpnet.io.decode.windowed import Coding
+from sharpnet.io.decode.roles import ROLES
+from sharpnet.io.decode.windowed import Coding, EmptyImageError
 from sharpnet.io.raster.resample import Aligner, Patch
 from sharpnet.ops.windows import crop
 
 _STRIP_PIXELS = 1 << 20
 
 
-class Cutter:
+class PatchReader:
     """An open source, read by window of ``grid``.
 
-    For a real pair, ``grid`` is the coarse grid divided by ``ratio``, the nearest whole one. The truth and the guides
-    are brought onto it, and the coarse image is never resampled.
+    With ``nested``, a real pair's ``grid`` is its coarse grid divided by ``ratio``, the nearest whole one. The truth
+    and the guides are brought onto it, and the coarse image is never resampled.
     """
 
-    def __init__(self, source: Source, coding: Coding | None = None) -> None:
+    def __init__(self, source: Source, coding: Coding | None = None, nested: bool = True) -> None:
         self.reader = reader = Reader(source, coding)
-        self.grid = reader.grid
+        self.source, self.coding, self.grid = source, reader.coding, reader.grid
         self.ratio: int | None = None
-        if source.coarse is not None:
+        if nested and source.coarse is not None:
             try:
                 image = read_observed(source, reader.grid, reader.coding.quantity)
             except BaseException:
@@ -48,12 +50,12 @@ class Cutter:
         return [name.lower() for names in self.reader.names for name in names]
 
     def offers(self, name: str) -> bool:
-        """Whether it has a channel, or the bands to compute it."""
+        """Tell whether the source has a guide channel, or the bands to compute it."""
         return name in self.names or (name in INDICES and all(map(self.offers, INDICES[name][0])))
 
     def fine(self, window: Window, names: Sequence[str]) -> tuple[Tensor, Tensor]:
-        """The truth and these guides as (channel, y, x). Gaps are NaN, and channels that it does not offer are 0."""
-        bands = len(self.reader.coding.bands)
+        """Return the truth and the named guides as (channel, y, x). Gaps are NaN, and absent channels are 0."""
+        bands = len(self.coding.bands)
         layers = self._layers(window, guided=bool(names))
         own = dict(zip(reversed(self.names), layers[bands:].flip(0), strict=True)) if names else {}
 
@@ -70,25 +72,25 @@ class Cutter:
     def coarse(
         self, window: Window, truth: Tensor, shape: PatchShape, degradation: Degradation, rng: np.random.Generator
     ) -> Tensor:
-        """(band, y, x) over a window and its truth. A blur or a shift sees the ground around it."""
+        """Return a window's (band, y, x) coarse image. A blur or a shift also sees the ground around the window."""
         if self.ratio is not None:
             return self._observed[:, *Window(*(edge // self.ratio for edge in window)).slices].clone()
         margin, fine_margin = shape.margin(degradation.margin(shape.factor))
         truth, cells = self.reader.truth(window.pad(fine_margin)) if margin else truth, shape.coarse + 2 * margin
-        coarse = degradation.apply(truth[None], (cells, cells), shape.factor, self.reader.coding.quantity, rng)[0]
+        coarse = degradation.apply(truth[None], (cells, cells), shape.factor, self.coding.quantity, rng)[0]
         return crop(coarse, Window(0, 0, cells, cells).pad(-margin))
 
-    def clear(self, names: Sequence[str]) -> NDArray[np.bool_]:
-        """The pixels of the whole grid at which the truth, these guides and an observed coarse image all exist."""
-        clear = np.empty(self.grid.shape, bool)
-        for strip in self.grid.window.tiles(max(_STRIP_PIXELS // self.grid.width, 1), self.grid.width):
-            clear[strip.slices] = torch.cat(self.fine(strip, names)).isfinite().all(0).numpy()
+    def clear(self, window: Window, names: Sequence[str]) -> NDArray[np.bool_]:
+        """Return a (y, x) mask of where the truth, the named guides and a nested pair's coarse image all exist."""
+        clear, width = np.empty(window.shape, bool), window.shape[1]
+        for strip in window.tiles(max(_STRIP_PIXELS // width, 1), width):
+            clear[strip.within(window).slices] = np.isfinite(torch.cat(self.fine(strip, names)).numpy()).all(0)
         if self.ratio is not None:
-            clear &= self._observed.isfinite().all(0).numpy().repeat(self.ratio, 0).repeat(self.ratio, 1)
+            clear &= self._observed.isfinite().all(0).numpy().repeat(self.ratio, 0).repeat(self.ratio, 1)[window.slices]
         return clear
 
     def _layers(self, window: Window, guided: bool) -> Tensor:
-        """The truth's bands, then the source's own guides."""
+        """Return the truth's bands, followed by the source's own guides if ``guided``."""
 
         def native(part: Window) -> Tensor:
             return torch.cat([self.reader.truth(part), *(self.reader.guides(part) if guided else ())])
@@ -100,9 +102,25 @@ class Cutter:
 
         if self.ratio is None:
             return native(window)
-        count = len(self.reader.coding.bands) + (len(self.names) if guided else 0)
+        count = len(self.coding.bands) + (len(self.names) if guided else 0)
         values, valid = Aligner(patch, count, self.reader.grid, self.grid).read(window)
         return torch.from_numpy(values if valid is None else np.where(valid, values, np.float32(np.nan)))
 
     def close(self) -> None:
         self.reader.close()
+
+
+def guide_names(sources: Sequence[Source], chosen: Sequence[str] | None = None) -> tuple[str, ...]:
+    """Return the ``chosen`` guide channels (a list, or separated by commas), or else all that any source has.
+
+    Known roles then come in their usual order, and the others follow by name.
+    """
+    if chosen is not None:
+        names = chosen.split(",") if isinstance(chosen, str) else chosen
+        return tuple(dict.fromkeys(name.strip().lower() for name in names if name.strip()))
+    found: set[str] = set()
+    for source in sources:
+        if source.has_guides:
+            with suppress(EmptyImageError), closing(PatchReader(source, nested=False)) as reader:
+                found.update(reader.names)
+    return (*(role for role in ROLES if role in found), *sorted(found.difference(ROLES)))

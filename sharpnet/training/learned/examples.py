@@ -1,0 +1,269 @@
+"""Random training examples: a patch of an image, seen with some sensor, factor and set of guides."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from affine import Affine
+from torch import Tensor
+
+from sharpnet.data import Degradation, Source
+from sharpnet.data.degradation import CLEAN
+from sharpnet.data.extras import observe_extras
+from sharpnet.data.patches.clear_windows import Lattice
+from sharpnet.data.patches.orientation import Orientation
+from sharpnet.data.patches.sampler import PatchSampler, Region, RegionImages, RegionSet
+from sharpnet.errors import SharpnetError
+from sharpnet.footprint import Footprint
+from sharpnet.footprint.optics import law_of
+from sharpnet.grid import Grid
+from sharpnet.io.decode.units import Quantity
+from sharpnet.ops.filters import gaussian_blur
+from sharpnet.ops.windows import crop
+from sharpnet.scene import Observation, Scene
+from sharpnet.scene.load import aggregate
+from sharpnet.training.learned.augment import BANDS, as_albedo, invent_relation, pick, vary_guides, vary_temperature
+from sharpnet.utils.input_roles import Role
+
+_SHARES = {"scene": 0.68, "pair": 0.25, "pair's truth": 0.07}
+_LEAST_CELLS = 100
+_TRIES = 200
+_UNGUIDED_SIDE = 64
+_REGION_SIDE = 768
+_CENTRES = Lattice(side=1, stride=4)  # The clear pixels around which patches are drawn.
+_LEAST_CLEAR_SIDE = 32
+
+
+@dataclass(frozen=True)
+class Example:
+    """A scene to sharpen, and the truth against which the result is scored."""
+
+    scene: Scene
+    truth: Tensor
+    """(batch, 1, y, x), and 0 on the pixels that do not count."""
+    scored: Tensor
+    """(batch, 1, y, x): 1 on the pixels that count."""
+    real: bool = False
+    """Whether the truth comes from another sensor, whose mean difference does not count."""
+
+
+class ExampleGenerator:
+    """Draws random examples from some sources.
+
+    Args:
+        sources: The images to draw from. Each is read once here, to find its clear ground.
+        factors: The least and the greatest factor.
+        degradation: The simulated coarse sensor.
+        variety: Whether to vary the sensors, guides and targets beyond those of the data.
+        invented: The share of examples whose temperature gets a random relation to the guides.
+        roles: The roles that the method takes. Guided examples include the sources' extra inputs in these.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        factors: Sequence[float],
+        degradation: Degradation,
+        variety: bool,
+        invented: float = 0.0,
+        roles: Collection[Role] = (),
+    ) -> None:
+        self.factors, self.degradation, self.variety = factors, degradation, variety
+        self.invented, self.device = invented, torch.device("cpu")
+        self.sampler = PatchSampler(sources, nested=False, roles=roles)
+        found = self.sampler.index(lambda _: {_CENTRES: _CENTRES}, largest=_REGION_SIDE).get(_CENTRES, [])
+        regions = [region for region in found if _clear_pixels(region) >= _LEAST_CLEAR_SIDE**2]
+        if not regions:
+            raise SharpnetError(
+                f"None of the {len(sources)} image(s) has {_LEAST_CLEAR_SIDE} x {_LEAST_CLEAR_SIDE} clear pixels. "
+                "Give larger or clearer ones."
+            )
+        self.pixel_size, self.law = regions[-1].grid.pixel_size, law_of(regions[-1].coding.quantity)
+        guided = [region for region in regions if region.source.has_guides]
+        pairs = [region for region in guided if region.source.kind == "pair"]
+        scenes = [region for region in guided if region.source.kind != "pair"]
+        kinds = {"scene": scenes, "pair": pairs, "pair's truth": pairs if variety else []}
+        self._kinds = {kind: _weighted(listed) for kind, listed in kinds.items() if listed}
+        self._archive = _weighted([region for region in regions if region.source.kind == "archive"], 0.8)
+        self._rest = _weighted([region for region in regions if region.source.kind != "archive"])
+
+    @property
+    def has_guides(self) -> bool:
+        """Whether guided examples can be drawn."""
+        return bool(self._kinds)
+
+    def check(self, unguided: bool) -> None:
+        """Refuse images that are too small for guided examples or, with ``unguided``, for those with no guides."""
+        rng = np.random.default_rng(0)
+        if self.has_guides:
+            self.guided(rng)
+        if unguided or not self.has_guides:
+            self.unguided(rng, 1)
+
+    def guided(self, rng: np.random.Generator) -> Example:
+        """Draw one example with guides, from a scene or a real pair."""
+        kinds = list(self._kinds)
+        drawn = kinds.pop(pick([_SHARES[kind] for kind in kinds], rng))
+        for kind in (drawn, *kinds):  # The images of one kind may all be too small.
+            for _ in range(_TRIES):
+                images = self.sampler.load(self._kinds[kind].draw(rng))
+                found = self._observed(images, rng) if kind == "pair" else self._degraded(images, rng)
+                if found is not None:
+                    return found
+        raise SharpnetError(
+            f"The images are too small or cloudy for a factor of {min(self.factors):g}: a cut needs {_LEAST_CELLS} "
+            "clear coarse pixels. Give larger images, or lower trainer.factors."
+        )
+
+    def unguided(self, rng: np.random.Generator, count: int) -> Example:
+        """Draw a batch of up to ``count`` patches with no guides, all of one size and factor."""
+        cuts: list[Tensor] = []
+        for attempt in range(_TRIES):
+            if not cuts:
+                factor = max(round(self._factor(rng, 0.7, (2.8, 5.6))), 2)
+                cells = max(_UNGUIDED_SIDE // factor, 6)
+            regions = self._archive if self._archive and (not self._rest or rng.random() < 0.8) else self._rest
+            images = self.sampler.load(regions.draw(rng))
+            cut = crop(images.truth, images.draw_window(cells * factor, rng))
+            if min(cut.shape[1:]) == cells * factor and cut.isfinite().float().mean() > 0.5:
+                cuts.append(Orientation.draw(rng).image(cut))
+            if len(cuts) == count or (cuts and attempt > 3 * count):
+                truth, quantity = torch.stack(cuts), images.region.coding.quantity
+                footprint = Footprint.nested((cells, cells), factor, law_of(quantity))
+                if self.degradation == CLEAN:
+                    coarse = aggregate(truth, footprint, 0.9)
+                else:
+                    coarse = self.degradation.apply(truth, (cells, cells), factor, quantity, rng)
+                return _example([Observation.coarse(coarse.to(self.device), footprint)], truth)
+        raise SharpnetError(
+            f"The images are too small or cloudy to train with no guides: a cut needs {cells * factor} x "
+            f"{cells * factor} pixels, half of them clear. Give larger images"
+            + (", or set trainer.unguided=0." if self.has_guides else ".")
+        )
+
+    def _factor(self, rng: np.random.Generator, share: float, usual: tuple[float, float]) -> float:
+        """Draw a factor, evenly in its logarithm. A ``share`` of the draws keep to the ``usual`` range."""
+        low, high = min(self.factors), max(self.factors)
+        if low <= usual[0] and high >= usual[1] and rng.random() < share:
+            low, high = usual
+        return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+    def _degraded(self, images: RegionImages, rng: np.random.Generator) -> Example | None:
+        """Draw an example whose coarse image is simulated. Return None if the patch is too small or cloudy."""
+
+        def vary(chance: float) -> bool:
+            return self.variety and rng.random() < chance
+
+        truth, guides, names, quantity = images.truth, images.guides, images.names, images.region.coding.quantity
+        factor = self._factor(rng, 0.65, (3.2, 10.5))
+        factor = math.floor(factor) + 0.5 if factor < 7 and rng.random() < 0.15 else round(factor)
+        factor = min(max(factor, min(self.factors)), max(self.factors))
+        if vary(0.15) and (other := self._another_date(images, rng)) is not None:
+            guides, names = other.guides, other.names
+        step = 2 if vary(0.1) and min(truth.shape[1:]) >= 24 * factor else 1  # A sensor as sharp as its pixels.
+        # Few sizes, because a kernel is compiled for each.
+        across, least = (13, 84) if rng.random() < 0.6 else (18, 120)
+        window = images.draw_window(int(np.clip(across * factor, least, 220)) * step, rng)
+        turn = Orientation.draw(rng)
+        truth, guides = turn.image(crop(truth, window)), turn.guides(crop(guides, window), names)
+        if step > 1:
+            blocks = Footprint.nested((truth.shape[1] // step, truth.shape[2] // step), step)
+            truth, guides = (aggregate(crop(part, blocks.fine)[:, None], blocks, 1.0)[:, 0] for part in (truth, guides))
+        cells = int(truth.shape[1] / factor), int(truth.shape[2] / factor)
+        if truth.isfinite().sum() < _LEAST_CELLS * factor**2 or math.prod(cells) < _LEAST_CELLS:
+            return None
+
+        layers = dict(zip(names, guides, strict=True))
+        if self.invented and quantity == "temperature" and rng.random() < self.invented:
+            truth, layers = invent_relation(truth, layers, rng)
+        if set(BANDS) <= set(names) and vary(0.05):
+            (truth, layers), quantity = as_albedo(layers, rng), "albedo"
+        elif self.variety:
+            layers = vary_guides(layers, rng)
+            truth = vary_temperature(truth, rng) if quantity == "temperature" else truth
+        footprint = Footprint.nested(cells, factor, law_of(quantity))
+        truth, guides = (crop(part, footprint.fine)[None] for part in (truth, torch.stack(list(layers.values()))))
+        degradation = self.degradation
+        if degradation == CLEAN and quantity == "temperature" and vary(0.08):
+            noise = rng.uniform(0.05, 0.25) * float(truth[truth.isfinite()].std().nan_to_num())
+            degradation = Degradation("gaussian", rng.uniform(0.3, 0.5), noise)
+        coarse = degradation.apply(truth, cells, factor, quantity, rng)
+        if vary(0.06):  # Cloud over the guides alone.
+            cloud = gaussian_blur(torch.from_numpy(rng.normal(size=truth.shape)).float(), 6.0)
+            guides = guides.masked_fill(cloud > cloud.std(), math.nan)
+        if vary(0.02):  # Guides that say nothing.
+            guides = guides.flip(2, 3)
+        grid = turn.grid(images.grid.crop(window))
+        grid = Grid(*footprint.fine.shape, grid.transform * Affine.scale(step), grid.crs)
+        return self._guided_example(images, grid, footprint, coarse, truth, guides, tuple(layers), quantity)
+
+    def _another_date(self, images: RegionImages, rng: np.random.Generator) -> RegionImages | None:
+        """Draw the same region on another date, if there is one on the same grid."""
+        source, window = images.region.source, images.region.window
+        scenes = self._kinds["scene"].regions if "scene" in self._kinds else ()
+        same = [region for region in scenes if (region.source.place, region.window) == (source.place, window)]
+        others = [region for region in same if region.source != source]
+        other = self.sampler.load(others[rng.integers(len(others))]) if others else None
+        return other if other is not None and other.grid == images.grid else None
+
+    def _observed(self, images: RegionImages, rng: np.random.Generator) -> Example | None:
+        """Draw an example from a real pair, on its own two grids. Return None if the patch is too small or cloudy."""
+        observed, quantity = images.observed, images.region.coding.quantity
+        assert observed is not None
+        footprint = Footprint.between(observed.grid, images.grid)
+        window = images.draw_window(int(np.clip(32 * footprint.ratio, 96, 256)), rng)
+        cells = footprint.mapping.cells(window).clip(observed.grid.window)
+        upside_down, sideways = (rng.random(2) < 0.5).tolist()
+        turn = Orientation(2 * upside_down, upside_down != sideways)
+        coarse = turn.image(crop(torch.from_numpy(observed.values[:1]), cells))[None]
+        truth, names = turn.image(crop(images.truth, window))[None], images.names
+        guides = turn.guides(crop(images.guides, window), names)[None]
+        if self.variety and rng.random() < 0.1:
+            names = tuple(f"guide{i}" for i in range(len(names)))
+        grid = turn.grid(images.grid.crop(window))
+        footprint = replace(Footprint.between(turn.grid(observed.grid.crop(cells)), grid, law_of(quantity)), grids=None)
+        example = self._guided_example(images, grid, footprint, coarse, truth, guides, names, quantity)
+        return None if example is None else replace(example, real=True)
+
+    def _guided_example(
+        self,
+        images: RegionImages,
+        grid: Grid,
+        footprint: Footprint,
+        coarse: Tensor,
+        truth: Tensor,
+        guides: Tensor,
+        names: tuple[str, ...],
+        quantity: Quantity,
+    ) -> Example | None:
+        """Build the example of a patch that lies on ``grid``. Return None if too little has a truth and guides."""
+        observations = [
+            Observation.coarse(coarse.to(self.device), footprint, time=images.region.source.time),
+            Observation.fine(guides.to(self.device), "guides", names),
+        ]
+        if quantity == images.region.coding.quantity:  # The extra inputs do not hold an albedo made from the guides.
+            observations += [extra.band(0) for extra in observe_extras(images.extras, grid, footprint, self.device)]
+        example = _example(observations, truth, albedo=quantity == "albedo")
+        both = example.scored.cpu() * guides.isfinite().all(1, keepdim=True)
+        return example if both.sum() >= 0.8 * _LEAST_CELLS * footprint.ratio**2 and both.mean() > 0.4 else None
+
+
+def _example(observations: Sequence[Observation], truth: Tensor, albedo: bool = False) -> Example:
+    scene = Scene.of(observations, albedo=albedo)
+    truth = truth.to(scene.coarse.device)
+    scored = truth.isfinite() * scene.tile(scene.footprint.fine).shown
+    return Example(scene, truth.nan_to_num() * scored, scored)
+
+
+def _clear_pixels(region: Region) -> int:
+    return region.clear.count * _CENTRES.stride**2
+
+
+def _weighted(regions: Sequence[Region], power: float = 0.4) -> RegionSet:
+    """Weigh large regions more and each date of a place less, but not in proportion, so that examples stay varied."""
+    dates = Counter(region.source.place for region in regions)
+    weights = [_clear_pixels(region) ** power / dates[region.source.place] ** 0.4 for region in regions]
+    return RegionSet(regions, weights)
