@@ -22,14 +22,17 @@ def storable(values: tuple[float, ...], dtype: np.dtype[Any]) -> Array:
     return np.array([value for value in values if limits.min <= value <= limits.max and value == int(value)], dtype)
 
 
+def holds(raw: Array, fill: float) -> BoolArray:
+    """Return where a band holds a fill value. Any huge number counts as a huge fill, whose tag is often rounded."""
+    if raw.dtype.kind == "f" and abs(fill) >= HUGE:
+        return raw >= HUGE if fill > 0 else raw <= -HUGE
+    stored = storable((fill,), raw.dtype)
+    return raw == stored[0] if len(stored) else np.zeros(raw.shape, bool)
+
+
 def declared_missing(raw: Array, nodata: float | None) -> BoolArray:
-    """Where one band holds NaN or its nodata value."""
-    missing = np.isnan(raw)
-    if nodata is not None and raw.dtype.kind == "f" and abs(nodata) >= HUGE:  # Such tags are often rounded.
-        return missing | (raw >= HUGE if nodata > 0 else raw <= -HUGE)
-    for value in storable(() if nodata is None else (nodata,), raw.dtype):
-        missing |= raw == value
-    return missing
+    """Return where one band holds NaN or its nodata value."""
+    return np.isnan(raw) if nodata is None else np.isnan(raw) | holds(raw, nodata)
 
 
 def stands_apart(value: float, others: NDArray[np.float64]) -> bool:

@@ -12,7 +12,7 @@ from sharpnet.io.raster.source import Array, BoolArray, RasterSource
 _ZERO_IS_DATA = ("cover", "lai", "elevation", CLASSES)
 
 
-class Screen:
+class GapFinder:
     """Marks nodata, NaN, the well-known fills, and the fills that ``learn`` finds in a sample."""
 
     def __init__(self, source: RasterSource) -> None:

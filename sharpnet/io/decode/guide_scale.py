@@ -2,30 +2,23 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date
-from typing import NamedTuple
 
 import numpy as np
 
 from sharpnet.errors import warn
+from sharpnet.io.decode import product_hints as hints
 from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.roles import INDICES, REFLECTANCES, Identity
 from sharpnet.io.raster.source import Array, RasterSource
 
-
-class Coding(NamedTuple):
-    """Value = stored * scale + offset. ``basis`` says why, when the file does not declare it."""
-
-    scale: float = 1.0
-    offset: float = 0.0
-    basis: str = ""
-
-
-_TEN_THOUSAND = Coding(1e-4, 0, "scaled by 0.0001")
-_LANDSAT_2 = Coding(2.75e-5, -0.2, "read as Landsat Collection 2 reflectance")
-_OLI_1 = Coding(2e-5, -0.1, "read as Landsat Level 1 reflectance, without the sun's angle")
-_SENTINEL_SHIFTED = Coding(1e-4, -0.1, "read as Sentinel-2 reflectance with the offset of baseline 04.00")
-SENTINEL_UNKNOWN = Coding(1e-4, 0, "read as Sentinel-2 reflectance without an offset")
+_TEN_THOUSAND = Coding(1e-4, basis="scaled by 0.0001")
+_LANDSAT_2 = replace(hints.LANDSAT_REFLECTANCE, basis="read as Landsat Collection 2 reflectance")
+_OLI_1 = replace(hints.OLI_LEVEL_1, basis="read as Landsat Level 1 reflectance, without the sun's angle")
+_SENTINEL_SHIFTED = replace(hints.SENTINEL_2, basis="read as Sentinel-2 reflectance with the offset of baseline 04.00")
+SENTINEL_UNKNOWN = Coding(1e-4, basis="read as Sentinel-2 reflectance without an offset")
 _FOOT = 0.3048
 _REMEDY = "Declare the true figures with 'gdal_edit -scale ... -offset ...'."
 
@@ -45,7 +38,7 @@ def choose_codings(source: RasterSource, identities: Sequence[Identity], sample:
         if index in pooled:
             codings.append(shared)
         elif role == "elevation" and re.search(r"\b(ft|feet|foot)|ftus", (band.unit or "").lower()):
-            codings.append(Coding(band.scale * _FOOT, band.offset * _FOOT, "converted from feet to metres"))
+            codings.append(Coding(band.scale * _FOOT, band.offset * _FOOT, basis="converted from feet to metres"))
         elif bounded and band.scale < 0.01 and source.dtype.kind == "f" and 0 < peak <= 2:
             codings.append(Coding(basis="already scaled, so the scale tag was not applied"))
         elif band.scaled or not bounded or peak <= 3:
@@ -67,9 +60,9 @@ def _reflectance(source: RasterSource, sensor: str, values: Array) -> Coding:
             f"are, so indices derived from them are rough. {_REMEDY}"
         )
         return Coding()
-    if re.search(r"sr_b\d|_l2s[pr]_", names) and middle > 5000:
+    if hints.LANDSAT_LEVEL_2_NAME.search(names) and middle > 5000:
         return _LANDSAT_2
-    if re.search(r"l[co]0[89]_l1|l[co]8\d{13}", names) and "sr_" not in names and middle > 4000:
+    if hints.OLI_LEVEL_1_NAME.search(names) and "sr_" not in names and middle > 4000:
         return _OLI_1
     if sensor == "msi" and "hls" not in names:
         return _sentinel(source)
@@ -100,9 +93,9 @@ def _bounded(source: RasterSource, role: str, peak: float) -> Coding:
     """An index, albedo, emissivity or cover that is stored as larger numbers than it can be."""
     name = f"{source.filename} {source.bands[0].name}".lower()
     if role == "cover" and peak <= 100:
-        return Coding(0.01, 0, "read as percent")
-    if role == "albedo" and re.search(r"mcd43|vnp43|[bw]sa", name):
-        return Coding(1e-3, 0, "scaled by 0.001")
+        return Coding(0.01, basis="read as percent")
+    if role == "albedo" and hints.MODIS_ALBEDO_NAME.search(name):
+        return replace(hints.MODIS_ALBEDO, basis="scaled by 0.001")
     if (255 if role in INDICES else 1000) < peak <= 12000:
         return _TEN_THOUSAND
     warn(

@@ -3,7 +3,7 @@
 Every judgement is made on a band's distinct values, where a fill counts once however much of the scene it covers.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.io.decode import fills, product_hints
+from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.roles import is_quality
 from sharpnet.io.decode.units import (
     ALBEDO,
@@ -45,6 +46,11 @@ class Overrides:
         if self.scale == 0 or not np.isfinite([self.scale or 1, self.offset or 0]).all():
             raise SharpnetError("--scale and --offset must be finite numbers, and --scale cannot be 0.")
 
+    def applied_to(self, band: Band) -> Band:
+        """Return a band's header with the scale, offset and nodata that the user stated in place of its own."""
+        stated = {key: value for key in ("scale", "offset", "nodata") if (value := getattr(self, key)) is not None}
+        return replace(band, **stated)
+
 
 class Decoded(NamedTuple):
     """One band in kelvin or its own linear unit. ``unit`` is None when the band is empty."""
@@ -54,10 +60,12 @@ class Decoded(NamedTuple):
     nodata: BoolArray
     fill: BoolArray
     notes: list[str]
+    coding: Coding
+    """It gives values in ``unit``, for other windows of the same band."""
 
 
 @dataclass(frozen=True)
-class Layer:
+class BandClues:
     """A band and the clues to its content. ``label`` names it in messages, and ``role`` is its role as a guide."""
 
     band: Band
@@ -66,9 +74,10 @@ class Layer:
     role: str | None
 
 
-def decode(raw: Array, valid: BoolArray | None, layer: Layer, given: Overrides) -> Decoded:
+def decode(raw: Array, valid: BoolArray | None, clues: BandClues, given: Overrides) -> Decoded:
     """Decode one (y, x) band."""
-    missing = fills.declared_missing(raw, layer.band.nodata if given.nodata is None else given.nodata)
+    band = given.applied_to(clues.band)
+    missing = fills.declared_missing(raw, band.nodata)
     if valid is not None:
         missing |= ~valid
     rows = max(_STRIP // max(raw.shape[1], 1), 1)
@@ -76,23 +85,25 @@ def decode(raw: Array, valid: BoolArray | None, layer: Layer, given: Overrides) 
     stored, tally = _distinct([np.unique(raw[strip][~missing[strip]], return_counts=True) for strip in strips])
     levels, keep = stored.astype(float), ~_sentinels(stored, tally)
     notes: list[str] = []
-    unit, scale, offset = None, 1.0, 0.0
+    unit, coding, values = None, Coding(), np.full(raw.shape, np.nan, np.float32)
     if keep.any():
         data = levels[keep & (levels != 0)] if levels[keep].any() else levels[keep]
-        unit, scale, offset = _interpret(data, raw.dtype.kind == "f", layer, given, notes)
-        keep &= _within(levels * scale + offset, unit.possible)
+        unit, scale, offset = _interpret(data, raw.dtype.kind == "f", clues, given, notes)
+        possible = _within(levels * scale + offset, unit.possible)
+        keep &= possible
         if given.nodata is None:
             keep &= ~_possible_fills(levels, tally, keep, unit)
-    fill = np.isin(raw, stored[~keep]) & ~missing
+        found = (*Coding.declared(band).fills, *levels[possible & ~keep].tolist())
+        coding = Coding(scale, offset, found, possible=unit.possible)
+        for strip in strips:
+            values[strip] = coding.decode(raw[strip], ~missing[strip]) + unit.zero
+    fill = np.isnan(values) & ~missing
     if keep.any() and not keep.all():
         warn(
-            f"{layer.label}: {fill.sum():,} pixel(s) holding {fills.spell(stored[~keep])} were masked as undeclared "
+            f"{clues.label}: {fill.sum():,} pixel(s) holding {fills.spell(stored[~keep])} were masked as undeclared "
             "fill or impossible values. Declare the fill with --nodata."
         )
-    values, offset = np.empty(raw.shape, np.float32), offset + (unit.zero if unit else 0)
-    for strip in strips:
-        values[strip] = np.where(missing[strip] | fill[strip], np.nan, raw[strip]).astype(float) * scale + offset
-    return Decoded(values, unit if keep.any() else None, missing, fill, notes)
+    return Decoded(values, unit if keep.any() else None, missing, fill, notes, coding)
 
 
 def _distinct(parts: list[tuple[Array, NDArray[np.intp]]]) -> tuple[Array, NDArray[np.intp]]:
@@ -105,20 +116,20 @@ def _distinct(parts: list[tuple[Array, NDArray[np.intp]]]) -> tuple[Array, NDArr
 
 
 def _interpret(
-    data: Levels, floating: bool, layer: Layer, given: Overrides, notes: list[str]
+    data: Levels, floating: bool, clues: BandClues, given: Overrides, notes: list[str]
 ) -> tuple[Unit, float, float]:
     """The unit, scale and offset of a band with these distinct values, fills aside."""
-    band, label = layer.band, layer.label
-    if given.units is None and is_quality(band.name or layer.stem):
+    band, label = clues.band, clues.label
+    if given.units is None and is_quality(band.name or clues.stem):
         raise SharpnetError(
             f"{label} is a quality layer, going by its name. Give only the temperature or albedo layer as the "
             "coarse image, or pass --units if that is what this is."
         )
     unit = parse_unit(given.units or band.unit, f"{label} has the unit")
-    hint = unit.quantity if unit else hinted_quantity(band.name, layer.stem)
-    if unit is None and layer.role not in (None, "albedo") and not (hint and _fits(data, KELVIN)):
+    hint = unit.quantity if unit else hinted_quantity(band.name, clues.stem)
+    if unit is None and clues.role not in (None, "albedo") and not (hint and _fits(data, KELVIN)):
         raise SharpnetError(
-            f"{label} looks like a guide ({layer.role}), not temperature or albedo. Give the coarse image first, "
+            f"{label} looks like a guide ({clues.role}), not temperature or albedo. Give the coarse image first, "
             "or pass --units linear to sharpen it all the same."
         )
     scale, offset = _choose_scale(data, band, unit, hint, given, label, notes)
@@ -127,7 +138,7 @@ def _interpret(
     if unit is None and (unit := _infer_unit(physical, hint, whole and (not floating or len(data) > 99))):
         notes.append(f"{label} has no unit tag: read as {unit.name} (--units overrides this).")
     if unit is None or not _fits(physical, unit):
-        raise _refusal(physical, unit, whole, label, f"{layer.stem} {band.name}", (scale, offset))
+        raise _refusal(physical, unit, whole, label, f"{clues.stem} {band.name}", (scale, offset))
     return unit, scale, offset
 
 
@@ -164,8 +175,8 @@ def _possible_fills(levels: Levels, tally: NDArray[np.intp], keep: BoolArray, un
 def _choose_scale(
     data: Levels, band: Band, unit: Unit | None, hint: Quantity | None, given: Overrides, label: str, notes: list[str]
 ) -> tuple[float, float]:
-    scale = band.scale if given.scale is None else given.scale
-    offset = band.offset if given.offset is None else given.offset
+    stated = given.applied_to(band)
+    scale, offset = stated.scale, stated.offset
     if abs(scale) > 0.1 or (data == np.round(data)).all():
         return scale, offset
     # Fractions in a physical range are not counts: the export applied the scale and kept its tag.

@@ -1,37 +1,79 @@
-"""What a file's name tells of its product: when it was taken, and how its raw counts are most likely decoded."""
+"""The facts about known products that are needed before a reader is chosen: names, scales, bands and pixel sizes.
+
+They serve files that have lost their metadata. The readers take the same facts from here, so each stands once.
+"""
 
 import re
 from typing import NamedTuple
 
+from sharpnet.io.decode.coding import Coding
 from sharpnet.utils.times import Acquisition
 
+LANDSAT_TEMPERATURE = Coding(0.00341802, 149.0, (0,), (1, 65535))
+LANDSAT_REFLECTANCE = Coding(2.75e-5, -0.2, (0,))
+OLI_LEVEL_1 = Coding(2e-5, -0.1, (0,))
+SENTINEL_2 = Coding(1e-4, -0.1, (0, 65535))
+MODIS_TEMPERATURE = Coding(0.02, 0.0, (0,), (7500, 65535))
+MODIS_ALBEDO = Coding(1e-3, 0.0, (32767,), (0, 1000))
+ASTER_TEMPERATURE = Coding(0.1, 0.0, (0, 2000))
 
-class _Product(NamedTuple):
+LANDSAT_LEVEL_2_NAME = re.compile(r"sr_b\d|_l2s[pr]_")
+OLI_LEVEL_1_NAME = re.compile(r"l[co]0[89]_l1|l[co]8\d{13}")
+MODIS_ALBEDO_NAME = re.compile(r"mcd43|vnp43|[bw]sa")
+
+LANDSAT_THERMAL_METRES = {4: 120.0, 5: 120.0, 7: 60.0, 8: 100.0, 9: 100.0}
+"""By satellite, the size of the thermal pixels, which are all delivered at 30 m."""
+SENSOR_NAMES = {
+    "oli": r"(?<![a-z])(l[co]0?[89]|landsat[ _-]?0?[89](?!\d)|l[89](?![a-z\d])|hls\.l30)",
+    "tm": r"(?<![a-z])(lt0?[45]|le0?7|landsat[ _-]?0?[457](?!\d)|l[57](?![a-z\d]))",
+    "msi": r"(?<![a-z])(s2[a-d]?(?![a-z\d])|sentinel[ _-]?2|msil[12]|hls\.s30|t\d\d[a-z]{3}_\d{8}t)",
+    "modis": r"(?<![a-z])(m[oyc]d(09|43))",
+    "other": r"(?<![a-z])(m[oyc]d\d\d|ast_|aster|vnp\d\d|viirs|abi-)",
+}
+"""By sensor, the pattern of lower-case names that mention it."""
+BAND_NUMBERS = {
+    "oli": (2, 3, 4, 5, 6, 7),
+    "tm": (1, 2, 3, 4, 5, 7),
+    "msi": (2, 3, 4, 8, 11, 12),
+    "modis": (3, 4, 1, 2, 6, 7),
+}
+"""By sensor, the numbers of its blue, green, red, near infrared and two shortwave infrared bands."""
+
+
+class _Counts(NamedTuple):
+    """A product's raw counts: the names of its files, the range of a scene's median, and how to decode them."""
+
     name: str
     pattern: str
     medians: tuple[float, float]
-    options: str
+    coding: Coding
+    units: str
+
+    @property
+    def advice(self) -> str:
+        offset = f" --offset {self.coding.offset:g}" if self.coding.offset else ""
+        return f"If it is {self.name}, pass --scale {self.coding.scale:g}{offset} --units {self.units}."
 
 
-_PRODUCTS = (
-    _Product("MODIS or VIIRS albedo", r"mcd43|vnp43|albedo", (10, 1000), "--scale 0.001 --units albedo"),
-    _Product("albedo times 10,000", r"albedo", (1000, 10000), "--scale 0.0001 --units albedo"),
-    _Product("Landsat Collection 2", r"st_b(10|6)|l2sp", (20000, 65535), "--scale 0.00341802 --offset 149 --units K"),
-    _Product("MODIS, VIIRS or ECOSTRESS LST", r"m[oy]d[12]1|vnp21|eco", (10000, 18000), "--scale 0.02 --units K"),
-    _Product("ASTER AST_08", r"ast_?08|kinetic", (2000, 3700), "--scale 0.1 --units K"),
-    _Product("HLS thermal", r"hls\.l30", (-6000, 8000), "--scale 0.01 --units C"),
-    _Product("GOES ABI LST", r"abi-l2", (9200, 56000), "--scale 0.0025 --offset 190 --units K"),
-    _Product("Sentinel-3 LST", r"sl_2_lst", (-32767, 32767), "--scale 0.002 --offset 290 --units K"),
-    _Product("ESA CCI LST", r"esacci", (-8000, 8000), "--scale 0.01 --offset 273.15 --units K"),
-    _Product("LSA-SAF LST", r"lsasaf", (-8000, 8000), "--scale 0.01 --units C"),
+_BY_NAME = (
+    _Counts("MODIS or VIIRS albedo", r"mcd43|vnp43|albedo", (10, 1000), MODIS_ALBEDO, "albedo"),
+    _Counts("albedo times 10,000", r"albedo", (1000, 10000), Coding(1e-4), "albedo"),
+    _Counts("Landsat Collection 2", r"st_b(10|6)|l2sp", (20000, 65535), LANDSAT_TEMPERATURE, "K"),
+    _Counts("MODIS, VIIRS or ECOSTRESS LST", r"m[oy]d[12]1|vnp21|eco", (10000, 18000), MODIS_TEMPERATURE, "K"),
+    _Counts("ASTER AST_08", r"ast_?08|kinetic", (2000, 3700), ASTER_TEMPERATURE, "K"),
+    _Counts("HLS thermal", r"hls\.l30", (-6000, 8000), Coding(0.01), "C"),
+    _Counts("GOES ABI LST", r"abi-l2", (9200, 56000), Coding(0.0025, 190), "K"),
+    _Counts("Sentinel-3 LST", r"sl_2_lst", (-32767, 32767), Coding(0.002, 290), "K"),
+    _Counts("ESA CCI LST", r"esacci", (-8000, 8000), Coding(0.01, 273.15), "K"),
+    _Counts("LSA-SAF LST", r"lsasaf", (-8000, 8000), Coding(0.01), "C"),
 )
 _BY_RANGE = (
-    _Product("MODIS, VIIRS or ECOSTRESS LST", "", (11000, 17500), "--scale 0.02 --units K"),
-    _Product("Landsat Collection 2", "", (33000, 60000), "--scale 0.00341802 --offset 149 --units K"),
-    _Product("kelvin times 100", "", (23000, 33000), "--scale 0.01 --units K"),
-    _Product("ASTER AST_08 or other kelvin times 10", "", (2300, 3500), "--scale 0.1 --units K"),
-    _Product("Celsius times 100", "", (500, 6000), "--scale 0.01 --units C"),
-    _Product("MODIS albedo", "", (10, 1000), "--scale 0.001 --units albedo"),
+    _Counts("MODIS, VIIRS or ECOSTRESS LST", "", (11000, 17500), MODIS_TEMPERATURE, "K"),
+    _Counts("Landsat Collection 2", "", (33000, 60000), LANDSAT_TEMPERATURE, "K"),
+    _Counts("kelvin times 100", "", (23000, 33000), Coding(0.01), "K"),
+    _Counts("ASTER AST_08 or other kelvin times 10", "", (2300, 3500), ASTER_TEMPERATURE, "K"),
+    _Counts("Celsius times 100", "", (500, 6000), Coding(0.01), "C"),
+    _Counts("MODIS albedo", "", (10, 1000), MODIS_ALBEDO, "albedo"),
 )
 _LEVEL_1 = re.compile(r"l[cote]0\d_l1|\bl[cote]\d{14}[a-z]{3}\d\d_b|ast_l1")
 # The first pattern that matches wins. Names hold processing times too, so each is tied to its product.
@@ -75,8 +117,8 @@ def advice(names: str, median: float) -> str:
             "Level 1 counts are radiance, not temperature: put the MTL file beside them, or sharpen radiance with "
             "--units radiance and the band's RADIANCE_MULT and RADIANCE_ADD from the metadata as --scale and --offset."
         )
-    for products in _PRODUCTS, _BY_RANGE:
+    for products in _BY_NAME, _BY_RANGE:
         fits = [p for p in products if re.search(p.pattern, names) and p.medians[0] <= median <= p.medians[1]]
         if fits:
-            return " ".join(f"If it is {product.name}, pass {product.options}." for product in fits)
+            return " ".join(product.advice for product in fits)
     return "Pass the product's --scale, --offset and --units."

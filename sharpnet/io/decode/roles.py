@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.io.decode.product_hints import BAND_NUMBERS, SENSOR_NAMES
 from sharpnet.io.decode.units import words
 from sharpnet.io.raster.source import RasterSource
 
@@ -32,19 +33,8 @@ _EVERYDAY = ("blue", "green", "red", "class")
 _DERIVED = {"slope", "aspect", "hillshade", "std", "stdev", "sd", "err", "error", "uncertainty", "diff", "anomaly"}
 _QUALITY = {"qa", "qc", "bqa", "dqf", "fmask", "quality", "reliability", "radsat", "summaryqa", "detailedqa", "qa60"}
 
-_SENSORS = {
-    "oli": r"(?<![a-z])(l[co]0?[89]|landsat[ _-]?0?[89](?!\d)|l[89](?![a-z\d])|hls\.l30)",
-    "tm": r"(?<![a-z])(lt0?[45]|le0?7|landsat[ _-]?0?[457](?!\d)|l[57](?![a-z\d]))",
-    "msi": r"(?<![a-z])(s2[a-d]?(?![a-z\d])|sentinel[ _-]?2|msil[12]|hls\.s30|t\d\d[a-z]{3}_\d{8}t)",
-    "modis": r"(?<![a-z])(m[oyc]d(09|43))",
-    "other": r"(?<![a-z])(m[oyc]d\d\d|ast_|aster|vnp\d\d|viirs|abi-)",
-}
-_NUMBERS = {
-    "oli": dict(zip(("2", "3", "4", "5", "6", "7"), REFLECTANCES, strict=True)),
-    "tm": dict(zip(("1", "2", "3", "4", "5", "7"), REFLECTANCES, strict=True)),
-    "msi": dict(zip(("2", "3", "4", "8", "11", "12"), REFLECTANCES, strict=True)) | {"8a": "nir"},
-    "modis": dict(zip(("3", "4", "1", "2", "6", "7"), REFLECTANCES, strict=True)),
-}
+NUMBERED_ROLES = {key: dict(zip(map(str, bands), REFLECTANCES, strict=True)) for key, bands in BAND_NUMBERS.items()}
+"""By sensor, the role of each numbered band."""
 
 
 class Identity(NamedTuple):
@@ -146,7 +136,7 @@ def _stated_sensor(source: RasterSource) -> str:
     if any("sur_refl" in name.lower() for name in (source.stem, *(band.name for band in source.bands))):
         return "modis"
     for text in source.filename, source.tags.get("SPACECRAFT_ID", ""), source.tags.get("SPACECRAFT_NAME", ""):
-        found = [sensor for sensor, pattern in _SENSORS.items() if re.search(pattern, text.lower())]
+        found = [sensor for sensor, pattern in SENSOR_NAMES.items() if re.search(pattern, text.lower())]
         if found:
             return found[0] if len(found) == 1 or found == ["modis", "other"] else "other"
     return ""
@@ -169,4 +159,4 @@ def _numbered_role(name: str, sensor: str) -> str | None:
     numbers = re.findall(r"(?:^| )(?:b|band ?)0?(\d\d?a?)(?= |$)", " ".join(words(name)))
     if len(numbers) != 1 or re.fullmatch(r"band[ _]?\d+", name.lower()):  # "Band 2" is a position, not a channel.
         return None
-    return _NUMBERS.get(sensor, {}).get(numbers[0])
+    return "nir" if (sensor, numbers[0]) == ("msi", "8a") else NUMBERED_ROLES.get(sensor, {}).get(numbers[0])

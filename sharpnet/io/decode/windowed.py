@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
+from sharpnet.io.decode import coding
 from sharpnet.io.decode.fills import declared_missing
-from sharpnet.io.decode.image import Layer, Overrides, decode
+from sharpnet.io.decode.image import BandClues, Overrides, decode
 from sharpnet.io.decode.roles import identify
 from sharpnet.io.decode.units import KELVIN, Quantity, Unit
 from sharpnet.io.raster.source import Array, RasterSource, value_bands
@@ -23,19 +24,11 @@ class EmptyImageError(SharpnetError):
 
 
 @dataclass(frozen=True)
-class _Band:
-    scale: float
-    offset: float
-    nodata: float | None
-    fills: tuple[float, ...]
-
-
-@dataclass(frozen=True)
 class Coding:
     """Turns stored numbers into kelvin, albedo or a linear quantity."""
 
     unit: Unit
-    bands: tuple[_Band, ...]
+    bands: tuple[coding.Coding, ...]
 
     @classmethod
     def learn(cls, opened: RasterSource, units: str | None) -> "Coding":
@@ -43,15 +36,10 @@ class Coding:
         label, bands, found = str(opened.path or opened.label), [], set()
         layers = zip(_sample(opened), value_bands(opened), identify([opened], None)[0], strict=False)
         for stored, band, identity in layers:
-            decoded = decode(stored[None], None, Layer(band, label, opened.stem, identity.role), Overrides(units))
+            decoded = decode(stored[None], None, BandClues(band, label, opened.stem, identity.role), Overrides(units))
             if (unit := decoded.unit) is None:
                 raise EmptyImageError(f"{label} has no valid pixels: all are cloud, nodata or fill. Leave it out.")
-            good = np.isfinite(decoded.values[0])
-            declared = stored[good].astype(float) * band.scale + band.offset + unit.zero
-            scale, offset = (band.scale, band.offset) if np.allclose(declared, decoded.values[0, good]) else (1, 0)
-            fills = np.unique(stored[decoded.fill[0]]).astype(float)
-            fills = fills[_possible(fills * scale + offset, unit)]
-            bands.append(_Band(scale, offset, band.nodata, tuple(fills.tolist())))
+            bands.append(decoded.coding)
             found.add(unit)
         if len(found) > 1:
             raise SharpnetError(f"The bands of {label} are in different units. Give a file of one quantity.")
@@ -71,14 +59,8 @@ class Coding:
         raw, valid = opened.read(window), opened.read_valid(window)
         out = np.empty((len(self.bands), *window.shape), np.float32)
         for index, (stored, band) in enumerate(zip(raw, self.bands, strict=False)):
-            values = stored.astype(float) * band.scale + band.offset
-            good = _possible(values, self.unit) & ~declared_missing(stored, band.nodata) & ~np.isin(stored, band.fills)
-            out[index] = np.where(good if valid is None else good & valid, values + self.unit.zero, np.nan)
+            out[index] = band.decode(stored, valid) + self.unit.zero
         return out
-
-
-def _possible(values: NDArray[np.float64], unit: Unit) -> NDArray[np.bool_]:
-    return (unit.possible[0] <= values) & (values <= unit.possible[1])
 
 
 def _sample(opened: RasterSource) -> list[Array]:

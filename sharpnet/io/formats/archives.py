@@ -1,4 +1,4 @@
-"""The files of a folder, a tar archive or a zip archive, alike. Nothing is ever written under a member's own name."""
+"""The files in a tar or zip archive as assets. Nothing is ever unpacked under the name that the archive gives."""
 
 from __future__ import annotations
 
@@ -9,22 +9,20 @@ import tempfile
 import threading
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
-from sharpnet.io.formats.bands import RasterFile
+from sharpnet.io.formats.assets import MOST_TEXT, RASTERS, Asset
 from sharpnet.io.raster.source import Array, BoolArray, RasterSource
-
-RASTERS = (".tif", ".tiff", ".jp2")
 
 _TARS = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 _TEXTS = (".txt", ".xml", ".json")
-_MOST_TEXT = 4 << 20
 _MOST_MEMBERS = 100_000
 _ERRORS = (
     tarfile.TarError,
@@ -39,42 +37,36 @@ _ERRORS = (
 
 
 @dataclass(frozen=True)
-class Member:
-    """One file, and the opener of its band. ``inner`` is its path in ``archive``, if ``file`` is one."""
+class _ArchivedAsset(Asset):
+    """An asset at the path ``inner`` of the archive at ``path``."""
 
-    file: Path
-    inner: str = ""
-    archive: _Archive | None = field(default=None, compare=False)
+    path: Path
+    inner: str
+    archive: _Archive = field(compare=False)
 
     @property
-    def name(self) -> str:
-        return PurePosixPath(self.inner).name if self.archive else self.file.name
+    def file(self) -> Path:
+        return self.path
 
     @property
     def label(self) -> str:
-        return f"{self.name} in {self.file.name}" if self.archive else self.name
+        return f"{self.name} in {self.path.name}"
 
-    def text(self) -> str:
-        with _reporting(self.file):
-            if self.archive:
-                data = self.archive.read(self.inner)
-            else:
-                with self.file.open("rb") as file:
-                    data = file.read(_MOST_TEXT)
-        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    def open(self, stack: ExitStack) -> RasterSource:
+        return _Verified(super().open(stack), partial(self.archive.verify, self.inner))
 
-    def __call__(self, stack: ExitStack) -> RasterSource:
-        if self.archive is None:
-            return RasterFile(self.file)(stack)
-        name = self.archive.locate(self.inner, stack)
+    def _opened(self, opener: Callable[[str], Any], stack: ExitStack) -> Any:
+        address = self.archive.locate(self.inner, stack)
         try:
-            source = RasterFile(name)(stack)
+            return opener(address)
         except SharpnetError as error:
             raise SharpnetError(
                 f"{self.label} is damaged, or not a georeferenced band. Download the archive again."
             ) from error
-        source.label, source.path = self.label, self.file
-        return _Verified(source, partial(self.archive.verify, self.inner))
+
+    def _bytes(self) -> bytes:
+        with reporting(self.path):
+            return self.archive.read(self.inner)
 
 
 class _Verified(RasterSource):
@@ -99,27 +91,20 @@ def is_archive(path: Path) -> bool:
     return path.name.lower().endswith((".zip", *_TARS)) and path.is_file()
 
 
-def members(path: Path, depth: int = 0) -> list[Member]:
-    """The files in an archive, or in a folder and ``depth`` levels below it. Hidden ones are left out."""
-    if is_archive(path):
-        status = path.stat()
-        archive = _archive(path.absolute(), (status.st_ino, status.st_size, status.st_mtime_ns))
-        found = [Member(path, inner, archive) for inner in archive.names]
-    else:
-        with _reporting(path):
-            entries = sorted(path.iterdir())
-        found = [Member(entry) for entry in entries if entry.is_file()]
-        below = [entry for entry in entries if depth and entry.is_dir()]
-        found += [member for entry in below for member in members(entry, depth - 1)]
-    return [member for member in found if not member.name.startswith(".")]
-
-
-def files(used: Sequence[Member | None]) -> tuple[Path, ...]:
-    return tuple(dict.fromkeys(member.file for member in used if member is not None))
+def list_archive(path: Path) -> list[Asset]:
+    """List the visible files in an archive, at any depth."""
+    status, system = path.stat(), "vsizip" if path.suffix.lower() == ".zip" else "vsitar"
+    archive = _archive(path.absolute(), (status.st_ino, status.st_size, status.st_mtime_ns))
+    return [
+        _ArchivedAsset(name, f"/{system}/{{{path.absolute()}}}/{inner}", path, inner, archive)
+        for inner in archive.names
+        if not (name := PurePosixPath(inner).name).startswith(".")
+    ]
 
 
 @contextmanager
-def _reporting(path: Path) -> Iterator[None]:
+def reporting(path: Path) -> Iterator[None]:
+    """Turn the errors of reading a folder or an archive into a `SharpnetError` that names it."""
     try:
         yield
     except SharpnetError:
@@ -133,7 +118,7 @@ def _reporting(path: Path) -> Iterator[None]:
 
 @lru_cache(maxsize=8)
 def _archive(path: Path, _version: tuple[int, ...]) -> _Archive:
-    with _reporting(path):
+    with reporting(path):
         return _Archive(path)
 
 
@@ -159,7 +144,7 @@ class _Archive:
                 if entry.isreg() and not entry.issparse():
                     self._entries[entry.name] = entry
                     if entry.name.lower().endswith(_TEXTS) and (content := tar.extractfile(entry)):
-                        self._texts[entry.name] = content.read(_MOST_TEXT)
+                        self._texts[entry.name] = content.read(MOST_TEXT)
             # tarfile takes a cut or damaged header for the end, which would hide the files after it.
             assert tar.fileobj is not None
             tar.fileobj.seek(tar.offset)
@@ -173,12 +158,12 @@ class _Archive:
         if not self._zip:
             return self._texts.get(inner, b"")
         with zipfile.ZipFile(self._path) as archive, archive.open(inner) as file:
-            return file.read(_MOST_TEXT)
+            return file.read(MOST_TEXT)
 
     def verify(self, inner: str) -> None:
         """GDAL skips a zip's checksums. A compressed tar's was seen when it was listed, and a plain tar has none."""
         if self._zip and inner not in self._sound:
-            with _reporting(self._path), zipfile.ZipFile(self._path) as archive, archive.open(inner) as file:
+            with reporting(self._path), zipfile.ZipFile(self._path) as archive, archive.open(inner) as file:
                 while file.read(1 << 20):
                     pass
             self._sound.add(inner)

@@ -1,33 +1,13 @@
-"""The two ways for a reader to hand over a band of stored numbers."""
+"""A band of stored numbers that comes from a function instead of a file."""
 
-import os
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
-from sharpnet.io.raster.source import Array, Band, RasterSource, open_plain
-
-
-@dataclass(frozen=True)
-class RasterFile:
-    """The opener of a one-band raster that rasterio reads. ``name`` may be any GDAL name, such as ``/vsizip/...``."""
-
-    name: str | os.PathLike[str]
-
-    def __call__(self, stack: ExitStack) -> RasterSource:
-        source = open_plain(self.name, "the product", stack)
-        if len(source.bands) > 1:
-            raise SharpnetError(
-                f"{source.label} has {len(source.bands)} bands, but its name is that of a product's file with one. "
-                "Rename it, so that it is read as a plain raster."
-            )
-        return source
+from sharpnet.io.raster.source import Array, Band, RasterSource
 
 
 class WindowSource(RasterSource):

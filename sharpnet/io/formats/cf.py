@@ -1,7 +1,8 @@
 """Place and time by the CF conventions: coordinates, grid mappings and calendars."""
 
-import math
 import re
+import warnings
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from rasterio.errors import CRSError
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import EARTH_RADIUS, LONLAT, Grid, Window
 from sharpnet.io.formats.hdf import Container, Variable
-from sharpnet.io.formats.hdf_bands import packing, windowed
+from sharpnet.io.formats.hdf_bands import coding_of, windowed
 from sharpnet.io.formats.product import Opener
 from sharpnet.io.raster.source import Array
 from sharpnet.utils.times import Acquisition
@@ -24,30 +25,15 @@ _AXES = {
 }
 _DEGREES = r"lon|longitude|degrees?_?e(ast)?"
 _METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometers": 1000.0, "kilometre": 1000.0, "kilometres": 1000.0}
-_PROJECTIONS = {
-    "albers_conical_equal_area": "aea",
-    "geostationary": "geos",
-    "lambert_azimuthal_equal_area": "laea",
-    "lambert_conformal_conic": "lcc",
-    "lambert_cylindrical_equal_area": "cea",
-    "polar_stereographic": "stere",
-    "sinusoidal": "sinu",
-    "transverse_mercator": "tmerc",
-}
-_TERMS = {
-    "longitude_of_projection_origin": "lon_0",
-    "longitude_of_central_meridian": "lon_0",
-    "straight_vertical_longitude_from_pole": "lon_0",
-    "latitude_of_projection_origin": "lat_0",
-    "scale_factor_at_central_meridian": "k_0",
-    "scale_factor_at_projection_origin": "k_0",
-    "perspective_point_height": "h",
-    "false_easting": "x_0",
-    "false_northing": "y_0",
-}
+# Files use the names in each group for one another, and pyproj reads only one of them for each projection.
+_SYNONYMS = (
+    ("longitude_of_projection_origin", "longitude_of_central_meridian", "straight_vertical_longitude_from_pole"),
+    ("scale_factor_at_central_meridian", "scale_factor_at_projection_origin"),
+    ("earth_radius", "radius_of_sphere"),
+)
 
 
-class Layout(NamedTuple):
+class ImageAxes(NamedTuple):
     """How a variable's dimensions make images with north at the top."""
 
     grid: Grid
@@ -97,7 +83,7 @@ def clock(container: Container, variable: Variable) -> Variable | None:
     return None
 
 
-def layout(container: Container, variable: Variable) -> Layout | None:
+def layout(container: Container, variable: Variable) -> ImageAxes | None:
     """None for a variable that has no X and Y coordinates."""
     across, down, time = axis(container, variable, "X"), axis(container, variable, "Y"), clock(container, variable)
     if across is None or down is None or across.dims == down.dims:
@@ -108,13 +94,13 @@ def layout(container: Container, variable: Variable) -> Layout | None:
     if crs.is_geographic and (np.abs(y).max() > 90.001 or np.abs(x).max() > 720):
         raise SharpnetError(f"{label} has latitudes or longitudes that are impossible. Check its coordinates and CRS.")
     grid = Grid(down.shape[0], across.shape[0], transform, crs)
-    return Layout(grid, down.dims[0], across.dims[0], (dy > 0, dx < 0), time.dims[0] if time and time.dims else None)
+    return ImageAxes(grid, down.dims[0], across.dims[0], (dy > 0, dx < 0), time.dims[0] if time and time.dims else None)
 
 
 def _spacing(line: Variable, crs: CRS, label: str, across: bool) -> tuple[Array, float]:
     """The first and last pixel centres, and the step."""
     raw, unit = line.read(), line.text("units").lower()
-    values = packing(line)._replace(valid=None, fills=()).unpack(raw)
+    values = replace(coding_of(line), valid=None, fills=()).decode(raw)
     if len(values) > 1 and np.isfinite(values).all():
         values = np.unwrap(values, period=360) if crs.is_geographic and across and len(values) > 2 else values
         values = values * (crs.to_dict().get("h", 1) if unit.startswith("rad") else _METRES.get(unit, 1))
@@ -139,9 +125,8 @@ def _crs(container: Container, variable: Variable, across: Variable) -> CRS:
             return _parse(text)
         if any(re.fullmatch(_DEGREES, clue) for clue in _clues(across)) or family == "latitude_longitude":
             return LONLAT
-        if mapping and family in _PROJECTIONS:
-            terms = _terms(mapping, _PROJECTIONS[family])  # CRS.from_dict would drop the sweep axis.
-            return CRS.from_proj4(" ".join(f"+{key}={value}" for key, value in terms.items()))
+        if mapping and (projected := _projection(mapping, family)):
+            return projected
         if text := variable.text("crs") or container.text("crs"):
             return _parse(text)
     except CRSError as error:
@@ -159,34 +144,34 @@ def _parse(text: str) -> CRS:
     return CRS.from_proj4(text) if text.startswith("+") else CRS.from_wkt(text)
 
 
-def _terms(mapping: Variable, projection: str) -> dict[str, Any]:
-    given = {key: numbers[0] for key in mapping.attrs if (numbers := mapping.numbers(key))}
-    terms: dict[str, Any] = {"proj": projection} | {_TERMS[key]: given[key] for key in _TERMS if key in given}
-    parallels = mapping.numbers("standard_parallel")
-    terms |= dict(zip(("lat_1", "lat_2") if projection in ("aea", "lcc") else ("lat_ts",), parallels, strict=False))
-    if projection == "stere" and parallels:
-        terms.setdefault("lat_0", math.copysign(90, parallels[0]))
-    if projection == "lcc" and len(parallels) == 1:
-        terms.setdefault("lat_0", parallels[0])
-    if projection == "geos":
-        terms["sweep"] = mapping.text("sweep_angle_axis") or ("x" if mapping.text("fixed_angle_axis") == "y" else "y")
-    major = given.get("semi_major_axis")
-    if radius := given.get("earth_radius") or given.get("radius_of_sphere"):
-        return terms | {"R": radius}
-    if major and given.get("semi_minor_axis"):
-        return terms | {"a": major, "b": given["semi_minor_axis"]}
-    if major:
-        return terms | (
-            {"a": major, "rf": given["inverse_flattening"]} if given.get("inverse_flattening") else {"R": major}
-        )
-    return terms | ({"R": EARTH_RADIUS} if projection == "sinu" else {"datum": "WGS84"})
+def _projection(mapping: Variable, family: str) -> CRS | None:
+    """Return the projected CRS that a grid mapping's numbers describe, or None if they describe none."""
+    import pyproj
+
+    terms: dict[str, Any] = {key: n if n[1:] else n[0] for key in mapping.attrs if (n := mapping.numbers(key))}
+    terms |= {key: terms[given] for keys in _SYNONYMS for given in keys if given in terms for key in keys}
+    terms["sweep_angle_axis"] = mapping.text("sweep_angle_axis") or "yx"[mapping.text("fixed_angle_axis") == "y"]
+    if family == "lambert_conformal_conic" and len(parallel := mapping.numbers("standard_parallel")) == 1:
+        terms = {"latitude_of_projection_origin": parallel[0]} | terms | {"standard_parallel": parallel * 2}
+    # pyproj takes WGS 84 for a sphere that has only a major axis, and for MODIS's, which files leave unstated.
+    if "earth_radius" in terms or not (terms.get("semi_minor_axis") or terms.get("inverse_flattening")):
+        radius = terms.get("earth_radius") or terms.get("semi_major_axis") or EARTH_RADIUS * (family == "sinusoidal")
+        terms = {key: value for key, value in terms.items() if not key.startswith(("semi_", "inverse_", "earth_"))}
+        terms |= {"earth_radius": radius} if radius else {}
+    terms |= {"grid_mapping_name": family, "longitude_of_prime_meridian": terms.get("longitude_of_prime_meridian", 0)}
+    try:
+        crs = pyproj.CRS.from_cf(terms)
+    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
+        return None
+    with warnings.catch_warnings(action="ignore"):  # Only a PROJ string keeps the sweep axis in rasterio.
+        return CRS.from_proj4(crs.to_proj4()) if crs.is_projected else None
 
 
 def times(line: Variable, label: str) -> list[Acquisition]:
     """The times of a time axis, or days alone if all are at midnight."""
     from cftime import num2date
 
-    values, calendar = packing(line).unpack(np.ravel(line.read())), line.text("calendar").lower() or "standard"
+    values, calendar = coding_of(line).decode(np.ravel(line.read())), line.text("calendar").lower() or "standard"
     try:
         if not np.isfinite(values).all():
             raise ValueError("a time is missing")

@@ -1,4 +1,4 @@
-"""Openers for the images inside HDF and netCDF files, and the packing that their attributes declare."""
+"""Openers for the images inside HDF and netCDF files, and the coding that their attributes declare."""
 
 import math
 from collections.abc import Callable
@@ -9,43 +9,26 @@ from typing import NamedTuple
 import numpy as np
 
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.coding import Coding
 from sharpnet.io.formats.bands import WindowSource
 from sharpnet.io.formats.hdf import Variable
-from sharpnet.io.formats.product import Layer, Opener
+from sharpnet.io.formats.product import Opener
 from sharpnet.io.raster.source import Array, RasterSource
 
 _WHOLE = 25_000_000  # Images of up to this many pixels are read once, and larger ones by window.
 
 
-class Packing(NamedTuple):
-    """What a variable's attributes say of its stored numbers. ``scale`` is None if they say nothing of it."""
-
-    scale: float | None = None
-    offset: float = 0.0
-    fills: tuple[float, ...] = ()
-    valid: tuple[float, float] | None = None
-
-    def layer(self, opener: Opener, unit: str | None) -> Layer:
-        return Layer(opener, unit, self.scale or 1.0, self.offset, self.fills, self.valid)
-
-    def unpack(self, raw: Array) -> Array:
-        """Physical values in float64, with NaN for gaps."""
-        with np.errstate(all="ignore"):
-            missing = np.isin(raw, np.array(self.fills, raw.dtype if raw.dtype.kind == "f" else float))
-            if self.valid:
-                missing |= (raw < self.valid[0]) | (raw > self.valid[1])
-            return np.where(missing, np.nan, raw.astype(float)) * (self.scale or 1.0) + self.offset
-
-
-class Plane(NamedTuple):
+class StoredImage(NamedTuple):
     """A named image of a file, before its meaning is known."""
 
     name: str
     open: Opener
-    packing: Packing = Packing()
+    coding: Coding = Coding()
 
 
-def packing(variable: Variable) -> Packing:
+def coding_of(variable: Variable) -> Coding:
+    """Return the coding that a variable's attributes declare."""
+
     def stored(key: str) -> tuple[float, ...]:
         numbers = variable.numbers(key)
         if variable.unsigned and (kind := np.asarray(variable.attrs.get(key, 0.0)).dtype).kind == "i":
@@ -63,7 +46,7 @@ def packing(variable: Variable) -> Packing:
         ends = sorted((end - offset) / scale for end in valid)  # Fractional limits on counts are physical values.
         valid = ends[0] - 0.5, ends[1] + 0.5
     fills = tuple(number for number in (*stored("_FillValue"), *stored("missing_value")) if not math.isnan(number))
-    return Packing(scale, offset, fills, valid)
+    return Coding(scale or 1.0, offset, fills, valid)
 
 
 def lazy(load: Callable[[], Array], grid: Grid, label: str) -> Opener:

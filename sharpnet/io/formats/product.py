@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from sharpnet.grid import Grid
+from sharpnet.io.decode.coding import Coding
 from sharpnet.io.raster.source import Array, BoolArray, RasterSource
 from sharpnet.utils.times import Acquisition
 
@@ -64,6 +65,11 @@ class Layer:
     """In degrees from the vertical, with no sign."""
     notes: tuple[str, ...] = ()
     """Sentences for the closing lines of a run that uses this layer."""
+
+    @classmethod
+    def coded(cls, open: Opener, unit: str | None, coding: Coding, **others: Any) -> Layer:
+        """Return a layer with the scale, offset, fills and valid range of ``coding``."""
+        return cls(open, unit, coding.scale, coding.offset, coding.fills, coding.valid, **others)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import acquisition_time
-from sharpnet.io.decode.fills import declared_missing
-from sharpnet.io.decode.image import Layer, Overrides, decode
+from sharpnet.io.decode.coding import Coding
+from sharpnet.io.decode.image import BandClues, Overrides, decode
 from sharpnet.io.decode.roles import identify
 from sharpnet.io.decode.units import LINEAR, Quantity, Unit, parse_unit
 from sharpnet.io.inputs.image import InputImage
@@ -72,9 +72,7 @@ def read_declared(source: RasterSource, window: Window) -> Array:
     raw, valid = source.read(window), source.read_valid(window)
     data = np.empty(raw.shape, np.promote_types(raw.dtype, np.float32))
     for out, stored, band in zip(data, raw, source.bands, strict=True):
-        out[:] = np.where(declared_missing(stored, band.nodata), np.nan, stored) * band.scale + band.offset
-    if valid is not None:
-        data[:, ~valid] = np.nan
+        out[:] = Coding.declared(band).decode(stored, valid, raw.dtype if raw.dtype.kind == "f" else np.float64)
     return data
 
 
@@ -107,7 +105,7 @@ def read_coarse(source: RasterSource, window: Window, given: Overrides) -> Coars
     identities = identify([source], None)[0]
     for index, band in enumerate(bands):
         where = label if len(bands) == 1 else f"Band {band.name or index + 1} of {label}"
-        decoded = decode(raw[index], valid, Layer(band, where, source.stem, identities[index].role), given)
+        decoded = decode(raw[index], valid, BandClues(band, where, source.stem, identities[index].role), given)
         values[index] = decoded.values
         nodata |= decoded.nodata
         fill |= decoded.fill

@@ -7,7 +7,7 @@ import numpy as np
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Window
 from sharpnet.io.decode.categorical import Classes, looks_categorical
-from sharpnet.io.decode.guide_gaps import Screen
+from sharpnet.io.decode.guide_gaps import GapFinder
 from sharpnet.io.decode.guide_scale import choose_codings
 from sharpnet.io.decode.roles import CLASSES, Identity, is_quality
 from sharpnet.io.raster import sampling
@@ -24,7 +24,7 @@ class Guide:
 
     def __init__(self, source: RasterSource, identities: Sequence[Identity], window: Window) -> None:
         self.source, self.identities = source, list(identities)
-        self._screen = Screen(source)
+        self._gaps = GapFinder(source)
         patches, sample = self._sample(window)
         self._find_classes(patches, sample)
         self.codings = choose_codings(source, self.identities, sample)
@@ -41,15 +41,11 @@ class Guide:
         values = np.empty((self.channels, *window.shape), np.float32)
         channel = 0
         for index, (stored, coding) in enumerate(zip(raw, self.codings, strict=True)):
-            out = values[channel]
             if classes := self.classes.get(index):
                 classes.expand(stored, values[channel : channel + len(classes.labels)])
                 channel += len(classes.labels)
                 continue
-            with np.errstate(over="ignore", invalid="ignore"):  # Fills may overflow, and are cleared below.
-                np.multiply(stored, np.float32(coding.scale), out=out, dtype=np.float32, casting="unsafe")
-            if coding.offset:
-                out += np.float32(coding.offset)
+            coding.rescale(stored, out=values[channel])
             channel += 1
         if missing is None:
             return values, None
@@ -57,7 +53,7 @@ class Guide:
         return values, ~missing
 
     def _missing(self, raw: Array, window: Window) -> BoolArray | None:
-        missing, valid = self._screen.missing(raw), self.source.read_valid(window)
+        missing, valid = self._gaps.missing(raw), self.source.read_valid(window)
         if valid is None or valid.all():
             return missing
         return ~valid if missing is None else missing | ~valid
@@ -80,8 +76,8 @@ class Guide:
                 found.append((raw, pixels))
         sample = np.hstack([pixels for _, pixels in found])
         if sample.size:
-            self._screen.learn(sample, [identity.role for identity in self.identities])
-            missing = self._screen.missing(sample[:, None])
+            self._gaps.learn(sample, [identity.role for identity in self.identities])
+            missing = self._gaps.missing(sample[:, None])
             sample = sample if missing is None else sample[:, ~missing[0]]
         if not sample.size:
             raise EmptyGuideError(

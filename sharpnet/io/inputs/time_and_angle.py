@@ -10,7 +10,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.inputs.coarse import read_declared
-from sharpnet.io.products.sources import Plane, ProductSource, as_patch, from_patch
+from sharpnet.io.products.sources import ProductSource, WindowReader, as_patch, from_patch
 from sharpnet.io.raster.resample import Aligner, Pixels
 from sharpnet.io.raster.source import RasterSource
 
@@ -43,13 +43,13 @@ def carry(name: str, source: RasterSource, grid: Grid) -> PassThroughLayer:
     )
 
 
-def _band(source: RasterSource, name: str, unit: str) -> Plane | None:
+def _band(source: RasterSource, name: str, unit: str) -> WindowReader | None:
     """The layer as `convert` writes it."""
     index = next((at for at, band in enumerate(source.bands) if (band.name, band.unit) == (name, unit)), None)
     return None if index is None else lambda window: read_declared(source, window)[index].astype(np.float32)
 
 
-def _grown(plane: Plane, extent: Window, window: Window) -> Pixels:
+def _grown(plane: WindowReader, extent: Window, window: Window) -> Pixels:
     """Gaps take a neighbour's value, for the fine pixels that straddle their edge."""
     wide = window.pad(1).clip(extent)
     values = plane(wide)

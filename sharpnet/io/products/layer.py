@@ -10,6 +10,7 @@ import numpy as np
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
 from sharpnet.io.decode import fills
+from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.roles import INDICES, REFLECTANCES
 from sharpnet.io.decode.units import CELSIUS, KELVIN, LINEAR, Unit, parse_unit
 from sharpnet.io.formats.product import Layer
@@ -25,14 +26,15 @@ _MOST_LOOKS = 17
 _UNTAGGED_FILLS = (-9999, -32768)
 
 
-class _Coding(NamedTuple):
-    """One way to read the file. ``least`` is the share of values that must come out as usual."""
+class _Candidate(NamedTuple):
+    """One possible reading of a file: a coding, and whether the layer's ``convert`` follows it.
 
-    scale: float
-    offset: float
+    It is accepted if more than the share ``least`` of the values come out in the usual range.
+    """
+
+    coding: Coding
     convert: bool
-    least: float
-    note: str = ""
+    least: float = 0.5
 
 
 class LayerReader:
@@ -43,8 +45,11 @@ class LayerReader:
         self.grid, self._band = self.source.grid, self.source.bands[0]
         self._floating, self._stored = self.source.dtype.kind == "f", stored
         self._usual = layer.usual or _USUAL.get(layer.unit or "") or _USUAL_ROLES.get(layer.role or "")
-        self._coding = _Coding(1, 0, False, 0) if stored else self._judge()
-        self.notes = [f"{self.source.label} {self._coding.note}."] if self._coding.note else []
+        declared = Coding.declared(self._band).fills
+        untagged = (fills.HUGE, -fills.HUGE, *(_UNTAGGED_FILLS if self._usual else ())) if self._floating else ()
+        self._gaps = Coding(fills=tuple({*declared, *layer.fills, *untagged}))
+        self._chosen = _Candidate(Coding(), False) if stored else self._judge()
+        self.notes = [f"{self.source.label} {basis}."] if (basis := self._chosen.coding.basis) else []
 
     @property
     def own(self) -> tuple[float, float]:
@@ -53,48 +58,33 @@ class LayerReader:
 
     def read(self, window: Window) -> Pixels:
         """(y, x), with NaN for missing pixels."""
-        values = self._decode(self._numbers(window), window, self._coding)
+        values = self._decode(self._numbers(window), window, self._chosen)
         if not self._stored and (possible := _POSSIBLE.get(self.layer.unit or "")):
             least = min(*possible, *self.layer.usual or ())  # In microwaves, water is far colder than any ground.
             values[(values < least) | (values > possible[1])] = np.nan
         return values
 
     def _numbers(self, window: Window) -> Pixels:
-        raw, valid = self.source.read(window)[0], self.source.read_valid(window)
-        missing = fills.declared_missing(raw, self._band.nodata)
-        untagged = _UNTAGGED_FILLS if self._floating and self._usual else ()
-        for value in fills.storable((*self.layer.fills, *untagged), raw.dtype):
-            missing |= raw == value
-        if self._floating:
-            missing |= np.abs(raw) >= fills.HUGE
-        if valid is not None:
-            missing |= ~valid
-        with np.errstate(over="ignore"):
-            values = raw.astype(np.float32)
-        values[missing] = np.nan
-        return values
+        return self._gaps.decode(self.source.read(window)[0], self.source.read_valid(window), np.float32)
 
     @np.errstate(all="ignore")
-    def _decode(self, values: Pixels, window: Window, coding: _Coding) -> Pixels:
-        """It works in place."""
-        layer = self.layer
-        if coding.note:  # An export that scaled the values may have scaled the fill with them.
+    def _decode(self, values: Pixels, window: Window, candidate: _Candidate) -> Pixels:
+        """Turn stored numbers into physical values, overwriting them."""
+        layer, coding = self.layer, candidate.coding
+        if coding.basis:  # An export that scaled the values may have scaled the fill with them.
             for fill in layer.fills:
                 values[np.isclose(values, fill * layer.scale + layer.offset, rtol=1e-6, atol=0)] = np.nan
         elif layer.valid and np.isclose(coding.scale, layer.scale) and np.isclose(coding.offset, layer.offset):
             values[(values < layer.valid[0]) | (values > layer.valid[1])] = np.nan
-        if coding.scale != 1:
-            values *= np.float32(coding.scale)
-        if coding.offset:
-            values += np.float32(coding.offset)
-        if coding.convert and layer.convert is not None:
+        coding.rescale(values, out=values)
+        if candidate.convert and layer.convert is not None:
             values = np.array(layer.convert(values, self.grid.crop(window)), np.float32)
         return values
 
-    def _judge(self) -> _Coding:
+    def _judge(self) -> _Candidate:
         """The first way of reading that gives usual values in some part of the image."""
-        plain = _Coding(*self.own, True, 0)
-        if self._usual is None and not (self._floating and plain.scale != 1):
+        plain = _Candidate(Coding(*self.own), True)
+        if self._usual is None and not (self._floating and plain.coding.scale != 1):
             return plain
         seen: list[Array] = []
         for window in _looks(self.grid.window):
@@ -104,13 +94,11 @@ class LayerReader:
                 continue
             fractional = bool((known != np.round(known)).any())
             if self._usual is None:
-                return _Coding(1, 0, True, 0, "is already scaled") if fractional else plain
-            for coding in self._candidates(known, fractional):
-                values = self._decode(numbers.copy(), window, coding)
-                if np.count_nonzero((self._usual[0] <= values) & (values <= self._usual[1])) > coding.least * len(
-                    known
-                ):
-                    return coding
+                return _Candidate(Coding(basis="is already scaled"), True) if fractional else plain
+            for candidate in self._candidates(known, fractional):
+                values, (low, high) = self._decode(numbers.copy(), window, candidate), self._usual
+                if np.count_nonzero((low <= values) & (values <= high)) > candidate.least * len(known):
+                    return candidate
             seen.append(known)
             if len(seen) == _MOST_LOOKS:
                 break
@@ -118,28 +106,29 @@ class LayerReader:
             raise self._refusal(np.concatenate(seen))
         return plain
 
-    def _candidates(self, known: Array, fractional: bool) -> Iterator[_Coding]:
+    def _candidates(self, known: Array, fractional: bool) -> Iterator[_Candidate]:
         layer, tagged = self.layer, self._tagged_unit()
         converts = layer.convert is not None
         coded = converts or self.own != (1, 0)
         if layer.unit == "K" and not self._band.scaled:
             guessed = tagged is None and fractional and not converts and np.abs(known).max() > 1
             if tagged is CELSIUS or (guessed and -90 < np.median(known) < 70):
-                yield _Coding(1, CELSIUS.zero, False, 0.5, "holds degrees Celsius, which were turned into kelvin")
+                basis = "holds degrees Celsius, which were turned into kelvin"
+                yield _Candidate(Coding(1, CELSIUS.zero, basis=basis), False)
         # Resampled 8-bit counts are fractions too, and those of a hot scene would pass for kelvin.
         counts = layer.unit == "K" and converts and layer.valid and known.max() <= layer.valid[1] <= 255
         if fractional and coded and (tagged is KELVIN or not counts):
             if converts and layer.unit != "K":
-                yield _Coding(1, 0, True, 0.5, "is already scaled")
-            yield _Coding(1, 0, False, 0.5, "already holds physical values, and was not scaled again")
+                yield _Candidate(Coding(basis="is already scaled"), True)
+            yield _Candidate(Coding(basis="already holds physical values, and was not scaled again"), False)
         if fractional and converts and tagged is LINEAR:
-            yield _Coding(1, 0, True, 0.5, "already holds radiance, and was not scaled again")
+            yield _Candidate(Coding(basis="already holds radiance, and was not scaled again"), True)
         if self._band.scaled:
             if converts and layer.unit == "K":
-                yield _Coding(*self.own, False, 0.5)
-            yield _Coding(*self.own, True, 0.01)
+                yield _Candidate(Coding(*self.own), False)
+            yield _Candidate(Coding(*self.own), True, 0.01)
         if not (counts and fractional and np.median(known) < 60):  # Those may be radiance or Celsius.
-            yield _Coding(layer.scale, layer.offset, True, 0.01)
+            yield _Candidate(Coding(layer.scale, layer.offset), True, 0.01)
 
     def _tagged_unit(self) -> Unit | None:
         try:

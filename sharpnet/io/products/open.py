@@ -14,6 +14,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.units import parse_unit
+from sharpnet.io.formats.assets import AssetGroup
 from sharpnet.io.formats.product import Product
 from sharpnet.io.products import registry
 from sharpnet.io.products.layer import LayerReader
@@ -70,7 +71,7 @@ def products_at(selection: Selection) -> tuple[tuple[Product, ...], Any]:
     tiles: list[Product] = []
     for part in items:
         found: Any = None
-        if isinstance(part, str | os.PathLike):
+        if isinstance(part, str | os.PathLike | AssetGroup):
             found = registry.read(part)
         elif registry.is_xarray(part):
             found = import_module("sharpnet.io.readers.xarray_objects").read(part)
@@ -147,16 +148,8 @@ def open_guides(
     for item in items:
         for part in registry.expand(item):
             found = find(part, guide=True, quality=quality, mask_water=mask_water)
-            if (
-                at := next(
-                    (
-                        n
-                        for n, other in enumerate(merged)
-                        if other.joins(found) and other.guide_layers == found.guide_layers
-                    ),
-                    None,
-                )
-            ) is None:
+            alike = (n for n, old in enumerate(merged) if old.joins(found) and old.guide_layers == found.guide_layers)
+            if (at := next(alike, None)) is None:
                 merged.append(found)
             else:
                 merged[at] = merged[at].joined(found)
@@ -250,6 +243,5 @@ def open_stated(
             raise SharpnetError(f"The channels of {source.label} lie on different grids. Give those of one grid.")
     else:
         source = open_image(found, what, stack, temperature=True, given=given)
-    stated = {key: value for key in ("scale", "offset", "nodata") if (value := getattr(given, key)) is not None}
-    source.bands = tuple(replace(band, **stated) for band in source.bands)
+    source.bands = tuple(map(given.applied_to, source.bands))
     return source

@@ -19,7 +19,7 @@ _KEPT = 255
 _APPLIED = {"none": {"fill"}, "relaxed": {"fill", "relaxed"}, "strict": {"fill", "relaxed", "strict"}}
 
 
-class Masks:
+class QualityMasks:
     """The flags that apply under ``rule``. Pixels beyond a quality layer's extent are kept."""
 
     def __init__(self, flags: Sequence[QualityRule], grid: Grid, rule: str, water: bool, stack: ExitStack) -> None:
@@ -108,7 +108,7 @@ class _QualityLayer:
 
 
 def shares(counts: Mapping[str, int]) -> dict[str, float]:
-    """Each mask's share of the pixels that have data, from `Masks.count`."""
+    """Each mask's share of the pixels that have data, from `QualityMasks.count`."""
     total = max(sum(counts.values()), 1)
     return {name: count / total for name, count in counts.items() if name != "kept"}
 

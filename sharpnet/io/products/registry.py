@@ -3,18 +3,25 @@
 import glob
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.io.formats import listers
+from sharpnet.io.formats.assets import Asset, AssetGroup, is_remote
 from sharpnet.io.formats.product import Product
-from sharpnet.io.raster.gdal import check_file, open_dataset
+from sharpnet.io.raster.gdal import check_file
 from sharpnet.io.raster.selection import Selection
+from sharpnet.utils.times import most_exact
 
-# Each module has ``read(path) -> list[Product] | None``: one product for each time, or None if the path is not its own.
-READERS = ("appeears", "landsat", "sentinel2", "ecostress", "aster", "swath", "modis", "amsr", "netcdf")
+# Modules of `sharpnet.io.readers`, in the order that they are asked. Each returns a product for each tile and time, or
+# None for what is not its own. Those of products made of several rasters have ``describe(group)``, and for files on a
+# server ``siblings(name, folder)``. Those of HDF and netCDF files, which must be on disk, have ``read(path)``.
+ASSET_READERS = ("appeears", "landsat", "sentinel2", "ecostress", "aster")
+FILE_READERS = ("aster", "swath", "modis", "amsr", "netcdf")
 _STRAY = re.compile(
     r"\.(aux\.xml|ovr|msk|hdr|prj|tfw|met|png|jpe?g|pdf|html?|md|docx?|csv|xlsx?|log|md5|sha\d*|part|tmp|crdownload"
     r"|geojson|kml|kmz|shp|shx|dbf|cpg|qml|qg[sz]|sh|bat|py|ipynb|r|ya?ml|ini|db)$",
@@ -22,35 +29,66 @@ _STRAY = re.compile(
 )
 
 
-def read(path: str | os.PathLike[str]) -> list[Product] | None:
-    """The products at a path, or None if it is a plain raster or nothing that a reader knows."""
-    name = os.path.expanduser(os.fsdecode(path))
-    if not os.path.exists(name):
+def read(item: str | os.PathLike[str] | AssetGroup) -> list[Product] | None:
+    """Return the products at a path or URL, or in a group of assets. Return None for a plain raster."""
+    if isinstance(item, AssetGroup):
+        return _read_group(item)
+    name = os.path.expanduser(os.fsdecode(item))
+    if os.path.exists(name):
+        check_file(name)
+    elif not is_remote(name):
         return None
-    check_file(name)
     try:
-        found = ask_readers(Path(name))
+        found = _describe(listers.list_beside_url(name, _siblings)) if is_remote(name) else ask_readers(Path(name))
     except SharpnetError:
         if is_ours(name):
             return None
         raise
     if found is None and os.path.isdir(name):
-        return _inside(Path(name))
+        return _each_product(sorted(Path(name).iterdir()))
     return None if found and is_ours(name) else found
 
 
 def ask_readers(path: Path) -> list[Product] | None:
-    """What the path itself is. Unlike `read`, it does not go through the files of a folder that is no product."""
-    for reader in READERS:
-        if found := import_module(f"sharpnet.io.readers.{reader}").read(path):
-            return list(found)
-    return None
+    """Return the products that a path itself is. Unlike `read`, do not search a folder that is no product."""
+    if group := listers.load_list(path):
+        return [replace(product, files=(*product.files, path)) for product in _read_group(group)]
+    return _describe(listers.list_path(path)) or next(filter(None, (_reader(n).read(path) for n in FILE_READERS)), None)
 
 
-def _inside(folder: Path) -> list[Product] | None:
-    """The products that lie directly in a folder. One that is another's member, such as a quality file, is left out."""
+def _reader(name: str) -> Any:
+    return import_module(f"sharpnet.io.readers.{name}")
+
+
+def _describe(group: AssetGroup) -> list[Product] | None:
+    return next(filter(None, (_reader(name).describe(group) for name in ASSET_READERS)), None)
+
+
+def _siblings(name: str, folder: str) -> list[str]:
+    return [sibling for reader in ASSET_READERS for sibling in _reader(reader).siblings(name, folder)]
+
+
+def _read_group(group: AssetGroup) -> list[Product]:
+    """Return the products in a group that the caller listed, with the times and bounds that its assets add."""
+    meant = [group.chosen] if group.chosen else group.assets
+    on_disk = [asset.file for asset in meant if asset.file.is_file() and asset.file.suffix.lower() != ".json"]
+    if not (products := _describe(group) or _each_product(on_disk)):
+        raise SharpnetError(
+            f"{group.label} lists no known product. Give each asset the file name that its provider gave it, or give "
+            "a plain raster by its address."
+        )
+    completed = []
+    for product in products:
+        own = [asset for asset in group.assets if asset.file in product.files]
+        bounds = product.bounds or next((asset.bounds for asset in own if asset.bounds), None)
+        completed.append(replace(product, time=most_exact([product.time, *(a.time for a in own)]), bounds=bounds))
+    return completed
+
+
+def _each_product(paths: Iterable[Path]) -> list[Product] | None:
+    """Return the products at several paths, leaving out a path that is part of another's, such as a quality file."""
     products: list[Product] = []
-    for path in sorted(folder.iterdir()):
+    for path in paths:
         hidden = path.name.startswith(".") or (is_stray(path) and not path.is_dir())
         if not hidden and not any(path in product.files and not product.single for product in products):
             found = ask_readers(path) if path.is_dir() or path.stat().st_size else None
@@ -60,10 +98,10 @@ def _inside(folder: Path) -> list[Product] | None:
 
 def is_ours(name: str) -> bool:
     """Whether sharpnet wrote the file, which may well bear its input's name."""
-    if not name.lower().endswith((".tif", ".tiff")) or os.path.isdir(name):
+    asset = Asset.at(name)
+    if not asset.name.lower().endswith((".tif", ".tiff")) or os.path.isdir(name):
         return False
-    with open_dataset(name) as dataset:
-        tags = dataset.tags()
+    _, tags = asset.header()
     return "SHARPNET_VERSION" in tags or tags.get("TIFFTAG_SOFTWARE", "").startswith("sharpnet")
 
 

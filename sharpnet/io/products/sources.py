@@ -15,12 +15,12 @@ from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.formats.product import Product, QualityRule
 from sharpnet.io.products.layer import LayerReader
-from sharpnet.io.products.quality import Masks
+from sharpnet.io.products.quality import QualityMasks
 from sharpnet.io.raster.resample import Aligner, Patch, Pixels
 from sharpnet.io.raster.source import NATIVE_TAG, Array, Band, BoolArray, RasterSource
 from sharpnet.utils.times import Acquisition
 
-Plane = Callable[[Window], Pixels]
+WindowReader = Callable[[Window], Pixels]
 
 
 class ProductSource(RasterSource):
@@ -48,7 +48,7 @@ class ProductSource(RasterSource):
         """
         raise NotImplementedError
 
-    def carried(self, name: str) -> Plane | None:
+    def carried(self, name: str) -> WindowReader | None:
         """A reader of each pixel's ``time`` or ``view_zenith``, if the product has it."""
         raise NotImplementedError
 
@@ -68,7 +68,7 @@ class ProductTile(ProductSource):
         path = first.source.path if first.source.path in product.files else next(iter(product.files), None)
         super().__init__(product.label, first.grid, bands, np.dtype(np.float32), tags, product.label, path)
         self.product, self.names, self.files, self.rule = product, tuple(readings), product.files, rule
-        self._grid, self._masks = first.grid, Masks(first.layer.flags, first.grid, rule, water, stack)
+        self._grid, self._masks = first.grid, QualityMasks(first.layer.flags, first.grid, rule, water, stack)
         self.mask_water = water and any(flag.rule == "water" for flag in self.flags)
         self.notes = [note for reading in self._readings for note in (*reading.layer.notes, *reading.notes)]
 
@@ -98,7 +98,7 @@ class ProductTile(ProductSource):
         self._turned(tally, window)
         return dict(counts)
 
-    def carried(self, name: str) -> Plane | None:
+    def carried(self, name: str) -> WindowReader | None:
         layer, time = getattr(self._readings[0].layer, name), self.product.time
         if layer is None:
             return partial(_constant, time.clock_hours) if name == "time" and time and time.has_hour else None
@@ -159,7 +159,7 @@ class Mosaic(ProductSource):
                 counts.update(tile.count(part, quick=quick))
         return dict(counts)
 
-    def carried(self, name: str) -> Plane | None:
+    def carried(self, name: str) -> WindowReader | None:
         aligners = []
         for tile in self._tiles:
             if (read := tile.carried(name)) is None:
@@ -170,7 +170,7 @@ class Mosaic(ProductSource):
         return partial(self._turned, lambda window: self._join(aligners, 1, window)[0])
 
 
-def as_patch(read: Plane, window: Window) -> Patch:
+def as_patch(read: WindowReader, window: Window) -> Patch:
     """A reader's (y, x) or (band, y, x) values with NaN for gaps, as an `Aligner` takes them."""
     values = read(window).reshape(-1, *window.shape)
     valid = np.logical_and.reduce(np.isfinite(values))
@@ -195,7 +195,7 @@ def _constant(value: float, window: Window) -> Pixels:
     return np.full(window.shape, value, np.float32)
 
 
-def _where_clear(tile: ProductTile, read: Plane, shift: float, window: Window) -> Pixels:
+def _where_clear(tile: ProductTile, read: WindowReader, shift: float, window: Window) -> Pixels:
     return np.where(np.isnan(tile.read(window)[0]), np.float32(np.nan), read(window) + np.float32(shift))
 
 

@@ -9,7 +9,7 @@ from affine import Affine
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT, Grid
 from sharpnet.io.formats.hdf import Container, damaged, open_container
-from sharpnet.io.formats.hdf_bands import lazy, packing
+from sharpnet.io.formats.hdf_bands import coding_of, lazy
 from sharpnet.io.formats.product import Layer, Product
 from sharpnet.io.raster.source import Array
 from sharpnet.utils.times import Acquisition
@@ -65,11 +65,11 @@ def _channel(container: Container, polarisation: str) -> Layer:
         minutes = np.abs(container.variables["Time Information"].read().astype(np.float32))  # Negative marks a mean.
         return centred(np.where(minutes <= 1440, minutes / 60, np.nan))
 
-    clock = container.variables.get("Time Information")
+    clock, coding = container.variables.get("Time Information"), coding_of(variable)
     return Layer(
         lazy(lambda: centred(variable.read()), grid, label),
         "K",
-        packing(variable).scale or 0.01,
+        coding.scale if coding.scale != 1 else 0.01,
         fills=(65534, 65535),
         valid=(1000, 50000),
         usual=(50, 350),

@@ -1,22 +1,21 @@
 """Products exported as GeoTIFF: a file for each layer, as from AppEEARS, or named bands, as from Earth Engine."""
 
-import os
 import re
-import time
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from sharpnet.errors import SharpnetError
 from sharpnet.io.decode.acquisition import acquisition_time
-from sharpnet.io.formats.bands import RasterFile, WindowSource
-from sharpnet.io.formats.hdf_bands import Plane
+from sharpnet.io.formats.assets import Asset, AssetGroup, files
+from sharpnet.io.formats.bands import WindowSource
+from sharpnet.io.formats.hdf_bands import StoredImage
 from sharpnet.io.formats.product import Layer, Product, bits
-from sharpnet.io.raster.gdal import open_dataset
-from sharpnet.io.raster.source import RasterSource, open_plain
+from sharpnet.io.raster.source import RasterSource
 from sharpnet.io.readers import modis_layers, modis_quality
 from sharpnet.io.readers.modis import granule_date
 from sharpnet.utils.times import Acquisition
@@ -30,9 +29,19 @@ _GRANULE = re.compile(
     re.IGNORECASE,
 )
 _ECOSTRESS = re.compile(r"ECO(2|_L2[GT]?_)LSTE")
+# By the number of a product's family, the layers that say more about a layer: its quality, time and view angle.
+_COMPANIONS = {
+    "11": "LST_{part}_1km QC_{part} {part}_view_time {part}_view_angl",
+    "21": "LST_{part}_1KM QC QC_{part} View_Time View_Time_{part} View_Angle View_Angle_{part}",
+    "09": "sur_refl_state_500m sur_refl_qc_500m sur_refl_state_250m sur_refl_qc_250m state_1km state_1km_1 QC_500m "
+    "QC_500m_1 QC_250m_1 SurfReflect_QF1_1 SurfReflect_QF2_1 SurfReflect_State SurfReflect_State_500m",
+    "13": "{period}pixel_reliability {period}VI_Quality",
+    "43": "BRDF_Albedo_Band_Mandatory_Quality_{band}",
+    "ECOSTRESS": "QC SDS_QC cloud cloud_mask water water_mask view_zenith",
+}
 
 
-class _Scene(NamedTuple):
+class _Granule(NamedTuple):
     """What the files of one product, time and area have in common."""
 
     kind: str
@@ -40,70 +49,71 @@ class _Scene(NamedTuple):
     area: str
 
 
-def read(path: Path) -> list[Product] | None:
-    if path.is_dir():
-        return _folder(path)
-    if path.suffix.lower() not in (".tif", ".tiff"):
+def siblings(name: str, folder: str) -> list[str]:
+    """Return the likely names of the quality, time and angle layers that go with a layer's file."""
+    if not (match := _match(name)):
+        return []
+    layer, (start, end) = match["layer"], match.span("layer")
+    names = _COMPANIONS["ECOSTRESS" if _ECOSTRESS.fullmatch(match["kind"]) else match["kind"][3:5]].split()
+    known = {"period": "".join(re.findall("^.*(?:days|monthly)_", layer)), "band": layer.rpartition("_")[2]}
+    return [name[:start] + n.format(part=part, **known) + name[end:] for n in names for part in ("Day", "Night")]
+
+
+def describe(group: AssetGroup) -> list[Product] | None:
+    """Return a product for each date and area in the group, or the one that its chosen file belongs to."""
+    if (chosen := group.chosen) is None:
+        return _all_products(group)
+    if not chosen.name.lower().endswith((".tif", ".tiff")):
         return None
-    if not (parsed := _parse(path.name)):
-        return _bands(path)
-    files = _listing(path.parent).get(parsed[0], {}) | {path.name: parsed[1]}
-    product = _product(parsed[0], path.parent, files, path.name)
-    own = _layer_name(path, parsed[1])
+    if not (match := _match(chosen.name)):
+        return _named_bands(chosen)
+    granule = _Granule(*match.group(*_Granule._fields))
+    assets = _by_granule(asset for asset in (*group.assets, chosen) if granule.when in asset.name)[granule]
+    product, own = _product(granule, assets, chosen.name), _layer_name(chosen, assets[chosen])
     if product is None or own not in product.layers:
         return None  # A quality layer by itself is a plain raster.
     return [replace(product, main=own, single=True)]
 
 
-def _folder(folder: Path) -> list[Product] | None:
-    scenes = sorted(_listing(folder).items())
-    found = [product for scene, files in scenes if (product := _product(scene, folder, files, folder.absolute().name))]
+def _all_products(group: AssetGroup) -> list[Product] | None:
+    granules = sorted(_by_granule(group.assets).items())
+    found = [product for granule, assets in granules if (product := _product(granule, assets, group.name))]
     if len(kinds := sorted({product.kind for product in found})) > 1:
         raise SharpnetError(
-            f"{folder} holds several products: {', '.join(kinds)}. Give one file, or put each in its own folder."
+            f"{group.label} holds several products: {', '.join(kinds)}. Give one file, or put each in its own folder."
         )
     return found or None
 
 
-def _parse(name: str) -> tuple[_Scene, str] | None:
+def _match(name: str) -> re.Match[str] | None:
     match = _ORDER.fullmatch(name) or _GRANULE.fullmatch(name)
-    if not match or not (modis_layers.KIND.fullmatch(match["kind"]) or _ECOSTRESS.fullmatch(match["kind"])):
-        return None
-    return _Scene(match["kind"], match["when"], match["area"]), match["layer"].strip("_")
+    return match if match and any(kind.fullmatch(match["kind"]) for kind in (modis_layers.KIND, _ECOSTRESS)) else None
 
 
-def _listing(folder: Path) -> dict[_Scene, dict[str, str]]:
-    """The layer in each file of each scene. An order may have thousands, so a folder at rest is listed once."""
-    changed = folder.stat().st_mtime
-    return _list(folder.absolute(), changed if time.time() - changed > 3 else time.time())
+def _by_granule(assets: Iterable[Asset]) -> dict[_Granule, dict[Asset, str]]:
+    """Return the layer that each asset's name gives, grouped by granule."""
+    found: dict[_Granule, dict[Asset, str]] = defaultdict(dict)
+    for asset in assets:
+        if match := _match(asset.name):
+            found[_Granule(*match.group(*_Granule._fields))][asset] = match["layer"].strip("_")
+    return found
 
 
-@lru_cache(maxsize=4)
-def _list(folder: Path, _version: float) -> dict[_Scene, dict[str, str]]:
-    scenes: dict[_Scene, dict[str, str]] = defaultdict(dict)
-    for name in sorted(os.listdir(folder)):
-        if parsed := _parse(name):
-            scenes[parsed[0]][name] = parsed[1]
-    return dict(scenes)
-
-
-def _layer_name(path: Path, layer: str) -> str:
-    """Some mirrors number their files, as in PR_B12, and keep the layer's name in the band's description."""
+def _layer_name(asset: Asset, layer: str) -> str:
+    """Return a layer's true name. Some mirrors number their files, as in PR_B12, and name the band inside."""
     if not (numbered := re.fullmatch(r"(.+)_B\d\d", layer)) or layer.startswith("sur_refl"):
         return layer
-    with open_dataset(str(path)) as dataset:
-        return dataset.descriptions[0] or numbered[1]
+    return asset.header()[0][0] or numbered[1]
 
 
-def _product(scene: _Scene, folder: Path, files: dict[str, str], label: str) -> Product | None:
-    paths = tuple(folder / name for name in files)
-    planes = [Plane(_layer_name(path, files[path.name]), RasterFile(path)) for path in paths]
-    moment = _moment(scene.when)
-    if moment is None:
-        raise SharpnetError(f"{paths[0].name} has a date in its name that does not exist. Restore its original name.")
-    if _ECOSTRESS.fullmatch(scene.kind):
-        return _ecostress(scene.kind, planes, label, paths, moment)
-    return modis_layers.product(scene.kind, planes, label, paths, moment.without_hour())
+def _product(granule: _Granule, assets: dict[Asset, str], label: str) -> Product | None:
+    images = [StoredImage(_layer_name(asset, layer), asset) for asset, layer in assets.items()]
+    if (moment := _moment(granule.when)) is None:
+        name = next(iter(assets)).name
+        raise SharpnetError(f"{name} has a date in its name that does not exist. Restore its original name.")
+    if _ECOSTRESS.fullmatch(granule.kind):
+        return _ecostress(granule.kind, images, label, files(assets), moment)
+    return modis_layers.product(granule.kind, images, label, files(assets), moment.without_hour())
 
 
 def _moment(when: str) -> Acquisition | None:
@@ -119,9 +129,9 @@ def _moment(when: str) -> Acquisition | None:
 
 
 def _ecostress(
-    kind: str, planes: list[Plane], label: str, files: tuple[Path, ...], moment: Acquisition
+    kind: str, images: list[StoredImage], label: str, paths: tuple[Path, ...], moment: Acquisition
 ) -> Product | None:
-    named = {plane.name.lower().removeprefix("sds_").removesuffix("_mask"): plane for plane in planes}
+    named = {image.name.lower().removeprefix("sds_").removesuffix("_mask"): image for image in images}
     if "lst" not in named:
         return None
     rules: dict[str, tuple[modis_quality.Rule, ...]] = {
@@ -134,32 +144,26 @@ def _ecostress(
     zenith = Layer(named["view_zenith"].open, "degree") if "view_zenith" in named else None
     scale = 1.0 if re.search("L2[GT]", kind) else 0.02
     layer = Layer(named["lst"].open, "K", scale, fills=(0,), flags=flags, view_zenith=zenith, notes=notes)
-    return Product(kind, label, files, {named["lst"].name: layer}, named["lst"].name, moment)
+    return Product(kind, label, paths, {named["lst"].name: layer}, named["lst"].name, moment)
 
 
-def _bands(path: Path) -> list[Product] | None:
-    """A file of any name whose bands bear a product's layer names."""
-    with open_dataset(str(path)) as dataset:
-        names, tags = [name or "" for name in dataset.descriptions], dataset.tags()
+def _named_bands(asset: Asset) -> list[Product] | None:
+    """Describe a file of any name whose bands bear a product's layer names."""
+    names, tags = asset.header()
     implied = modis_layers.implied_kind(names)
     if implied is None or len(set(names)) < len(names):
         return None
-    stated = modis_layers.KIND.search(f"{tags.get('SHORTNAME', '')} {path.name}")
+    stated = modis_layers.KIND.search(f"{tags.get('SHORTNAME', '')} {asset.name}")
     kind = stated[0] if stated and stated[0][3:5] == implied[3:5] else implied
-    planes = [Plane(name, _Band(path, name)) for name in names]
-    day = granule_date(path.name) or acquisition_time(tags, path.name)
-    product = modis_layers.product(kind, planes, path.name, (path,), day and day.without_hour())
+    images = [StoredImage(name, partial(_open_band, asset, name)) for name in names]
+    day = granule_date(asset.name) or acquisition_time(tags, asset.name)
+    product = modis_layers.product(kind, images, asset.name, (asset.file,), day and day.without_hour())
     return [product] if product else None
 
 
-@dataclass(frozen=True)
-class _Band:
-    path: Path
-    name: str
-
-    def __call__(self, stack: ExitStack) -> RasterSource:
-        file = open_plain(self.path, "the product", stack)
-        index = [band.name for band in file.bands].index(self.name.strip())
-        source = WindowSource(lambda window: file.read(window)[index], file.grid, file.dtype, file.label)
-        source.bands = (file.bands[index],)
-        return source
+def _open_band(asset: Asset, name: str, stack: ExitStack) -> RasterSource:
+    file = asset.open(stack)
+    index = [band.name for band in file.bands].index(name.strip())
+    source = WindowSource(lambda window: file.read(window)[index], file.grid, file.dtype, file.label)
+    source.bands = (file.bands[index],)
+    return source

@@ -13,8 +13,8 @@ from rasterio.crs import CRS
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT, Grid, project
-from sharpnet.io.decode.product_hints import time_in_product_name
-from sharpnet.io.formats.archives import Member, files, is_archive, members
+from sharpnet.io.decode.product_hints import ASTER_TEMPERATURE, time_in_product_name
+from sharpnet.io.formats.assets import Asset, AssetGroup, files
 from sharpnet.io.formats.bands import WindowSource
 from sharpnet.io.formats.hdf import Container, Variable, damaged, open_container
 from sharpnet.io.formats.product import Layer, Opener, Product, QualityRule, bits
@@ -56,41 +56,52 @@ _FLAGS: list = [
 
 
 def read(path: Path) -> list[Product] | None:
-    whole = path.is_dir() or is_archive(path)
-    if not whole and not path.name.startswith("AST_"):
+    """Return the product in a Level 1T HDF file."""
+    if path.suffix.lower() != ".hdf" or path.is_dir():
         return None
-    if not whole and path.suffix.lower() == ".hdf":
-        if path.name.startswith("AST_08"):
-            raise SharpnetError(f"{path.name} is a swath with no map grid. Order AST_08 as GeoTIFF.")
-        return [_from_hdf(path)] if path.name.startswith("AST_L1T") else None
-    named = None if whole else _BAND.fullmatch(path.name)
-    if not (whole or named):
-        kinetic = _KINETIC.fullmatch(path.name)
-        return [_kinetic(Member(path), kinetic[1], members(path.parent))] if kinetic else None
-    listed = members(path if whole else path.parent)
-    found = [_kinetic(m, match[1], listed) for m in listed if whole and (match := _KINETIC.fullmatch(m.name))]
-    scenes: dict[str, dict[str, Member]] = {}
-    for member in listed:
-        if (band := _BAND.fullmatch(member.name)) and (named is None or band[1] == named[1]):
-            scenes.setdefault(band[1], {})[band[2]] = member
+    if path.name.startswith("AST_08"):
+        raise SharpnetError(f"{path.name} is a swath with no map grid. Order AST_08 as GeoTIFF.")
+    return [_from_hdf(path)] if path.name.startswith("AST_L1T") else None
+
+
+def siblings(name: str, folder: str) -> list[str]:
+    """Return the names of the other Level 1T bands, or of the quality plane of an AST_08 file."""
+    if found := _KINETIC.fullmatch(name):
+        return [f"{found[1]}{middle}QA_DataPlane.tif" for middle in (".SurfaceKineticTemperature.", "_SKT_")]
+    bands = ["VNIR_B01", "VNIR_B02", "VNIR_B03N", *(f"SWIR_B0{n}" for n in "456789"), *(f"TIR_B{n}" for n in _THERMAL)]
+    return [f"{found[1]}_{band}.tif" for band in bands] if (found := _BAND.fullmatch(name)) else []
+
+
+def describe(group: AssetGroup) -> list[Product] | None:
+    """Return a product for each ASTER scene among the group's GeoTIFFs."""
+    chosen = group.chosen
+    named = _BAND.fullmatch(chosen.name) if chosen else None
+    if chosen and not named:
+        kinetic = _KINETIC.fullmatch(chosen.name)
+        return [_kinetic(chosen, kinetic[1], group.assets)] if kinetic else None
+    listed = group.assets
+    found = [_kinetic(m, match[1], listed) for m in listed if not named and (match := _KINETIC.fullmatch(m.name))]
+    scenes: dict[str, dict[str, Asset]] = {}
+    for asset in listed:
+        if (band := _BAND.fullmatch(asset.name)) and (named is None or band[1] == named[1]):
+            scenes.setdefault(band[1], {})[band[2]] = asset
     for name, bands in scenes.items():
-        with ExitStack() as stack:
-            tags = next(iter(bands.values()))(stack).tags
+        _, tags = next(iter(bands.values())).header()
         product = _level_1(name, bands, {key.upper(): text for key, text in tags.items()}, files([*bands.values()]))
         layers = product.layers if product else {}
         main = next((key for key, layer in layers.items() if named is None or layer.open == bands[named[2]]), None)
         if product and main:
-            found.append(_focused(product, main, named[2], path.name) if named else product)
+            found.append(_focused(product, main, named[2], named[0]) if named else product)
     return found or None
 
 
-def _kinetic(member: Member, name: str, beside: Sequence[Member]) -> Product:
+def _kinetic(asset: Asset, name: str, beside: Sequence[Asset]) -> Product:
     plane = next((other for other in beside if (found := _PLANE.fullmatch(other.name)) and found[1] == name), None)
     flags = () if plane is None else tuple(QualityRule(title, plane, test, rule) for title, test, rule in _FLAGS)
     notes = () if plane else (f"{name} has no QA_DataPlane file beside it, so its clouds are not masked.",)
-    layer = Layer(member, "K", 0.1, fills=(0, 2000), flags=flags, notes=notes)
-    time = time_in_product_name(member.name)
-    return Product("ASTER AST_08", member.name, files([member, plane]), {"lst": layer}, "lst", time, single=True)
+    layer = Layer.coded(asset, "K", ASTER_TEMPERATURE, flags=flags, notes=notes)
+    time = time_in_product_name(asset.name)
+    return Product("ASTER AST_08", asset.name, files([asset, plane]), {"lst": layer}, "lst", time, single=True)
 
 
 def _focused(product: Product, main: str, band: str, label: str) -> Product:

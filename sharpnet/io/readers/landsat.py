@@ -5,18 +5,19 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from sharpnet.errors import SharpnetError
-from sharpnet.io.decode.product_hints import time_in_product_name
-from sharpnet.io.decode.roles import REFLECTANCES
-from sharpnet.io.formats.archives import Member, files
+from sharpnet.io.decode import product_hints as hints
+from sharpnet.io.decode.coding import Coding
+from sharpnet.io.decode.roles import NUMBERED_ROLES, REFLECTANCES
+from sharpnet.io.formats.assets import Asset, AssetGroup, files
 from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
 from sharpnet.io.readers import calibration
-from sharpnet.io.readers.landsat_files import Scene, scenes
+from sharpnet.io.readers.landsat_files import LandsatFiles, scenes, siblings
 from sharpnet.io.readers.landsat_mtl import Mtl
 
-_NATIVE = {4: 120.0, 5: 120.0, 7: 60.0, 8: 100.0, 9: 100.0}
+__all__ = ["describe", "siblings"]
+
 # For metadata that lack them, from Chander, Markham and Helder 2009.
 _PLANCK = {4: (671.62, 1284.30), 5: (607.76, 1260.56), 7: (666.09, 1282.71)}
 _IRRADIANCE = {
@@ -27,28 +28,29 @@ _IRRADIANCE = {
 _OLD_NAMES = {f"B{n}0": f"B{n}" for n in range(1, 9)} | {"B61": "B6_VCID_1", "B62": "B6_VCID_2"}
 
 
-def read(path: Path) -> list[Product] | None:
-    found = (_Reader(scene, path).product() for scene in scenes(path))
+def describe(group: AssetGroup) -> list[Product] | None:
+    """Return a product for each Landsat scene in the group."""
+    found = (_SceneReader(scene, group).product() for scene in scenes(group))
     return [product for product in found if product is not None] or None
 
 
-class _Reader:
-    def __init__(self, scene: Scene, path: Path) -> None:
-        self.scene, self.path = scene, path
+class _SceneReader:
+    def __init__(self, scene: LandsatFiles, group: AssetGroup) -> None:
+        self.scene, self.group, given = scene, group, (group.chosen or group).name
         self.mtl = None if scene.mtl is None else Mtl(scene.mtl.text(), scene.mtl.label)
         values = self.mtl.values if self.mtl else {}
-        self.name = scene.name or values.get("LANDSAT_PRODUCT_ID") or values.get("LANDSAT_SCENE_ID") or path.name
+        self.name = scene.name or values.get("LANDSAT_PRODUCT_ID") or values.get("LANDSAT_SCENE_ID") or given
         self.satellite = self.mtl.satellite if self.mtl else int(re.findall(r"[4-9]", scene.name)[0])
-        if self.satellite not in _NATIVE:
-            raise SharpnetError(f"{path.name} names Landsat {self.satellite}, which took no images. Correct the name.")
-        self.time = self.mtl.time if self.mtl else time_in_product_name(f"{scene.name}_")
+        if self.satellite not in hints.LANDSAT_THERMAL_METRES:
+            raise SharpnetError(f"{given} names Landsat {self.satellite}, which took no images. Correct the name.")
+        self.time = self.mtl.time if self.mtl else hints.time_in_product_name(f"{scene.name}_")
         self.oli = self.satellite >= 8
         self.level2 = bool(self.mtl.level2) if self.mtl else "_L2" in scene.name
         self.collection = values.get("COLLECTION_NUMBER", "1" if re.search(r"_01_(T.|RT)$", self.name) else "").strip(
             "0"
         )
         renamed = {} if self.oli else _OLD_NAMES
-        self.parts = {renamed.get(part, part): member for part, member in scene.parts.items()}
+        self.parts = {renamed.get(part, part): asset for part, asset in scene.parts.items()}
         self.named = scene.parts[scene.named] if scene.named else None
         self.flags = tuple(self._flags())
         self.aliases: dict[str, str] = {}
@@ -58,10 +60,10 @@ class _Reader:
     def product(self) -> Product | None:
         layers = dict(self._thermal()) | dict(self._reflective())
         guides = tuple(name for name in REFLECTANCES if name in layers)
-        if (member := self.parts.get("ST_EMIS")) is not None:
-            layers["emissivity"] = Layer(member, "1", 1e-4, fills=(-9999,), role="emissivity", flags=self.flags)
-        if (member := self.parts.get("ST_QA")) is not None:
-            layers["uncertainty"] = Layer(member, "K of error", 0.01, fills=(-9999,), flags=self.flags)
+        if (asset := self.parts.get("ST_EMIS")) is not None:
+            layers["emissivity"] = Layer(asset, "1", 1e-4, fills=(-9999,), role="emissivity", flags=self.flags)
+        if (asset := self.parts.get("ST_QA")) is not None:
+            layers["uncertainty"] = Layer(asset, "K of error", 0.01, fills=(-9999,), flags=self.flags)
         main = next((name for name, layer in layers.items() if self.named in (None, layer.open)), None)
         if main is None:
             if self.named is not None:
@@ -73,7 +75,7 @@ class _Reader:
         surface = self.level2 or any(part.startswith(("SR_", "ST_")) for part in self.parts)
         return Product(
             kind=f"Landsat {self.satellite} Level {2 if surface else 1}",
-            label=self.path.name if self.named else self.name,
+            label=self.named.name if self.named else self.name,
             files=files([*self.parts.values(), self.scene.mtl]),
             layers=layers,
             main=main,
@@ -87,15 +89,15 @@ class _Reader:
     def _nothing(self) -> SharpnetError:
         if self.mtl is None:
             return SharpnetError(
-                f"{self.path} holds Landsat files of {self.name}, but not the MTL file that says what their counts "
-                "mean. Download it to the same folder."
+                f"{self.group.label} holds Landsat files of {self.name}, but not the MTL file that says what their "
+                "counts mean. Download it to the same folder."
             )
         return SharpnetError(
             f"{self.mtl.label} has no band files beside it. Put them in its folder, with the band's number in each "
             "name, as in B10.TIF."
         )
 
-    def _find(self, *parts: str) -> tuple[str, Member | None]:
+    def _find(self, *parts: str) -> tuple[str, Asset | None]:
         """The first of these parts that is present, but before all the one that the user named."""
         present = [(part, self.parts[part]) for part in parts if part in self.parts]
         return min(present, key=lambda found: found[1] != self.named, default=("", None))
@@ -105,12 +107,12 @@ class _Reader:
         if (errors := self.parts.get("ST_QA")) is not None:
             flags += (QualityRule("error over 5 K", errors, lambda codes: codes > 500, "strict"),)
         angle = Layer(self.parts["VZA"], "degree", 0.01, fills=(-32768,)) if "VZA" in self.parts else None
-        kelvin = partial(Layer, unit="K", flags=flags, native=_NATIVE[self.satellite], view_zenith=angle)
-        _, member = self._find(f"ST_B{number}", *([f"B{number}", "thermal"] if self.level2 else []))
-        if member is not None:
-            scale, offset = self._stated("TEMPERATURE", f"ST_B{number}", (0.00341802, 149.0))
+        native = hints.LANDSAT_THERMAL_METRES[self.satellite]
+        kelvin = partial(Layer.coded, unit="K", flags=flags, native=native, view_zenith=angle)
+        _, asset = self._find(f"ST_B{number}", *([f"B{number}", "thermal"] if self.level2 else []))
+        if asset is not None:
             self.aliases |= {f"st_b{number}": "lst", "thermal": "lst"}
-            yield "lst", kelvin(member, scale=scale, offset=offset, fills=(0,), valid=(1, 65535))
+            yield "lst", kelvin(asset, coding=self._stated("TEMPERATURE", f"ST_B{number}", hints.LANDSAT_TEMPERATURE))
             return
         note = f"{self.name} {calibration.BRIGHTNESS_NOTE}"
         bands = ("10", "11") if self.oli else ("6_VCID_1", "6_VCID_2") if self.satellite == 7 else ("6",)
@@ -119,19 +121,19 @@ class _Reader:
             first = band == bands[0]
             name = "bt" if first else f"bt_b{band.lower()}"
             counts = [f"B{band}", *([f"B{number}", "thermal"] if first else [])] if self.mtl and not self.level2 else []
-            part, member = self._find(*counts, *(f"{kind}_B{number if first else band}" for kind in ("BT", "TOA")))
-            if member is None:
+            part, asset = self._find(*counts, *(f"{kind}_B{number if first else band}" for kind in ("BT", "TOA")))
+            if asset is None:
                 continue
             self.aliases |= {f"b{band.lower()}": name, "thermal": self.aliases.get("thermal", name)}
             if part not in counts:
-                yield name, kelvin(member, scale=0.1, fills=(-9999, 20000), valid=(1500, 3730), notes=(f"{note}.",))
+                yield name, kelvin(asset, coding=Coding(0.1, 0, (-9999, 20000), (1500, 3730)), notes=(f"{note}.",))
                 continue
             assert self.mtl is not None
             (gain, offset), (k1, k2) = self.mtl.radiance(band), self._planck(band)
-            layer = kelvin(member, scale=gain, offset=offset, fills=(0,), valid=(1, 65535 if self.oli else 255))
+            layer = kelvin(asset, coding=Coding(gain, offset, (0,), (1, 65535 if self.oli else 255)))
             notes = (f"{note}. 'sharpnet lst' corrects it.",)
             yield name, replace(layer, convert=partial(calibration.brightness, k1, k2), notes=notes)
-            if radiance is None or member == self.named:
+            if radiance is None or asset == self.named:
                 radiance = replace(layer, unit=calibration.RADIANCE, usual=calibration.USUAL_RADIANCE)
                 channel = f"landsat-{self.satellite}" + "-b11" * (band == "11")
                 self.tags |= {"THERMAL_BAND": channel, "K1_CONSTANT": str(k1), "K2_CONSTANT": str(k2)}
@@ -144,45 +146,47 @@ class _Reader:
             return _PLANCK[self.satellite]
         return self.mtl.planck(band)
 
-    def _stated(self, quantity: str, band: str, usual: tuple[float, float]) -> tuple[float, float]:
+    def _stated(self, quantity: str, band: str, usual: Coding) -> Coding:
         """The scale and offset of a Level 2 band."""
         if self.mtl is None or f"{quantity}_MULT_BAND_{band}" not in self.mtl.level2:
             return usual
-        return self.mtl.number(f"{quantity}_MULT_BAND_{band}", 1e-9, 1), self.mtl.number(f"{quantity}_ADD_BAND_{band}")
+        scale = self.mtl.number(f"{quantity}_MULT_BAND_{band}", 1e-9, 1)
+        return replace(usual, scale=scale, offset=self.mtl.number(f"{quantity}_ADD_BAND_{band}"))
 
     def _reflective(self) -> Iterator[tuple[str, Layer]]:
         early = self.collection == "1" or re.fullmatch(r"L[COTE]\d{14}[A-Z]{3}\d\d", self.name)
-        for index, (role, number) in enumerate(zip(REFLECTANCES, "234567" if self.oli else "123457", strict=True)):
-            part, member = self._find(f"SR_B{number}", f"TOA_B{number}", f"B{number}", role)
-            if member is None:
+        for index, (number, role) in enumerate(NUMBERED_ROLES["oli" if self.oli else "tm"].items()):
+            part, asset = self._find(f"SR_B{number}", f"TOA_B{number}", f"B{number}", role)
+            if asset is None:
                 continue
             self.aliases[f"b{number}"] = role
-            layer = Layer(member, "reflectance", role=role, flags=self.flags)
-            espa = early or ("band" in member.name.lower() and not self.level2)
+            reflectance = partial(Layer.coded, asset, "reflectance", role=role, flags=self.flags)
+            espa = early or ("band" in asset.name.lower() and not self.level2)
             if part.startswith("TOA") or (part.startswith("SR") and espa):
-                yield role, replace(layer, scale=1e-4, fills=(-9999, 20000), valid=(-2000, 16000))
+                yield role, reflectance(Coding(1e-4, 0, (-9999, 20000), (-2000, 16000)))
             elif part.startswith("SR") or self.level2:
-                scale, offset = self._stated("REFLECTANCE", number, (2.75e-5, -0.2))
-                yield role, replace(layer, scale=scale, offset=offset, fills=(0,))
+                yield role, reflectance(self._stated("REFLECTANCE", number, hints.LANDSAT_REFLECTANCE))
             elif self.mtl is not None and (sun := self.mtl.number("SUN_ELEVATION", -90, 90)) >= calibration.LOWEST_SUN:
                 if self.oli or f"REFLECTANCE_MULT_BAND_{number}" in self.mtl.values:
-                    coding = [self.mtl.number(f"REFLECTANCE_{key}_BAND_{number}", -1, 1) for key in ("MULT", "ADD")]
+                    gain, offset = [
+                        self.mtl.number(f"REFLECTANCE_{key}_BAND_{number}", -1, 1) for key in ("MULT", "ADD")
+                    ]
                     factor = 1 / math.sin(math.radians(sun))
                 else:
-                    coding = list(self.mtl.radiance(number))
+                    gain, offset = self.mtl.radiance(number)
                     factor = calibration.reflectance_per_radiance(
                         _IRRADIANCE[self.satellite][index], sun, self.mtl.time
                     )
                 notes = (f"{self.name} gives reflectance at the top of the atmosphere.",)
-                yield role, replace(layer, scale=coding[0] * factor, offset=coding[1] * factor, fills=(0,), notes=notes)
+                yield role, reflectance(Coding(gain * factor, offset * factor, (0,)), notes=notes)
 
     def _flags(self) -> Iterator[QualityRule]:
-        part, member = self._find("QA_PIXEL", "PIXEL_QA", "CFMASK", "BQA")
-        if member is not None:
+        part, asset = self._find("QA_PIXEL", "PIXEL_QA", "CFMASK", "BQA")
+        if asset is not None:
             table = _FLAGS["OLD_BQA" if part == "BQA" and not self.collection else part]
-            yield from (QualityRule(name, member, test, rule) for name, test, rule in table)
-        if (member := self.parts.get("QA_RADSAT")) is not None:
-            yield QualityRule("saturated", member, lambda codes: codes > 0)
+            yield from (QualityRule(name, asset, test, rule) for name, test, rule in table)
+        if (asset := self.parts.get("QA_RADSAT")) is not None:
+            yield QualityRule("saturated", asset, lambda codes: codes > 0)
 
 
 _HIGH, _MEDIUM = partial(bits, count=2, among=(3,)), partial(bits, count=2, among=(2,))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from sharpnet.errors import SharpnetError
 from sharpnet.io.decode.roles import named_role
 from sharpnet.io.decode.units import words
-from sharpnet.io.formats.archives import RASTERS, Member, is_archive, members
+from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup
 
 _ID = re.compile(
     r"L[COTE]0[4-9]_L[12][A-Z]{2}_\d{6}_\d{8}(_\d{8}_0\d_(T[12]|RT))?|L[COTE]0[4-9]_\d{6}_\d{8}"
@@ -24,11 +24,16 @@ _DERIVED = {"qa", "mask", "conf", "azimuth", "zenith", "diff", "std", "gm"}
 _FOREIGN = re.compile(r"(?<![A-Z])(S2[A-D]?_|SENTINEL|T\d\d[A-Z]{3}_|HLS|M[OYC]D\d\d|AST_|ASTER|ECO)|\.JP2$")
 _SENTINEL_ONLY = re.compile(r"(?<![A-Z\d])(B8A|B12|B0[2348]|SCL)(?![A-Z\d])")
 # The names of a catalogue's assets, which count only in a folder that is given as a whole.
-_ASSETS = {"lwir11": "thermal", "lwir": "thermal", "thermal": "thermal", "tir": "thermal"}
+_CATALOG_KEYS = {"lwir11": "thermal", "lwir": "thermal", "thermal": "thermal", "tir": "thermal"}
+_DELIVERED = {
+    "L1": "B1 B2 B3 B4 B5 B6 B7 B10 B11 B6_VCID_1 B6_VCID_2 QA_PIXEL QA_RADSAT BQA VZA",
+    "L2": "SR_B1 SR_B2 SR_B3 SR_B4 SR_B5 SR_B6 SR_B7 ST_B6 ST_B10 ST_QA ST_EMIS QA_PIXEL QA_RADSAT",
+    "ESPA": "sr_band1 sr_band2 sr_band3 sr_band4 sr_band5 sr_band6 sr_band7 pixel_qa cfmask",
+}
 
 
-class _File(NamedTuple):
-    member: Member
+class _BandFile(NamedTuple):
+    asset: Asset
     scene: str
     part: str
     """Such as ``B10``, ``SR_B4``, ``QA_PIXEL``, ``red`` or ``thermal``."""
@@ -37,52 +42,66 @@ class _File(NamedTuple):
 
 
 @dataclass
-class Scene:
+class LandsatFiles:
     """``named`` is the part whose own file the user gave."""
 
     name: str
-    mtl: Member | None
-    parts: dict[str, Member] = field(default_factory=dict)
+    mtl: Asset | None
+    parts: dict[str, Asset] = field(default_factory=dict)
     named: str | None = None
 
 
-def scenes(path: Path) -> list[Scene]:
-    """The scenes in a folder or an archive, or the one that a band file or an MTL file belongs to."""
-    whole = path.is_dir() or is_archive(path)
-    if not (whole or _MTL.search(path.name.upper()) or _parse(Member(path), (), assets=False)):
+def siblings(name: str, folder: str) -> list[str]:
+    """Return the likely names of a scene's other files, given that of a band or of the MTL file."""
+    if found := _MTL.search(name.upper()):
+        head, tail = name[: found.end(1)], ".TIF"
+    elif _parse(Asset(name, name), (), by_role=False) and (parts := list(_PART.finditer(name.upper()))):
+        head, tail = name[: parts[-1].start()], name[parts[-1].end() :]
+    else:
         return []
-    listed = members(path if whole else path.parent)
-    metadata = _metadata(listed, path)
-    given = None if whole else _parse(Member(path), metadata, assets=False)
-    files = [file for member in listed if (file := _parse(member, metadata, assets=given is None))]
+    kind = "ESPA" if "band" in name else "L2" if re.search("_L2S|S[RT]_B", name.upper()) else "L1"
+    metadata = [f"{start}MTL.{form}" for start in (head, f"{_scene_of(name)}_") for form in ("txt", "xml", "json")]
+    bands = [part.lower() if name.islower() else part for part in _DELIVERED[kind].split()]
+    return [head + part + tail for part in bands] + [file for file in metadata if file[0] != "_"]
+
+
+def scenes(group: AssetGroup) -> list[LandsatFiles]:
+    """Return the scenes in a group, or the one that its chosen band or MTL file belongs to."""
+    chosen = group.chosen
+    if chosen and not (_MTL.search(chosen.name.upper()) or _parse(chosen, (), by_role=False)):
+        return []
+    listed = group.assets
+    metadata = _metadata(listed, chosen)
+    given = _parse(chosen, metadata, by_role=False) if chosen else None
+    files = [file for asset in listed if (file := _parse(asset, metadata, by_role=given is None))]
     files = _adopted(files, metadata, listed)
     if given is not None:
-        names = [file.scene for file in files if file.member == given.member]
-    elif whole:
+        names = [file.scene for file in files if file.asset == given.asset]
+    elif chosen is None:
         names = list(dict.fromkeys([*(file.scene for file in files), *([] if files else metadata)]))
     else:
-        name = next((name for name, member in metadata.items() if member.name == path.name), "")
+        name = next((name for name, asset in metadata.items() if asset == chosen), "")
         names = [name or next((file.scene for file in files), "")]
     found = []
     for name in names:
         mtl = metadata.get(name) or (metadata.get("") if len({file.scene for file in files}) < 2 else None)
         own = [file for file in files if file.scene == name]
-        found.append(Scene(_scene_of(name), mtl, _one_each(own, given), given.part if given else None))
+        found.append(LandsatFiles(_scene_of(name), mtl, _one_each(own, given), given.part if given else None))
     return found
 
 
-def _metadata(listed: Sequence[Member], path: Path) -> dict[str, Member]:
+def _metadata(listed: Sequence[Asset], chosen: Asset | None) -> dict[str, Asset]:
     """The MTL files by scene: its identifier, else the prefix that it shares with renamed bands, else nothing."""
     renamed = [m.name.upper() for m in listed if m.name.lower().endswith(RASTERS) and not _scene_of(m.name)]
-    found: dict[str, Member] = {}
+    found: dict[str, Asset] = {}
     strays = set()
-    for member in sorted(listed, key=lambda member: (member.file == path, member.name.lower().endswith(".txt"))):
-        if _MTL.search(member.name.upper()):
-            start = _MTL.sub("", member.name.upper())
-            key = _scene_of(member.name) or (start if any(_begins(name, start) for name in renamed) else "")
-            found[key] = member
+    for asset in sorted(listed, key=lambda asset: (asset == chosen, asset.name.lower().endswith(".txt"))):
+        if _MTL.search(asset.name.upper()):
+            start = _MTL.sub("", asset.name.upper())
+            key = _scene_of(asset.name) or (start if any(_begins(name, start) for name in renamed) else "")
+            found[key] = asset
             strays |= set() if key else {start}
-    if len(found) + len(strays) > 2 and "" in found and found[""].file != path:
+    if len(found) + len(strays) > 2 and "" in found and found[""] != chosen:
         del found[""]  # Nothing tells whose it is.
     return found
 
@@ -97,15 +116,15 @@ def _scene_of(name: str) -> str:
     return re.sub(r"^L7[12](\d{6}_)", r"L71\1", found[0]) if found else ""
 
 
-def _parse(member: Member, known: Iterable[str], *, assets: bool) -> _File | None:
-    stem, suffix = Path(member.name).stem.upper(), Path(member.name).suffix.lower()
+def _parse(asset: Asset, known: Iterable[str], *, by_role: bool) -> _BandFile | None:
+    stem, suffix = Path(asset.name).stem.upper(), Path(asset.name).suffix.lower()
     scene = _scene_of(stem) or max((name for name in known if _begins(stem, name)), key=len, default="")
     rest = _ID.sub("", stem).removeprefix(scene)
     if suffix not in RASTERS or _FOREIGN.search(rest + suffix.upper()):
         return None
     if not (found := _PART.findall(rest)):
-        role = _ASSETS.get(rest.lower().strip("_")) or named_role(rest.lower())
-        return _File(member, scene, role, "") if assets and role and len(words(rest)) == 1 else None
+        role = _CATALOG_KEYS.get(rest.lower().strip("_")) or named_role(rest.lower())
+        return _BandFile(asset, scene, role, "") if by_role and role and len(words(rest)) == 1 else None
     extra = words(_PART.sub("", rest).lower())
     if (
         len(found) > 1
@@ -117,14 +136,14 @@ def _parse(member: Member, known: Iterable[str], *, assets: bool) -> _File | Non
     if number.startswith("0") and not scene:
         return None
     part = other or f"{kind}{'_' * bool(kind)}B{number.lstrip('0')}"
-    return _File(member, scene, part, "_".join(extra))
+    return _BandFile(asset, scene, part, "_".join(extra))
 
 
-def _adopted(files: Sequence[_File], metadata: dict[str, Member], listed: Sequence[Member]) -> list[_File]:
+def _adopted(files: Sequence[_BandFile], metadata: dict[str, Asset], listed: Sequence[Asset]) -> list[_BandFile]:
     """Files that name no scene belong to the only MTL, unless its own files are there too, or Sentinel-2's are."""
     kept = [file for file in files if file.scene]
     if len(metadata) != 1 or any(
-        _SENTINEL_ONLY.search(member.name.upper()) for member in listed if not _scene_of(member.name)
+        _SENTINEL_ONLY.search(asset.name.upper()) for asset in listed if not _scene_of(asset.name)
     ):
         return kept
     scene = next(iter(metadata)) or next((file.scene for file in kept), "")
@@ -133,15 +152,15 @@ def _adopted(files: Sequence[_File], metadata: dict[str, Member], listed: Sequen
     return kept + [file._replace(scene=scene) for file in files if not file.scene]
 
 
-def _one_each(files: Sequence[_File], given: _File | None) -> dict[str, Member]:
+def _one_each(files: Sequence[_BandFile], given: _BandFile | None) -> dict[str, Asset]:
     """Among copies of a band, the one named like the file that was given, or else the one named as delivered."""
-    parts: dict[str, list[_File]] = {}
+    parts: dict[str, list[_BandFile]] = {}
     for file in files:
         parts.setdefault(file.part, []).append(file)
     chosen = {}
     for part, copies in parts.items():
         tests = (
-            [file for file in copies if given and file.member == given.member],
+            [file for file in copies if given and file.asset == given.asset],
             [file for file in copies if given and file.extra == given.extra],
             [file for file in copies if not file.extra],
             copies,
@@ -149,8 +168,8 @@ def _one_each(files: Sequence[_File], given: _File | None) -> dict[str, Member]:
         best = next(filter(None, tests))
         if len(best) > 1 and given is None:
             raise SharpnetError(
-                f"{best[0].member.label} and {best[1].member.label} are both {part} of one scene. Give the thermal "
+                f"{best[0].asset.label} and {best[1].asset.label} are both {part} of one scene. Give the thermal "
                 "band's own file, or keep each set of bands in its own folder."
             )
-        chosen[part] = best[0].member
+        chosen[part] = best[0].asset
     return chosen

@@ -7,7 +7,7 @@ from pathlib import Path
 from sharpnet.errors import SharpnetError
 from sharpnet.io.formats import hdfeos
 from sharpnet.io.formats.hdf import damaged, is_container, open_container
-from sharpnet.io.formats.hdf_bands import Plane, lazy, packing
+from sharpnet.io.formats.hdf_bands import StoredImage, coding_of, lazy
 from sharpnet.io.formats.product import Product
 from sharpnet.io.readers import modis_layers
 from sharpnet.utils.times import Acquisition
@@ -21,23 +21,23 @@ def read(path: Path) -> list[Product] | None:
     named = modis_layers.KIND.search(f"{facts.get('SHORTNAME', '')} {path.name}")
     if not named or (not structure and path.suffix.lower().startswith(".nc")):
         return None
-    planes = []
+    images = []
     for name, grid in hdfeos.grids(structure, label).items():
         # An export may keep the whole tile's metadata beside a part of its pixels.
         if (variable := container.variables.get(name)) and variable.shape == grid.shape:
-            planes.append(Plane(name, lazy(variable.read, grid, label), packing(variable)))
+            images.append(StoredImage(name, lazy(variable.read, grid, label), coding_of(variable)))
         elif path.suffix.lower().startswith(".nc"):
             return None
         elif variable is None or len(variable.shape) == 2:
             raise damaged(label, f"its layer {name} is missing or does not fit its grid")
-    if not planes:
+    if not images:
         raise damaged(label, "it does not say where its grid lies")
     day = granule_date(facts.get("LOCALGRANULEID", "")) or granule_date(label) or _range_date(facts)
-    if found := modis_layers.product(named[0], planes, label, (path,), day):
+    if found := modis_layers.product(named[0], images, label, (path,), day):
         return [found]
     raise SharpnetError(
         f"{label} is {named[0]}, and holds no temperature, reflectance, vegetation index or albedo that sharpnet "
-        f"knows, but {', '.join(plane.name for plane in planes[:3])} and so on. Export the layer you need as GeoTIFF."
+        f"knows, but {', '.join(image.name for image in images[:3])} and so on. Export the layer you need as GeoTIFF."
     )
 
 

@@ -6,11 +6,15 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sharpnet.grid import EARTH_RADIUS, LONLAT, Grid, project
-from sharpnet.io.formats.hdf_bands import Plane, mapped
+from sharpnet.io.decode.coding import Coding
+from sharpnet.io.decode.product_hints import MODIS_ALBEDO, MODIS_TEMPERATURE
+from sharpnet.io.decode.roles import NUMBERED_ROLES
+from sharpnet.io.formats.hdf_bands import StoredImage, mapped
 from sharpnet.io.formats.product import Layer, Opener, Product, QualityRule
 from sharpnet.io.raster.source import Array, RasterSource
 from sharpnet.io.readers import modis_quality as quality
@@ -25,12 +29,11 @@ _TELLING_LAYERS = {
     "SummaryQA|_?(250m|500m|1.km).16.days.pixel.reliability": "MOD13",
     r"BRDF_Albedo_Band_Mandatory_Quality_(shortwave|Band\d)": "MCD43",
 }
-_MODIS_ROLES = {"1": "red", "2": "nir", "3": "blue", "4": "green", "6": "swir1", "7": "swir2"}
 _VIIRS_ROLES = {"i1": "red", "i2": "nir", "i3": "swir1"}
 _VIIRS_1KM_ROLES = {"m5": "red", "m7": "nir", "m3": "blue", "m4": "green", "m10": "swir1", "m11": "swir2"}
 _COMPOSITE = re.compile(r"...(11|21)[A-C][23]")
 
-Planes = Mapping[str, Plane]
+Images = Mapping[str, StoredImage]
 
 
 def key_of(name: str) -> str:
@@ -47,10 +50,10 @@ def implied_kind(names: Iterable[str]) -> str | None:
 
 
 def product(
-    kind: str, planes: Iterable[Plane], label: str, files: tuple[Path, ...], time: Acquisition | None
+    kind: str, images: Iterable[StoredImage], label: str, files: tuple[Path, ...], time: Acquisition | None
 ) -> Product | None:
     """The product that these images make, or None if none of them holds measurements that are known here."""
-    named = {key_of(plane.name): plane for plane in planes}
+    named = {key_of(image.name): image for image in images}
     build = {"11": _temperatures, "21": _temperatures, "09": _reflectances, "13": _indices, "43": _albedos}[kind[3:5]]
     found = build(kind, named)
     if not found:
@@ -65,49 +68,42 @@ def product(
     aliases = {alias: named[key].name for key, alias in short.items() if key in found}
     roles = {layer.role: name for name, layer in layers.items() if layer.role}
     guides = (roles["ndvi"],) if "ndvi" in roles else tuple(roles.values())
-    layers |= {plane.name: _layer(plane, "1", 0.002, 0.49, (0,)) for key, plane in named.items() if _emissivity(key)}
+    emissivities = [image for key, image in named.items() if re.fullmatch(r"emis_\d\d", key)]
+    layers |= {image.name: _layer(image, "1", Coding(0.002, 0.49, (0,)), usual=(0.4, 1.0)) for image in emissivities}
     return Product(kind, label, files, layers, next(iter(layers)), time, guides, aliases=aliases)
 
 
-def _emissivity(key: str) -> bool:
-    return bool(re.fullmatch(r"emis_\d\d", key))
+def _layer(image: StoredImage, unit: str, coding: Coding, **others: Any) -> Layer:
+    """Return a layer with the product's usual ``coding``, unless the file declares another."""
+    own = image.coding
+    if own.scale * coding.scale == 1 != coding.scale:  # MOD09 and MOD13 declare the number to divide by.
+        own = replace(own, scale=coding.scale)
+    if own.scale == 1 or np.allclose((own.scale, own.offset), (coding.scale, coding.offset), 1e-6, 0):
+        own = replace(coding, fills=(*coding.fills, *own.fills))
+    return Layer.coded(image.open, unit, own, **others)
 
 
-def _layer(
-    plane: Plane, unit: str, scale: float, offset: float, fills: tuple[float, ...], valid: tuple[int, int] | None = None
-) -> Layer:
-    """The product's usual figures, unless the file has been packed in another way."""
-    usual = (0.4, 1.0) if offset == 0.49 else None
-    own = plane.packing
-    if own.scale is not None and own.scale * scale == 1 != scale:  # MOD09 and MOD13 declare the number to divide by.
-        own = own._replace(scale=scale)
-    if own.scale not in (None, 1) and not np.allclose((own.scale, own.offset), (scale, offset), 1e-6, 0):
-        return replace(own.layer(plane.open, unit), usual=usual)
-    return Layer(plane.open, unit, scale, offset, (*fills, *own.fills), valid, usual=usual)
+def _first(images: Images, *keys: str) -> StoredImage | None:
+    return next((images[key] for key in keys if key in images), None)
 
 
-def _first(planes: Planes, *keys: str) -> Plane | None:
-    return next((planes[key] for key in keys if key in planes), None)
+def _flags(images: Images, rules: tuple[quality.Rule, ...], *keys: str) -> tuple[QualityRule, ...]:
+    image = _first(images, *keys)
+    return quality.flags(rules, image.open) if image else ()
 
 
-def _flags(planes: Planes, rules: tuple[quality.Rule, ...], *keys: str) -> tuple[QualityRule, ...]:
-    plane = _first(planes, *keys)
-    return quality.flags(rules, plane.open) if plane else ()
-
-
-def _temperatures(kind: str, planes: Planes) -> dict[str, Layer]:
+def _temperatures(kind: str, images: Images) -> dict[str, Layer]:
     layers = {}
     known = ("lst_day", "lst_night", "lst") if kind[3:5] == "21" else ("lst_day", "lst_night")
-    for key in (key for key in known if key in planes):
-        part, plane = key[4:], planes[key]
+    for key in (key for key in known if key in images):
+        part, image = key[4:], images[key]
         rules = quality.MOD11 if kind[3:5] == "11" else quality.MOD21_COMPOSITE if part else quality.MOD21
-        layer = _layer(plane, "K", 0.02, 0, (0,), (7500, 65535))
-        layer = replace(layer, flags=_flags(planes, rules, f"qc_{part}".strip("_")))
-        if clock := _first(planes, f"{part}_view_time", f"view_time_{part}".strip("_")):
+        layer = _layer(image, "K", MODIS_TEMPERATURE, flags=_flags(images, rules, f"qc_{part}".strip("_")))
+        if clock := _first(images, f"{part}_view_time", f"view_time_{part}".strip("_")):
             step = 0.2 if kind[5:6] == "C" else 0.1
-            layer = replace(layer, time=Layer(_companion(clock, plane, step, 0), "h", convert=solar_to_utc))
-        if angle := _first(planes, f"{part}_view_angl", f"{part}_view_angle", f"view_angle_{part}".strip("_")):
-            zenith = Layer(_companion(angle, plane, 1, -65), "degree", convert=lambda values, _: np.abs(values))
+            layer = replace(layer, time=Layer(_companion(clock, image, step, 0), "h", convert=solar_to_utc))
+        if angle := _first(images, f"{part}_view_angl", f"{part}_view_angle", f"view_angle_{part}".strip("_")):
+            zenith = Layer(_companion(angle, image, 1, -65), "degree", convert=lambda values, _: np.abs(values))
             layer = replace(layer, view_zenith=zenith)
         if _COMPOSITE.match(kind):
             layer = replace(layer, notes=(f"{kind} is a mean over several days, and bears the first day's date.",))
@@ -115,17 +111,17 @@ def _temperatures(kind: str, planes: Planes) -> dict[str, Layer]:
     return layers
 
 
-def _companion(plane: Plane, main: Plane, scale: float, offset: float) -> Opener:
+def _companion(image: StoredImage, main: StoredImage, scale: float, offset: float) -> Opener:
     """Hours or degrees. Scaled ones may be whole numbers, so the temperature beside them tells if they are counts."""
-    if plane.packing.scale is not None and (plane.packing.scale, plane.packing.offset) != (1, 0):
-        scale, offset = plane.packing.scale, plane.packing.offset
+    if image.coding.scaled:
+        scale, offset = image.coding.scale, image.coding.offset
 
     def opener(stack: ExitStack) -> RasterSource:
-        source = plane.open(stack)
+        source = image.open(stack)
         band = source.bands[0]
         step, zero = (band.scale, band.offset) if band.scaled else (scale, offset)
         scaled = cache(lambda: _is_physical(main.open, stack))
-        fills = [fill for fill in (255, band.nodata, *plane.packing.fills) if fill is not None]
+        fills = [fill for fill in (255, band.nodata, *image.coding.fills) if fill is not None]
 
         def physical(raw: Array) -> Array:
             values = np.where(np.isin(raw, fills), np.nan, raw).astype(np.float32)
@@ -162,64 +158,54 @@ def solar_to_utc(hours: Array, grid: Grid) -> Array:
 
 def _roles(kind: str, bands: Iterable[str]) -> dict[str, str]:
     if kind.startswith("M"):
-        return _MODIS_ROLES
+        return NUMBERED_ROLES["modis"]
     return _VIIRS_ROLES if not _VIIRS_ROLES.keys().isdisjoint(bands) else _VIIRS_1KM_ROLES
 
 
-def _reflectances(kind: str, planes: Planes) -> dict[str, Layer]:
-    bands = {key: m[1] or m[2] for key in planes if (m := re.fullmatch(r"sur_refl_b0([1-7])|([im]\d\d?)", key))}
+def _reflectances(kind: str, images: Images) -> dict[str, Layer]:
+    bands = {key: m[1] or m[2] for key in images if (m := re.fullmatch(r"sur_refl_b0([1-7])|([im]\d\d?)", key))}
     if kind.startswith("M"):
-        flags = _flags(planes, quality.STATE, "state", "sur_refl_state", "stateqa")
-        flags += _flags(planes, quality.BAND_QUALITY, "qc", "sur_refl_qc", "qa")
+        flags = _flags(images, quality.STATE, "state", "sur_refl_state", "stateqa")
+        flags += _flags(images, quality.BAND_QUALITY, "qc", "sur_refl_qc", "qa")
     else:
-        flags = _flags(planes, quality.VIIRS_QF1, "qf1") + _flags(planes, quality.VIIRS_QF2, "qf2")
-        flags += _flags(planes, quality.VIIRS_STATE, "state")
+        flags = _flags(images, quality.VIIRS_QF1, "qf1") + _flags(images, quality.VIIRS_QF2, "qf2")
+        flags += _flags(images, quality.VIIRS_STATE, "state")
     notes = (f"{kind} has no cloud mask: give one with --mask.",) if kind.endswith("GQ") else ()
     roles = _roles(kind, bands.values())
+    coding = Coding(1e-4, 0, (-28672,), (-100, 16000))
     return {
-        key: replace(
-            _layer(planes[key], "reflectance", 1e-4, 0, (-28672,), (-100, 16000)),
-            role=roles.get(bands[key]),
-            flags=flags,
-            notes=notes,
-        )
+        key: _layer(images[key], "reflectance", coding, role=roles.get(bands[key]), flags=flags, notes=notes)
         for key in sorted(bands)
     }
 
 
-def _indices(kind: str, planes: Planes) -> dict[str, Layer]:
+def _indices(kind: str, images: Images) -> dict[str, Layer]:
     modis = kind.startswith("M")
     detailed = ("vi_quality", "detailedqa")
     ranks = quality.RELIABILITY if modis else quality.VIIRS_RELIABILITY
-    flags = _flags(planes, ranks, "pixel_reliability", "summaryqa") or _flags(planes, quality.VI_QUALITY, *detailed)
-    flags += _flags(planes, quality.VI_WATER if modis else quality.VIIRS_VI_WATER, *detailed)
-    span, fills = ((-2000, 10000), (-3000,)) if modis else ((-10000, 10000), (-15000, -13000))
-    layers = {
-        key: replace(_layer(planes[key], "1", 1e-4, 0, fills, span), role=key, flags=flags)
-        for key in ("ndvi", "evi")
-        if key in planes
-    }
+    flags = _flags(images, ranks, "pixel_reliability", "summaryqa") or _flags(images, quality.VI_QUALITY, *detailed)
+    flags += _flags(images, quality.VI_WATER if modis else quality.VIIRS_VI_WATER, *detailed)
+    coding = Coding(1e-4, 0, (-3000,), (-2000, 10000)) if modis else Coding(1e-4, 0, (-15000, -13000), (-10000, 10000))
+    layers = {key: _layer(images[key], "1", coding, role=key, flags=flags) for key in ("ndvi", "evi") if key in images}
+    coding = Coding(1e-4, 0, (-1000,), (0, 10000))
     for role in "red", "nir", "blue":
-        if (key := f"{role}_reflectance") in planes:
-            layers[key] = replace(
-                _layer(planes[key], "reflectance", 1e-4, 0, (-1000,), (0, 10000)), role=role, flags=flags
-            )
+        if (key := f"{role}_reflectance") in images:
+            layers[key] = _layer(images[key], "reflectance", coding, role=role, flags=flags)
     return layers
 
 
-def _albedos(kind: str, planes: Planes) -> dict[str, Layer]:
+def _albedos(kind: str, images: Images) -> dict[str, Layer]:
     """White-sky and black-sky albedo, and the reflectance adjusted to nadir that comes from the same model."""
     pattern = r"(albedo_[wb]sa|nadir_reflectance)_(shortwave|vis|nir|band[1-7]|[im]\d\d?)"
-    found = {key: match for key in planes if (match := re.fullmatch(pattern, key))}
+    found = {key: match for key in images if (match := re.fullmatch(pattern, key))}
     roles = _roles(kind, [match[2] for match in found.values()])
     layers = {}
     for key in sorted(found, key=lambda key: ("shortwave" not in key, "wsa" not in key, key)):
         what, band = found[key].groups()
-        flags = _flags(planes, quality.INVERSION, f"brdf_albedo_band_mandatory_quality_{band}")
+        flags = _flags(images, quality.INVERSION, f"brdf_albedo_band_mandatory_quality_{band}")
         if what.startswith("albedo"):
-            layer = _layer(planes[key], "albedo", 1e-3, 0, (32767,), (0, 1000))
+            layers[key] = _layer(images[key], "albedo", MODIS_ALBEDO, flags=flags)
         else:
-            layer = _layer(planes[key], "reflectance", 1e-4, 0, (32767,), (0, 32766))
-            layer = replace(layer, role=roles.get(band.removeprefix("band")))
-        layers[key] = replace(layer, flags=flags)
+            coding, role = Coding(1e-4, 0, (32767,), (0, 32766)), roles.get(band.removeprefix("band"))
+            layers[key] = _layer(images[key], "reflectance", coding, role=role, flags=flags)
     return layers

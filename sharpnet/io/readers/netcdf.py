@@ -15,7 +15,7 @@ from sharpnet.io.decode.roles import is_quality, named_role
 from sharpnet.io.decode.units import hinted_quantity, parse_unit
 from sharpnet.io.formats import cf
 from sharpnet.io.formats.hdf import Container, Variable, is_container, open_container
-from sharpnet.io.formats.hdf_bands import Plane, lazy, mapped, packing
+from sharpnet.io.formats.hdf_bands import StoredImage, coding_of, lazy, mapped
 from sharpnet.io.formats.product import Layer, Product, QualityRule
 from sharpnet.io.raster.source import Array
 from sharpnet.io.readers import modis_layers, netcdf_quality
@@ -54,13 +54,13 @@ def products(container: Container) -> list[Product] | None:
         return None
     label, files = container.label, (container.path,) if container.path else ()
     variables = [variable for variable in container.variables.values() if layout.holds(variable)]
-    packed = {variable.name: packing(variable) for variable in variables}
+    packed = {variable.name: coding_of(variable) for variable in variables}
     kind, found = _modis_kind(container), []
     for step, time in enumerate(_times(container, main)):
         day = time.without_hour() if time else None
-        planes = {v.name: Plane(v.name, layout.opener(v, step, label), packed[v.name]) for v in variables}
-        product = modis_layers.product(kind, planes.values(), label, files, day) if kind else None
-        found.append(product or _general(container, main, planes, layout.grid, time))
+        images = {v.name: StoredImage(v.name, layout.opener(v, step, label), packed[v.name]) for v in variables}
+        product = modis_layers.product(kind, images.values(), label, files, day) if kind else None
+        found.append(product or _general(container, main, images, layout.grid, time))
     if not found:
         raise SharpnetError(f"{label} has an empty time axis, so it holds no image. Export it again.")
     return found
@@ -104,23 +104,23 @@ def _times(container: Container, main: Variable) -> list[Acquisition | None]:
 
 
 def _general(
-    container: Container, main: Variable, planes: dict[str, Plane], grid: Grid, time: Acquisition | None
+    container: Container, main: Variable, images: dict[str, StoredImage], grid: Grid, time: Acquisition | None
 ) -> Product:
     layers = {}
-    for name in dict.fromkeys((main.name, *planes)):
+    for name in dict.fromkeys((main.name, *images)):
         variable = container.variables[name]
         if name == main.name or not _is_flag(variable):
             # An uncertainty of 2 K is no temperature, and must not be taken for Celsius.
             unit = None if name != main.name and _STATISTIC.search(name) else _unit(variable)
-            layer = planes[name].packing.layer(planes[name].open, unit)
-            masks, usual = _masks(container, variable, planes), _BRIGHTNESS if _is_channel(variable) else None
+            layer = Layer.coded(images[name].open, unit, images[name].coding)
+            masks, usual = _masks(container, variable, images), _BRIGHTNESS if _is_channel(variable) else None
             layers[name] = replace(layer, role=named_role(name), flags=masks, usual=usual)
     zenith = next((layers[name] for name in layers if name.lower() in _ZENITHS), None)
     if zenith is not None:
         zenith = replace(zenith, unit="degree", convert=lambda values, _: np.abs(values))
     elif grid.crs.to_dict().get("proj") == "geos":
         zenith = Layer(lazy(lambda: geostationary_zenith(grid), grid, container.label), "degree")
-    hours = _hours(container.variables["dtime"], planes["dtime"], time) if "dtime" in planes and time else None
+    hours = _hours(container.variables["dtime"], images["dtime"], time) if "dtime" in images and time else None
     layers[main.name] = replace(layers[main.name], view_zenith=zenith, time=hours)
     roles = tuple(name for name, layer in layers.items() if layer.role)
     aliases = {
@@ -163,20 +163,20 @@ def _kind(container: Container) -> str:
     return "CF netCDF" if container.path else "xarray"
 
 
-def _masks(container: Container, variable: Variable, planes: dict[str, Plane]) -> tuple[QualityRule, ...]:
+def _masks(container: Container, variable: Variable, images: dict[str, StoredImage]) -> tuple[QualityRule, ...]:
     found: tuple[QualityRule, ...] = ()
-    for name in filter(planes.__contains__, variable.text("ancillary_variables").split()):
-        found += flags(tuple(netcdf_quality.rules(container.variables[name])), planes[name].open)
-    if _TEMPERATURE.fullmatch(variable.name) and (error := planes.get(f"{variable.name}_uncertainty")):
-        over = mapped(error.open, lambda raw: (error.packing.unpack(raw) > 2).astype(np.uint8))
+    for name in filter(images.__contains__, variable.text("ancillary_variables").split()):
+        found += flags(tuple(netcdf_quality.rules(container.variables[name])), images[name].open)
+    if _TEMPERATURE.fullmatch(variable.name) and (error := images.get(f"{variable.name}_uncertainty")):
+        over = mapped(error.open, lambda raw: (error.coding.decode(raw) > 2).astype(np.uint8))
         found += (QualityRule("error over 2 K", over, lambda codes: codes > 0, "strict"),)
     return found
 
 
-def _hours(variable: Variable, plane: Plane, time: Acquisition) -> Layer:
+def _hours(variable: Variable, image: StoredImage, time: Acquisition) -> Layer:
     """Each pixel's time, from its distance to the file's time."""
     factor = _HOURS.get(variable.text("units")[:1].lower(), _HOURS["s"])
-    return Layer(mapped(plane.open, lambda raw: time.clock_hours + plane.packing.unpack(raw) * factor), "h")
+    return Layer(mapped(image.open, lambda raw: time.clock_hours + image.coding.decode(raw) * factor), "h")
 
 
 def geostationary_zenith(grid: Grid) -> Array:

@@ -14,20 +14,21 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.io.decode.acquisition import acquisition_time
-from sharpnet.io.decode.product_hints import time_in_product_name
-from sharpnet.io.decode.roles import REFLECTANCES
-from sharpnet.io.formats.archives import RASTERS, Member, files, is_archive, members
+from sharpnet.io.decode.product_hints import SENTINEL_2, time_in_product_name
+from sharpnet.io.decode.roles import NUMBERED_ROLES, REFLECTANCES
+from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup, files
+from sharpnet.io.formats.listers import SAFE
 from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
 from sharpnet.io.raster import sampling
 from sharpnet.io.raster.source import RasterSource
 from sharpnet.utils.times import Acquisition
 
 _BANDS = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "B10", "B11", "B12")
-_ROLES = dict(zip(("B02", "B03", "B04", "B08", "B11", "B12"), REFLECTANCES, strict=True))
-_ASSETS = dict(zip(("BLUE", "GREEN", "RED", "NIR", "SWIR16", "SWIR22", "NIR08"), (*_ROLES, "B8A"), strict=True))
-_FILE = re.compile(rf"(?:(.*)[_.-])?({'|'.join((*_BANDS, 'SCL', *_ASSETS))})(?:_([126]0)M)?")
+_ROLES = {f"B{number:0>2}": role for number, role in NUMBERED_ROLES["msi"].items()}
+_CATALOG_KEYS = dict(zip(("BLUE", "GREEN", "RED", "NIR", "SWIR16", "SWIR22", "NIR08"), (*_ROLES, "B8A"), strict=True))
+_FILE = re.compile(rf"(?:(.*)[_.-])?({'|'.join((*_BANDS, 'SCL', *_CATALOG_KEYS))})(?:_([126]0)M)?")
 _NAMED = re.compile(r"S2[A-D]_(MSIL2A_|\w+_L2A)|T\d\d[A-Z]{3}_\d{8}T\d{6}")
-_SAFE = re.compile(r"S2.*\.SAFE", re.IGNORECASE)
+_METRES = dict.fromkeys(("B02", "B03", "B04", "B08"), 10) | dict.fromkeys(("B01", "B09"), 60)  # The others have 20.
 _METADATA = "MTD_MSIL2A.XML"
 _OFFSET = -1000.0
 _CLASSES: list = [
@@ -44,7 +45,7 @@ _CLASSES: list = [
 
 
 @dataclass
-class _Facts:
+class _Metadata:
     """``offsets`` is None where nothing tells, and ``certain`` where the files are ESA's own."""
 
     name: str
@@ -54,64 +55,65 @@ class _Facts:
     certain: bool = False
 
 
-def read(path: Path) -> list[Product] | None:
-    named = _FILE.fullmatch(path.stem.upper()) if path.suffix.lower() in RASTERS and path.is_file() else None
-    if not (named or path.is_dir() or is_archive(path) or path.name.upper() == _METADATA or _is_item(path.name)):
+def siblings(name: str, folder: str) -> list[str]:
+    """Return the likely names of the other bands and of the metadata, given a band's name and its folder's."""
+    if not (found := _band_file(name)):
+        return []
+    head, suffix, nested = name[: found.start(2)], Path(name).suffix, re.fullmatch(r"R[126]0m", folder)
+    names = ["../../../../" * bool(nested) + "MTD_MSIL2A.xml", f"{folder}.json"]
+    for band in (*(key.lower() for key in _CATALOG_KEYS), "scl") if found[2] in _CATALOG_KEYS else (*_BANDS, "SCL"):
+        size = f"{_METRES.get(band, 20)}m"
+        names.append(f"../R{size}/" * bool(nested) + head + band + f"_{size}" * bool(found[3]) + suffix)
+    return names
+
+
+def describe(group: AssetGroup) -> list[Product] | None:
+    """Return a product for each Sentinel-2 tile in the group."""
+    chosen = group.chosen
+    named = _band_file(chosen.name) if chosen else None
+    if chosen and not (named or chosen.name.upper() == _METADATA or _is_item(chosen.name)):
         return None
-    safe = _safe_of(path)
-    root = safe or (path if path.is_dir() or is_archive(path) else path.parent)
-    listed = members(root)
-    if safe and (safe / "GRANULE").is_dir():
-        listed += members(safe / "GRANULE", 3)
-    if "MSIL1C" in root.absolute().name or any(member.name == "MTD_MSIL1C.xml" for member in listed):
+    if "MSIL1C" in group.name or any(asset.name == "MTD_MSIL1C.xml" for asset in group.assets):
         if named:
             return None
-        raise SharpnetError(f"{path} is Sentinel-2 Level 1C, with no atmospheric correction. Download Level 2A.")
-    groups = _groups(listed)
-    if named:
-        groups = {key: parts for key, parts in groups.items() if key == (named[1] or "")}
-    products = [_product(path, root, prefix, parts, listed, len(groups), named) for prefix, parts in groups.items()]
-    if not (named or any(products)) and (safe or any(member.name.upper() == _METADATA for member in listed)):
-        raise SharpnetError(f"{path} holds no Sentinel-2 bands. Download the whole product again.")
+        raise SharpnetError(f"{group.label} is Sentinel-2 Level 1C, with no atmospheric correction. Download Level 2A.")
+    tiles = {key: parts for key, parts in _tiles(group.assets).items() if not named or key == (named[1] or "")}
+    products = [_product(group, prefix, parts, len(tiles), named) for prefix, parts in tiles.items()]
+    promised = SAFE.fullmatch(group.name) or any(asset.name.upper() == _METADATA for asset in group.assets)
+    if promised and not (named or any(products)):
+        raise SharpnetError(f"{group.label} holds no Sentinel-2 bands. Download the whole product again.")
     return [product for product in products if product is not None] or None
 
 
-def _safe_of(path: Path) -> Path | None:
-    """The product's top folder, if ``path`` is that, a file in it, or a part of its granule."""
-    if is_archive(path):
-        return None
-    folder = (path if path.is_dir() else path.parent).absolute()
-    tops = [folder, *(above.parent for above in (folder, *folder.parents) if above.name == "GRANULE")]
-    return next((top for top in tops if (top / "MTD_MSIL2A.xml").is_file() or _SAFE.fullmatch(top.name)), None)
+def _band_file(name: str) -> re.Match[str] | None:
+    """Split a raster's name into its start, its band and its resolution."""
+    return _FILE.fullmatch(Path(name).stem.upper()) if name.lower().endswith(RASTERS) else None
 
 
 def _is_item(name: str) -> bool:
     return name.lower().endswith(".json") and bool(_NAMED.match(name.upper()))
 
 
-def _groups(listed: Sequence[Member]) -> dict[str, dict[str, Member]]:
+def _tiles(listed: Sequence[Asset]) -> dict[str, dict[str, Asset]]:
     """Each band's finest file, by the start of its name."""
-    found = [(_FILE.fullmatch(Path(member.name).stem.upper()), member) for member in listed]
-    rasters = [(match, member) for match, member in found if match and member.name.lower().endswith(RASTERS)]
-    groups: dict[str, dict[str, Member]] = {}
-    for match, member in sorted(rasters, key=lambda pair: (pair[0][3] or "", pair[0][2] in _ASSETS)):
+    rasters = [(match, asset) for asset in listed if (match := _band_file(asset.name))]
+    groups: dict[str, dict[str, Asset]] = {}
+    for match, asset in sorted(rasters, key=lambda pair: (pair[0][3] or "", pair[0][2] in _CATALOG_KEYS)):
         if not (match[1] or "").startswith(("MSK_", "HLS", "LC0", "LE0", "LT0", "AST_", "MOD", "MYD", "MCD")):
-            groups.setdefault(match[1] or "", {}).setdefault(_ASSETS.get(match[2], match[2]), member)
+            groups.setdefault(match[1] or "", {}).setdefault(_CATALOG_KEYS.get(match[2], match[2]), asset)
     return groups
 
 
-def _product(
-    path: Path, root: Path, prefix: str, parts: dict[str, Member], listed: Sequence[Member], scenes: int, named: Any
-) -> Product | None:
-    xml = next((member for member in listed if member.name.upper().endswith(_METADATA) and scenes == 1), None)
-    items = [member for member in listed if _is_item(member.name)]
+def _product(group: AssetGroup, prefix: str, parts: dict[str, Asset], scenes: int, named: Any) -> Product | None:
+    listed, folder, chosen = group.assets, group.name, group.chosen if named else None
+    xml = next((asset for asset in listed if asset.name.upper().endswith(_METADATA) and scenes == 1), None)
+    items = [asset for asset in listed if _is_item(asset.name)]
     item = next((m for m in items if m.name.upper().startswith(prefix) and (prefix or len(items) == 1)), None)
-    folder = root.absolute().name
     name = prefix if _NAMED.match(prefix) and (scenes > 1 or not _NAMED.match(folder)) else folder
     level2 = (
         xml or item or "SCL" in parts or "L2A" in name or any(re.search(r"_[126]0m\.", m.name) for m in parts.values())
     )
-    numbered = any(re.search(r"B\d[\dA]", member.name.upper()) for member in parts.values())
+    numbered = any(re.search(r"B\d[\dA]", asset.name.upper()) for asset in parts.values())
     if not (level2 and (xml or item or _NAMED.match(name) or ("SCL" in parts and numbered))):
         return None
     facts = _from_name(name)
@@ -125,29 +127,22 @@ def _product(
         () if scl is None else tuple(QualityRule(n, scl, bits(0, 8, among=codes), rule) for n, codes, rule in _CLASSES)
     )
     notes = () if scl else (f"{facts.name} has no SCL file, so its clouds are not masked.",)
-    coding, roles = _Coding(facts, parts), _ROLES if "B08" in parts else _ROLES | {"B8A": "nir"}
+    opener, roles = _BandOpener(facts, parts), _ROLES if "B08" in parts else _ROLES | {"B8A": "nir"}
+    reflectance = partial(Layer, unit="reflectance", scale=SENTINEL_2.scale, fills=SENTINEL_2.fills)
     layers = {
-        band: Layer(
-            partial(coding.open, band),
-            "reflectance",
-            1e-4,
-            fills=(0, 65535),
-            role=roles.get(band),
-            flags=flags,
-            notes=notes,
-        )
+        band: reflectance(partial(opener.open, band), role=roles.get(band), flags=flags, notes=notes)
         for band in _BANDS
         if band in parts
     }
     guides = tuple(band for role in REFLECTANCES for band in layers if layers[band].role == role)
-    main = _ASSETS.get(named[2], named[2]) if named else "B04" if "B04" in layers else next(iter(layers), None)
+    main = _CATALOG_KEYS.get(named[2], named[2]) if named else "B04" if "B04" in layers else next(iter(layers), None)
     if main not in layers:
         return None
-    if named:
-        parts[main] = Member(path)
+    if chosen:
+        parts[main] = chosen
     return Product(
         kind="Sentinel-2 Level 2A",
-        label=path.name if named else facts.name,
+        label=chosen.name if chosen else facts.name,
         files=files([*parts.values(), xml, item]),
         layers=layers,
         main=main,
@@ -158,22 +153,22 @@ def _product(
     )
 
 
-def _from_name(name: str) -> _Facts:
+def _from_name(name: str) -> _Metadata:
     baseline = re.search(r"_N(\d{4})(?!\d)", name)
-    return _Facts(name, time_in_product_name(name), _by_baseline(baseline[1]) if baseline else None)
+    return _Metadata(name, time_in_product_name(name), _by_baseline(baseline[1]) if baseline else None)
 
 
 def _by_baseline(baseline: str) -> dict[str, float]:
     return dict.fromkeys(_BANDS, _OFFSET if 400 <= int(baseline.replace(".", "")) < 9999 else 0.0)
 
 
-def _damaged(member: Member, error: Exception) -> SharpnetError:
-    return SharpnetError(f"{member.label} is truncated or damaged ({str(error)[:80]}). Download the product again.")
+def _damaged(asset: Asset, error: Exception) -> SharpnetError:
+    return SharpnetError(f"{asset.label} is truncated or damaged ({str(error)[:80]}). Download the product again.")
 
 
-def _from_xml(member: Member, facts: _Facts) -> _Facts:
+def _from_xml(asset: Asset, facts: _Metadata) -> _Metadata:
     try:
-        found = [(node.tag.rpartition("}")[2], node) for node in ElementTree.fromstring(member.text()).iter()]
+        found = [(node.tag.rpartition("}")[2], node) for node in ElementTree.fromstring(asset.text()).iter()]
         values = {tag: (node.text or "").strip() for tag, node in found}
         offsets = _by_baseline(values["PROCESSING_BASELINE"])
         offsets |= {
@@ -183,31 +178,31 @@ def _from_xml(member: Member, facts: _Facts) -> _Facts:
         if not (100 <= divisor <= 65535 and all(abs(offset) <= divisor for offset in offsets.values())):
             raise ValueError("its scale or offset is impossible")
     except (ElementTree.ParseError, ValueError, LookupError) as error:
-        raise _damaged(member, error) from error
+        raise _damaged(asset, error) from error
     time = acquisition_time({"PRODUCT_START_TIME": values.get("PRODUCT_START_TIME", "")}, values.get("PRODUCT_URI", ""))
-    return _Facts(facts.name, time or facts.time, offsets, divisor)
+    return _Metadata(facts.name, time or facts.time, offsets, divisor)
 
 
-def _from_item(member: Member, facts: _Facts) -> _Facts:
+def _from_item(asset: Asset, facts: _Metadata) -> _Metadata:
     """A STAC item. Earth Search has taken the offset off the files that it marks."""
     try:
-        known = json.loads(member.text())["properties"]
+        known = json.loads(asset.text())["properties"]
         baseline = known.get("s2:processing_baseline") or known.get("sentinel:processing_baseline")
         offsets = _by_baseline(str(baseline)) if baseline else facts.offsets
         if any(known.get(f"{host}:boa_offset_applied") for host in ("earthsearch", "sentinel")):
             offsets = dict.fromkeys(_BANDS, 0.0)
         # The tiles of one pass share the time in their product's name.
         time = time_in_product_name(str(known.get("s2:product_uri")))
-        time = time or acquisition_time({"sensing_time": str(known.get("datetime"))}, member.name)
+        time = time or acquisition_time({"sensing_time": str(known.get("datetime"))}, asset.name)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise _damaged(member, error) from error
-    return replace(facts, name=Path(member.name).stem, time=time or facts.time, offsets=offsets)
+        raise _damaged(asset, error) from error
+    return replace(facts, name=Path(asset.name).stem, time=time or facts.time, offsets=offsets)
 
 
-class _Coding:
+class _BandOpener:
     """Mirrors take the offset of baseline 04.00 off, and often mislabel that, so their counts are looked at."""
 
-    def __init__(self, facts: _Facts, parts: dict[str, Member]) -> None:
+    def __init__(self, facts: _Metadata, parts: dict[str, Asset]) -> None:
         self._facts, self._parts = facts, parts
 
     def open(self, band: str, stack: ExitStack) -> RasterSource:

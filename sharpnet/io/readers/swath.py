@@ -11,7 +11,7 @@ import numpy as np
 from sharpnet.errors import SharpnetError
 from sharpnet.io.formats import hdfeos, swath_gridding
 from sharpnet.io.formats.hdf import Container, Variable, damaged, is_container, open_container
-from sharpnet.io.formats.hdf_bands import packing
+from sharpnet.io.formats.hdf_bands import coding_of
 from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
 from sharpnet.io.formats.swath_gridding import Swath
 from sharpnet.io.raster.source import Array
@@ -62,7 +62,7 @@ def _members(path: Path) -> dict[str, str]:
 
 
 def _physical(variable: Variable) -> Array:
-    return packing(variable).unpack(variable.read())
+    return coding_of(variable).decode(variable.read())
 
 
 def _moment(text: str, label: str) -> Acquisition:

@@ -1,6 +1,7 @@
 """xarray objects as inputs and results. They follow the CF conventions, as a netCDF file does."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
 from sharpnet.io.formats import cf
 from sharpnet.io.formats.hdf import Container, Index, Variable
-from sharpnet.io.formats.hdf_bands import packing
+from sharpnet.io.formats.hdf_bands import coding_of
 from sharpnet.io.formats.product import Product
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.source import Array
@@ -72,12 +73,12 @@ def _fetch(array: Any, index: Index) -> Array:
     return values.view(np.uint8) if values.dtype == bool else values
 
 
-def _raster(item: Any, variable: Variable, layout: cf.Layout, others: list[str]) -> Raster:
+def _raster(item: Any, variable: Variable, layout: cf.ImageAxes, others: list[str]) -> Raster:
     stored = np.asarray(item.transpose(..., layout.y, layout.x).values).reshape(-1, *layout.grid.shape)
     stored = np.flip(stored, tuple(axis + 1 for axis in (0, 1) if layout.flipped[axis]))
-    coding = packing(variable)
+    coding = coding_of(variable)
     if coding.scale == 10000:  # MOD09 and MOD13 declare the number to divide by.
-        coding = coding._replace(scale=1e-4)
+        coding = replace(coding, scale=1e-4)
     names: Sequence[str] = () if others or item.name is None else (str(item.name),)
     described = item.attrs.get("long_name")
     if others and item[others[0]].dtype.kind in "UO":
@@ -87,7 +88,7 @@ def _raster(item: Any, variable: Variable, layout: cf.Layout, others: list[str])
     elif isinstance(described, str) and len(stored) == 1 and item.name in (None, "band_data"):
         names = (described,)
     tags = {str(key): value for key, value in item.attrs.items() if isinstance(value, str)}
-    data, grid = coding.unpack(stored).astype(np.float32), layout.grid
+    data, grid = coding.decode(stored).astype(np.float32), layout.grid
     return Raster(data, grid.transform, grid.crs, tuple(names), variable.text("units") or None, tags)
 
 

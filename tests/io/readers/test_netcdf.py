@@ -251,3 +251,31 @@ def test_xarray_without_a_place_is_refused(kelvin):
     with pytest.raises(SharpnetError, match="no CRS"):
         read_values(array)
     assert read_values(array.assign_attrs(crs="EPSG:32633", units="K")).grid.bounds == (-15, -585, 885, 15)
+
+
+@pytest.mark.parametrize(
+    ("mapping", "expected"),
+    [
+        ({"grid_mapping_name": "sinusoidal"}, "+proj=sinu +R=6371007.181"),
+        (
+            {"grid_mapping_name": "sinusoidal", "radius_of_sphere": 6370000.0, "longitude_of_central_meridian": 9.0},
+            "+proj=sinu +R=6370000 +lon_0=9",
+        ),
+        (
+            {"grid_mapping_name": "lambert_azimuthal_equal_area", "semi_major_axis": 6371228.0},
+            "+proj=laea +R=6371228",
+        ),
+        (
+            {
+                "grid_mapping_name": "lambert_conformal_conic",
+                "standard_parallel": 25.0,
+                "latitude_of_projection_origin": 40.0,
+            },
+            "+proj=lcc +lat_1=25 +lat_0=40 +datum=WGS84",
+        ),
+    ],
+)
+def test_grid_mappings_keep_the_terms_that_pyproj_would_drop(mapping, expected):
+    coords = {"y": [9e5, 8e5], "x": [7e5, 8e5], "crs": ((), 0, mapping)}
+    crs = read_raster(xr.DataArray(np.ones((2, 2)), coords, ("y", "x"))).crs
+    assert_allclose(pyproj.Proj(crs.to_wkt())(7e5, 9e5, inverse=True), pyproj.Proj(expected)(7e5, 9e5, inverse=True))
