@@ -13,7 +13,7 @@ _MIN_SHARE = 0.002
 
 @dataclass(frozen=True)
 class Classes:
-    """The codes that have a channel each. With ``rest``, one more channel holds all other codes."""
+    """The classes of a categorical band that get a channel each. With ``rest``, one more channel holds all others."""
 
     codes: tuple[float, ...]
     rest: bool

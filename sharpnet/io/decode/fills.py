@@ -15,7 +15,7 @@ ASTER_FILL = 2000  # AST_08 pads its edges with 200 K, in steps of 0.1 K.
 
 
 def storable(values: tuple[float, ...], dtype: np.dtype[Any]) -> Array:
-    """Those of ``values`` that the type can hold, as it holds them."""
+    """Return those of ``values`` that ``dtype`` can hold, converted to it."""
     if dtype.kind == "f":
         return np.array([value for value in values if abs(value) < HUGE], dtype)
     limits = np.iinfo(dtype)
@@ -56,7 +56,7 @@ def is_spike(value: float, levels: NDArray[np.float64], counts: NDArray[np.intp]
 
 
 def spell(values: Array) -> str:
-    """A few distinct values, for a message."""
+    """List a few distinct values, or give their range, for a message."""
     levels = np.unique(values)
     if len(levels) > 3:
         return f"{levels[0]:.6g} to {levels[-1]:.6g}"

@@ -13,7 +13,7 @@ _ZERO_IS_DATA = ("cover", "lai", "elevation", CLASSES)
 
 
 class GapFinder:
-    """Marks nodata, NaN, the well-known fills, and the fills that ``learn`` finds in a sample."""
+    """Finds a guide's missing pixels: nodata, NaN, well-known fills, and the fills that `learn` finds."""
 
     def __init__(self, source: RasterSource) -> None:
         self._source = source
@@ -22,7 +22,7 @@ class GapFinder:
         self._warned = False
 
     def learn(self, sample: Array, roles: Sequence[str | None]) -> None:
-        """``sample`` is (band, pixel), without the pixels that are already known to be missing."""
+        """Find undeclared fills in a (band, pixel) sample that has no known gaps."""
         source = self._source
         suspects = fills.storable((*fills.SUSPECTS, fills.ASTER_FILL), source.dtype)
         for band, role in zip(sample, roles, strict=True):
@@ -39,7 +39,7 @@ class GapFinder:
         self._zero_is_fill = _zero_is_fill(sample, roles, source)
 
     def missing(self, raw: Array) -> BoolArray | None:
-        """The (y, x) pixels at which any band is missing, or None if the range of ``raw`` shows that none is."""
+        """Return the (y, x) pixels at which any band is missing, or None if there is none."""
         low, high = raw.min(), raw.max()
         declared: Array = np.zeros(raw.shape[1:], bool)
         if np.isnan(low):

@@ -24,7 +24,7 @@ _REMEDY = "Declare the true figures with 'gdal_edit -scale ... -offset ...'."
 
 
 def choose_codings(source: RasterSource, identities: Sequence[Identity], sample: Array) -> list[Coding]:
-    """One coding per band. ``sample`` holds valid pixels as (band, pixel)."""
+    """Return a coding for each band of a guide. ``sample`` holds valid pixels as (band, pixel)."""
     sample = sample[:, :: max(sample.shape[1] // 50_000, 1)].astype(float)
     # The reflectance bands of a file share one coding, since a dark band says little by itself.
     pooled = [
@@ -76,7 +76,7 @@ def _reflectance(source: RasterSource, sensor: str, values: Array) -> Coding:
 
 
 def _sentinel(source: RasterSource) -> Coding:
-    """Baseline 04.00 added 1000 to every count. Mirrors often take it off again, so only ESA's own files tell."""
+    """Return a Sentinel-2 band's coding. Only ESA's own files are sure to carry the offset of baseline 04.00."""
     for key in "BOA_ADD_OFFSET", "RADIO_ADD_OFFSET":
         if re.fullmatch(r"-?\d+(\.0*)?", source.tags.get(key, "")):
             return _SENTINEL_SHIFTED if float(source.tags[key]) else _TEN_THOUSAND
@@ -90,7 +90,7 @@ def _sentinel(source: RasterSource) -> Coding:
 
 
 def _bounded(source: RasterSource, role: str, peak: float) -> Coding:
-    """An index, albedo, emissivity or cover that is stored as larger numbers than it can be."""
+    """Return the coding of an index, albedo, emissivity or cover that is stored as numbers too large for it."""
     name = f"{source.filename} {source.bands[0].name}".lower()
     if role == "cover" and peak <= 100:
         return Coding(0.01, basis="read as percent")

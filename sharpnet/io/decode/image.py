@@ -1,4 +1,4 @@
-"""From the coarse image's stored numbers to physical values: fills, scale, unit and range.
+"""Choose the coarse image's fills, scale and unit, and decode it to physical values.
 
 Every judgement is made on a band's distinct values, where a fill counts once however much of the scene it covers.
 """
@@ -33,7 +33,7 @@ _STRIP = 1 << 22  # Pixels that are decoded at a time.
 
 @dataclass(frozen=True)
 class Overrides:
-    """What the user says in place of the file."""
+    """The unit, scale, offset and nodata that the user states in place of the file's own."""
 
     units: str | None = None
     scale: float | None = None
@@ -53,7 +53,7 @@ class Overrides:
 
 
 class Decoded(NamedTuple):
-    """One band in kelvin or its own linear unit. ``unit`` is None when the band is empty."""
+    """A decoded band, in kelvin or its own linear unit. ``unit`` is None when the band is empty."""
 
     values: NDArray[np.float32]
     unit: Unit | None
@@ -66,7 +66,7 @@ class Decoded(NamedTuple):
 
 @dataclass(frozen=True)
 class BandClues:
-    """A band and the clues to its content. ``label`` names it in messages, and ``role`` is its role as a guide."""
+    """A band's header and names, which hint at its content. ``role`` is the role it would have as a guide."""
 
     band: Band
     label: str
@@ -107,7 +107,7 @@ def decode(raw: Array, valid: BoolArray | None, clues: BandClues, given: Overrid
 
 
 def _distinct(parts: list[tuple[Array, NDArray[np.intp]]]) -> tuple[Array, NDArray[np.intp]]:
-    """The distinct values and their counts, from those of each strip."""
+    """Merge the distinct values and counts of several strips."""
     if len(parts) == 1:
         return parts[0]
     values, tallies = map(np.concatenate, zip(*parts, strict=True))
@@ -118,7 +118,7 @@ def _distinct(parts: list[tuple[Array, NDArray[np.intp]]]) -> tuple[Array, NDArr
 def _interpret(
     data: Levels, floating: bool, clues: BandClues, given: Overrides, notes: list[str]
 ) -> tuple[Unit, float, float]:
-    """The unit, scale and offset of a band with these distinct values, fills aside."""
+    """Return the unit, scale and offset of a band, given its distinct values without the fills."""
     band, label = clues.band, clues.label
     if given.units is None and is_quality(band.name or clues.stem):
         raise SharpnetError(
@@ -143,7 +143,10 @@ def _interpret(
 
 
 def _sentinels(stored: Array, tally: NDArray[np.intp]) -> BoolArray:
-    """Well-known fills. Counts pass through many of them (32767 is 261 K for Landsat), so each must stand out."""
+    """Mark the well-known fill values that stand out from the data.
+
+    Some are valid counts: 32767 is 261 K in Landsat.
+    """
     levels = stored.astype(float)
     found = np.abs(levels) >= fills.HUGE
     suspect = np.isin(stored, fills.storable((*fills.SENTINELS, *fills.SUSPECTS), stored.dtype))
@@ -161,7 +164,7 @@ def _sentinels(stored: Array, tally: NDArray[np.intp]) -> BoolArray:
 
 
 def _possible_fills(levels: Levels, tally: NDArray[np.intp], keep: BoolArray, unit: Unit) -> BoolArray:
-    """Fills that would pass for measurements, such as 0 in Celsius."""
+    """Mark fill values that would pass for measurements, such as 0 in Celsius."""
     found = np.zeros_like(keep)
     for value in (0, fills.ASTER_FILL, fills.ASTER_FILL / 10) if unit is KELVIN else (0,):
         here = keep & (levels == value)
@@ -219,7 +222,7 @@ def _within(values: Levels, bounds: tuple[float, float]) -> BoolArray:
 
 
 def _fits(values: Levels, unit: Unit) -> bool:
-    """Whether all but a few values are possible in ``unit``, and their middle is usual."""
+    """Tell whether all but a few values are possible in ``unit``, and their median is usual."""
     good = values[_within(values, unit.possible)]
     if len(values) - len(good) > max(0.2 * len(values), min(len(good), 2)):
         return False

@@ -110,7 +110,7 @@ def time_in_product_name(filename: str) -> Acquisition | None:
 
 
 def advice(names: str, median: float) -> str:
-    """How to decode counts with this median, from a file and band with these names."""
+    """Return advice on decoding raw counts, from their median and the names of the file and band."""
     names = names.lower()
     if _LEVEL_1.search(names):
         return (

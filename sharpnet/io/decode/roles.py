@@ -38,7 +38,7 @@ NUMBERED_ROLES = {key: dict(zip(map(str, bands), REFLECTANCES, strict=True)) for
 
 
 class Identity(NamedTuple):
-    """What a guide band is. ``title`` is what the user calls it, and ``sensor`` is empty when it is not known."""
+    """A guide band's role, the ``title`` that the user calls it by, and its ``sensor``, which is empty if unknown."""
 
     role: str | None
     title: str
@@ -52,7 +52,7 @@ def is_quality(name: str) -> bool:
 
 
 def named_role(name: str) -> str | None:
-    """The one role that a name spells out."""
+    """Return the role that a band or file name spells out, or None if it has none or several."""
     parts = words(name)
     if is_quality(name) or not _DERIVED.isdisjoint(parts):
         return None
@@ -71,7 +71,7 @@ def named_role(name: str) -> str | None:
 
 
 def identify(sources: Sequence[RasterSource], roles: str | Sequence[str | None] | None) -> list[list[Identity]]:
-    """Each band of each guide, from the ``roles`` option, else its description, else its file name."""
+    """Identify each band of each guide, from the ``roles`` option, else its description, else its file name."""
     given = iter(_parse_option(roles, sources))
     labels = [[_labels(source, index) for index in range(len(source.bands))] for source in sources]
     stated = [_stated_sensor(source) for source in sources]
@@ -93,7 +93,7 @@ def identify(sources: Sequence[RasterSource], roles: str | Sequence[str | None] 
 
 
 def unique_name(wanted: str, taken: set[str]) -> str:
-    """``wanted``, or the first of ``wanted_2``, ``wanted_3``... that is free. It is then added to ``taken``."""
+    """Return ``wanted``, or the first free name of ``wanted_2``, ``wanted_3``..., and add it to ``taken``."""
     name, number = wanted, 1
     while name.lower() in taken:
         number += 1
@@ -126,7 +126,7 @@ def _parse_option(roles: str | Sequence[str | None] | None, sources: Sequence[Ra
 
 
 def _labels(source: RasterSource, index: int) -> list[str]:
-    """The names that may speak for a band. A file's name does so only for a lone band that says nothing itself."""
+    """Return the names that may tell a band's role: its own, and the file's if it is the only band and has none."""
     name = source.bands[index].name
     silent = re.fullmatch(r"((band|b|layer)[ _]?\d*a?|data|values?|map|z)?", name, re.IGNORECASE)
     return [name, source.stem] if silent and len(source.bands) == 1 else [name]
@@ -143,7 +143,7 @@ def _stated_sensor(source: RasterSource) -> str:
 
 
 def _implied_sensor(own: list[str], everyone: list[str]) -> str:
-    """The sensor that a set of band numbers gives away: only OLI has SR_B6, and only Sentinel-2 has B8A or B12."""
+    """Return the sensor that band numbers imply: only OLI has SR_B6, and only Sentinel-2 has B8A or B12."""
     if any(re.search(r"sr_b\d", name.lower()) for name in own):
         return "oli" if any("sr_b6" in name.lower() for name in everyone) else ""
     numbers = {word for name in everyone for word in words(name)}

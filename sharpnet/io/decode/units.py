@@ -9,7 +9,10 @@ Quantity = Literal["temperature", "albedo", "linear"]
 
 
 class Unit(NamedTuple):
-    """``zero`` is added to reach kelvin. ``possible`` bounds any pixel, and ``usual`` the median of a scene."""
+    """A unit of the coarse image. ``zero`` is added to reach kelvin.
+
+    ``possible`` bounds any pixel, and ``usual`` the median of a scene.
+    """
 
     symbol: str
     name: str
@@ -41,7 +44,7 @@ _COMPANIONS = {"err", "error", "uncertainty", "unc", "std", "view", "angl", "ang
 
 
 def parse_unit(text: str | None, where: str) -> Unit | None:
-    """The unit that ``text`` spells, or None if it says nothing. ``where`` begins the message that refuses others."""
+    """Return the unit that ``text`` spells, or None if it names none. ``where`` begins the error for unknown units."""
     key = re.sub(r"[^a-z0-9µ]", "", str(text or "").lower().replace("%", "percent").replace("℃", "c"))
     for unit, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, key):
@@ -59,12 +62,12 @@ def parse_unit(text: str | None, where: str) -> Unit | None:
 
 
 def words(name: str) -> list[str]:
-    """The lower-case words and numbers of a band or file name."""
+    """Split a band or file name into lower-case words and numbers."""
     return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower())
 
 
 def hinted_quantity(*names: str) -> Quantity | None:
-    """The quantity that the first telling name speaks of."""
+    """Return the quantity that the names mention. The first name that mentions one decides."""
     patterns: dict[Quantity, str] = {
         "temperature": r"lstc?\d*|lste|st|bt|tb|temp|temperature|celsius|degc|kelvin|m[oy]d[12]1\w*|vnp21\w*",
         "albedo": r"albedo\d*|bsa|wsa|mcd43\w*",

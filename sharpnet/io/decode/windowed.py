@@ -1,4 +1,4 @@
-"""What a fine file's stored numbers mean. It is judged once, so that every window of the file is read alike."""
+"""Choose a whole file's unit and codings once, so that all its windows are decoded alike."""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class EmptyImageError(SharpnetError):
 
 @dataclass(frozen=True)
 class Coding:
-    """Turns stored numbers into kelvin, albedo or a linear quantity."""
+    """The unit of a file and the coding of each band, which give kelvin, albedo or a linear quantity."""
 
     unit: Unit
     bands: tuple[coding.Coding, ...]
@@ -55,7 +55,7 @@ class Coding:
         return KELVIN.symbol if self.quantity == "temperature" else self.unit.symbol
 
     def read(self, opened: RasterSource, window: Window) -> NDArray[np.float32]:
-        """(band, y, x), with NaN for missing pixels."""
+        """Return a window's values as (band, y, x), with NaN for missing pixels."""
         raw, valid = opened.read(window), opened.read_valid(window)
         out = np.empty((len(self.bands), *window.shape), np.float32)
         for index, (stored, band) in enumerate(zip(raw, self.bands, strict=False)):
@@ -64,7 +64,7 @@ class Coding:
 
 
 def _sample(opened: RasterSource) -> list[Array]:
-    """For each band, evenly spread pixels among those that are not declared missing."""
+    """Return for each band an evenly spread sample of the pixels that are not declared missing."""
     step = math.ceil(math.prod(opened.grid.shape) / _SAMPLE)
     bands = value_bands(opened)
     parts: list[list[Array]] = [[] for _ in bands]

@@ -1,6 +1,6 @@
 """The program that calls the HDF4 and netCDF libraries, which can crash or spin on a damaged file.
 
-`containers` runs it by its path, so that it starts without importing the package. Pickled requests arrive on standard
+`hdf` runs it by its path, so that it starts without importing the package. Pickled requests arrive on standard
 input, and each gets one pickled reply: (kind, content).
 """
 

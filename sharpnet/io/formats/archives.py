@@ -70,7 +70,7 @@ class _ArchivedAsset(Asset):
 
 
 class _Verified(RasterSource):
-    """A band that is checked before its first pixel is read. Its header alone costs nothing."""
+    """A band in an archive whose checksum is verified when its first pixel is read."""
 
     def __init__(self, source: RasterSource, verify: Callable[[], None]) -> None:
         super().__init__(source.label, source.grid, source.bands, source.dtype, source.tags, "", source.path)
@@ -123,7 +123,7 @@ def _archive(path: Path, _version: tuple[int, ...]) -> _Archive:
 
 
 class _Archive:
-    """A zip or plain tar is read in place. A compressed tar's rasters go to a scratch folder in one pass."""
+    """An archive's index. A zip or plain tar is read in place, and a compressed tar is unpacked to scratch."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._zip = path, path.suffix.lower() == ".zip"
@@ -161,7 +161,7 @@ class _Archive:
             return file.read(MOST_TEXT)
 
     def verify(self, inner: str) -> None:
-        """GDAL skips a zip's checksums. A compressed tar's was seen when it was listed, and a plain tar has none."""
+        """Check a zip member's checksum, which GDAL skips. A compressed tar was checked when it was listed."""
         if self._zip and inner not in self._sound:
             with reporting(self._path), zipfile.ZipFile(self._path) as archive, archive.open(inner) as file:
                 while file.read(1 << 20):
@@ -169,7 +169,7 @@ class _Archive:
             self._sound.add(inner)
 
     def locate(self, inner: str, stack: ExitStack) -> str:
-        """GDAL's name for a member, good until ``stack`` closes."""
+        """Return the name under which GDAL opens a member, valid until ``stack`` closes."""
         if self._zip:
             return f"/vsizip/{{{self._path}}}/{inner}"
         if not self._packed:

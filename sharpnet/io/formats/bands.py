@@ -11,7 +11,7 @@ from sharpnet.io.raster.source import Array, Band, RasterSource
 
 
 class WindowSource(RasterSource):
-    """One band that ``read`` gives by window as (y, x), one call at a time. For an array: ``lambda w: a[w.slices]``."""
+    """A one-band source whose (y, x) windows come from the function ``read``, which is called under a lock."""
 
     def __init__(self, read: Callable[[Window], Array], grid: Grid, dtype: Any, label: str) -> None:
         super().__init__(label, grid, (Band(),), np.dtype(dtype), {})

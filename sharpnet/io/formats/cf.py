@@ -1,4 +1,4 @@
-"""Place and time by the CF conventions: coordinates, grid mappings and calendars."""
+"""Read grids, coordinate reference systems and times by the CF conventions."""
 
 import re
 import warnings
@@ -43,7 +43,7 @@ class ImageAxes(NamedTuple):
     time: str | None
 
     def opener(self, variable: Variable, step: int, label: str) -> Opener:
-        """One image of a variable. Any dimension that is neither space nor time has one entry."""
+        """Return the opener of a variable's image at one time step."""
 
         def read(window: Window) -> Array:
             spans = zip((self.y, self.x), window.slices, self.grid.shape, self.flipped, strict=True)
@@ -68,14 +68,14 @@ def _clues(variable: Variable) -> list[str]:
 
 
 def axis(container: Container, variable: Variable, letter: str) -> Variable | None:
-    """The coordinate of a variable's X or Y dimension."""
+    """Return the coordinate variable of a variable's X or Y dimension."""
     lines = [line for line in container.variables.values() if len(line.dims) == 1 and line.dims[0] in variable.dims]
     lines.sort(key=lambda line: line.name != line.dims[0])
     return next((line for line in lines if any(re.fullmatch(_AXES[letter], clue) for clue in _clues(line))), None)
 
 
 def clock(container: Container, variable: Variable) -> Variable | None:
-    """A variable's time coordinate, which is one of its dimensions or a single value."""
+    """Return a variable's time coordinate, which is one of its dimensions or a single value."""
     for name in (*variable.dims, *variable.text("coordinates").split()):
         line = container.variables.get(name)
         if line and " since " in line.text("units") and (not line.dims or line.dims[0] in variable.dims):
@@ -84,7 +84,7 @@ def clock(container: Container, variable: Variable) -> Variable | None:
 
 
 def layout(container: Container, variable: Variable) -> ImageAxes | None:
-    """None for a variable that has no X and Y coordinates."""
+    """Return a variable's grid and axes, or None if it has no X and Y coordinates."""
     across, down, time = axis(container, variable, "X"), axis(container, variable, "Y"), clock(container, variable)
     if across is None or down is None or across.dims == down.dims:
         return None
@@ -98,7 +98,7 @@ def layout(container: Container, variable: Variable) -> ImageAxes | None:
 
 
 def _spacing(line: Variable, crs: CRS, label: str, across: bool) -> tuple[Array, float]:
-    """The first and last pixel centres, and the step."""
+    """Return a coordinate's first and last pixel centres, and its step."""
     raw, unit = line.read(), line.text("units").lower()
     values = replace(coding_of(line), valid=None, fills=()).decode(raw)
     if len(values) > 1 and np.isfinite(values).all():
@@ -168,7 +168,7 @@ def _projection(mapping: Variable, family: str) -> CRS | None:
 
 
 def times(line: Variable, label: str) -> list[Acquisition]:
-    """The times of a time axis, or days alone if all are at midnight."""
+    """Return the times on a time axis, without hours if all are at midnight."""
     from cftime import num2date
 
     values, calendar = coding_of(line).decode(np.ravel(line.read())), line.text("calendar").lower() or "standard"

@@ -62,7 +62,7 @@ class Variable:
         return text_of(self.attrs.get(key, ""))
 
     def numbers(self, key: str) -> tuple[float, ...]:
-        """An attribute's numbers, as they would be printed: a float32 0.02 is 0.02. Words give none."""
+        """Return an attribute's numbers as they are printed, so a float32 0.02 is 0.02. Text gives none."""
         try:
             return tuple(float(word) for word in self.text(key).replace(",", " ").split())
         except ValueError:
@@ -71,7 +71,7 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class Container:
-    """A file's header. ``variables`` are keyed by their own names, without the groups that they lie in."""
+    """The header of an HDF or netCDF file. ``variables`` are keyed by their own names, without their groups."""
 
     label: str
     attrs: Mapping[str, Any]
@@ -110,7 +110,7 @@ def _library(path: Path) -> str | None:
 
 
 def open_container(path: Path, member: str | None = None) -> Container:
-    """The header of an HDF or netCDF file, or of a netCDF ``member`` of a zip archive. No handle stays open."""
+    """Read the header of an HDF or netCDF file, or of a netCDF ``member`` of a zip. No handle stays open."""
     if not path.is_file():
         raise SharpnetError(f"{path} does not exist. Check the path, or download the whole product.")
     status = path.stat()
@@ -146,7 +146,7 @@ def _fetch(library: str, path: Path, member: str | None, name: str, shape: tuple
 
 
 class _Child:
-    """One process serves every file, and is replaced after any fault, which may have spoilt its memory."""
+    """The child process that reads all files. It is replaced after any fault, which may have spoilt its memory."""
 
     def __init__(self) -> None:
         self.forget()

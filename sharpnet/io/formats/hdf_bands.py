@@ -19,7 +19,7 @@ _WHOLE = 25_000_000  # Images of up to this many pixels are read once, and large
 
 
 class StoredImage(NamedTuple):
-    """A named image of a file, before its meaning is known."""
+    """A named image in a file, with the coding that the file declares for it."""
 
     name: str
     open: Opener
@@ -50,7 +50,7 @@ def coding_of(variable: Variable) -> Coding:
 
 
 def lazy(load: Callable[[], Array], grid: Grid, label: str) -> Opener:
-    """The opener of an image that ``load`` gives whole. That happens when its first pixel is asked for."""
+    """Return the opener of an image that ``load`` reads whole, when its first pixel is needed."""
 
     def opener(_: ExitStack) -> RasterSource:
         whole = cache(load)
@@ -66,7 +66,7 @@ def windowed(read: Callable[[Window], Array], grid: Grid, label: str) -> Opener:
 
 
 def mapped(opener: Opener, change: Callable[[Array], Array]) -> Opener:
-    """The opener of a pixel-by-pixel function of another image's stored numbers."""
+    """Return the opener of an image that is computed pixel by pixel from another's stored numbers."""
 
     def changed(stack: ExitStack) -> RasterSource:
         source = opener(stack)

@@ -15,7 +15,7 @@ _HALF_WORLD = math.pi * EARTH_RADIUS * (1 + 1e-6)
 
 
 def objects(text: str) -> dict[str, str]:
-    """The VALUE of each OBJECT in ODL text, by its name in capitals, without quotes."""
+    """Return the VALUE of each OBJECT in ODL text, without quotes, by its name in capitals."""
     found: dict[str, str] = {}
     for part in re.split(r"(?<![A-Z_])OBJECT\s*=\s*", text)[1:]:
         name = re.match(r"[\w.]+", part)
@@ -26,7 +26,7 @@ def objects(text: str) -> dict[str, str]:
 
 
 def inventory(container: Container) -> dict[str, str]:
-    """SHORTNAME, LOCALGRANULEID and the like. MODIS keeps them in ODL text, and VIIRS as attributes."""
+    """Return a granule's inventory metadata, such as SHORTNAME. MODIS keeps it as ODL text, VIIRS as attributes."""
     plain = {key.upper(): container.text(key) for key in container.attrs}
     return plain | objects(_joined(container, "CoreMetadata"))
 
@@ -40,7 +40,7 @@ def _joined(container: Container, name: str) -> str:
 
 
 def grids(text: str, label: str) -> dict[str, Grid]:
-    """The grid of each field that structural metadata lists."""
+    """Return the grid of each field that the structural metadata lists."""
     found: dict[str, Grid] = {}
     for block in re.split(r"(?<!END_)GROUP\s*=\s*GRID_\d+", text)[1:]:
         grid = _grid(block, label)
@@ -78,7 +78,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def _degrees(packed: float) -> float:
-    """From the form DDDMMMSSS.SS. Some writers give plain degrees, which as seconds would be a speck at 0, 0."""
+    """Convert an angle of the form DDDMMMSSS.SS to degrees. Up to 360 it is taken to be in degrees already."""
     if abs(packed) <= 360:
         return packed
     degrees, rest = divmod(abs(packed), 1e6)

@@ -6,7 +6,6 @@ import re
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import lru_cache, partial
 from http.client import HTTPException
 from pathlib import Path
@@ -139,9 +138,10 @@ def load_list(path: Path) -> AssetGroup | None:
             raise SharpnetError(f"{path} was written by a later sharpnet. Upgrade it.")
         for entry in saved["assets"]:
             address, when, bounds = entry["address"], entry.get("time"), entry.get("bounds")
-            asset = Asset(str(entry["name"]), address if is_remote(address) else str(path.parent / address))
-            known = {"time": Acquisition.parse(when) if when else None, "bounds": tuple(bounds) if bounds else None}
-            assets.append(replace(asset, version=entry.get("version", ""), **known))
+            version = entry.get("version", "")
+            address = address if is_remote(address) else str(path.parent / address)
+            when, bounds = Acquisition.parse(when) if when else None, tuple(bounds) if bounds else None
+            assets.append(Asset(str(entry["name"]), address, time=when, bounds=bounds, version=version))
         chosen = {asset.name: asset for asset in assets}[saved["chosen"]] if saved.get("chosen") else None
         return AssetGroup(str(saved["name"]), assets, chosen, str(path))
     except SharpnetError:

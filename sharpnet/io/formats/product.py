@@ -1,4 +1,4 @@
-"""What a reader says about a product. A reader only describes: decoding, masking and mosaics are common to all."""
+"""The types with which a reader describes a product. Decoding, masking and mosaics are common to all readers."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ Bounds = tuple[float, float, float, float]
 
 @dataclass(frozen=True)
 class QualityRule:
-    """A named mask. ``test`` takes the whole numbers of a quality layer, on any grid, and is True at pixels to remove.
+    """A named mask made from a quality layer.
+
+    ``test`` takes the layer's whole numbers, on any grid, and is True at the pixels to remove.
 
     A ``relaxed`` flag applies under both rules, a ``strict`` one under the strict rule, a ``water`` one on request,
     and a ``fill`` one always. A pixel counts for the first flag that removes it, and flags may share a name. Flags with
@@ -36,7 +38,7 @@ class QualityRule:
 
 @dataclass(frozen=True)
 class Layer:
-    """One band: value = convert(stored * scale + offset).
+    """One band of a product and how to decode it: value = convert(stored * scale + offset).
 
     A scale that the opened band declares itself goes before ``scale`` and ``offset``, and its nodata joins ``fills``.
     Stored fractions that already lie in ``usual`` are not decoded again.
@@ -98,7 +100,7 @@ class Product:
 
 
 def bits(first: int, count: int = 1, *, among: tuple[int, ...] = (1,)) -> Callable[[Array], BoolArray]:
-    """The test that a field of ``count`` bits, from bit ``first`` up, holds one of the numbers ``among``."""
+    """Return a test of whether the ``count`` bits from bit ``first`` up hold one of the numbers ``among``."""
 
     def test(codes: Array) -> BoolArray:
         value = (codes >> first) & ((1 << count) - 1)

@@ -28,7 +28,7 @@ _NOWHERE = np.iinfo(np.int64).max
 
 
 class Footprints(NamedTuple):
-    """Parallelograms: their centres and their two sides, as column + 1j * row of the map."""
+    """The footprints of a swath's pixels as parallelograms: centres and two sides, each as column + 1j * row."""
 
     centre: Array
     across: Array
@@ -39,7 +39,7 @@ Locator = Callable[[Array], Footprints]
 
 
 class Swath:
-    """An equal-area map around located points. ``locate`` makes every pixel's footprint from those points on it."""
+    """A swath on an equal-area grid. ``locate`` makes every pixel's footprint from the geolocated points."""
 
     def __init__(self, longitude: Array, latitude: Array, locate: Locator, label: str) -> None:
         known = (np.abs(longitude) <= 360) & (np.abs(latitude) <= 90)
@@ -70,7 +70,7 @@ class Swath:
         return owners(self._locate(self._points), self.grid.shape)
 
     def opener(self, load: Callable[[], Array], outside: float) -> Opener:
-        """The map of an array of the swath's shape, with ``outside`` where nothing was seen."""
+        """Return the opener of a swath array put on the grid, with ``outside`` where nothing was observed."""
 
         def gridded() -> Array:
             values = load()
@@ -80,14 +80,14 @@ class Swath:
 
 
 def _equal_area(level: Array, up: Array, lat_0: float) -> Array:
-    """Lambert's azimuthal projection as x + 1j * y, of unit vectors whose real part points to its meridian."""
+    """Project unit vectors to x + 1j * y by Lambert's azimuthal projection. Real parts point to its meridian."""
     toward = math.cos(lat_0) * level.real + math.sin(lat_0) * up
     north = math.cos(lat_0) * up - math.sin(lat_0) * level.real
     return EARTH_RADIUS * np.sqrt(2 / np.maximum(1 + toward, 1e-9)) * (level.imag + 1j * north)
 
 
 def owners(footprints: Footprints, shape: tuple[int, int]) -> Array:
-    """For each cell, the flat index of its observation, or -1."""
+    """Return for each grid cell the flat index of the observation that it takes, or -1."""
     centre, across, along = (np.ravel(part) for part in np.broadcast_arrays(*footprints))
     area = (np.conj(across) * along).imag
     half = _EDGE * (np.abs(across.real) + np.abs(along.real)), _EDGE * (np.abs(across.imag) + np.abs(along.imag))
@@ -118,7 +118,7 @@ def owners(footprints: Footprints, shape: tuple[int, int]) -> Array:
 
 
 def scanned(ties: Array, shape: tuple[int, ...], lines: int = 10, first: int = 2, step: int = 5) -> Footprints:
-    """MODIS footprints from every fifth pixel's place. Scans overlap toward the edges, so each is filled in alone."""
+    """Return MODIS footprints from every fifth pixel's place. Scans overlap, so each is interpolated alone."""
     pairs = ties.reshape(-1, 2, ties.shape[1])
     position = (np.arange(shape[1]) - first) / step
     left = np.clip(np.floor(position).astype(int), 0, ties.shape[1] - 2)
@@ -130,5 +130,5 @@ def scanned(ties: Array, shape: tuple[int, ...], lines: int = 10, first: int = 2
 
 
 def nearest(points: Array) -> Footprints:
-    """For an image that is already near a lattice of one cell: the nearest observation, within about a cell."""
+    """Return footprints that give each cell its nearest observation, for an image that is almost on a grid."""
     return Footprints(points, np.array(2, np.complex64), np.array(2j, np.complex64))

@@ -27,7 +27,7 @@ _FORMS = "Give --area as west,south,east,north or as a GeoJSON file of polygons.
 
 @dataclass(frozen=True)
 class Area:
-    """``crs`` is None for a box that can only be in the output's CRS."""
+    """An area of interest. ``crs`` is None for a box that can only be in the output's CRS."""
 
     label: str
     box: Box
@@ -144,7 +144,7 @@ def _in_degrees(box: Box) -> bool:
 
 
 def _densify(ring: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The ring with more points on its long sides, which bend in another projection."""
+    """Add points to a ring's long sides, which bend in another projection."""
     along = np.r_[0, np.cumsum(np.hypot(*np.diff(ring, axis=0).T))]
     places = np.union1d(along, np.linspace(0, along[-1], 256))
     return np.column_stack([np.interp(places, along, axis) for axis in ring.T])

@@ -59,7 +59,7 @@ class Coarse:
 
 
 def read_raster(source: RasterLike) -> Raster:
-    """A whole raster, with the scale, offset and nodata that it declares applied, and nothing inferred."""
+    """Read a whole raster, applying the scale, offset and nodata that it declares and inferring nothing."""
     with ExitStack() as stack:
         opened = open_source(source, "the raster", stack, temperature=True)
         grid, bands = opened.grid, opened.bands
@@ -85,7 +85,7 @@ def read_values(
     offset: float | None = None,
     nodata: float | None = None,
 ) -> Coarse:
-    """An image, or the part of ``window`` that lies inside it, decoded as the coarse image is."""
+    """Read an image, or the part of ``window`` inside it, decoded as the coarse image is."""
     given = Overrides(units, scale, offset, nodata)
     with ExitStack() as stack:
         opened = open_image(source, "the image", stack, temperature=True, given=given)
@@ -144,7 +144,7 @@ def read_coarse(source: RasterSource, window: Window, given: Overrides) -> Coars
 
 
 def _read_strips(source: RasterSource, window: Window) -> Array:
-    """A product decodes as it reads, which takes several copies of what is asked for."""
+    """Read a product in strips, since decoding takes several copies of what is read at once."""
     strips = list(window.tiles(_ROWS, window.shape[1]))
     if len(strips) == 1 or not isinstance(source, ProductSource):
         return source.read(window)
@@ -155,7 +155,7 @@ def _read_strips(source: RasterSource, window: Window) -> Array:
 
 
 def _spelling(unit: Unit, band: Band, given: Overrides) -> str:
-    """The file's own spelling of the unit, unless that is wrong or missing."""
+    """Return the file's own spelling of the unit, unless that is wrong or missing."""
     try:
         declared = parse_unit(band.unit, "")
     except SharpnetError:

@@ -20,7 +20,7 @@ class EmptyGuideError(SharpnetError):
 
 
 class Guide:
-    """Judges a guide from a sample of ``window``, the part of it that is needed."""
+    """One guide file, whose fills, codings and classes are chosen from a sample of the needed ``window``."""
 
     def __init__(self, source: RasterSource, identities: Sequence[Identity], window: Window) -> None:
         self.source, self.identities = source, list(identities)
@@ -59,13 +59,13 @@ class Guide:
         return ~valid if missing is None else missing | ~valid
 
     def _pixels(self, window: Window) -> tuple[Array, Array]:
-        """A window's stored values, and its valid pixels as (band, pixel)."""
+        """Return a window's stored values, and its valid pixels as (band, pixel)."""
         raw = self.source.read(window)
         missing = self._missing(raw, window)
         return raw, raw.reshape(len(raw), -1) if missing is None else raw[:, ~missing]
 
     def _sample(self, window: Window) -> tuple[list[Array], Array]:
-        """Patches of stored values, and their valid pixels. The screen learns the file's fills on the way."""
+        """Return sample patches of stored values and their valid pixels, and learn the file's fills from them."""
         found = [self._pixels(part) for part in sampling.patches(window)]
         rest = sampling.search(window)
         while sum(np.count_nonzero(pixels.any(0)) for _, pixels in found) < 1000 and len(found) > 1:

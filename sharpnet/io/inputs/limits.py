@@ -20,7 +20,7 @@ def check_fine(grid: Grid, label: str) -> None:
 
 
 def check_coarse(window: Window, bands: int, label: str, native_factor: float | None = None) -> None:
-    """A file that is ``native_factor`` times finer than its sensor counts by the sensor's pixels."""
+    """Refuse a coarse image that is too large, counted in its sensor's pixels by ``native_factor``."""
     height, width = window.shape
     if height * width > MAX_COARSE_PIXELS * (native_factor or 1) ** 2:
         raise SharpnetError(
@@ -48,7 +48,7 @@ def check_channels(count: int, labels: tuple[str, ...]) -> None:
 
 
 def check_ratio(ratio: float, coarse: str, fine: str, fine_size: float, *, from_guide: bool) -> None:
-    """``ratio`` is the coarse pixel's side over the fine one's; ``fine`` names what set the fine grid."""
+    """Refuse a ``ratio`` of coarse to fine pixel size that is out of range. ``fine`` names what set the grid."""
     if MIN_RATIO - 1e-6 <= ratio <= MAX_RATIO + 1e-6:
         return
     sizes = f"{coarse} has pixels of {ratio * fine_size:.4g} m, and {fine} gives {fine_size:.4g} m"

@@ -43,7 +43,7 @@ class Mask:
 
 
 class Overlay:
-    """Keeps what each of several masks keeps."""
+    """Several masks as one, which keeps only the pixels that all of them keep."""
 
     def __init__(self, masks: Sequence[Mask]) -> None:
         self._masks, self.label = masks, masks[0].label

@@ -210,7 +210,7 @@ def open_inputs(
 def _gather_tiles(
     image: ResolvedInput, guides: Sequence[RasterLike], screening: dict[str, Any]
 ) -> tuple[ResolvedInput, list[Any]]:
-    """A shell lists the further tiles of the coarse image where the guides begin. Returns it whole, and the guides."""
+    """Move further tiles of the coarse image, which a shell's pattern puts among the guides, back to the image."""
     rest = []
     for found in (find(part, guide=True, **screening) for guide in guides for part in expand(guide)):
         if image.joins(found) and {*image.tiles[0].files}.isdisjoint(found.tiles[0].files):
@@ -221,7 +221,7 @@ def _gather_tiles(
 
 
 def _check_is_image(found: ResolvedInput, units: str | None) -> None:
-    """A product's reflectance is sharpened only on request."""
+    """Refuse a product's reflectance as the coarse image, unless the user asked for that layer."""
     if not found.tiles or found.selection.layer or units:
         return
     product = found.tiles[0]
@@ -233,7 +233,7 @@ def _check_is_image(found: ResolvedInput, units: str | None) -> None:
 
 
 def _check_not_series(image: RasterSource, guides: Sequence[RasterSource]) -> None:
-    """A shell lists the other dates that a pattern matches where the guides begin."""
+    """Refuse a guide that is another date of the coarse image, as a shell's pattern may give."""
     for guide in guides:
         if isinstance(image, ProductSource) and isinstance(guide, ProductSource):
             ours, theirs = image.product, guide.product
@@ -252,7 +252,7 @@ def _are_static(guides: Sequence[RasterSource], roles: str | Sequence[str | None
 def _own_guides(
     found: ResolvedInput, source: RasterSource, native: float | None, stack: ExitStack, *, needed: bool
 ) -> list[RasterSource]:
-    """Those of the product's bands that are finer than ``source``. ``needed`` says that nothing else sets a grid."""
+    """Open the product's bands that are finer than ``source``. With ``needed``, having none is an error."""
     bands, size = open_own_guides(found, stack), max(native or 0, source.grid.pixel_size)
     finer = [band for band in bands if limits.MIN_RATIO * band.grid.pixel_size <= size]
     if needed and not finer:
@@ -264,7 +264,7 @@ def _own_guides(
 
 
 def _dry_land(guides: Sequence[RasterSource]) -> list[RasterSource]:
-    """A mask for each product whose water is to go. A gap in a guide alone would only be interpolated."""
+    """Return a land mask for each guide product with ``mask_water``. A mere gap in a guide would be interpolated."""
     products = {guide.files: guide for guide in guides if isinstance(guide, ProductSource) and guide.mask_water}
     return [WindowSource(partial(_dry, guide), guide.grid, np.uint8, guide.label) for guide in products.values()]
 
@@ -286,7 +286,7 @@ def _mask_coarse(image: Coarse, mask: Mask) -> None:
 
 
 def _time_gap(image: Coarse, guides: Sequence[InputImage]) -> list[str]:
-    """A note on the guide whose date is furthest from the coarse image's."""
+    """Return a note on the guide whose date is furthest from the coarse image's."""
     times = [(guide.time, guide.label) for guide in guides]
     gaps = [(image.time.days_apart(time), label) for time, label in times if time and image.time]
     days, label = max(gaps, key=lambda gap: gap[0], default=(0, ""))

@@ -76,7 +76,7 @@ def plan(
 
 
 def needed_window(source: RasterSource, grid: Grid, label: str) -> Window:
-    """The part of ``source`` under ``grid``, which ``label`` names in the error if there is none."""
+    """Return the window of ``source`` under ``grid``. If there is none, the error calls the grid ``label``."""
     window = source.grid.overlap(grid)
     if window.empty:
         raise SharpnetError(
@@ -129,7 +129,7 @@ def _ground_size(grid: Grid) -> float:
 
 
 def _ratio(cells: Grid, grid: Grid) -> float:
-    """The side of a coarse pixel in fine pixels, in the middle of their overlap."""
+    """Return the side of a coarse pixel in fine pixels, in the middle of the grids' overlap."""
     area = abs(np.linalg.det(grid.jacobian(cells, *grid.overlap(cells).centre)))
     return 1 / math.sqrt(area) if area > 0 else cells.pixel_size / grid.pixel_size
 
@@ -160,7 +160,7 @@ def _divided(cells: Grid, factor: float, guides: Sequence[RasterSource], finest:
 
 
 def _resized(grid: Grid, metres: float) -> Grid:
-    """The same corner, axes and extent, with square pixels of another size."""
+    """Return a grid with the same corner, axes and extent, and square pixels of another size."""
     a, b, _, d, e, _ = grid.transform[:6]
     if grid.crs.is_geographic:
         down, right = np.linalg.norm(grid.steps(), axis=0)
@@ -172,7 +172,7 @@ def _resized(grid: Grid, metres: float) -> Grid:
 
 
 def _with_margin(window: Window, grid: Grid, cells: Grid) -> Window:
-    """``window`` widened to whole coarse pixels and their margin, which shifts inward where an edge cuts it short."""
+    """Widen ``window`` to whole coarse pixels plus a margin, which shifts inward where an edge cuts it short."""
     wanted, available = cells.overlap(grid.crop(window)).pad(AREA_MARGIN), cells.overlap(grid)
     top, left, bottom, right = wanted.clip(available)
     least = 2 * AREA_MARGIN + 1  # The pixel at the edge may be covered only in part.
@@ -183,7 +183,7 @@ def _with_margin(window: Window, grid: Grid, cells: Grid) -> Window:
 
 
 def _file_window(cells: Window, factor: float) -> Window:
-    """The file's pixels under a window of native cells, starting where a cell's edge best meets a pixel's."""
+    """Return the file's pixels under a window of sensor pixels, starting where their edges agree best."""
 
     def start(cell: int) -> int:
         edges = np.arange(cell, max(cell - 32, -1), -1) * factor

@@ -18,7 +18,7 @@ CARRIED = ("time", "view_zenith")
 
 
 class PassThroughLayer(NamedTuple):
-    """``read`` gives a (y, x) window."""
+    """A layer that is copied from the coarse image into the result. ``read`` gives a (y, x) window."""
 
     name: str
     unit: str
@@ -26,7 +26,7 @@ class PassThroughLayer(NamedTuple):
 
 
 def carry(name: str, source: RasterSource, grid: Grid) -> PassThroughLayer:
-    """One of `CARRIED` on ``grid``: each pixel takes the value of the source's pixel that it lies in."""
+    """Return the coarse image's time or view zenith on ``grid``, by nearest neighbour."""
     time = acquisition_time(source.tags, source.filename)
     unit = f"hours since {time.day if time else ''} 00:00:00 UTC" if name == "time" else "degree"
     plane = source.carried(name) if isinstance(source, ProductSource) else _band(source, name, unit)
@@ -44,13 +44,13 @@ def carry(name: str, source: RasterSource, grid: Grid) -> PassThroughLayer:
 
 
 def _band(source: RasterSource, name: str, unit: str) -> WindowReader | None:
-    """The layer as `convert` writes it."""
+    """Return a reader of the time or angle band in a file that `convert` wrote, or None if it has none."""
     index = next((at for at, band in enumerate(source.bands) if (band.name, band.unit) == (name, unit)), None)
     return None if index is None else lambda window: read_declared(source, window)[index].astype(np.float32)
 
 
 def _grown(plane: WindowReader, extent: Window, window: Window) -> Pixels:
-    """Gaps take a neighbour's value, for the fine pixels that straddle their edge."""
+    """Read a window with gaps filled from their neighbours, for the fine pixels that straddle a gap's edge."""
     wide = window.pad(1).clip(extent)
     values = plane(wide)
     for _ in "yx":

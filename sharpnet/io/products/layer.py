@@ -1,4 +1,4 @@
-"""From one layer's stored numbers to physical values, with nothing scaled twice."""
+"""Choose how a product's layer is decoded, so that nothing is scaled twice, and read it by window."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -38,7 +38,7 @@ class _Candidate(NamedTuple):
 
 
 class LayerReader:
-    """A layer, open until ``stack`` closes. With ``stored``, its numbers are screened for fills but not decoded."""
+    """Reads a product's layer until ``stack`` closes. With ``stored``, fills are masked but nothing is scaled."""
 
     def __init__(self, layer: Layer, stack: ExitStack, *, stored: bool = False) -> None:
         self.layer, self.source = layer, layer.open(stack)
@@ -53,11 +53,11 @@ class LayerReader:
 
     @property
     def own(self) -> tuple[float, float]:
-        """The scale and offset that the file declares, or else the product's."""
+        """The scale and offset that the file declares, or else those of its product."""
         return (self._band.scale, self._band.offset) if self._band.scaled else (self.layer.scale, self.layer.offset)
 
     def read(self, window: Window) -> Pixels:
-        """(y, x), with NaN for missing pixels."""
+        """Return a window's values as (y, x), with NaN for missing pixels."""
         values = self._decode(self._numbers(window), window, self._chosen)
         if not self._stored and (possible := _POSSIBLE.get(self.layer.unit or "")):
             least = min(*possible, *self.layer.usual or ())  # In microwaves, water is far colder than any ground.
@@ -82,7 +82,7 @@ class LayerReader:
         return values
 
     def _judge(self) -> _Candidate:
-        """The first way of reading that gives usual values in some part of the image."""
+        """Return the first candidate coding that gives usual values in some part of the image."""
         plain = _Candidate(Coding(*self.own), True)
         if self._usual is None and not (self._floating and plain.coding.scale != 1):
             return plain
@@ -147,7 +147,7 @@ class LayerReader:
 
 
 def _looks(whole: Window) -> Iterator[Window]:
-    """The middle first, since a part of a JPEG 2000 file is slow to read."""
+    """Return the windows to sample, beginning with a small one in the middle, since JPEG 2000 is slow to read."""
     row, col = (int(place) for place in whole.centre)
     middle = Window(row, col, row, col).pad(128).clip(whole)
     parts = sampling.patches(whole)

@@ -1,4 +1,4 @@
-"""Opening what the user gives, be it a product or a plain raster, as an image or as guides."""
+"""Open a user's input, whether a product or a plain raster, as an image or as guides."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _ONE_PASS = 0.5  # Hours within which scenes may form one image.
 
 @dataclass(frozen=True)
 class ResolvedInput:
-    """The tiles that a selection means. If it is no product there are none, and ``plain`` is the raster to open."""
+    """The product tiles that an input refers to. For a plain raster there are none, and ``plain`` is the raster."""
 
     selection: Selection
     tiles: tuple[Product, ...]
@@ -45,7 +45,7 @@ class ResolvedInput:
         return (self.main,) if first.single or self.selection.layer or not first.guides else first.guides
 
     def joins(self, other: ResolvedInput) -> bool:
-        """Whether ``other`` is more tiles of the same image."""
+        """Tell whether ``other`` holds further tiles of the same image."""
         if not (self.tiles and other.tiles) or other.selection.layer not in (None, self.selection.layer):
             return False
         ours, theirs = self.tiles[0], other.tiles[0]
@@ -57,7 +57,7 @@ class ResolvedInput:
 
 
 def find(item: Any, *, guide: bool = False, **choices: Any) -> ResolvedInput:
-    """What ``item`` is, from its headers. ``choices`` are those of a `Selection`, where the item makes none."""
+    """Identify an input from its headers. ``choices`` fill in what its `Selection` leaves open."""
     if isinstance(item, ResolvedInput):
         return item
     selection = select(item, **choices)
@@ -66,7 +66,7 @@ def find(item: Any, *, guide: bool = False, **choices: Any) -> ResolvedInput:
 
 
 def products_at(selection: Selection) -> tuple[tuple[Product, ...], Any]:
-    """Every product at a selection's paths, of any date. If there are none, the plain raster."""
+    """Return the products of every date in a selection, and the plain raster if there is no product."""
     items = [part for given in selection.items for part in registry.expand(given)]
     tiles: list[Product] = []
     for part in items:
@@ -119,7 +119,7 @@ def _one_pass(first: Acquisition | None, second: Acquisition | None) -> bool:
 def open_image(
     item: Any, what: str, stack: ExitStack, *, temperature: bool = False, given: Overrides | None = None
 ) -> RasterSource:
-    """One layer of a product, or a plain raster. With a ``given`` scale or offset, its numbers stay as stored."""
+    """Open one layer of a product, or a plain raster. A ``given`` scale or offset leaves its numbers as stored."""
     found = find(item)
     if not found.tiles:
         return _open_plain(found, what, stack, temperature)
@@ -143,7 +143,7 @@ def open_guides(
     given: Overrides | None = None,
     every_reflectance: bool = False,
 ) -> list[RasterSource]:
-    """The bands of products, in one source for each grid, and plain rasters. Tiles of one pass form a mosaic."""
+    """Open guides as one source for each raster or product grid. Tiles of one overpass form a mosaic."""
     merged: list[ResolvedInput] = []
     for item in items:
         for part in registry.expand(item):
@@ -168,13 +168,13 @@ def open_guides(
 
 
 def open_own_guides(found: ResolvedInput, stack: ExitStack) -> list[RasterSource]:
-    """The bands that a product brings to guide the selected layer."""
+    """Open the product's own bands that can guide its selected layer."""
     names = found.tiles[0].guides if found.tiles else ()
     return list(_open_layers(found, names, stack, Overrides())) if names and found.main not in names else []
 
 
 def files_of(sources: Iterable[RasterSource | None]) -> list[Path]:
-    """Every file behind the sources."""
+    """Return every file that the sources may read."""
     listed = (
         source.files if isinstance(source, ProductSource) else [source.path] for source in sources if source is not None
     )
@@ -194,7 +194,7 @@ def _open_plain(found: ResolvedInput, what: str, stack: ExitStack, temperature: 
 
 
 def _open_layers(found: ResolvedInput, names: Sequence[str], stack: ExitStack, given: Overrides) -> list[ProductSource]:
-    """A source for each run of ``names`` that share a grid and their flags."""
+    """Open layers as sources, joining neighbours in ``names`` that share a grid and quality rules."""
     selection, stored = found.selection, (given.scale, given.offset) != (None, None)
     tiles: list[list[ProductTile]] = []
     for product in found.tiles:

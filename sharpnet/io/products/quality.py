@@ -20,7 +20,7 @@ _APPLIED = {"none": {"fill"}, "relaxed": {"fill", "relaxed"}, "strict": {"fill",
 
 
 class QualityMasks:
-    """The flags that apply under ``rule``. Pixels beyond a quality layer's extent are kept."""
+    """The quality rules that apply at the strictness ``rule``. Pixels beyond a quality layer's extent are kept."""
 
     def __init__(self, flags: Sequence[QualityRule], grid: Grid, rule: str, water: bool, stack: ExitStack) -> None:
         self.flags = [flag for flag in flags if flag.rule in _APPLIED[rule] or (water and flag.rule == "water")]
@@ -42,7 +42,7 @@ class QualityMasks:
         return np.isin(self._labels(window), numbers) if numbers else np.zeros(window.shape, bool)
 
     def count(self, window: Window, known: NDArray[np.bool_]) -> dict[str, int]:
-        """How many of the ``known`` pixels each mask removes. The ``kept`` come first, and fills are left out."""
+        """Count the ``known`` pixels that are ``kept``, and those that each mask other than the fill removes."""
         if not self._layers:
             return {"kept": int(known.sum())}
         tally = np.bincount(self._labels(window)[known], minlength=_KEPT + 1).tolist()
@@ -53,7 +53,7 @@ class QualityMasks:
         return counts
 
     def _labels(self, window: Window) -> Labels:
-        """The number of the first flag that removes each pixel."""
+        """Return for each pixel the index of the first quality rule that removes it."""
         return np.minimum.reduce([layer.read(window) for layer in self._layers])
 
 
@@ -108,12 +108,12 @@ class _QualityLayer:
 
 
 def shares(counts: Mapping[str, int]) -> dict[str, float]:
-    """Each mask's share of the pixels that have data, from `QualityMasks.count`."""
+    """Return each mask's share of the pixels that have data, given the result of `QualityMasks.count`."""
     total = max(sum(counts.values()), 1)
     return {name: count / total for name, count in counts.items() if name != "kept"}
 
 
 def spell(counts: Mapping[str, int]) -> str:
-    """Such as "12.5% as cloud, 3.0% as shadow", or nothing if no mask removes a pixel."""
+    """Describe the masked shares in words, such as "12.5% as cloud, 3.0% as shadow"."""
     found = shares(counts).items()
     return ", ".join(f"{'under 0.1%' if part < 1e-3 else f'{part:.1%}'} as {name}" for name, part in found if part)

@@ -1,4 +1,4 @@
-"""Which reader a path belongs to, and which of its products a selection means."""
+"""Choose the reader for a path, a URL or a group of assets, and pick among its products."""
 
 import glob
 import os
@@ -97,7 +97,7 @@ def _each_product(paths: Iterable[Path]) -> list[Product] | None:
 
 
 def is_ours(name: str) -> bool:
-    """Whether sharpnet wrote the file, which may well bear its input's name."""
+    """Tell whether sharpnet wrote a file. A result may bear the name of the product it came from."""
     asset = Asset.at(name)
     if not asset.name.lower().endswith((".tif", ".tiff")) or os.path.isdir(name):
         return False
@@ -110,7 +110,7 @@ def is_xarray(item: object) -> bool:
 
 
 def expand(item: Any) -> list[Any]:
-    """The paths that a pattern matches. Anything else stands for itself."""
+    """Return the paths that a glob pattern matches, or any other item as the only one."""
     if not isinstance(item, str | os.PathLike):
         return [item]
     name = os.path.expanduser(os.fsdecode(item))
@@ -122,12 +122,12 @@ def expand(item: Any) -> list[Any]:
 
 
 def is_stray(path: str | os.PathLike[str]) -> bool:
-    """Whether its name says that a file is neither a raster nor a product's metadata."""
+    """Tell by its name whether a file is neither a raster nor a product's metadata."""
     return _STRAY.search(os.fsdecode(path)) is not None
 
 
 def at_date(products: Sequence[Product], selection: Selection, guide: bool = False) -> list[Product]:
-    """Those of one path's products that were taken at the selection's date, or at their only one."""
+    """Return the products taken at the selection's date. Refuse a choice that leaves several times."""
     wanted, more = selection.date, len({product.label for product in products}) - 1
     label = products[0].label + f" with {more:,} more" * bool(more)
     kept = [product for product in products if selection.takes(product.time)]
@@ -143,7 +143,7 @@ def at_date(products: Sequence[Product], selection: Selection, guide: bool = Fal
 
 
 def layer_name(product: Product, wanted: str | None) -> str:
-    """The key in ``product.layers`` of a layer's name, alias or role, in any case."""
+    """Return the key in ``product.layers`` for a layer's name, alias or role, in any letter case."""
     if wanted is None:
         return product.main
     roles = {layer.role: name for name, layer in reversed(list(product.layers.items())) if layer.role}

@@ -1,4 +1,4 @@
-"""What a run says about the products that it read."""
+"""The notes and warnings that a run gives about the products that it read."""
 
 import math
 from collections import Counter
@@ -16,7 +16,7 @@ _LARGE = 1 << 23
 
 
 def on_image(source: ProductSource, window: Window) -> tuple[list[str], dict[str, int]]:
-    """Notes on a window of a product, and the pixels that each mask removed from it."""
+    """Return notes on a window of a product, and how many pixels each mask removed from it."""
     counts = _count(source, window)
     removed = {name: count for name, count in counts.items() if name != "kept" and count}
     if removed and not counts["kept"]:
@@ -31,7 +31,7 @@ def on_image(source: ProductSource, window: Window) -> tuple[list[str], dict[str
 
 
 def on_guides(sources: Sequence[RasterSource], grid: Grid, done: RasterSource | None = None) -> list[str]:
-    """Notes on the products among ``sources``, with the masks' shares once for each, unless it is ``done``'s."""
+    """Return notes on the guides that are products. The masks of ``done`` were reported already, and are skipped."""
     notes: list[str] = []
     seen = {done.files} if isinstance(done, ProductSource) else set()
     for source in sources:

@@ -1,4 +1,4 @@
-"""Products as sources of physical values, with NaN for fills and masked pixels: one tile, and a mosaic of several."""
+"""Product tiles and mosaics as raster sources of physical values, with NaN for fills and masked pixels."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ WindowReader = Callable[[Window], Pixels]
 
 
 class ProductSource(RasterSource):
-    """What tiles and mosaics have in common. ``product`` is the first tile's, and ``names`` are keys of its layers."""
+    """The base of product tiles and mosaics. ``product`` is the first tile's, and ``names`` are keys of its layers."""
 
     product: Product
     names: tuple[str, ...]
@@ -38,18 +38,18 @@ class ProductSource(RasterSource):
         return self.product.layers[self.names[0]].flags
 
     def dry(self, window: Window) -> BoolArray:
-        """False at the (y, x) pixels that were removed as water."""
+        """Return a (y, x) mask that is False at the pixels removed as water."""
         raise NotImplementedError
 
     def count(self, window: Window, *, quick: bool = False) -> dict[str, int]:
-        """The pixels with data that are ``kept``, and those that each mask removes.
+        """Count the pixels with data that are ``kept``, and those that each mask removes.
 
         With ``quick``, flags that mark the fill say which pixels have data, and no band is read.
         """
         raise NotImplementedError
 
     def carried(self, name: str) -> WindowReader | None:
-        """A reader of each pixel's ``time`` or ``view_zenith``, if the product has it."""
+        """Return a reader of each pixel's ``time`` or ``view_zenith``, or None if the product lacks it."""
         raise NotImplementedError
 
 
@@ -108,7 +108,7 @@ class ProductTile(ProductSource):
 
 
 class Mosaic(ProductSource):
-    """Tiles on the first one's pixels. Where they overlap, the first that is clear gives the value."""
+    """A mosaic of tiles on the first tile's grid. Where they overlap, the first clear tile gives the value."""
 
     def __init__(self, tiles: Sequence[ProductTile]) -> None:
         first, self._tiles = tiles[0], list(tiles)
@@ -171,7 +171,7 @@ class Mosaic(ProductSource):
 
 
 def as_patch(read: WindowReader, window: Window) -> Patch:
-    """A reader's (y, x) or (band, y, x) values with NaN for gaps, as an `Aligner` takes them."""
+    """Read a window that has NaN for gaps, and return the values and mask that an `Aligner` takes."""
     values = read(window).reshape(-1, *window.shape)
     valid = np.logical_and.reduce(np.isfinite(values))
     return np.where(valid, values, np.float32(0)), valid
@@ -208,7 +208,7 @@ def _days_after(time: Acquisition | None, start: Acquisition | None) -> int:
 
 
 def _extent(tile: RasterSource, grid: Grid) -> Window:
-    """The window of ``grid``, which may reach outside it, that holds the tile."""
+    """Return the window of ``grid`` that holds a tile. It may reach outside the grid."""
     rows, cols = np.meshgrid(np.linspace(0, tile.grid.height, 17), np.linspace(0, tile.grid.width, 17))
     found = np.array(grid.locate(*tile.grid.to_map(rows, cols), tile.grid.crs))
     if not np.isfinite(found).all() or np.abs(found).max() > 1e7:

@@ -20,10 +20,19 @@ from sharpnet.io.raster.selection import Selection
 
 @dataclass(eq=False)
 class Raster:
-    """Pixels and their place on the Earth.
+    """An image in memory with its georeferencing. It is accepted wherever a raster's path is.
 
-    ``data`` is a (y, x) or (band, y, x) array, masked or not. It is kept as (band, y, x) floats with NaN for missing
-    pixels. ``crs`` is anything that rasterio accepts, such as ``"EPSG:32633"``. ``names`` has one entry per band.
+    Args:
+        data: A (y, x) or (band, y, x) array, masked or not. It is kept as (band, y, x) floats, with NaN for gaps.
+        transform: The affine map from a pixel's column and row to map coordinates.
+        crs: Anything that rasterio accepts as a CRS, such as ``"EPSG:32633"``.
+        names: One name for each band. A guide's name, such as ``"ndvi"``, gives its role.
+        unit: The unit of the values, such as ``"K"`` or ``"degC"``. By default it is inferred.
+        tags: Metadata as a GeoTIFF would hold it, such as ``ACQUISITION_TIME``.
+
+    >>> image = Raster(np.full((2, 3), 300.0), Affine(1000, 0, 500_000, 0, -1000, 5_000_000), "EPSG:32633", unit="K")
+    >>> image.data.shape
+    (1, 2, 3)
     """
 
     data: NDArray[Any] = field(repr=False)

@@ -15,14 +15,17 @@ RULES = ("relaxed", "strict", "none")
 
 @dataclass(frozen=True)
 class Selection:
-    """A product with choices, which is accepted wherever a raster's path is.
+    """A product with a chosen layer, date and quality rule. It is accepted wherever a raster's path is.
 
     Args:
-        source: A path, a pattern with ``*``, an xarray object, or a list of tiles of one date, which form a mosaic.
+        source: A path, a URL, a pattern with ``*``, an xarray object, or a list of one date's tiles for a mosaic.
         layer: A name from ``sharpnet info``, such as ``"night"``. The default is the product's main layer.
         date: Which of several times, as the start of an ISO 8601 time in UTC: ``"2020-02-17"`` or ``"2020-02-17T10"``.
         quality: The rule for the quality flags: ``"relaxed"`` (the default), ``"strict"`` or ``"none"``.
         mask_water: Also remove the pixels that the product flags as water.
+
+    >>> Selection("MOD11A1.A2020048.h20v03.061.hdf", layer="night", quality="strict").as_dict()
+    {'source': 'MOD11A1.A2020048.h20v03.061.hdf', 'layer': 'night', 'quality': 'strict'}
     """
 
     source: Any

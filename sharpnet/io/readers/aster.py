@@ -105,7 +105,7 @@ def _kinetic(asset: Asset, name: str, beside: Sequence[Asset]) -> Product:
 
 
 def _focused(product: Product, main: str, band: str, label: str) -> Product:
-    """The product as one band's file stands for it."""
+    """Return the product with one band as its main layer, for when the user gave that band's file."""
     layers, tags = dict(product.layers), dict(product.tags)
     if band in _THERMAL:
         layers["radiance"], constants = _radiance(band, layers[main])
@@ -122,7 +122,7 @@ def _radiance(band: str, layer: Layer) -> tuple[Layer, dict[str, str]]:
 def _level_1(
     name: str, bands: Mapping[str, Opener], facts: Mapping[str, str], paths: tuple[Path, ...]
 ) -> Product | None:
-    """Radiance is (count - 1) times the gain."""
+    """Describe an ASTER Level 1T scene, whose radiance is (count - 1) times the gain."""
     time = _time(facts, name)
     layers: dict[str, Layer] = {}
     tags: dict[str, str] = {}
@@ -195,7 +195,7 @@ def _from_hdf(path: Path) -> Product:
 
 
 def _facts(file: Container) -> dict[str, str]:
-    """Each object's value in the file's metadata. Objects of one name, such as GAIN, are joined."""
+    """Return each object's value in an HDF file's metadata. Repeated GAIN objects are joined."""
     facts: dict[str, str] = {}
     text = "\n".join(file.text(key) for key in file.attrs if "metadata" in key.lower())
     for part in re.split(r"(?<!END_)OBJECT\s*=\s*", text)[1:]:
@@ -206,7 +206,7 @@ def _facts(file: Container) -> dict[str, str]:
 
 
 def _open(variable: Variable, facts: Mapping[str, str], name: str, _: ExitStack) -> RasterSource:
-    """The corners are the centres of pixels, as northing and easting. Southern scenes have negative northings."""
+    """Open an HDF band. Its corners are pixel centres as northing and easting, and southern northings are negative."""
     (north, west), (south, east) = (_numbers(facts, key, 2, name) for key in ("UPPERLEFTM", "LOWERRIGHTM"))
     zone = _numbers(facts, "UTMZONENUMBER", 1, name)[0]
     height, width = variable.shape if len(variable.shape) == 2 else (0, 0)

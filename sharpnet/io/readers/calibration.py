@@ -20,7 +20,7 @@ def brightness(k1: float, k2: float, radiance: Array, _: Grid) -> Array:
 
 
 def reflectance_per_radiance(irradiance: float, elevation: float, time: Acquisition) -> float:
-    """For a band's solar ``irradiance`` in W/m²/µm, and the sun's ``elevation`` in degrees."""
+    """Return the factor from radiance to reflectance, for ``irradiance`` in W/m²/µm and ``elevation`` in degrees."""
     day = time.day.timetuple().tm_yday
     distance = 1 - 0.01672 * math.cos(math.radians(0.9856 * (day - 4)))
     return math.pi * distance**2 / (irradiance * math.sin(math.radians(elevation)))

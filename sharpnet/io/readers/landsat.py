@@ -98,7 +98,7 @@ class _SceneReader:
         )
 
     def _find(self, *parts: str) -> tuple[str, Asset | None]:
-        """The first of these parts that is present, but before all the one that the user named."""
+        """Return the band among ``parts`` that the user named, or else the first that is present."""
         present = [(part, self.parts[part]) for part in parts if part in self.parts]
         return min(present, key=lambda found: found[1] != self.named, default=("", None))
 
@@ -147,7 +147,7 @@ class _SceneReader:
         return self.mtl.planck(band)
 
     def _stated(self, quantity: str, band: str, usual: Coding) -> Coding:
-        """The scale and offset of a Level 2 band."""
+        """Return a Level 2 band's coding from the MTL file, or ``usual`` if that states none."""
         if self.mtl is None or f"{quantity}_MULT_BAND_{band}" not in self.mtl.level2:
             return usual
         scale = self.mtl.number(f"{quantity}_MULT_BAND_{band}", 1e-9, 1)

@@ -1,4 +1,4 @@
-"""Telling which files are which bands of which Landsat scene, whatever their names have become."""
+"""Sort files into Landsat scenes and bands, even where they have been renamed."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -43,7 +43,7 @@ class _BandFile(NamedTuple):
 
 @dataclass
 class LandsatFiles:
-    """``named`` is the part whose own file the user gave."""
+    """The files of one Landsat scene. ``named`` is the key in ``parts`` of the file that the user gave."""
 
     name: str
     mtl: Asset | None
@@ -91,7 +91,7 @@ def scenes(group: AssetGroup) -> list[LandsatFiles]:
 
 
 def _metadata(listed: Sequence[Asset], chosen: Asset | None) -> dict[str, Asset]:
-    """The MTL files by scene: its identifier, else the prefix that it shares with renamed bands, else nothing."""
+    """Return the MTL files, keyed by the scene's identifier, a prefix shared with renamed bands, or ""."""
     renamed = [m.name.upper() for m in listed if m.name.lower().endswith(RASTERS) and not _scene_of(m.name)]
     found: dict[str, Asset] = {}
     strays = set()
@@ -140,7 +140,7 @@ def _parse(asset: Asset, known: Iterable[str], *, by_role: bool) -> _BandFile | 
 
 
 def _adopted(files: Sequence[_BandFile], metadata: dict[str, Asset], listed: Sequence[Asset]) -> list[_BandFile]:
-    """Files that name no scene belong to the only MTL, unless its own files are there too, or Sentinel-2's are."""
+    """Assign files that name no scene to the only MTL file, unless its own bands or Sentinel-2's are there too."""
     kept = [file for file in files if file.scene]
     if len(metadata) != 1 or any(
         _SENTINEL_ONLY.search(asset.name.upper()) for asset in listed if not _scene_of(asset.name)
@@ -153,7 +153,7 @@ def _adopted(files: Sequence[_BandFile], metadata: dict[str, Asset], listed: Seq
 
 
 def _one_each(files: Sequence[_BandFile], given: _BandFile | None) -> dict[str, Asset]:
-    """Among copies of a band, the one named like the file that was given, or else the one named as delivered."""
+    """Pick one copy of each band: that named like the file that was given, or else that named as delivered."""
     parts: dict[str, list[_BandFile]] = {}
     for file in files:
         parts.setdefault(file.part, []).append(file)

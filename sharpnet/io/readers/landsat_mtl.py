@@ -1,4 +1,4 @@
-"""Landsat's MTL file, as text, XML or JSON, and in the words of each generation."""
+"""Parse Landsat's MTL metadata file, as text, XML or JSON, from any generation."""
 
 import json
 import math
@@ -26,7 +26,7 @@ _OLD_KEYS = (
 
 
 class Mtl:
-    """The values by key. A Level 2 file repeats keys for the Level 1 product behind it, and those come second."""
+    """The entries of an MTL file. Where a Level 2 file repeats a key for Level 1, the Level 2 value is kept."""
 
     def __init__(self, text: str, label: str) -> None:
         self.label = label
@@ -80,7 +80,10 @@ class Mtl:
         return time if clock else time.without_hour()
 
     def radiance(self, band: str) -> tuple[float, float]:
-        """The gain and the offset. Before Collection 1 the gain is printed to three decimals, which costs 0.4 K."""
+        """Return a band's radiance gain and offset.
+
+        Before Collection 1 the stated gain has three decimals, which costs 0.4 K, so it is computed from the range.
+        """
         keys = ("RADIANCE_MAXIMUM", "RADIANCE_MINIMUM", "QUANTIZE_CAL_MAX", "QUANTIZE_CAL_MIN")
         stated = f"RADIANCE_MULT_BAND_{band}" in self.values
         if stated:
@@ -100,7 +103,7 @@ class Mtl:
         return exact, low - exact * least
 
     def planck(self, band: str) -> tuple[float, float]:
-        """K1 and K2. Both follow from the band's wavelength, so each checks the other."""
+        """Return a thermal band's K1 and K2. Both follow from its wavelength, so each checks the other."""
         k2 = self.number(f"K2_CONSTANT_BAND_{band}", 1150, 1400)
         expected = 1.19104e8 * (k2 / 14387.7) ** 5
         return self.number(f"K1_CONSTANT_BAND_{band}", 0.97 * expected, 1.03 * expected), k2

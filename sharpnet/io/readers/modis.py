@@ -42,7 +42,7 @@ def read(path: Path) -> list[Product] | None:
 
 
 def granule_date(name: str) -> Acquisition | None:
-    """The date in a granule's name. For albedo it is the middle of the 16 days, where the metadata give the first."""
+    """Return the date in a granule's name. For albedo it is the middle of the 16 days, not the first."""
     match = re.search(r"(?:\.A|_doy)((?:19|20)\d\d)(\d{3})", name)
     if not match:
         return None

@@ -37,14 +37,14 @@ Images = Mapping[str, StoredImage]
 
 
 def key_of(name: str) -> str:
-    """A layer's name without what differs between formats, resolutions and mirrors."""
+    """Return a layer's name without the parts that differ between formats, resolutions and mirrors."""
     key = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")
     key = re.sub(r"^(250_?m|500_?m|1_?km|cmg_0_05_deg)_(16_days|monthly)_|^surfreflect_", "", key)
     return re.sub(r"(_(250m|500m|1km|6km|cmg))?(_1)?$", "", key)
 
 
 def implied_kind(names: Iterable[str]) -> str | None:
-    """The family that only these layer names can come from, for a file that does not name its product."""
+    """Return the product family that these layer names imply, for a file that does not name its product."""
     listed = list(names)
     return next((kind for rule, kind in _TELLING_LAYERS.items() if any(re.fullmatch(rule, n) for n in listed)), None)
 
@@ -52,7 +52,7 @@ def implied_kind(names: Iterable[str]) -> str | None:
 def product(
     kind: str, images: Iterable[StoredImage], label: str, files: tuple[Path, ...], time: Acquisition | None
 ) -> Product | None:
-    """The product that these images make, or None if none of them holds measurements that are known here."""
+    """Describe the product that these images make, or return None if none holds a known measurement."""
     named = {key_of(image.name): image for image in images}
     build = {"11": _temperatures, "21": _temperatures, "09": _reflectances, "13": _indices, "43": _albedos}[kind[3:5]]
     found = build(kind, named)
@@ -112,7 +112,10 @@ def _temperatures(kind: str, images: Images) -> dict[str, Layer]:
 
 
 def _companion(image: StoredImage, main: StoredImage, scale: float, offset: float) -> Opener:
-    """Hours or degrees. Scaled ones may be whole numbers, so the temperature beside them tells if they are counts."""
+    """Return the opener of a time or angle layer, in hours or degrees.
+
+    Scaled values may be whole numbers too, so the temperature layer ``main`` tells whether they are counts.
+    """
     if image.coding.scaled:
         scale, offset = image.coding.scale, image.coding.offset
 
@@ -142,7 +145,7 @@ def _is_physical(opener: Opener, stack: ExitStack) -> bool:
 
 
 def solar_to_utc(hours: Array, grid: Grid) -> Array:
-    """Mean local solar time as hours of the UTC day, which is the day that a daily file covers (Wan 2013)."""
+    """Convert mean local solar time to hours of the UTC day, which a daily file covers (Wan 2013)."""
     seen = np.isfinite(hours)
     rows, cols = np.nonzero(seen)
     x, y = grid.to_map(rows + 0.5, cols + 0.5)
@@ -195,7 +198,7 @@ def _indices(kind: str, images: Images) -> dict[str, Layer]:
 
 
 def _albedos(kind: str, images: Images) -> dict[str, Layer]:
-    """White-sky and black-sky albedo, and the reflectance adjusted to nadir that comes from the same model."""
+    """Return the layers of white-sky and black-sky albedo, and of reflectance adjusted to nadir."""
     pattern = r"(albedo_[wb]sa|nadir_reflectance)_(shortwave|vis|nir|band[1-7]|[im]\d\d?)"
     found = {key: match for key in images if (match := re.fullmatch(pattern, key))}
     roles = _roles(kind, [match[2] for match in found.values()])

@@ -18,7 +18,7 @@ def _among(*codes: int) -> Callable[[Array], BoolArray]:
 
 
 def _doubtful(test: Callable[[Array], BoolArray]) -> Callable[[Array], BoolArray]:
-    """The detailed fields count only where the first two bits say to look at them."""
+    """Limit a test to pixels whose first two quality bits say that the detailed fields apply."""
     return lambda codes: bits(0, 2)(codes) & test(codes)
 
 

@@ -42,13 +42,13 @@ def _read(container: Container) -> list[Product] | None:
 
 
 def is_known(container: Container) -> bool:
-    """Whether it has a time or a product's layers. Without either it is a plain raster."""
+    """Tell whether a file has a time or a product's layers. Without either it is a plain raster."""
     main = _main(container)
     return main is not None and bool(cf.clock(container, main) or _modis_kind(container))
 
 
 def products(container: Container) -> list[Product] | None:
-    """One product for each time, or None if the main variable is not a series of single images."""
+    """Return one product for each time, or None if the main variable is not a series of single images."""
     main = _main(container)
     if main is None or (layout := cf.layout(container, main)) is None or not layout.holds(main):
         return None
@@ -74,7 +74,7 @@ def _modis_kind(container: Container) -> str | None:
 
 
 def _main(container: Container) -> Variable | None:
-    """The temperature, or else the albedo, or else the first image that is not a quality layer."""
+    """Return the main variable: the temperature, or else the albedo, or else the first that is no quality layer."""
 
     def rank(variable: Variable) -> tuple[bool, ...]:
         name = variable.name
@@ -139,13 +139,13 @@ def _general(
 
 
 def _is_channel(variable: Variable) -> bool:
-    """Whether it is a brightness temperature, and not the spread, count or time of one."""
+    """Tell whether a variable is a brightness temperature, and not the spread, count or time of one."""
     names = f"{variable.name} {variable.text('standard_name')}".lower()
     return bool(re.search("^tb|brightness_temp", names)) and not _STATISTIC.search(names)
 
 
 def _unit(variable: Variable) -> str | None:
-    """With the one spelling of a temperature's unit under which its values are checked."""
+    """Return a variable's unit, with temperatures spelt ``K`` or ``degC`` so that their range is checked."""
     text = variable.text("units")
     with suppress(SharpnetError):
         if (unit := parse_unit(text, "")) and unit.quantity == "temperature":
@@ -154,7 +154,7 @@ def _unit(variable: Variable) -> str | None:
 
 
 def _kind(container: Container) -> str:
-    """It tells apart what must not form a mosaic, such as the day and the night of one date."""
+    """Return the product's kind. It differs for files that must not form a mosaic, such as day and night."""
     name = f"{container.text('dataset_name')} {container.label}"
     if match := re.search(r"ABI-L2-(LST\w*)-M\d_G(\d\d)", name):
         return f"GOES-{match[2]} ABI {match[1]}"
@@ -174,13 +174,13 @@ def _masks(container: Container, variable: Variable, images: dict[str, StoredIma
 
 
 def _hours(variable: Variable, image: StoredImage, time: Acquisition) -> Layer:
-    """Each pixel's time, from its distance to the file's time."""
+    """Return the layer of each pixel's time of day, from its offset to the file's time."""
     factor = _HOURS.get(variable.text("units")[:1].lower(), _HOURS["s"])
     return Layer(mapped(image.open, lambda raw: time.clock_hours + image.coding.decode(raw) * factor), "h")
 
 
 def geostationary_zenith(grid: Grid) -> Array:
-    """The view zenith in degrees, by the law of sines on an Earth that is stretched to a sphere."""
+    """Return a geostationary grid's view zenith in degrees, by the law of sines on an Earth stretched to a sphere."""
     terms = grid.crs.to_dict()
     height, radius, stretch = terms["h"], 6378137.0, 1.0033640898
     x = (grid.to_map(0, np.arange(grid.width) + 0.5)[0] / height).astype(np.float32)[None]

@@ -46,7 +46,7 @@ _CLASSES: list = [
 
 @dataclass
 class _Metadata:
-    """``offsets`` is None where nothing tells, and ``certain`` where the files are ESA's own."""
+    """What is known of a Sentinel-2 tile. ``offsets`` is None if unknown, and ``certain`` for ESA's own files."""
 
     name: str
     time: Acquisition | None = None
@@ -95,7 +95,7 @@ def _is_item(name: str) -> bool:
 
 
 def _tiles(listed: Sequence[Asset]) -> dict[str, dict[str, Asset]]:
-    """Each band's finest file, by the start of its name."""
+    """Return each band's finest file, grouped by the start of the file names."""
     rasters = [(match, asset) for asset in listed if (match := _band_file(asset.name))]
     groups: dict[str, dict[str, Asset]] = {}
     for match, asset in sorted(rasters, key=lambda pair: (pair[0][3] or "", pair[0][2] in _CATALOG_KEYS)):
@@ -184,7 +184,7 @@ def _from_xml(asset: Asset, facts: _Metadata) -> _Metadata:
 
 
 def _from_item(asset: Asset, facts: _Metadata) -> _Metadata:
-    """A STAC item. Earth Search has taken the offset off the files that it marks."""
+    """Read the offsets and time from a STAC item. Earth Search has removed the offset from files that it marks."""
     try:
         known = json.loads(asset.text())["properties"]
         baseline = known.get("s2:processing_baseline") or known.get("sentinel:processing_baseline")
@@ -200,7 +200,7 @@ def _from_item(asset: Asset, facts: _Metadata) -> _Metadata:
 
 
 class _BandOpener:
-    """Mirrors take the offset of baseline 04.00 off, and often mislabel that, so their counts are looked at."""
+    """Opens bands with their scale and offset. Mirrors often mislabel the offset, so their counts are checked."""
 
     def __init__(self, facts: _Metadata, parts: dict[str, Asset]) -> None:
         self._facts, self._parts = facts, parts
@@ -215,7 +215,7 @@ class _BandOpener:
 
     @cached_property
     def _checked(self) -> bool:
-        """Whether the counts carry the offset. With it, black is 1000."""
+        """Whether the counts carry the offset of baseline 04.00, with which black is 1000."""
         facts = self._facts
         stated = None if facts.offsets is None else any(facts.offsets.values())
         if stated is False:

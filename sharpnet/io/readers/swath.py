@@ -150,7 +150,7 @@ def _slstr(label: str, *found: tuple[str, Container]) -> Product:
 
 
 def _slstr_zenith(parts: dict[str, Container], shape: tuple[int, ...]) -> Array:
-    """The angles lie on tie points of their own, which are matched to pixels by distance from the ground track."""
+    """Return SLSTR's view zenith for each pixel, interpolated from tie points by distance from the ground track."""
     from scipy.ndimage import map_coordinates
 
     angles = parts["geometry_tn.nc"].need("sat_zenith_tn")

@@ -21,7 +21,7 @@ _UNNAMED = "values"
 
 
 def read(item: Any) -> list[Product] | Raster:
-    """A Dataset, or a DataArray with a time axis, as products. Any other DataArray is a raster, with all its bands."""
+    """Return a Dataset, or a DataArray with a time axis, as products, and any other DataArray as a raster."""
     if not hasattr(item, "coords"):
         raise SharpnetError(f"Cannot use an xarray {type(item).__name__} as a raster. Give a DataArray or a Dataset.")
     name = None if hasattr(item, "data_vars") else str(item.name or _UNNAMED)
@@ -59,7 +59,7 @@ def _container(dataset: Any, name: str | None) -> Container:
 
 
 def _seconds(array: Any) -> Any:
-    """Dates, of numpy or of cftime, as seconds since 1970."""
+    """Return numpy or cftime dates as seconds since 1970, or None for other values."""
     values = np.asarray(array.values)
     if values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "calendar"):
         values = np.array([moment.isoformat() for moment in values.flat], "datetime64[us]").reshape(values.shape)
@@ -95,7 +95,7 @@ def _raster(item: Any, variable: Variable, layout: cf.ImageAxes, others: list[st
 def to_xarray(
     data: Array, grid: Grid, names: Sequence[str], units: Sequence[str | None], tags: Mapping[str, str]
 ) -> Any:
-    """A Dataset with one variable for each band, and the CRS where CF readers and rioxarray look for it."""
+    """Return a Dataset with one variable for each band, and the CRS where CF readers and rioxarray look for it."""
     try:
         import xarray
     except ImportError as error:
