@@ -22,7 +22,7 @@ Points = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
 class Window(NamedTuple):
-    """Rows ``top:bottom`` and columns ``left:right``. It may reach outside its grid."""
+    """A rectangle of pixels: rows ``top:bottom`` and columns ``left:right``. It may reach outside its grid."""
 
     top: int
     left: int
@@ -31,47 +31,52 @@ class Window(NamedTuple):
 
     @classmethod
     def around(cls, rows: ArrayLike, cols: ArrayLike) -> Window:
-        """The smallest window that holds these pixel coordinates, give or take rounding."""
+        """Return the smallest window that holds these pixel coordinates, ignoring rounding errors."""
         top, left = (math.floor(np.min(axis) + 1e-3) for axis in (rows, cols))
         bottom, right = (math.ceil(np.max(axis) - 1e-3) for axis in (rows, cols))
         return cls(top, left, bottom, right)
 
     @property
     def centre(self) -> tuple[float, float]:
+        """The row and column of the window's middle."""
         return (self.top + self.bottom) / 2, (self.left + self.right) / 2
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The window's height and width."""
         return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
 
     @property
     def empty(self) -> bool:
+        """Whether the window holds no pixel."""
         return 0 in self.shape
 
     @property
     def slices(self) -> tuple[slice, slice]:
+        """The row and column slices that cut the window out of an array."""
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
     def pad(self, rows: int, cols: int | None = None) -> Window:
+        """Return the window grown by ``rows`` above and below, and by ``cols`` (or ``rows``) on each side."""
         cols = rows if cols is None else cols
         return Window(self.top - rows, self.left - cols, self.bottom + rows, self.right + cols)
 
     def clip(self, other: Window) -> Window:
-        """The part inside ``other``."""
+        """Return the part of this window that lies inside ``other``."""
         top, left = max(self.top, other.top), max(self.left, other.left)
         return Window(top, left, max(min(self.bottom, other.bottom), top), max(min(self.right, other.right), left))
 
     def union(self, other: Window) -> Window:
-        """The smallest window that holds both."""
+        """Return the smallest window that holds this one and ``other``."""
         top, left = min(self.top, other.top), min(self.left, other.left)
         return Window(top, left, max(self.bottom, other.bottom), max(self.right, other.right))
 
     def within(self, other: Window) -> Window:
-        """The same pixels, counted from the corner of ``other``."""
+        """Return this window with its rows and columns counted from the corner of ``other``."""
         return Window(self.top - other.top, self.left - other.left, self.bottom - other.top, self.right - other.left)
 
     def tiles(self, rows: int, cols: int | None = None) -> Iterator[Window]:
-        """Disjoint windows that cover this one, row by row."""
+        """Yield disjoint windows of at most ``rows`` by ``cols`` (or ``rows``) that cover this one, row by row."""
         cols = rows if cols is None else cols
         for top in range(self.top, self.bottom, rows):
             for left in range(self.left, self.right, cols):
@@ -89,10 +94,12 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The grid's height and width in pixels."""
         return self.height, self.width
 
     @property
     def window(self) -> Window:
+        """The window that covers the whole grid."""
         return Window(0, 0, self.height, self.width)
 
     @property
@@ -102,20 +109,21 @@ class Grid:
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     def crop(self, window: Window) -> Grid:
+        """Return the grid of a window, which may reach outside this grid."""
         return Grid(*window.shape, self.transform * Affine.translation(window.left, window.top), self.crs)
 
     def refine(self, factor: float) -> Grid:
-        """The grid with the same corner and pixels ``factor`` times smaller. A factor under 1 coarsens it."""
+        """Return the grid with the same corner and pixels ``factor`` times smaller. A factor under 1 coarsens."""
         height, width = (math.ceil(size * factor - 1e-6) for size in self.shape)
         a, b, c, d, e, f = self.transform[:6]
         return Grid(height, width, Affine(a / factor, b / factor, c, d / factor, e / factor, f), self.crs)
 
     def to_map(self, rows: ArrayLike, cols: ArrayLike) -> Points:
-        """The x and y of pixel coordinates."""
+        """Return the map coordinates x and y of pixel coordinates."""
         return _apply(self.transform, np.asarray(cols, dtype=float), np.asarray(rows, dtype=float))
 
     def locate(self, x: ArrayLike, y: ArrayLike, crs: CRS) -> Points:
-        """The rows and columns of points given in ``crs``; NaN where this grid's projection does not reach."""
+        """Return the rows and columns of points given in ``crs``, or NaN outside this grid's projection."""
         x, y = project(crs, self.crs, x, y)
         if self.crs.is_geographic:  # The same meridian has several longitudes: take the one nearest to this grid.
             middle = float(self.to_map(self.height / 2, self.width / 2)[0])
@@ -124,10 +132,10 @@ class Grid:
         return rows, cols
 
     def steps(self, row: float | None = None, col: float | None = None) -> NDArray[np.float64]:
-        """Metres east and north (the matrix's rows) of one step down and one step right (its columns).
+        """Return the size of a pixel on the Earth's surface at one place, by default the grid's centre.
 
-        They are measured on the ground at one place, by default the centre, so they hold the shear of a sinusoidal
-        grid and the narrowing of a geographic one.
+        The (2, 2) matrix holds metres east and north (its rows) for one step down and one step right (its columns). So
+        it includes the shear of a sinusoidal grid and the narrowing of a geographic one.
         """
         row, col = self.height / 2 if row is None else row, self.width / 2 if col is None else col
         x, y = self.to_map(row + np.array([-0.5, 0.5, 0, 0]), col + np.array([0, 0, -0.5, 0.5]))
@@ -140,14 +148,14 @@ class Grid:
 
     @property
     def pixel_size(self) -> float:
-        """The side in metres of a square with a pixel's area: by the map's own unit, or on the ground for degrees."""
+        """The side in metres of a square with a pixel's area. A geographic grid is measured at its centre."""
         if self.crs.is_geographic:
             return math.sqrt(abs(np.linalg.det(self.steps())))
         unit = self.crs.linear_units_factor[1] if self.crs.is_projected else 1.0
         return math.sqrt(abs(self.transform.determinant)) * unit
 
     def matches(self, other: Grid, tolerance: float = 1e-3) -> bool:
-        """Whether the grids have the same pixels, to ``tolerance`` of one."""
+        """Return whether two grids have the same pixels, to within ``tolerance`` of a pixel."""
         if self.shape != other.shape:
             return False
         rows, cols = np.array([[0, 0, 1, 1, 0.5], [0, 1, 0, 1, 0.5]]) * np.array(self.shape)[:, None]
@@ -156,12 +164,12 @@ class Grid:
 
     @property
     def circles_earth(self) -> bool:
-        """Whether the columns are meridians, and the last one is next to the first."""
+        """Whether the grid's columns are meridians that go all the way round the Earth."""
         a, b, _, d = self.transform[:4]
         return self.crs.is_geographic and b == d == 0 and abs(abs(a) * self.width - 360) < 0.05 * abs(a)
 
     def pixel_map(self, other: Grid) -> Affine | None:
-        """The map from this grid's (column, row) to those of ``other``, or None if their CRSs differ."""
+        """Return the affine map from this grid's (column, row) to ``other``'s, or None if the CRSs differ."""
         if self.crs != other.crs:
             return None
         turns = 0
@@ -170,13 +178,13 @@ class Grid:
         return ~other.transform * Affine.translation(360 * turns, 0) * self.transform
 
     def jacobian(self, other: Grid, row: float, col: float) -> NDArray[np.float64]:
-        """Rows and columns of ``other`` (the matrix's rows) in one step down and one step right (its columns)."""
+        """Return the change in ``other``'s row and column (the rows) per step down and right (the columns)."""
         points = self.to_map(row + np.array([-0.01, 0.01, 0, 0]), col + np.array([0, 0, -0.01, 0.01]))
         found = np.array(other.locate(*points, self.crs))
         return (found[:, 1::2] - found[:, ::2]) / 0.02
 
     def overlap(self, other: Grid) -> Window:
-        """The window of this grid that holds all it shares with ``other``. It is empty if they do not meet."""
+        """Return the window of this grid that holds all it shares with ``other``, or an empty one."""
         if (matrix := other.pixel_map(self)) is not None:
             cols, rows = _apply(matrix, np.array([0, 1, 0, 1.0]) * other.width, np.array([0, 0, 1, 1.0]) * other.height)
             return Window.around(rows, cols).clip(self.window)
@@ -195,7 +203,7 @@ class Grid:
         return window.clip(self.window)
 
     def describe_bounds(self) -> str:
-        """The extent in longitude and latitude, for messages."""
+        """Describe the grid's extent in longitude and latitude, for messages."""
         lon, lat = project(self.crs, LONLAT, *self.to_map(*self._probes()))
         if np.isnan(lon).all():
             return "x {0:.8g} to {2:.8g}, y {1:.8g} to {3:.8g}".format(*self.bounds)
@@ -203,7 +211,7 @@ class Grid:
         return f"longitude {west:.4f} to {east:.4f}, latitude {south:.4f} to {north:.4f}"
 
     def _probes(self) -> NDArray[np.float64]:
-        """Rows and columns of points along the edges, and of a few inside for grids whose edges are off the Earth."""
+        """Return pixel coordinates along the edges, and a few inside in case the edges are off the Earth."""
         along, inner = np.linspace(0, 1, _EDGE_PROBES + 1), np.linspace(0, 1, 17)[1:-1]
         sides = [np.broadcast_arrays(*pair) for end in (0.0, 1.0) for pair in ((along, end), (end, along))]
         points = np.hstack([*sides, np.reshape(np.meshgrid(inner, inner), (2, -1))])
@@ -219,7 +227,7 @@ def _apply(matrix: Affine, x: NDArray[np.float64], y: NDArray[np.float64]) -> Po
 
 
 def project(source: CRS, target: CRS, x: ArrayLike, y: ArrayLike) -> Points:
-    """Points of any shape in another CRS; NaN for those that it cannot show."""
+    """Transform points of any shape from one CRS to another. Points outside the target's domain become NaN."""
     xs, ys = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
     if source == target:
         return xs, ys

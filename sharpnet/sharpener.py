@@ -17,7 +17,7 @@ State = TypeVar("State")
 
 
 class TensorOptions(TypedDict, total=False):
-    """What a method is told about bare tensors. Files say it themselves. See `Sharpener`."""
+    """The options that describe bare tensors to a method. Raster files supply them by themselves. See `Sharpener`."""
 
     law: Law
     psf: float | None
@@ -27,20 +27,25 @@ class TensorOptions(TypedDict, total=False):
 
 @dataclass
 class Report:
-    """What a fit found for one sample, in plain types that JSON can hold."""
+    """A description of one sample's fit, in plain types that JSON can hold."""
 
     cells: int
-    """The coarse pixels that it learned from."""
+    """The number of coarse pixels that the fit learned from."""
     explained: float | None = None
     """The share of the coarse image's pixel-to-pixel variance that the guides account for."""
     model: dict[str, Any] = field(default_factory=dict)
+    """The fitted parameters, by name."""
     notes: list[str] = field(default_factory=list)
+    """Remarks for the user, as whole sentences."""
     explainer: str = "Guides explain"
-    """How the closing lines bring in ``explained``."""
+    """The words that introduce ``explained`` in a run's summary."""
 
 
 class Sharpener(nn.Module, ABC, Generic[State]):
-    """A sharpening method.
+    """The base class of every sharpening method.
+
+    Call a method on tensors (see `forward`), or pass it to `sharpnet.sharpen` to run it on rasters. A subclass defines
+    `fit`, `halo`, `predict` and `report`, and gets tiling, gaps and several bands from this class.
 
     Args:
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
@@ -53,13 +58,13 @@ class Sharpener(nn.Module, ABC, Generic[State]):
     takes: tuple[Role, ...] = ()
     """The roles of the inputs that it uses beside the coarse image and the mask, such as ``"guides"``."""
     needs: tuple[Role, ...] = ()
-    """Those of them that it cannot do without."""
+    """The roles among ``takes`` that the method cannot do without."""
     conserves: bool = False
-    """Whether its result averages back to the coarse image."""
+    """Whether the method promises that its result averages back to the coarse image."""
     differentiable: bool = True
-    """Whether its gradients cross the fit as well as the prediction."""
+    """Whether gradients pass through the fit as well as the prediction."""
     layers: tuple[str, ...] = ()
-    """What ``predict`` can add to the values."""
+    """The names of the extra layers that `predict` can return, such as ``"standard_error"``."""
 
     def __init__(
         self,
@@ -81,32 +86,51 @@ class Sharpener(nn.Module, ABC, Generic[State]):
         self.factor, self.law, self.psf, self.roles, self.bounds = factor, law or "linear", psf, roles, bounds
         given = {"factor": factor, "law": law, "psf": psf, "roles": roles, "bounds": bounds}
         self.stated = {key: value for key, value in given.items() if value is not None}
-        """Those of the above that were given. They also hold when `sharpnet.sharpen` runs the module on rasters."""
+        """The arguments that the user gave. They also hold when `sharpnet.sharpen` runs the module on rasters."""
 
     @abstractmethod
     def fit(self, scene: Scene) -> State:
-        """Learn from a scene with one coarse band. Each sample of the batch is fitted by itself."""
+        """Learn from a whole scene. Each sample of the batch is fitted by itself.
+
+        Args:
+            scene: A scene with one coarse band.
+
+        Returns:
+            Whatever `halo`, `predict` and `report` need. The module itself does not change.
+        """
 
     @abstractmethod
     def halo(self, state: State) -> Halo:
-        """How far ``predict`` looks from a fine pixel."""
+        """Return how many fine rows and columns away from a pixel `predict` looks."""
 
     @abstractmethod
     def predict(self, state: State, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
-        """Finite (batch, 1, y, x) images over the tile: ``"value"`` first, then those that ``layers`` asks for.
+        """Predict one tile of the fine grid.
 
-        They need to be right only where the tile is shown, and further than the halo from its edge.
+        Args:
+            state: What `fit` returned.
+            tile: The window to predict, with its halo.
+            layers: The extra layers to compute, out of ``self.layers``.
+
+        Returns:
+            Finite (batch, 1, y, x) images by name, with ``"value"`` first. They need to be right only where
+            ``tile.shown`` is 1, and further than the halo from the tile's edge.
         """
 
     @abstractmethod
     def report(self, state: State, sample: int = 0) -> Report:
-        """Describe the fit."""
+        """Describe the fit in ``state`` for the sample of the batch with the index ``sample``."""
 
     def forward(self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
-        """Sharpen ``coarse`` (batch, band, y, x) to (batch, band, y * factor, x * factor).
+        """Sharpen a batch of coarse images.
 
-        ``guides`` is (batch, channel, y * factor, x * factor). NaN marks a gap in either. ``mask`` has the coarse or
-        the fine size and keeps its nonzero pixels. The result is NaN under coarse gaps and outside the mask.
+        Args:
+            coarse: (batch, band, y, x), with NaN in gaps. Each band is sharpened by itself.
+            guides: (batch or 1, channel, y * factor, x * factor), with NaN in gaps.
+            mask: (batch or 1, 1, ...) of the coarse or the fine size. Its nonzero pixels are kept.
+
+        Returns:
+            (batch, band, y * factor, x * factor), with NaN under coarse gaps and outside the mask.
         """
         return self._sharpen(self.scene(coarse, guides, mask), coarse)
 
@@ -119,7 +143,7 @@ class Sharpener(nn.Module, ABC, Generic[State]):
         return torch.cat(bands, 1).to(coarse.dtype if coarse.is_floating_point() else bands[0].dtype)
 
     def scene(self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None) -> Scene:
-        """The scene that ``forward`` fits."""
+        """Check the arguments of `forward`, and return them as the `Scene` that `fit` takes."""
         for name, image in (("coarse", coarse), ("guides", guides), ("mask", mask)):
             if not isinstance(image, Tensor) and (image is not None or name == "coarse"):
                 raise SharpnetError(

@@ -1,4 +1,4 @@
-"""A feature, a set of them, and the options that they take."""
+"""The types for a feature and a set of features, and the options that derived features take."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -13,10 +13,21 @@ from sharpnet.errors import SharpnetError
 from sharpnet.scene import Tile, Weighted
 
 Lookup = Callable[[str], Tensor]
+"""A function that returns another feature's layer on the same tile, by name."""
 
 
 class FeatureOptions(TypedDict, total=False):
-    """What derived features need to be told. Every guided method takes these, and docs/features.md describes them."""
+    """The options of derived features, which every guided method takes.
+
+    Attributes:
+        time: When the coarse image was taken, with its time zone. By default the image's tags say.
+        sun_azimuth: Degrees clockwise from north. With ``sun_elevation`` it takes the place of ``time`` for the sun.
+        sun_elevation: Degrees above the horizon.
+        stations: A CSV file of weather stations' readings.
+        clusters: The number of land-cover classes to find.
+        aerosol_depth: The optical depth at 500 nm.
+        precipitable_water: The water in the air's column, in centimetres.
+    """
 
     time: str | datetime | None
     sun_azimuth: float | None
@@ -29,59 +40,62 @@ class FeatureOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Feature:
-    """One fine layer, (batch, 1, y, x). ``compute`` gets the tile, and a lookup of the other features by name.
+    """A recipe for one fine layer (batch, 1, y, x). ``compute`` gets the tile, and a lookup of other features.
 
     A feature whose name starts with an underscore is a step towards others, and may have more channels.
     """
 
     compute: Callable[[Tile, Lookup], Tensor]
     halo: int = 0
-    """How many pixels away it looks in the tile and in its inputs."""
+    """How many pixels away ``compute`` looks, in the tile and in its inputs."""
     inputs: tuple[str, ...] = ()
-    """The features that it looks up. Their halos add to its own."""
-    stages: tuple[Callable[[], object], ...] = ()
-    """Scene-wide work that it rests on. Each keeps its result, and runs when the feature is first chosen."""
+    """The names of the features that it looks up. Their halos add to its own."""
+    prerequisites: tuple[Callable[[], object], ...] = ()
+    """Scene-wide computations that it needs, from `compute_once`. They run when the feature is first chosen."""
     unit: str | None = None
 
     @classmethod
     def of(cls, formula: Callable[..., Tensor], *inputs: str, unit: str | None = None) -> "Feature":
-        """A pointwise function of other features."""
+        """Build a feature that is a pointwise ``formula`` of the features named ``inputs``."""
         return cls(lambda _, get: formula(*map(get, inputs)), inputs=inputs, unit=unit)
 
 
 @dataclass(frozen=True)
 class Features:
-    """The features ``names`` out of a table that also holds their inputs."""
+    """The chosen features ``names``, with a table that defines them and their inputs."""
 
     names: tuple[str, ...]
     table: dict[str, Feature]
 
     def __post_init__(self) -> None:
-        for name in self.names:  # Now, since tiles are computed side by side and would each start the same stage.
+        for name in self.names:  # Done now, or tiles that run in parallel would each repeat the same work.
             self._prepare(self.table[name])
 
     def _prepare(self, feature: Feature) -> None:
         for name in feature.inputs:
             self._prepare(self.table[name])
-        for stage in feature.stages:
-            stage()
+        for run in feature.prerequisites:
+            run()
 
     @property
     def halo(self) -> int:
+        """How many fine pixels away the chosen features look."""
         return self._reach(self.names)
 
     def _reach(self, names: Iterable[str]) -> int:
         return max((self.table[name].halo + self._reach(self.table[name].inputs) for name in names), default=0)
 
     def __call__(self, tile: Tile) -> Weighted:
+        """Compute the chosen features (batch, k, y, x) on a tile, with the mask of where guides are present."""
         get = _Computed(self.table, tile)
         return torch.cat([get(name) for name in self.names], 1), tile.guides[1]
 
     def only(self, names: Iterable[str]) -> "Features":
+        """Choose other names from the same table."""
         return Features(tuple(names), self.table)
 
     def with_water_class(self) -> "Features":
-        """The same features on land alone, and one that marks water, which so has a value of its own."""
+        """Return the features set to zero over water, plus one that marks water, so water gets its own value."""
         index = next((name for name in ("mndwi", "ndwi", "ndvi") if name in self.table), None)
         if index is None:
             raise SharpnetError(

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sharpnet.features.base import Feature, Features, Lookup
 from sharpnet.features.geolocation import Array
-from sharpnet.features.scene_cache import sample_pixels, stage
+from sharpnet.features.scene_cache import compute_once, sample_pixels
 from sharpnet.features.site import Site
 from sharpnet.io.decode.roles import INDICES, REFLECTANCES
 from sharpnet.ops.filters import like
@@ -18,7 +18,7 @@ _WIDEST, _NEAREST = 0.25, 0.4  # In the scene's standard deviations: a wider cla
 
 
 def cluster_features(site: Site, known: dict[str, Feature]) -> dict[str, Feature]:
-    """A layer of 0 and 1 for each class, from the darkest to the brightest. A class that is not found is all 0."""
+    """Define a layer of 0 and 1 for each class, from darkest to brightest. A class that is not found is all 0."""
     scene, count = site.scene, int(site.options.get("clusters") or _COUNT)
     choices = (tuple(name for name in scene.names if name in roles) for roles in (REFLECTANCES, REFLECTANCES + INDICES))
     bands = next((names for names in choices if len(names) > 1), None)
@@ -39,13 +39,13 @@ def cluster_features(site: Site, known: dict[str, Feature]) -> dict[str, Feature
     def member(index: int) -> Feature:
         return Feature.of(lambda classes: classes[:, index : index + 1], "_clusters")
 
-    discriminants = stage(scene, ("clusters", count), train)
+    discriminants = compute_once(scene, ("clusters", count), train)
     table = {f"cluster_{index + 1}": member(index) for index in range(count)}
     return table | {"_clusters": Feature(classify, 0, bands, (discriminants,))}
 
 
 def isodata(points: Array, count: int) -> Array:
-    """Up to ``count`` centres (class, band) of standardised ``points`` (pixel, band). Nothing in it is random."""
+    """Find up to ``count`` centres (class, band) of standardised ``points`` (pixel, band), deterministically."""
     centres = points.mean(0, keepdims=True)
     for turn in range(_ROUNDS + _SETTLING):
         for _ in range(2):
@@ -56,7 +56,7 @@ def isodata(points: Array, count: int) -> Array:
 
 
 def _recentre(points: Array, centres: Array) -> tuple[Array, Array, Array]:
-    """The means, standard deviations and sizes of the classes around the centres, without those that are too small."""
+    """Return the means, standard deviations and sizes of the classes around the centres, dropping tiny ones."""
     nearest = (points @ centres.T - 0.5 * np.square(centres).sum(1)).argmax(1)
     sizes = np.bincount(nearest, minlength=len(centres))
     kept = np.flatnonzero(sizes >= max(_LEAST_SHARE * len(points), 1))
@@ -84,7 +84,7 @@ def _merge(centres: Array, sizes: Array) -> Array:
 
 
 def _discriminants(pixels: Array, count: int) -> Array:
-    """For each class, weights on the bands and then a constant. A pixel's class is the one with the largest sum."""
+    """Return each class's weights on the bands, then its constant. A pixel takes the class with the largest sum."""
     found = np.zeros((count, pixels.shape[1] + 1))
     found[1:, -1] = -1e30
     if len(pixels):

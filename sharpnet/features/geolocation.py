@@ -19,26 +19,29 @@ _NODES, _LEAST_SPACING = 128, 8
 
 
 def place(grid: Grid, rows: ArrayLike, cols: ArrayLike) -> tuple[Array, Array]:
-    """The longitudes and latitudes of pixel coordinates in degrees, or NaN off the Earth."""
+    """Return the longitudes and latitudes of pixel coordinates in degrees, or NaN off the Earth."""
     return project(grid.crs, LONLAT, *grid.to_map(rows, cols))
 
 
 def geocentric(longitude: ArrayLike, latitude: ArrayLike) -> Array:
-    """Points on the ellipsoid, (..., 3) in metres from the Earth's centre."""
+    """Return points on the ellipsoid as (..., 3), in metres from the Earth's centre."""
     up = axes(longitude, latitude)[..., 2, :]
     return up * [1, 1, 1 - _ECCENTRICITY] * _EQUATOR / np.sqrt(1 - _ECCENTRICITY * up[..., 2:] ** 2)
 
 
 def axes(longitude: ArrayLike, latitude: ArrayLike) -> Array:
-    """The unit vectors east, north and up, as the rows of (..., 3, 3)."""
+    """Return the unit vectors east, north and up at some places, as the rows of (..., 3, 3)."""
     lon, lat = np.radians(longitude), np.radians(latitude)
     east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], -1)
     up = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
     return np.stack([east, np.cross(up, east), up], -2)
 
 
-class Ground:
-    """The lattice over a grid, with arrays that start with its (rows, columns) of nodes."""
+class GeoLattice:
+    """A sparse lattice of nodes over a grid, with each node's place and orientation on the Earth.
+
+    Its arrays start with the (rows, columns) of the nodes.
+    """
 
     def __init__(self, grid: Grid) -> None:
         from scipy import ndimage
@@ -63,16 +66,15 @@ class Ground:
         """The node at the grid's centre."""
 
     def spread(self, nodes: Array, tile: Tile) -> Tensor:
-        """From (rows, columns, k) at the nodes to (1, k, y, x) over the tile, linearly."""
+        """Interpolate values (rows, columns, k) at the nodes bilinearly to (1, k, y, x) over a tile."""
         top, left, bottom, right = tile.window
         (rows, down), (cols, across) = self._weights(top, bottom), self._weights(left, right)
         reference = tile.scene.coarse
-        return (
-            like(down, reference) @ like(np.moveaxis(nodes[rows, cols], 2, 0), reference) @ like(across.T, reference)
-        )[None]
+        values = like(np.moveaxis(nodes[rows, cols], 2, 0), reference)
+        return (like(down, reference) @ values @ like(across.T, reference))[None]
 
     def _weights(self, start: int, stop: int) -> tuple[slice, Array]:
-        """The nodes around a run of pixels, and each pixel's weights on them."""
+        """Return the nodes around a run of pixels, and each pixel's weights on them."""
         first, last = start // self.spacing, (stop - 1) // self.spacing + 1
         distance = np.arange(start, stop)[:, None] / self.spacing - np.arange(first, last + 1)
         return slice(first, last + 1), np.maximum(1 - np.abs(distance), 0)

@@ -1,4 +1,4 @@
-"""Names that stand for several variables, and the list that a user writes with them."""
+"""Groups, which are names for several features, and the expansion of a user's list of features."""
 
 from collections.abc import Collection, Iterable, Sequence
 
@@ -24,7 +24,7 @@ _NEEDS = (
 
 
 def groups(guides: Sequence[str], table: Collection[str]) -> dict[str, list[str]]:
-    """Each group's variables, as far as the table has them."""
+    """Return each group's features, as far as the table has them."""
     clusters = [name for name in table if name.startswith("cluster_") and name[8:].isdigit()]
     wanted = {
         "radiation": list(PERIODS),
@@ -39,12 +39,12 @@ def groups(guides: Sequence[str], table: Collection[str]) -> dict[str, list[str]
 
 
 def listed(table: Collection[str], guides: Sequence[str]) -> list[str]:
-    """The names that are meant for users."""
+    """Return the names in the table that are meant for users."""
     return [name for name in table if not name.startswith("_") or name in guides]
 
 
 def expand(words: Iterable[str], guides: Sequence[str], table: Collection[str]) -> tuple[str, ...]:
-    """The variables that a list of variables and groups names. A word with a leading minus takes its own out again."""
+    """Return the features that a list of features and groups names. A leading minus takes a name out again."""
     known, chosen, empty = groups(guides, table), dict[str, None](), []
     words = [str(word).strip() for word in words]
     for word in words:

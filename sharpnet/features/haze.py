@@ -16,7 +16,7 @@ _DARK_REFLECTANCE = 0.01
 
 
 def subtract_haze(scene: Scene, features: Features) -> Features:
-    """The same features, from reflectance bands that are shifted until their darkest 0.01% reach up to 1%."""
+    """Return the features with each reflectance band shifted until its darkest 0.01% reach up to 1%."""
     bands = [name for name in scene.names if name in REFLECTANCES]
     if not bands:
         raise SharpnetError(
@@ -34,7 +34,7 @@ def _minus(feature: Feature, haze: Tensor) -> Feature:
 
 @torch.no_grad()
 def _dark_objects(scene: Scene, bands: Features) -> Tensor:
-    """(batch, band): the least value that the dark share of the present pixels does not exceed."""
+    """Return each band's dark-object value (batch, band), a low quantile of its present pixels."""
     fine = scene.footprint.fine
     most = math.ceil(_DARK_SHARE * math.prod(fine.shape))
 

@@ -1,4 +1,4 @@
-"""Which variables a scene's inputs give, and choosing among them."""
+"""Listing the features that a scene's inputs allow, and choosing among them."""
 
 from collections.abc import Iterable
 
@@ -17,7 +17,10 @@ from sharpnet.scene import Scene
 
 
 def available(scene: Scene, options: FeatureOptions | None = None) -> dict[str, Feature]:
-    """The guides themselves, then everything that can be derived. A guide takes the place of what has its name."""
+    """Return every feature that a scene allows, by name: its guides, then all that can be derived from them.
+
+    A guide takes the place of a derived feature with the same name.
+    """
     table = {name: _channel(index) for index, name in enumerate(scene.names)}
     derived = INDICES | {"ndvi_squared": (("ndvi",), torch.square)}
     for name, (inputs, formula) in derived.items():
@@ -40,7 +43,15 @@ def available(scene: Scene, options: FeatureOptions | None = None) -> dict[str, 
 def build(
     scene: Scene, names: Iterable[str] | None, extras: Iterable[str] = (), options: FeatureOptions | None = None
 ) -> Features:
-    """The named features and groups. By default every guide, the ``extras`` that they allow, and any weather."""
+    """Choose the features of a fit.
+
+    Args:
+        scene: The scene whose guides they come from.
+        names: Features and groups, as a list or separated by commas. None takes every guide, ``extras`` and any
+            weather.
+        extras: Derived features to add to the default choice, where the guides allow them.
+        options: The options of derived features.
+    """
     table = available(scene, options)
     if names is None:
         extras = [*(name for name in extras if name in table), *groups(scene.names, table)["weather"]]
@@ -49,7 +60,7 @@ def build(
 
 
 def paper_variables(scene: Scene, options: FeatureOptions | None = None) -> list[str]:
-    """The variables of Qi 2016 that the scene's inputs allow. The guides stand for the radiances, their multiples."""
+    """Return the variables of Qi 2016 that the inputs allow. Guides replace the radiances, their multiples."""
     return list(dict.fromkeys([*groups(scene.names, available(scene, options))["qi"], *scene.names]))
 
 

@@ -1,4 +1,4 @@
-"""Scene-wide work that features rest on: done once, when it is first asked for, and kept on disk if it is large."""
+"""Scene-wide computations that features need. Each runs once, and a large result is kept on disk."""
 
 import math
 import weakref
@@ -22,8 +22,11 @@ _MOST_IN_MEMORY = 32 << 20  # Bytes of one layer.
 _results: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
-def stage(scene: Scene, key: Hashable, work: Callable[[], Out]) -> Callable[[], Out]:
-    """``work``, run once for all coarse bands. Its result, which must not refer to the scene, goes with the guides."""
+def compute_once(scene: Scene, key: Hashable, work: Callable[[], Out]) -> Callable[[], Out]:
+    """Return a function that runs ``work`` at its first call, and remembers the result under ``key``.
+
+    All coarse bands of a scene share the result, which lasts as long as the guides. It must not refer to the scene.
+    """
 
     def run() -> Out:
         known, entry = _results.setdefault(scene.guides, {}), (key, scene.mask, scene.footprint.fine)
@@ -46,7 +49,7 @@ class Layer:
         return self._values.mapped() if isinstance(self._values, ScratchArray) else self._values
 
     def read(self, tile: Tile) -> Tensor:
-        """(1, 1, y, x) on the scene's device."""
+        """Return a tile of the array, as (1, 1, y, x) on the scene's device."""
         return upload(self.whole()[tile.window.slices].copy(), tile.scene.coarse.device)[None, None]
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError
 from sharpnet.features.base import FeatureOptions
-from sharpnet.features.geolocation import Ground, axes, place
-from sharpnet.features.scene_cache import stage
+from sharpnet.features.geolocation import GeoLattice, axes, place
+from sharpnet.features.scene_cache import compute_once
 from sharpnet.features.terrain.sun import Sun
 from sharpnet.grid import Grid
 from sharpnet.io.tables.cells import parse_time
@@ -27,17 +27,18 @@ _TROPIC, _TROPIC_SLACK = 23.44, 5.0
 
 
 class Site:
-    """A scene with its checked options. ``centre`` (longitude, latitude) and ``sun`` are None where not known."""
+    """A scene's place, time and sun, with the checked options that they come from."""
 
     def __init__(self, scene: Scene, options: FeatureOptions) -> None:
         _check(options)
         self.scene, self.options = scene, options
         grids = scene.footprint.grids
         self._grid = None if grids is None or len(scene.coarse) > 1 else grids[1]
-        self.ground = stage(scene, "ground", partial(_lattice, self._grid))
+        self.lattice = compute_once(scene, "lattice", partial(_lattice, self._grid))
 
     @cached_property
     def centre(self) -> tuple[float, float] | None:
+        """The longitude and latitude of the fine grid's centre, or None if the scene is not on a map."""
         grid = self._grid
         if grid is None or not (grid.crs.is_geographic or grid.crs.is_projected):
             return None
@@ -46,7 +47,7 @@ class Site:
 
     @cached_property
     def when(self) -> date | None:
-        """A `datetime` in UTC, or a date alone."""
+        """The time of the scene as a `datetime` in UTC, or a date alone, or None if it is not known."""
         given = self.options.get("time")
         if given is not None:
             return read_time(given)
@@ -56,14 +57,14 @@ class Site:
 
     @property
     def day(self) -> date | None:
-        """The date by the local sun."""
+        """The scene's date in local solar time."""
         if isinstance(self.when, datetime):
             return (self.when + timedelta(hours=self.centre[0] / 15 if self.centre else 0)).date()
         return self.when
 
     @cached_property
     def sun(self) -> Sun | None:
-        """From the first of: the angles given, the time given, the tagged time and the tagged angles."""
+        """The sun's position, from the given angles, or else the time, or else the tagged angles. None if unknown."""
         if self.centre is None:
             return None
         azimuth, elevation = self.options.get("sun_azimuth"), self.options.get("sun_elevation")
@@ -85,15 +86,15 @@ class Site:
         return None
 
     def sun_height(self, minutes_before: float = 0.0) -> float:
-        """The sine of the sun's elevation at the centre, or -1 if it is not known."""
+        """Return the sine of the sun's elevation at the centre, or -1 if it is not known."""
         if self.sun is None or self.centre is None:
             return -1.0
         return float(self.sun.direction(axes(*self.centre), minutes_before)[2])
 
 
-def _lattice(grid: Grid | None) -> Ground:
+def _lattice(grid: Grid | None) -> GeoLattice:
     assert grid is not None
-    return Ground(grid)
+    return GeoLattice(grid)
 
 
 def _check(options: FeatureOptions) -> None:

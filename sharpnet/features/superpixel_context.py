@@ -28,12 +28,12 @@ _GROWTH = 3
 
 
 def superpixel_size(level: int) -> int:
-    """About how many pixels a superpixel holds: 4 at level 1, and twice as many at each next one."""
+    """Return about how many pixels a superpixel holds: 4 at level 1, and twice as many at each next one."""
     return 2 ** (level + 1)
 
 
 def with_context(scene: Scene, features: Features, levels: int, compactness: float) -> Features:
-    """The features, then their means over each pixel's superpixel at each level. The table also holds `TARGET`.
+    """Return the features, then their means over each pixel's superpixel at each level. The table gains `TARGET`.
 
     ``compactness`` is the difference that weighs as much as a superpixel's width, in typical steps between
     neighbouring coarse pixels.
@@ -53,13 +53,13 @@ def with_context(scene: Scene, features: Features, levels: int, compactness: flo
 
 
 def _single_sample(scene: Scene, sample: int) -> Scene:
-    """One sample's coarse image less its median, with no guides."""
+    """Return a scene of one sample's coarse image less its median, with no guides."""
     coarse, valid = scene.coarse[sample, None].detach(), scene.valid[sample, None]
     return replace(scene, coarse=(coarse - masked_median(coarse, valid)) * valid, valid=valid, guides=None, mask=None)
 
 
 def _segmented(scene: Scene, levels: int, compactness: float) -> list[Reader]:
-    """The resampled image, and the labels of each level."""
+    """Return readers of the resampled coarse image, and of its superpixels' labels at each level."""
     resampled = cached_layer(scene, _resample, (0, 0), "Resampling")
     if not levels:
         return [resampled]

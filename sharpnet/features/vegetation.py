@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sharpnet.features.base import Feature, Features, Lookup
 from sharpnet.features.indices import normalised_difference
-from sharpnet.features.scene_cache import sample_pixels, stage
+from sharpnet.features.scene_cache import compute_once, sample_pixels
 from sharpnet.features.site import Site
 from sharpnet.grid import Window
 from sharpnet.ops.filters import like
@@ -22,13 +22,13 @@ _BARE_NDVI = 0.2
 
 
 def vegetation_features(site: Site, known: dict[str, Feature]) -> dict[str, Feature]:
-    """``known`` holds the guides, their indices and the illumination."""
+    """Define the corrected NDVI, cover and emissivity from the ``known`` guides, indices and illumination."""
     if "ndvi" not in known:
         return {}
     scene, table, index = site.scene, {}, "ndvi"
     if {"red", "nir", "_illumination"} <= known.keys() and (level := site.sun_height()) > _LOWEST_SUN:
         index, inputs = "_ndvi_corrected", ("nir", "red", "_illumination")
-        shading = stage(scene, ("shading", site.sun), lambda: fit_shading(scene, Features(inputs, known)))
+        shading = compute_once(scene, ("shading", site.sun), lambda: fit_shading(scene, Features(inputs, known)))
 
         def corrected(_: Tile, get: Lookup) -> Tensor:
             nir, red, cosine = map(get, inputs)
@@ -46,7 +46,7 @@ def vegetation_features(site: Site, known: dict[str, Feature]) -> dict[str, Feat
         soil, canopy = like(ends().T, ndvi)[..., None, None, None]
         return ((ndvi - soil) / (canopy - soil)).clamp(0, 1)
 
-    ends = stage(scene, ("ndvi ends", index, site.sun), find_ends)
+    ends = compute_once(scene, ("ndvi ends", index, site.sun), find_ends)
     return table | {
         "vegetation_cover": Feature(cover, 0, (index,), (ends,)),
         "emissivity": Feature.of(emissivity, index, "vegetation_cover"),
@@ -54,12 +54,12 @@ def vegetation_features(site: Site, known: dict[str, Feature]) -> dict[str, Feat
 
 
 def emissivity(ndvi: Tensor, cover: Tensor) -> Tensor:
-    """By the NDVI thresholds of Sobrino, Jiménez-Muñoz and Paolini 2004, with water where NDVI is negative."""
+    """Estimate emissivity by the NDVI thresholds of Sobrino, Jiménez-Muñoz and Paolini 2004. NDVI < 0 is water."""
     return (0.986 + 0.004 * cover).masked_fill(ndvi < _BARE_NDVI, 0.97).masked_fill(ndvi < 0, 0.99)
 
 
 def fit_shading(scene: Scene, features: Features) -> list[float]:
-    """1 / C of the C correction for each feature but the last, which is the cosine of the sun's angle on the slope.
+    """Fit 1 / C of the topographic C correction for each feature but the last, which is the illumination's cosine.
 
     Qi 2016 judges C by eye, in stands of one cover that span several slopes. Here every small block is such a stand,
     and counts by how well the illumination alone explains it. A band that shows no shading gets 0.
@@ -90,7 +90,7 @@ def fit_shading(scene: Scene, features: Features) -> list[float]:
 
 
 def _ends(ndvi: np.ndarray) -> tuple[float, float]:
-    """The NDVI of bare soil and of full cover, from the land's."""
+    """Return the NDVI of bare soil and of full cover, as percentiles of the land's NDVI."""
     land = ndvi[ndvi > 0]
     soil, canopy = np.percentile(land, (_TAIL, 100 - _TAIL)) if len(land) else (0.0, 1.0)
     return soil, max(canopy, soil + 0.05)

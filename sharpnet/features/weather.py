@@ -10,7 +10,7 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.features.base import Feature, Lookup
 from sharpnet.features.geolocation import Array, axes, geocentric
-from sharpnet.features.scene_cache import stage
+from sharpnet.features.scene_cache import compute_once
 from sharpnet.features.site import Site
 from sharpnet.io.tables.stations import UNITS, Readings, read_stations
 from sharpnet.scene import Tile
@@ -25,14 +25,17 @@ _LAPSE_RATE, _VAPOUR_HEIGHT = -0.0065, 2500.0  # The standard atmosphere, in K/m
 
 @dataclass(frozen=True)
 class _Field:
+    """One weather variable over a scene: its values on the `GeoLattice`, and its change per metre of height."""
+
     nodes: Array
     """(rows, columns, 1), at sea level if it depends on height."""
     per_metre: float
 
 
 def weather_features(site: Site) -> dict[str, Feature]:
+    """Define a feature for each variable in the stations' file, or none without such a file."""
     path = site.options.get("stations")
-    if path is None and site.scene.tags.get("STATIONS") == MOUNTAIN:  # A tag may not send us to a file.
+    if path is None and site.scene.tags.get("STATIONS") == MOUNTAIN:  # A tag must never name a file to read.
         path = MOUNTAIN
     if path is None:
         return {}
@@ -41,16 +44,18 @@ def weather_features(site: Site) -> dict[str, Feature]:
     if site.centre is None:
         raise SharpnetError("stations needs images on a map. Pass rasters to sharpnet.sharpen, not tensors.")
     key = "stations", os.fspath(path), site.when
-    stations = stage(site.scene, key, lambda: mountain_stations() if path == MOUNTAIN else read_stations(path))()
+    stations = compute_once(site.scene, key, lambda: mountain_stations() if path == MOUNTAIN else read_stations(path))()
     has_height = "elevation" in site.scene.names
 
     def feature(name: str) -> Feature:
         def compute(tile: Tile, get: Lookup) -> Tensor:
-            value = site.ground().spread(field().nodes, tile)
+            value = site.lattice().spread(field().nodes, tile)
             value = value + field().per_metre * get("elevation") if field().per_metre else value
             return value.clamp_min(0)
 
-        field = stage(site.scene, (*key, name), lambda: _field(site, name, stations.at(name, site.when, site.day)))
+        field = compute_once(
+            site.scene, (*key, name), lambda: _field(site, name, stations.at(name, site.when, site.day))
+        )
         return Feature(compute, 0, ("elevation",) if has_height else (), (field,), UNITS[name])
 
     return {name: feature(name) for name in stations.variables}
@@ -82,14 +87,14 @@ def krige(stations: Array, values: Array, targets: Array) -> Array:
 
 def _field(site: Site, name: str, readings: Readings) -> _Field:
     assert site.centre is not None
-    ground, origin = site.ground(), geocentric(*site.centre)
-    nodes = geocentric(ground.longitude, ground.latitude).reshape(-1, 3) - origin
+    lattice, origin = site.lattice(), geocentric(*site.centre)
+    nodes = geocentric(lattice.longitude, lattice.latitude).reshape(-1, 3) - origin
     points = geocentric(readings.longitude, readings.latitude) - origin
     near = _nearest(points, nodes, readings, site.centre)
     points, values, per_metre, trend = points[near], readings.values[near], 0.0, np.zeros(len(nodes))
 
     if name != "precipitation":
-        level = axes(*site.centre)[:2].T * (len(near) >= _FEWEST_FOR_PLACE) / 1e5
+        level = axes(*site.centre)[:2].T / 1e5 if len(near) >= _FEWEST_FOR_PLACE else np.zeros((3, 2))
         heights = readings.elevation[near] if "elevation" in site.scene.names else np.zeros(len(near))
         if np.isnan(heights).any():
             warn(
@@ -104,11 +109,11 @@ def _field(site: Site, name: str, readings: Readings) -> _Field:
         # Stations along a line, or whose height follows their place, say nothing about the trend across it.
         slopes = np.linalg.lstsq(design - design.mean(0), values - values.mean(), rcond=0.01)[0]
         values, per_metre, trend = values - design @ slopes, per_metre + slopes[0] / 1e3, nodes @ level @ slopes[1:]
-    return _Field((trend + krige(points, values, nodes)).reshape(*ground.longitude.shape, 1), float(per_metre))
+    return _Field((trend + krige(points, values, nodes)).reshape(*lattice.longitude.shape, 1), float(per_metre))
 
 
 def _nearest(points: Array, nodes: Array, readings: Readings, centre: tuple[float, float]) -> np.ndarray:
-    """The indices of the stations that are near enough to say something about the scene."""
+    """Return the indices of the stations that are near enough to the scene to be used."""
     from scipy.spatial import KDTree
 
     distances = KDTree(nodes).query(points)[0]

@@ -13,7 +13,7 @@ from sharpnet.footprint.mapping import Mapping
 from sharpnet.footprint.optics import LAWS, PSF, Law, from_linear, to_linear
 from sharpnet.footprint.views import View
 from sharpnet.grid import Grid, Window
-from sharpnet.ops.filters import filter_separable, grow
+from sharpnet.ops.filters import filter_separable
 from sharpnet.ops.kriging.variogram import Support
 from sharpnet.ops.windows import crop
 
@@ -24,13 +24,23 @@ _BOX = PSF()
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """A pointwise law around a linear operator: the blur of a PSF, then the mean over each coarse pixel."""
+    """The sensor model: how the pixels of a coarse image see a fine grid.
+
+    The fine values are turned into the quantity that averages (``law``), blurred (``psf``), and averaged over each
+    coarse pixel. Build one with `nested` for tensors, or with `between` for grids on a map.
+
+    Example:
+        >>> footprint = Footprint.nested((1, 2), factor=2)
+        >>> coarse, cover = footprint.degrade(torch.arange(8.0).reshape(1, 1, 2, 4))
+        >>> coarse.tolist()
+        [[[[2.5, 4.5]]]]
+    """
 
     mapping: Mapping
     law: Law = "linear"
     psf: PSF = _BOX
     shift: Tensor | None = None
-    """(2,) coarse rows and columns by which each pixel looks past its nominal place. Gradients reach it."""
+    """(2,): the coarse rows and columns by which each pixel is displaced from its nominal place. It takes gradients."""
     coarse_steps: NDArray[np.float64] = field(default_factory=lambda: np.eye(2))
     """East and north (rows) of a step down and a step right (columns) on the coarse grid."""
     grids: tuple[Grid, Grid] | None = None
@@ -42,14 +52,28 @@ class Footprint:
 
     @classmethod
     def nested(cls, coarse_shape: tuple[int, int], factor: float, law: Law = "linear", psf: PSF = _BOX) -> "Footprint":
-        """Square pixels with a common corner, the fine ones ``factor`` times smaller."""
+        """Build the footprint of square pixels on a finer grid with the same corner.
+
+        Args:
+            coarse_shape: The coarse image's height and width.
+            factor: Fine pixels across a coarse one.
+            law: ``"linear"``, or ``"t4"`` for temperatures in kelvin.
+            psf: The sensor's blur. By default there is none.
+        """
         height, width = (math.ceil(size * factor - 1e-6) for size in coarse_shape)
         fine, coarse = Window(0, 0, height, width), Window(0, 0, *coarse_shape)
         return cls(Mapping(lambda rows, cols: (rows / factor, cols / factor), fine, coarse), law, psf)
 
     @classmethod
     def between(cls, coarse: Grid, fine: Grid, law: Law = "linear", psf: PSF = _BOX) -> "Footprint":
-        """Any two grids, in any projections."""
+        """Build the footprint of one grid on another, in any two projections.
+
+        Args:
+            coarse: The coarse image's grid.
+            fine: The fine grid.
+            law: ``"linear"``, or ``"t4"`` for temperatures in kelvin.
+            psf: The sensor's blur. By default there is none.
+        """
         spacing = 32 if coarse.crs == fine.crs else int(np.clip(_MAX_NODE_GAP_M / fine.pixel_size, 2, 32))
         mapping = Mapping(
             lambda *pixel: coarse.locate(*fine.to_map(*pixel), fine.crs), fine.window, coarse.window, spacing
@@ -60,10 +84,12 @@ class Footprint:
 
     @property
     def coarse(self) -> Window:
+        """The window of the whole coarse grid."""
         return self.mapping.coarse
 
     @property
     def fine(self) -> Window:
+        """The window of the whole fine grid."""
         return self.mapping.fine
 
     @property
@@ -73,7 +99,7 @@ class Footprint:
 
     @property
     def aligned(self) -> bool:
-        """Whether the grids nest."""
+        """Whether the grids nest, so that every fine pixel lies in exactly one coarse pixel."""
         return self.mapping.factor is not None and self.shift is None
 
     @property
@@ -84,14 +110,24 @@ class Footprint:
 
     @property
     def fine_size(self) -> float | None:
-        """The side of a fine pixel in metres."""
+        """The side of a fine pixel in metres, or None if the images are not on a map."""
         return None if self.grids is None else self.grids[1].pixel_size
 
     def view(self, window: Window, reference: Tensor, margin: int = 0) -> View:
+        """Return the operators between a fine window and the coarse pixels over it.
+
+        Args:
+            window: The fine pixels.
+            reference: A tensor with the type and device to work in.
+            margin: The number of further coarse pixels to include on every side.
+        """
         return self.mapping.view(window, margin, reference, self.shift)
 
     def support(self, steps: int | None = None, blurred: bool = True) -> Support:
-        """A coarse pixel for kriging: on the fine pixels where the grids nest, else on a lattice about as fine."""
+        """Return a coarse pixel as kriging sees it: weights on ``steps`` x ``steps`` points.
+
+        By default the points are the fine pixels where the grids nest, and else a lattice about as fine.
+        """
         if steps is None and self.aligned:
             steps = round(self.ratio) if self.ratio <= 64 else 32
         elif steps is None:
@@ -100,7 +136,7 @@ class Footprint:
         return Support(steps, np.convolve(box, self.psf.taps(steps)[0]) if blurred else box, self.metric)
 
     def coarsened(self, step: int) -> "Footprint":
-        """The same coarse pixels over blocks of ``step`` x ``step`` fine ones."""
+        """Return the footprint of the same coarse pixels on blocks of ``step`` x ``step`` fine ones."""
         if step == 1:
             return self
         mapping = self.mapping
@@ -110,9 +146,15 @@ class Footprint:
         return replace(self, mapping=blocks, grids=None)
 
     def degrade(self, fine: Tensor, valid: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """What the sensor sees of a whole fine image, and the share of each coarse pixel that valid pixels cover.
+        """Compute what the sensor sees of a whole fine image.
 
-        ``valid`` is (batch, 1 or channel, y, x). The values of pixels that it excludes may be anything, NaN too.
+        Args:
+            fine: (batch, channel, y, x) on the fine grid.
+            valid: (batch, 1 or channel, y, x), nonzero on the pixels that count. The others may hold anything, even
+                NaN.
+
+        Returns:
+            The coarse image (batch, channel, y, x), and the share of each coarse pixel that valid pixels cover.
         """
         view = self.view(self.fine, fine)
         weight = None if valid is None else valid.to(fine.dtype)
@@ -123,15 +165,8 @@ class Footprint:
         return from_linear(crop(mean, inside), self.law), crop(view.cover(weight), inside)
 
     def adjoint(self, coarse: Tensor) -> Tensor:
-        """The transpose of ``degrade`` under the linear law, with every pixel valid."""
+        """Apply the transpose of `degrade`, under the linear law and with every pixel valid, to a coarse image."""
         view = self.view(self.fine, coarse)
         fine = view.spread(crop(coarse, view.cells) / view.count().clamp_min(1e-6))
         taps = self.psf.taps(self.ratio)
         return filter_separable(fine / filter_separable(torch.ones_like(fine[:, :1]), taps), taps)
-
-    def interpolate(self, coarse: Tensor, valid: Tensor | None = None) -> Tensor:
-        """A smooth fine image through the centres of the valid coarse pixels."""
-        view = self.view(self.fine, coarse, margin=4)
-        weight = torch.ones_like(coarse[:, :1]) if valid is None else valid.to(coarse.dtype)
-        known = crop(coarse.masked_fill(weight == 0, 0), view.cells)
-        return view.cubic(grow(known, crop(weight, view.cells), 3))

@@ -16,14 +16,17 @@ from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import like
 
 Locator = Callable[[NDArray[np.float64], NDArray[np.float64]], Points]
-"""From fine rows and columns to coarse ones."""
+"""A function from fine rows and columns to coarse ones."""
 
 _ALIGNED = 2e-3  # In fine pixels. Closer than this, grids differ only in their last digits.
 _FAR = -1e6
 
 
 class Mapping:
-    """A locator, taken once on a sparse lattice of the fine grid and interpolated from there."""
+    """The position of the fine pixels on the coarse grid.
+
+    ``locate`` is evaluated once, every ``spacing`` fine pixels, and interpolated in between.
+    """
 
     def __init__(self, locate: Locator, fine: Window, coarse: Window, spacing: int = 32) -> None:
         self.locate, self.fine, self.coarse, self.spacing = locate, fine, coarse, spacing
@@ -48,7 +51,7 @@ class Mapping:
         self.cell_span = tuple(math.ceil(span - 1e-3) + 2 for span in np.quantile(spans, 0.999, axis=1))
         """The most fine rows and columns that one coarse pixel reaches across."""
         self.factor: int | None = None
-        """Set where the grids nest."""
+        """The whole number of fine pixels across a coarse one if the grids nest, and else None."""
         factor = round(self.ratio)
         origins = points - self.nodes * factor
         origin = np.round(np.nan_to_num(origins[:, 0, 0]))
@@ -57,7 +60,7 @@ class Mapping:
             self.ratio, self.cell_span = float(factor), (factor - 1, factor - 1)
 
     def cells(self, window: Window) -> Window:
-        """Coarse pixels that include all those under a fine window; they may reach outside the coarse grid."""
+        """Return a coarse window that includes all pixels over a fine one. It may reach outside the coarse grid."""
         nodes = self.nodes[:, *self._knots(window).slices]
         if not np.isfinite(nodes).any():
             return Window(-1, -1, -1, -1)
@@ -65,7 +68,7 @@ class Mapping:
         return Window(int(top), int(left), int(bottom), int(right))
 
     def view(self, window: Window, margin: int, reference: Tensor, shift: Tensor | None = None) -> View:
-        """The operators for a window, with ``margin`` more coarse pixels around it, on the device of ``reference``."""
+        """Return the operators for a fine window. See `Footprint.view`."""
         if self.factor is not None and shift is None:
             return NestedView(window, margin, self.factor, self._origin, reference)
         # Pixels beyond the coarse grid are clamped into a ring of cells outside it, where nothing is valid.
@@ -93,7 +96,7 @@ class Mapping:
         return window.within(Window(*(edge * self.spacing for edge in knots)))
 
     def _between(self, nodes: Tensor, window: Window, knots: Window) -> Tensor:
-        """Bilinear values at the centres of the window's pixels."""
+        """Interpolate the nodes bilinearly to the centres of a window's pixels."""
         inside = self._inside(window, knots)
         share = (torch.arange(self.spacing, device=nodes.device, dtype=nodes.dtype) + 0.5) / self.spacing
         wide = torch.addcmul(nodes[..., :-1, None], nodes.diff(dim=2)[..., None], share).flatten(2)

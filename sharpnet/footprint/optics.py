@@ -13,7 +13,7 @@ from sharpnet.io.decode.units import Quantity
 from sharpnet.ops.filters import filter_separable, gaussian_taps, masked_mean
 
 Law = Literal["linear", "t4"]
-"""``linear`` averages the values (albedo, radiance); ``t4`` averages the fourth power of kelvin."""
+"""How values average: ``linear`` as they are (albedo, radiance), and ``t4`` as the fourth power of kelvin."""
 
 LAWS = ("linear", "t4")
 MAX_PSF = 3.0
@@ -23,18 +23,23 @@ _KELVIN_SCALE = 256.0  # A power of two: it keeps fourth powers near 1 and adds 
 
 
 def to_linear(values: Tensor, law: Law) -> Tensor:
+    """Convert values to the quantity that averages linearly under ``law``."""
     return values if law == "linear" else (values / _KELVIN_SCALE).square().square()
 
 
 def from_linear(values: Tensor, law: Law) -> Tensor:
+    """Convert back from the quantity that `to_linear` gives."""
     return values if law == "linear" else values.clamp_min(1e-12).sqrt().sqrt() * _KELVIN_SCALE
 
 
 @dataclass(frozen=True)
 class PSF:
-    """A blur that comes before the mean over each coarse pixel. ``width`` is in coarse pixels, and 0 is a plain box.
+    """A point spread function: the sensor's blur, which comes before the mean over each coarse pixel.
 
-    It is the standard deviation of a ``gaussian``, or the distance to the first zero of a three-lobed ``lanczos``.
+    Args:
+        width: In coarse pixels: a Gaussian's standard deviation, or the distance to a Lanczos kernel's first zero. 0 is
+            no blur.
+        kind: ``"gaussian"``, or ``"lanczos"`` with three lobes.
     """
 
     width: float = 0.0
@@ -49,7 +54,7 @@ class PSF:
             )
 
     def taps(self, ratio: float) -> NDArray[np.float64]:
-        """The unit-sum kernel (1, tap) on pixels ``ratio`` times finer than the coarse ones."""
+        """Return the unit-sum kernel (1, tap) for pixels ``ratio`` times finer than the coarse ones."""
         width = self.width * ratio
         if self.kind == "gaussian" and 0 < width < _NARROW:  # Sampling so narrow a curve would lose its variance.
             return np.array([[width**2 / 2, 1 - width**2, width**2 / 2]])
@@ -65,12 +70,15 @@ class PSF:
         return self.width <= (_WIDEST_UNDONE if self.kind == "gaussian" else 1.0)
 
     def radius(self, ratio: float) -> int:
+        """Return the kernel's radius in pixels ``ratio`` times finer than the coarse ones."""
         return self.taps(ratio).shape[1] // 2
 
     def blur(self, image: Tensor, ratio: float, weight: Tensor | None = None) -> Tensor:
+        """Blur a fine image (batch, channel, y, x), counting only the pixels that have ``weight``."""
         taps = self.taps(ratio)
         return image if taps.shape[1] == 1 else masked_mean(lambda x: filter_separable(x, taps), image, weight)
 
 
 def law_of(quantity: Quantity) -> Law:
+    """Return the law by which a quantity averages."""
     return "t4" if quantity == "temperature" else "linear"

@@ -20,15 +20,25 @@ _TABLE, _SAMPLES = 96, 384
 
 
 def taps_needed(steps: NDArray[np.float64]) -> int:
-    """The most cells along one coarse axis that a fine pixel with these steps can touch."""
+    """Return the most cells along one coarse axis that a fine pixel with these steps can touch."""
     return math.ceil(float(np.abs(steps).sum()) - 1e-6) + 1
 
 
 def overlap_shares(
     position: Tensor, jacobian: NDArray[np.float64], shape: tuple[int, int], dtype: torch.dtype
 ) -> tuple[Tensor, list[tuple[int, Tensor]]]:
-    """For fine pixels centred at ``position`` (2, y, x) among coarse ones of ``shape``: the flat index of the first
-    cell that each touches, and pairs of an offset from that index and the pixels' share in the cell there."""
+    """Compute the share of each fine pixel in each coarse pixel that it touches.
+
+    Args:
+        position: (2, y, x), the coarse row and column of each fine pixel's centre.
+        jacobian: (2, 2), the sides of a fine pixel.
+        shape: The height and width of the coarse window.
+        dtype: The type of the shares.
+
+    Returns:
+        The flat index (y * x,) of the first coarse pixel that each fine one touches, and pairs of an offset from that
+        index and the shares (y * x,) in the coarse pixel there.
+    """
     firsts, borders, shares = [], [], []
     for centre, steps, size in zip(position, np.abs(jacobian), shape, strict=True):
         start = (centre.flatten() - float(steps.sum()) / 2).clamp(0, size - taps_needed(steps))
@@ -53,7 +63,7 @@ def overlap_shares(
 
 
 def _share_below(distance: Tensor, steps: NDArray[np.float64]) -> Tensor:
-    """The share of a pixel within ``distance`` of its low end. Along one axis its area is spread as a trapezoid."""
+    """Return the share of a pixel within ``distance`` of its low end. Along one axis its area is a trapezoid."""
     long, short = float(steps.max()), max(float(steps.min()), 1e-6)
 
     def ramp(length: Tensor) -> Tensor:
@@ -64,8 +74,11 @@ def _share_below(distance: Tensor, steps: NDArray[np.float64]) -> Tensor:
 
 @lru_cache(maxsize=16)
 def _corner_table(sides: tuple[float, ...]) -> NDArray[np.float64] | None:
-    """For a coarse corner anywhere in a pixel's bounding box, the share above and left of it, less the product of the
-    shares above and left. None where that is always about zero, as it is without rotation or shear."""
+    """Tabulate how far a rotated or sheared pixel's shares depart from the product of its row and column shares.
+
+    For a coarse corner anywhere in the pixel's bounding box, the table holds the share above and left of it, less the
+    product of the shares above and left. It is None where that is always about zero.
+    """
     if min(abs(sides[0] * sides[2]) + abs(sides[1] * sides[3]), 1) < 2e-3:
         return None
     along = (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5

@@ -18,7 +18,11 @@ _CUBIC_STEPS = 8
 
 
 class View(ABC):
-    """Fine tensors cover ``window``. Coarse tensors cover ``cells``, which may reach outside the coarse grid."""
+    """The operators between a window of fine pixels and the coarse pixels over it.
+
+    Fine tensors cover ``window``. Coarse tensors cover ``cells``, which may reach outside the coarse grid. Both are
+    (batch, channel, y, x).
+    """
 
     window: Window
     cells: Window
@@ -31,26 +35,26 @@ class View(ABC):
 
     @abstractmethod
     def spread(self, coarse: Tensor) -> Tensor:
-        """The adjoint of ``gather``: each fine pixel's mean of the coarse pixels that it overlaps."""
+        """Give each fine pixel the mean of the coarse pixels that it overlaps. This is the adjoint of `gather`."""
 
     @abstractmethod
     def count(self, weight: Tensor | None = None) -> Tensor:
-        """``gather`` of a weight, by default 1."""
+        """Return the sum of the fine pixels' weights, by default 1, in each coarse pixel."""
 
     @abstractmethod
     def cover(self, weight: Tensor | None = None) -> Tensor:
-        """The share of each coarse pixel's area that the weighted fine pixels fill."""
+        """Return the share of each coarse pixel's area that the weighted fine pixels fill."""
 
     @abstractmethod
     def nearest(self, coarse: Tensor) -> Tensor:
-        """The value of the coarse pixel that holds each fine pixel's centre."""
+        """Give each fine pixel the value of the coarse pixel that holds its centre."""
 
     @abstractmethod
     def sample(self, lattice: Tensor) -> Tensor:
-        """Bilinear values at the fine pixels of an image that covers ``cells``, at any number of points per cell."""
+        """Interpolate bilinearly to the fine pixels from an image over ``cells``, with any points per cell."""
 
     def cubic(self, coarse: Tensor) -> Tensor:
-        """Cubic convolution with Keys's kernel (a = -0.5), which unlike torch's reproduces a plane."""
+        """Interpolate to the fine pixels with Keys's cubic kernel (a = -0.5), which unlike torch's keeps a plane."""
         steps = self.factor if isinstance(self, NestedView) else _CUBIC_STEPS
         distance = np.abs((np.arange(steps) + 0.5) / steps - 0.5 - np.arange(-2, 3)[:, None])
         near, far = np.polyval([1.5, -2.5, 0, 1], distance), np.polyval([-0.5, 2.5, -4, 2], distance)
@@ -60,7 +64,7 @@ class View(ABC):
 
 
 class NestedView(View):
-    """Each coarse pixel is a block of ``factor`` x ``factor`` fine ones. ``origin`` is the first block's corner."""
+    """The view where each coarse pixel is ``factor`` x ``factor`` fine ones, with the first one at ``origin``."""
 
     aligned = True
 
@@ -128,7 +132,7 @@ class NestedView(View):
 
 
 class WarpedView(View):
-    """Any two grids. Each fine pixel is a parallelogram in coarse coordinates, shared among the cells that it crosses.
+    """The view between any two grids. Each fine pixel is a parallelogram, shared among the cells that it crosses.
 
     ``position`` (2, y, x) holds the centres' rows and columns from the corner of ``cells``, in float64.
     ``jacobian`` is the change in those per fine row and column, and ``area`` the size in coarse pixels of each fine
@@ -158,7 +162,7 @@ class WarpedView(View):
         return out.reshape(*fine.shape[:2], *self.cells.shape)
 
     def _gather_interleaved(self, fine: Tensor) -> Tensor:
-        """All of a pixel's channels at a time."""
+        """Gather an image whose channels lie side by side in memory, all channels at a time."""
         flat, count = fine.permute(2, 3, 0, 1).flatten(2).flatten(0, 1), math.prod(self.cells.shape)
         out = flat.new_zeros(count + max(offset for offset, _ in self._taps), flat.shape[1])
         for offset, share in self._taps:

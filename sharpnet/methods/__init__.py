@@ -1,4 +1,9 @@
-"""The methods, as torch modules: ``method(coarse, guides, mask=None)`` on (batch, channel, y, x) tensors."""
+"""The sharpening methods, as torch modules.
+
+Every method is called as ``method(coarse, guides=None, mask=None)``. It turns ``coarse`` (batch, band, y, x) into
+(batch, band, y * factor, x * factor), and ``guides`` is (batch, channel, y * factor, x * factor). NaN marks a gap.
+`sharpnet.sharpener.Sharpener` describes the call and the options that all methods share.
+"""
 
 from sharpnet.methods.archive.climatology import Climatology
 from sharpnet.methods.archive.srr import ExampleSRR, SelfSRR

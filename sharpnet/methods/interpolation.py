@@ -23,6 +23,8 @@ class _State:
 
 
 class _Interpolation(Sharpener[_State]):
+    """Spreads the coarse image over the fine pixels with a residual step, and conserves it if ``exact``."""
+
     def __init__(self, residual: Residual, factor: float | None, exact: bool, **options: Unpack[TensorOptions]) -> None:
         super().__init__(factor, **options)
         self.residual, self.conserves = residual, exact
@@ -57,28 +59,78 @@ class _Interpolation(Sharpener[_State]):
 
 
 class Nearest(_Interpolation):
-    """Each fine pixel takes the value of the coarse pixel that holds its centre."""
+    """Nearest-neighbour resampling: each fine pixel takes the value of the coarse pixel that holds its centre.
+
+    Args:
+        factor: Fine pixels across a coarse one. A call on tensors needs it.
+        exact: Whether to make the result average back to the coarse image.
+        **options: See `Sharpener`.
+
+    Example:
+        >>> import torch
+        >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
+        >>> Nearest(factor=4)(coarse).shape
+        torch.Size([1, 1, 48, 48])
+    """
 
     def __init__(self, factor: float | None = None, *, exact: bool = False, **options: Unpack[TensorOptions]) -> None:
         super().__init__(Interpolated("nearest"), factor, exact, **options)
 
 
 class Bilinear(_Interpolation):
-    """Bilinear interpolation between the coarse pixels' centres."""
+    """Bilinear interpolation between the coarse pixels' centres.
+
+    Args:
+        factor: Fine pixels across a coarse one. A call on tensors needs it.
+        exact: Whether to make the result average back to the coarse image.
+        **options: See `Sharpener`.
+
+    Example:
+        >>> import torch
+        >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
+        >>> Bilinear(factor=4)(coarse).shape
+        torch.Size([1, 1, 48, 48])
+    """
 
     def __init__(self, factor: float | None = None, *, exact: bool = False, **options: Unpack[TensorOptions]) -> None:
         super().__init__(Interpolated("bilinear"), factor, exact, **options)
 
 
 class Bicubic(_Interpolation):
-    """Cubic convolution between the coarse pixels' centres, with the kernel that GDAL uses."""
+    """Cubic convolution between the coarse pixels' centres, with the kernel that GDAL uses.
+
+    Args:
+        factor: Fine pixels across a coarse one. A call on tensors needs it.
+        exact: Whether to make the result average back to the coarse image.
+        **options: See `Sharpener`.
+
+    Example:
+        >>> import torch
+        >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
+        >>> Bicubic(factor=4)(coarse).shape
+        torch.Size([1, 1, 48, 48])
+    """
 
     def __init__(self, factor: float | None = None, *, exact: bool = False, **options: Unpack[TensorOptions]) -> None:
         super().__init__(Interpolated("bicubic"), factor, exact, **options)
 
 
 class ATPK(_Interpolation):
-    """Area-to-point kriging with a deconvolved variogram (Pereira 2018). `Kriged` describes the options."""
+    """Area-to-point kriging with a deconvolved variogram (Pereira 2018). It uses no guides.
+
+    Args:
+        factor: Fine pixels across a coarse one. A call on tensors needs it.
+        neighbours: The side of the square of coarse pixels that each estimate draws on: 3, 5 or 7.
+        variogram: The name of a model to fit, or a mapping with ``model``, ``sill`` and ``range``. See `Kriged`.
+        exact: Whether to make the result average back to the coarse image.
+        **options: See `Sharpener`.
+
+    Example:
+        >>> import torch
+        >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
+        >>> ATPK(factor=4, neighbours=5)(coarse).shape
+        torch.Size([1, 1, 48, 48])
+    """
 
     def __init__(
         self,

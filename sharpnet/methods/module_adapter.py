@@ -1,4 +1,4 @@
-"""Any module with the methods' tensor call, as a method."""
+"""The adapter that lets any torch module with the methods' call run as a method."""
 
 import inspect
 from collections.abc import Collection
@@ -21,7 +21,7 @@ _GAP_GROWTH = 4  # Coarse pixels into a gap that continue its edge. The rest tak
 
 
 class BrokenModuleError(SharpnetError):
-    """A module that does not keep the tensor call, as opposed to a scene that it cannot take."""
+    """A user's module has the wrong signature or output, whatever the scene."""
 
 
 @dataclass(frozen=True)
@@ -31,23 +31,24 @@ class _State:
     origin: tuple[int, int]
     """The fine row and column of the coarse grid's corner."""
     coarse: Tensor
-    """With its gaps filled."""
+    """The coarse image with its gaps filled."""
     filler: Tensor | None
-    """(batch, channel, 1, 1): what stands in the guides' gaps."""
+    """(batch, channel, 1, 1): the guides' means, which fill their gaps."""
     whole: Tensor | None = None
-    """The result, where the module cannot be tiled."""
+    """The result on the whole fine grid, for a module that cannot be tiled."""
 
     def cells(self, window: Window) -> Window:
-        """The coarse pixels under a fine window."""
+        """Return the coarse pixels under a fine window."""
         edges = np.array(window.within(Window(*self.origin, *self.origin))) / self.factor
         return Window.around(edges[::2], edges[1::2])
 
     def pixels(self, cells: Window) -> Window:
+        """Return the fine pixels under a coarse window."""
         return Window(*(edge * self.factor + start for edge, start in zip(cells, self.origin * 2, strict=True)))
 
 
 class ModuleAdapter(Sharpener[_State]):
-    """Runs ``module(coarse, guides, mask)``, which returns (batch, 1, y * factor, x * factor).
+    """Runs a user's ``module(coarse, guides, mask)``, which returns (batch, 1, y * factor, x * factor), as a method.
 
     ``coarse`` is (batch, 1, y, x). ``guides`` is (batch, channel, y * factor, x * factor), or None if there are none.
     Their gaps are filled, so neither holds NaN: ``mask`` (batch, 1, y * factor, x * factor) is 1 where both are real.
@@ -100,7 +101,7 @@ class ModuleAdapter(Sharpener[_State]):
         return Report(int(state.scene.valid[sample].sum()))
 
     def _call(self, state: _State, window: Window) -> Tensor:
-        """The module's result on a fine window. It is given whole coarse pixels."""
+        """Run the module on the whole coarse pixels around a fine window, and return that window."""
         cells = state.cells(window)
         block = state.pixels(cells)
         tile = state.scene.tile(block)

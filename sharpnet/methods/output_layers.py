@@ -10,6 +10,8 @@ from sharpnet.scene import Tile
 
 
 class OutputFlag(IntFlag):
+    """The bits of a result's ``flags`` layer."""
+
     NO_GUIDE = 1
     """A guide is missing here, so the value is interpolated from the coarse image alone."""
     EXTRAPOLATED = 2
@@ -25,6 +27,18 @@ def finish(
     variance: Tensor | None = None,
     flags: dict[OutputFlag, Tensor] | None = None,
 ) -> dict[str, Tensor]:
+    """Clip a tile's values to their physical range, and assemble the layers that `Sharpener.predict` returns.
+
+    Args:
+        value: (batch, 1, y, x), the prediction.
+        tile: The tile that it covers.
+        layers: The extra layers that were asked for.
+        variance: (batch, 1, y, x). If it is given, its root becomes the ``standard_error`` layer.
+        flags: For each flag, an image that is 1 where it is raised.
+
+    Returns:
+        The layers by name, with ``"value"`` first.
+    """
     flags = dict(flags or {})
     if tile.scene.limits is not None:
         low, high = tile.scene.limits

@@ -1,4 +1,4 @@
-"""A result beside its truth, checked and masked alike."""
+"""Checking a result and its truth, and masking both alike."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,7 @@ class Comparison:
 
     @classmethod
     def of(cls, result: Tensor, truth: Tensor, mask: Tensor | None = None) -> "Comparison":
-        """A pixel counts if it is finite in both images, and nonzero in ``mask`` (batch or 1, channel or 1, y, x)."""
+        """Pair two images. A pixel counts if it is finite in both, and nonzero in ``mask``."""
         check_shapes(result, truth)
         dtype = torch.promote_types(torch.promote_types(result.dtype, truth.dtype), torch.float32)
         result, truth = result.detach().to(dtype), truth.detach().to(dtype)
@@ -33,7 +33,7 @@ class Comparison:
         return cls((result - level) * weight, (truth - level) * weight, weight, level)
 
     def extremes(self) -> tuple[Tensor, Tensor]:
-        """The truth's lowest and highest value as (batch, channel); inf and -inf in an empty band."""
+        """Return the truth's lowest and highest value, (batch, channel) each; inf and -inf in an empty band."""
         # The mean lies between them, so the zeros in the gaps change neither.
         low, high = self.truth.flatten(2).aminmax(dim=2)
         level, empty = self.level.flatten(1).double(), self.weight.amax((-2, -1)) == 0
@@ -41,6 +41,7 @@ class Comparison:
 
 
 def check_shapes(result: Tensor, truth: Tensor) -> None:
+    """Refuse a result and a truth that are not both (batch, channel, y, x) of one shape."""
     if result.ndim != 4 or result.shape != truth.shape or not result.numel():
         raise SharpnetError(
             f"Cannot score a result of shape {tuple(result.shape)} against a truth of shape {tuple(truth.shape)}. "
@@ -49,6 +50,7 @@ def check_shapes(result: Tensor, truth: Tensor) -> None:
 
 
 def check_ratio(ratio: float) -> float:
+    """Return a resolution ratio as a float, after checking that it is finite and at least 1."""
     if not 1 <= ratio < torch.inf:
         raise SharpnetError(
             f"ratio is {ratio}. Give the coarse pixel's size over the fine pixel's, which is 1 or more."
@@ -57,7 +59,7 @@ def check_ratio(ratio: float) -> float:
 
 
 def usable(image: Tensor, mask: Tensor | None) -> Tensor:
-    """Where the image is finite and the mask nonzero."""
+    """Mark the pixels where the image is finite and the mask (batch or 1, channel or 1, y, x) is nonzero."""
     finite = image.abs() < torch.inf
     if mask is None:
         return finite

@@ -16,7 +16,7 @@ from sharpnet.metrics.scores import ZONAL, ZONE, zonal
 
 
 class _Summed(Metric):
-    """A score of sums over the valid pixels. The first batch gives the sums their shape."""
+    """A score that follows from sums over the valid pixels. The first batch gives the sums their shape."""
 
     is_differentiable = False
     full_state_update = False
@@ -31,6 +31,7 @@ class _Summed(Metric):
         self.sums = self.sums + self._sums(Comparison.of(result, truth, mask))
 
     def compute(self) -> Tensor:
+        """Return the score of all batches so far as a scalar, or NaN if it is undefined."""
         return self._score(self.sums) if self.sums.ndim else self.sums * torch.nan
 
     def _sums(self, pair: Comparison) -> Tensor:
@@ -41,7 +42,13 @@ class _Summed(Metric):
 
 
 class RMSE(_Summed):
-    """The root of the mean squared error."""
+    """The root of the mean squared error, in the images' unit.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(RMSE()(truth + 2, truth)), 3)
+        2.0
+    """
 
     higher_is_better = False
 
@@ -50,7 +57,13 @@ class RMSE(_Summed):
 
 
 class MAE(_Summed):
-    """The mean absolute error."""
+    """The mean absolute error, in the images' unit.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(MAE()(truth - 2, truth)), 3)
+        2.0
+    """
 
     higher_is_better = False
 
@@ -59,14 +72,26 @@ class MAE(_Summed):
 
 
 class Bias(_Summed):
-    """The mean of the result less the truth."""
+    """The mean of the result less the truth, in the images' unit.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(Bias()(truth - 2, truth)), 3)
+        -2.0
+    """
 
     def _score(self, sums: Tensor) -> Tensor:
         return Moments(sums).bias()
 
 
 class CC(_Summed):
-    """Pearson's correlation, averaged over the bands."""
+    """Pearson's correlation, averaged over the bands.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(CC()(2 * truth + 1, truth)), 3)
+        1.0
+    """
 
     higher_is_better = True
 
@@ -75,7 +100,13 @@ class CC(_Summed):
 
 
 class R2(_Summed):
-    """One less the squared error over the truth's variance, averaged over the bands."""
+    """The coefficient of determination: 1 less the squared error over the truth's variance, averaged over the bands.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(R2()(truth + 20, truth)), 3)
+        0.927
+    """
 
     higher_is_better = True
 
@@ -84,7 +115,13 @@ class R2(_Summed):
 
 
 class UIQI(_Summed):
-    """The universal image quality index of whole images, as in equation 19 of Pereira et al. (2018)."""
+    """The universal image quality index of whole images, as in equation 19 of Pereira et al. (2018).
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(UIQI()(2 * truth, truth)), 3)
+        0.64
+    """
 
     higher_is_better = True
 
@@ -93,14 +130,30 @@ class UIQI(_Summed):
 
 
 class SM(CC):
-    """The spatial measure of Pereira et al. (2018): the correlation of the images' Laplacians."""
+    """The spatial measure of Pereira et al. (2018): the correlation of the images' Laplacians.
+
+    Example:
+        >>> truth = torch.rand(1, 1, 16, 16)
+        >>> round(float(SM()(truth + 5, truth)), 3)
+        1.0
+    """
 
     def _sums(self, pair: Comparison) -> Tensor:
         return Moments.of(spatial.laplacians(pair)).sums
 
 
 class ERGAS(_Summed):
-    """Wald's relative error in percent, divided by ``ratio``: the coarse pixel's size over the fine one's."""
+    """Wald's relative dimensionless global error, in percent.
+
+    Args:
+        ratio: The coarse pixel's size over the fine one's, by which the error is divided.
+        **options: See `torchmetrics.Metric`.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(ERGAS(ratio=4)(truth + 2, truth)), 3)
+        0.392
+    """
 
     higher_is_better = False
 
@@ -113,7 +166,17 @@ class ERGAS(_Summed):
 
 
 class PSNR(_Summed):
-    """The peak signal-to-noise ratio in decibels. Without ``data_range``, the peak is the range of all truth seen."""
+    """The peak signal-to-noise ratio, in decibels.
+
+    Args:
+        data_range: The peak. By default it is the range of all the truth seen so far.
+        **options: See `torchmetrics.Metric`.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(PSNR(data_range=20)(truth + 2, truth)), 3)
+        20.0
+    """
 
     higher_is_better = True
     low: Tensor
@@ -135,7 +198,17 @@ class PSNR(_Summed):
 
 
 class SSIM(_Summed):
-    """Structural similarity in Gaussian windows. Without ``data_range``, each image and band takes its truth's."""
+    """The structural similarity in Gaussian windows (Wang et al., 2004).
+
+    Args:
+        data_range: The range of the values. By default each image and band takes its truth's.
+        **options: See `torchmetrics.Metric`.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(SSIM()(truth, truth)), 3)
+        1.0
+    """
 
     higher_is_better = True
 
@@ -148,7 +221,17 @@ class SSIM(_Summed):
 
 
 class SpectralScore(_Summed):
-    """Agreement in the octaves finer than a coarse pixel: 1 for true detail, near 0 for none or for invented detail."""
+    """Agreement in the octaves finer than a coarse pixel: 1 for true detail, near 0 for none or for invented detail.
+
+    Args:
+        ratio: The coarse pixel's size over the fine one's.
+        **options: See `torchmetrics.Metric`.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(SpectralScore(ratio=4)(truth / 2, truth)), 3)
+        0.8
+    """
 
     higher_is_better = True
 
@@ -164,7 +247,18 @@ class SpectralScore(_Summed):
 
 
 class TailBias(_Summed):
-    """The bias in the ``"hot"`` or the ``"cold"`` ``share`` of each image's truth."""
+    """The bias in the hottest or the coldest pixels of each image's truth.
+
+    Args:
+        tail: ``"hot"`` or ``"cold"``.
+        share: The fraction of the pixels that the tail holds.
+        **options: See `torchmetrics.Metric`.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(TailBias("hot")(truth.clamp_max(240), truth)), 3)
+        -9.0
+    """
 
     def __init__(self, tail: str = "hot", share: float = spatial.TAIL, **options: Any) -> None:
         super().__init__(**options)
@@ -179,7 +273,20 @@ class TailBias(_Summed):
 
 
 class ConservationError(_Summed):
-    """The RMS gap between the coarse image and the result as ``footprint`` sees it, in fully covered pixels."""
+    """The RMS difference between the coarse image and the result as the sensor sees it.
+
+    It is called with the result and the coarse image. Only coarse pixels that the result covers in full count.
+
+    Args:
+        footprint: How the coarse image sees the fine grid.
+        **options: See `torchmetrics.Metric`.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> coarse = torch.nn.functional.avg_pool2d(truth, 4)
+        >>> round(float(ConservationError(Footprint.nested((4, 4), 4))(truth + 2, coarse)), 3)
+        2.0
+    """
 
     higher_is_better = False
 
@@ -196,7 +303,19 @@ class ConservationError(_Summed):
 
 
 class Zonal(Metric):
-    """One of `zonal`'s scores, ``name``, averaged over all zones as in Table 1 of Pereira et al. (2018)."""
+    """A score that is taken in square zones and then averaged, as in Table 1 of Pereira et al. (2018).
+
+    Args:
+        name: ``"rmse"``, ``"cc"``, ``"ergas"``, ``"uiqi"`` or ``"sm"``.
+        ratio: The coarse pixel's size over the fine one's.
+        window: The side of a zone in pixels.
+        **options: See `torchmetrics.Metric`.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> round(float(Zonal("rmse", ratio=4, window=8)(truth + 2, truth)), 3)
+        2.0
+    """
 
     is_differentiable = False
     full_state_update = False
@@ -214,6 +333,7 @@ class Zonal(Metric):
         self.zones.append(zonal(result, truth, ratio=self.ratio, window=self.window, mask=mask)[self.name].flatten())
 
     def compute(self) -> Tensor:
+        """Return the mean over all zones so far as a scalar."""
         return dim_zero_cat(self.zones).nanmean()
 
 

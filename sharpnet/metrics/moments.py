@@ -9,26 +9,30 @@ from torch import Tensor
 from sharpnet.metrics.inputs import Comparison
 
 Reduce = Callable[[Tensor], Tensor]
-"""Sums a (batch, channel, y, x) image over groups of pixels, into (..., channel)."""
+"""A function that sums a (batch, channel, y, x) image over groups of pixels, into (..., channel)."""
 
 _ROUNDING = 1e-13  # A variance under this share of the squared mean is the rounding of float64 sums.
 
 
 def by_band(image: Tensor) -> Tensor:
+    """Sum a (batch, channel, y, x) image into (channel,)."""
     return image.sum((0, 2, 3))
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """``sums`` is (7, ..., channel) in float64, and each score is (...): NaN where it is undefined.
+    """The sums over pixels from which the pointwise scores follow.
 
-    RMSE, MAE and bias pool the bands. The others are taken in each band that defines them, and then averaged.
+    ``sums`` is (7, ..., channel) in float64: of the weight, the truth, the error, the absolute error, the squared
+    truth, the squared error, and truth times error. Each score is (...), and NaN where it is undefined. RMSE, MAE and
+    bias pool the bands. The others are taken in each band that defines them, and then averaged.
     """
 
     sums: Tensor
 
     @classmethod
     def of(cls, pair: Comparison, reduce: Reduce = by_band) -> "Moments":
+        """Sum a comparison over the groups of pixels that ``reduce`` forms."""
         weight = pair.weight.double()
         truth = pair.truth.double().addcmul(weight, pair.level)
         error = (pair.result - pair.truth).double()
@@ -57,26 +61,28 @@ class Moments:
         return 100 / ratio * _quotient(squared_error * count, truth.square(), truth != 0).nanmean(-1).sqrt()
 
     def cc(self) -> Tensor:
-        ours, theirs, shared = self._covariances()
-        return _quotient(shared, (ours * theirs).sqrt(), ours * theirs > 0).clamp(-1, 1).nanmean(-1)
+        result_var, truth_var, covariance = self._covariances()
+        return (
+            _quotient(covariance, (result_var * truth_var).sqrt(), result_var * truth_var > 0).clamp(-1, 1).nanmean(-1)
+        )
 
     def r2(self) -> Tensor:
-        _, theirs, _ = self._covariances()
-        return 1 - _quotient(self.sums[5] / self.sums[0], theirs, theirs > 0).nanmean(-1)
+        _, truth_var, _ = self._covariances()
+        return 1 - _quotient(self.sums[5] / self.sums[0], truth_var, truth_var > 0).nanmean(-1)
 
     def uiqi(self) -> Tensor:
-        ours, theirs, shared = self._covariances()
+        result_var, truth_var, covariance = self._covariances()
         truth, result = self.sums[1], self.sums[1] + self.sums[2]
-        scale = (ours + theirs) * (result.square() + truth.square())
-        return _quotient(4 * shared * result * truth, scale, scale > 0).clamp(-1, 1).nanmean(-1)
+        scale = (result_var + truth_var) * (result.square() + truth.square())
+        return _quotient(4 * covariance * result * truth, scale, scale > 0).clamp(-1, 1).nanmean(-1)
 
     def _covariances(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The result's variance, the truth's, and their covariance."""
+        """Return the result's variance, the truth's variance, and their covariance."""
         _, truth, error, _, squared_truth, squared_error, product = self.sums / self.sums[0]
-        theirs, cross = squared_truth - truth.square(), product - truth * error
-        ours = theirs + 2 * cross + squared_error - error.square()
+        truth_var, cross = squared_truth - truth.square(), product - truth * error
+        result_var = truth_var + 2 * cross + squared_error - error.square()
         floor = _ROUNDING * (squared_truth + squared_error)
-        return ours * (ours > floor), theirs * (theirs > floor), theirs + cross
+        return result_var * (result_var > floor), truth_var * (truth_var > floor), truth_var + cross
 
 
 def _quotient(top: Tensor, bottom: Tensor, defined: Tensor) -> Tensor:

@@ -38,7 +38,11 @@ class Regridded:
 
 
 def scoring_grid(result: RasterSource, reference: RasterSource, native: float | None) -> tuple[Grid, float]:
-    """The shared part of the coarser of the result's grid and the reference sensor's, and that sensor's pixel size."""
+    """Choose the grid to score on, and return it with the pixel size in metres of the truth's sensor.
+
+    It is the part that both rasters share, of the coarser of the result's grid and the sensor's. ``native`` is the
+    sensor's pixel size, where the truth's file is finer than that.
+    """
     face(reference, result.grid)
     theirs, ours = reference.grid.overlap(result.grid), result.grid.overlap(reference.grid)
     if theirs.empty or ours.empty:
@@ -69,7 +73,7 @@ def scoring_grid(result: RasterSource, reference: RasterSource, native: float | 
 def observe(
     source: RasterSource, grid: Grid, given: Overrides, psf: PSF, cover: float, device: torch.device
 ) -> Regridded:
-    """A raster as a sensor with the pixels of ``grid`` sees it. Pixels with less than ``cover`` become NaN."""
+    """Average a raster onto ``grid`` as a sensor would. Pixels with less than ``cover`` become NaN."""
     window = source.grid.overlap(grid.crop(grid.window.pad(math.ceil(4 * psf.width))))
     count, pixels = len(value_bands(source)), math.prod(window.shape)
     unit = _stated_unit(source) if pixels >= _LEAST_STREAMED and given == Overrides() else None
@@ -108,12 +112,12 @@ def observe(
 
 
 def _stated_unit(source: RasterSource) -> Unit | None:
-    """The unit of a file as sharpnet wrote it, which needs no decoding and so can be read tile by tile."""
+    """Return the unit of a file that sharpnet wrote, which can be read tile by tile without decoding, or None."""
     band = source.bands[0]
     plain = source.dtype == np.float32 and not band.scaled and math.isnan(band.nodata or 0)
-    return (
-        parse_unit(band.unit, f"{source.label} has the unit") if plain and "SHARPNET_VERSION" in source.tags else None
-    )
+    if not plain or "SHARPNET_VERSION" not in source.tags:
+        return None
+    return parse_unit(band.unit, f"{source.label} has the unit")
 
 
 def _check_unit(values: Tensor, unit: Unit, label: str) -> None:
@@ -132,7 +136,7 @@ def _decoded(source: RasterSource, window: Window, given: Overrides) -> Coarse:
 
 
 def majority(source: RasterSource, grid: Grid, device: torch.device) -> Tensor:
-    """The commonest class in each pixel of ``grid``, as (1, 1, y, x) with NaN for none."""
+    """Return the commonest class in each pixel of ``grid``, as (1, 1, y, x) with NaN for none."""
     window = source.grid.overlap(grid)
     if window.empty or len(source.bands) != 1:
         cause = "does not overlap the scored area" if window.empty else f"has {len(source.bands)} bands"

@@ -23,9 +23,23 @@ def score(
     coarse: Tensor | None = None,
     footprint: Footprint | None = None,
 ) -> dict[str, float]:
-    """Every metric of (batch, channel, y, x) images that have NaN for gaps. An undefined one is NaN.
+    """Compute every score of a result against its truth.
 
-    ``ratio`` is the coarse pixel's size over the fine one's. ``conservation`` needs ``coarse`` and its ``footprint``.
+    Args:
+        result: (batch, channel, y, x), with NaN in gaps.
+        truth: The same shape, with NaN in gaps.
+        ratio: The coarse pixel's size over the fine one's.
+        coarse: The coarse image (batch, channel, y, x), which only ``conservation`` needs.
+        footprint: How ``coarse`` sees the fine grid, which only ``conservation`` needs.
+
+    Returns:
+        ``rmse``, ``mae``, ``bias``, ``cc``, ``r2``, ``psnr``, ``ssim``, ``uiqi``, ``ergas``, ``sm``, ``spectral``,
+        ``hot_bias``, ``cold_bias`` and ``conservation``. An undefined score is NaN.
+
+    Example:
+        >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
+        >>> score(truth + 2, truth, ratio=4)["rmse"]
+        2.0
     """
     pair, ratio = Comparison.of(result, truth), check_ratio(ratio)
     moments, (low, high) = Moments.of(pair), pair.extremes()
@@ -48,9 +62,22 @@ def score(
 def zonal(
     result: Tensor, truth: Tensor, *, ratio: float, window: int = ZONE, mask: Tensor | None = None
 ) -> dict[str, Tensor]:
-    """RMSE, CC, ERGAS, UIQI and SM in each square of a regular grid, after Pereira et al. (2018).
+    """Compute RMSE, CC, ERGAS, UIQI and SM in each square of a regular grid, after Pereira et al. (2018).
 
-    Each is (batch, rows of zones, columns of zones), with NaN for a zone of which less than half has values.
+    Args:
+        result: (batch, channel, y, x), with NaN in gaps.
+        truth: The same shape, with NaN in gaps.
+        ratio: The coarse pixel's size over the fine one's.
+        window: The side of a zone in pixels.
+        mask: (batch or 1, channel or 1, y, x), nonzero on the pixels that count.
+
+    Returns:
+        Each score by name, as (batch, rows of zones, columns of zones). It is NaN in a zone that is over half empty.
+
+    Example:
+        >>> truth = torch.arange(128.0).reshape(1, 1, 8, 16)
+        >>> zonal(truth + 2, truth, ratio=4, window=8)["rmse"].tolist()
+        [[[2.0, 2.0]]]
     """
     if window < 2:
         raise SharpnetError(f"A zone of {window} pixels has no variance. Give a window of 2 or more, such as {ZONE}.")
@@ -74,9 +101,21 @@ def zonal(
 
 
 def by_class(result: Tensor, truth: Tensor, classes: Tensor) -> dict[int, dict[str, float]]:
-    """The count of pixels, RMSE, MAE, bias, CC and R² for each code in ``classes``, (batch or 1, 1, y, x).
+    """Compute the pointwise scores in each class of land cover.
 
-    NaN in ``classes`` belongs to no class.
+    Args:
+        result: (batch, channel, y, x), with NaN in gaps.
+        truth: The same shape, with NaN in gaps.
+        classes: (batch or 1, 1, y, x), whole numbers. NaN belongs to no class.
+
+    Returns:
+        For each class's code: ``pixels``, ``rmse``, ``mae``, ``bias``, ``cc`` and ``r2``.
+
+    Example:
+        >>> truth = torch.arange(16.0).reshape(1, 1, 4, 4)
+        >>> classes = (truth >= 8).float()
+        >>> {code: scores["bias"] for code, scores in by_class(truth + 2 * classes, truth, classes).items()}
+        {0: 0.0, 1: 2.0}
     """
     pair = Comparison.of(result, truth, classes.isfinite())
     known = classes.nan_to_num(0.0)

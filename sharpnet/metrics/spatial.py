@@ -21,12 +21,12 @@ _FULL_COVER = 0.999
 
 
 def mean_of(sums: Tensor) -> Tensor:
-    """The mean from a total and a count."""
+    """Return the mean, from ``sums`` that hold a total and a count."""
     return sums[0] / sums[1]
 
 
 def laplacians(pair: Comparison) -> Comparison:
-    """Both images through the 3 x 3 Laplacian of Pereira et al. (2018), where it meets no gap or edge."""
+    """Filter both images by the 3 x 3 Laplacian of Pereira et al. (2018), where it meets no gap or edge."""
     box = BoxWindow(1)
     weight = (box(pair.weight) > 8.5).to(pair.weight.dtype)
     result, truth = ((9 * image - box(image)) * weight for image in (pair.result, pair.truth))
@@ -34,7 +34,7 @@ def laplacians(pair: Comparison) -> Comparison:
 
 
 def ssim_sums(pair: Comparison, data_range: float | None = None) -> Tensor:
-    """The total and the count of SSIM (Wang et al., 2004) over windows that lie inside the image.
+    """Return the total and the count of SSIM (Wang et al., 2004) over the windows that lie inside the image.
 
     A window's moments are those of its valid pixels. Without ``data_range``, each image and band has its truth's.
     """
@@ -52,17 +52,16 @@ def ssim_sums(pair: Comparison, data_range: float | None = None) -> Tensor:
     luminance = 1 - gap / ((ours + pair.level).square() + (theirs + pair.level).square() + (0.01 * span).square())
     structure = 1 - unshared / (unshared + 2 * (product - ours * theirs) + (0.03 * span).square())
     inner = slice(_SSIM_RADIUS, -_SSIM_RADIUS)
-    index, weight = (
-        (luminance * structure)[..., inner, inner].nan_to_num(0.0),
-        pair.weight[..., inner, inner] * (span > 0),
-    )
+    index = (luminance * structure)[..., inner, inner].nan_to_num(0.0)
+    weight = pair.weight[..., inner, inner] * (span > 0)
     return torch.stack([(index * weight).sum(dtype=torch.float64), weight.sum(dtype=torch.float64)])
 
 
 def octave_sums(pair: Comparison, ratio: float) -> Tensor:
-    """(2, octave, channel): twice the shared power, and both images' power, in each octave finer than a coarse pixel.
+    """Sum the images' power in each octave that is finer than a coarse pixel.
 
-    Octaves are differences of Gaussian means over the valid pixels. A Fourier transform would ring at every gap.
+    The result is (2, octave, channel): twice the shared power, then the power of both images. Octaves are differences
+    of Gaussian means over the valid pixels, since a Fourier transform would ring at every gap.
     """
     widest = _HALVING_SIGMA * max(ratio, 2)
     sigmas = [widest / 2**step for step in range(int(math.log2(widest / _LEAST_SIGMA)) + 1)]
@@ -77,11 +76,12 @@ def octave_sums(pair: Comparison, ratio: float) -> Tensor:
 
 
 def spectral_score(sums: Tensor) -> Tensor:
+    """Return the mean agreement over octaves and bands, from `octave_sums`."""
     return mean_of(sums).nanmean()
 
 
 def tail_sums(pair: Comparison, hot: bool, share: float = TAIL) -> Tensor:
-    """The total error and the count in the highest or lowest ``share`` of each image's truth, ties included."""
+    """Return the total error and the count in the highest or lowest ``share`` of each image's truth, with ties."""
     sums = pair.truth.new_zeros(2, dtype=torch.float64)
     ranked = pair.truth if hot else -pair.truth
     for truth, error, weight in zip(
@@ -95,7 +95,7 @@ def tail_sums(pair: Comparison, hot: bool, share: float = TAIL) -> Tensor:
 
 
 def conservation_sums(result: Tensor, coarse: Tensor, footprint: Footprint, mask: Tensor | None = None) -> Tensor:
-    """The total squared gap to the coarse pixels that the degraded result covers in full, and their count."""
+    """Return the degraded result's total squared misfit to the coarse pixels that it covers, and their count."""
     expected = [(*result.shape[:2], *window.shape) for window in (footprint.fine, footprint.coarse)]
     if [tuple(result.shape), tuple(coarse.shape)] != expected:
         raise SharpnetError(

@@ -11,13 +11,13 @@ from sharpnet.ops.filters import GaussianWindow, filter_axis, filter_separable, 
 from sharpnet.ops.regression import combine, local_moments, solve_local, weighted_mean
 
 WIDEST_DETAIL = 2.0
-"""In coarse pixels. What is wider is the day's weather: the coarse image has it, and the layers leave it out."""
+"""The widest pattern that the layers hold, in coarse pixels. Anything wider is the day's weather."""
 
 _DETAIL = 0.5  # This and the windows are in coarse pixels.
 _SLOPE_WINDOW, _SMEAR_WINDOW = 2.0, 20.0
 _SLOPE_RIDGE, _MODE_RIDGE, _SMEAR_RIDGE = 1.0, 1.0, 30.0
 _CHANCE = 2.0  # Unrelated images give a squared correlation of about this over the number of pixels.
-_DOUBT = 0.5  # The trust in no pattern at all, which the layers must outweigh.
+_NO_PATTERN_WEIGHT = 0.5  # The weight of adding no pattern at all, which the layers must outweigh.
 _STEEPEST, _MOST_SMEAR = 1.5, 0.7
 _RIM = 4
 # From what is measured on coarse pixels to what suits the fine ones. Both were fitted to held-out dates of MODIS.
@@ -27,14 +27,14 @@ _SMEAR_GAINS = (2.0, 6.5)
 
 @dataclass(frozen=True)
 class Blend:
-    """Weights for n layers at each coarse pixel."""
+    """The weights, at each coarse pixel, with which n earlier fine patterns (the layers) are blended."""
 
     trust: Tensor
-    """(1, n, y, x): each layer's signal-to-noise ratio as a likeness of the image."""
+    """(1, n, y, x): each layer's signal-to-noise ratio as a predictor of the image, which is its weight."""
     gain: Tensor
     """(1, n, y, x): the image's contrast over the layer's."""
     slope: Tensor
-    """(1, 1, y, x): the factor on the trusted mean."""
+    """(1, 1, y, x): the factor on the layers' weighted mean."""
     direct: Tensor
     """(1, n, y, x): what the leading modes add of each layer."""
     smear: Tensor
@@ -53,7 +53,17 @@ class Blend:
         width: float,
         modes: int,
     ) -> "Blend":
-        """``image`` and ``valid`` are (1, 1, y, x), and ``layers`` and ``seen`` (1, n, y, x). Masks are 0 or 1."""
+        """Fit the weights with which the layers' coarse detail best matches an image's.
+
+        Args:
+            image: (1, 1, y, x), the coarse image.
+            valid: (1, 1, y, x), 1 where it has a value.
+            layers: (1, n, y, x), the layers' coarse means.
+            seen: (1, n, y, x), 1 where each layer has a value.
+            metric: (2, 2), as in `GaussianWindow`.
+            width: The width in coarse pixels over which resemblance is measured.
+            modes: How many leading modes of the differences between the layers are fitted as well.
+        """
         near, wide, local = (GaussianWindow(sigma, metric) for sigma in (_DETAIL, width, _SLOPE_WINDOW))
 
         def detail(values: Tensor, weight: Tensor) -> Tensor:
@@ -66,13 +76,16 @@ class Blend:
         own, other = detail(layers, both), detail(image.expand_as(layers), both)
         unit = target.square().sum().div(valid.sum().clamp_min(1)).clamp_min(1e-20)
         floor = weighted_mean(own.square(), both).clamp_min(1e-20)
-        theirs, ours = wide(own.square()).clamp_min(0) + 0.1 * floor, wide(other.square()).clamp_min(0) + 0.1 * unit
-        likeness = (wide(own * other) / theirs.sqrt() / ours.sqrt()).clamp(0, 0.97).square()
+        layer_power, image_power = (
+            wide(own.square()).clamp_min(0) + 0.1 * floor,
+            wide(other.square()).clamp_min(0) + 0.1 * unit,
+        )
+        likeness = (wide(own * other) / layer_power.sqrt() / image_power.sqrt()).clamp(0, 0.97).square()
         trust = (likeness - _CHANCE / wide(both).clamp_min(1)).clamp_min(0) / (1 - likeness)
-        gain = ours.sqrt() / theirs.sqrt()
-        del theirs, ours, likeness, other
+        gain = image_power.sqrt() / layer_power.sqrt()
+        del layer_power, image_power, likeness, other
 
-        mean = combine(trust * gain, own) / (combine(trust, both) + _DOUBT)
+        mean = combine(trust * gain, own) / (combine(trust, both) + _NO_PATTERN_WEIGHT)
         energy = mean.square().sum() + 1e-6 * unit
         overall, area = (mean * target).sum() / energy, 2 * np.pi * _SLOPE_WINDOW**2
         prior = _SLOPE_RIDGE * area * energy / valid.sum().clamp_min(1)
@@ -98,7 +111,7 @@ class Blend:
     def complete(
         self, image: Tensor, valid: Tensor, layers: Tensor, seen: Tensor, metric: NDArray[np.float64]
     ) -> Tensor:
-        """The layers with the rims of their gaps filled, by the image's own pattern as far as they resemble it."""
+        """Return the layers with the rims of their gaps filled by the image's pattern, as far as they resemble it."""
         pattern = (image - GaussianWindow(WIDEST_DETAIL, metric).mean(image, valid)) * valid
         stand_in = pattern * (self.trust / (1 + self.trust)).sqrt() / self.gain
         return stand_in + grow(layers - stand_in, seen, _RIM)
@@ -110,17 +123,19 @@ class Blend:
 
     @staticmethod
     def apply(maps: Tensor, details: Tensor, seen: Tensor) -> Tensor:
-        """The blend (1, 1, y, x) of the layers' fine ``details``, which are zero where not ``seen``.
+        """Return the blend (1, 1, y, x) of the layers' fine ``details``, which are zero where not ``seen``.
 
         It looks one pixel away.
         """
         trust, scaled, direct, slope, smear = maps.split([details.shape[1]] * 3 + [1, 2], 1)
-        blend = slope * combine(scaled, details) / (combine(trust, seen) + _DOUBT) + combine(direct, details)
+        blend = slope * combine(scaled, details) / (combine(trust, seen) + _NO_PATTERN_WEIGHT) + combine(
+            direct, details
+        )
         return _BOOST * (blend + combine(smear, _bends(blend)))
 
 
 def kept_share(coarsening: float) -> float:
-    """How much of an image's coarse detail the layers hold, if its pixels are so many times those they were made for.
+    """Return the share of an image's detail that the layers hold, if its pixels are ``coarsening`` times too large.
 
     The layers lack what is wider than `WIDEST_DETAIL` of their own coarse pixels, so the contrast that is measured
     against them is too high by the inverse of this: their filter's response at the image's highest frequency.
@@ -130,14 +145,15 @@ def kept_share(coarsening: float) -> float:
 
 
 def _bends(image: Tensor) -> Tensor:
-    """The second differences down and across."""
+    """Return the second differences down and across."""
     return torch.cat([filter_axis(image, np.array([[1.0, -2.0, 1.0]]), dim) for dim in (-2, -1)], 1)
 
 
 def _smear(fitted: Tensor, left: Tensor, valid: Tensor, window: GaussianWindow) -> Tensor:
-    """A scanner's footprint widens with the view angle, mostly from west to east, and so differs from date to date.
+    """Estimate how much more the image is blurred than the fit, down and across, as (1, 2, y, x).
 
-    A wider one shows in what the fit leaves, as a multiple of the fit's second difference.
+    A scanner's footprint widens with the view angle, mostly from west to east, and so differs from date to date. A
+    wider one shows in what the fit leaves, as a multiple of the fit's second difference.
     """
     inner = (filter_separable(valid, np.ones((1, 3))) > 8.5).to(valid.dtype)
     terms = torch.cat([fitted, _bends(fitted)], 1)

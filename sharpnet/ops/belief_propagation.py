@@ -14,14 +14,14 @@ _LEAST = 1e-3  # No pair is ruled out, so messages can be divided by and their p
 def propagate(
     evidence: Tensor, patches: Tensor, active: Tensor, coupling: Tensor, steps: int, beta: float = 2, best: bool = False
 ) -> Tensor:
-    """Each candidate's probability (batch, y, x, k) after ``steps`` synchronous rounds, which look as many nodes away.
+    """Return each candidate's probability (batch, y, x, k) after ``steps`` rounds of belief propagation.
 
     Args:
         evidence: (batch, y, x, k), how well each candidate fits by itself. It sums to 1.
         patches: (batch, y, x, k, side, side), the candidates.
         active: (batch, y, x), 1 for the nodes that take part.
         coupling: Two candidates agree by ``exp(-coupling * r ** beta)``, with r their RMS difference in the overlap.
-        steps: The rounds.
+        steps: The number of synchronous rounds. Each looks one node further.
         beta: Under 2, a few large disagreements cost less than many small ones.
         best: Whether to pass maxima, which find the likeliest whole image, or sums, which give each node's marginal.
     """
@@ -62,9 +62,11 @@ def blend(patches: Tensor) -> Tensor:
 
 
 def _ends(step: int) -> tuple[slice, slice]:
-    """Along one axis, the nodes that have a neighbour ``step`` further, and those neighbours."""
+    """Return the slices, along one axis, of the nodes that have a neighbour ``step`` further, and of those."""
+    if step == 0:
+        return slice(None), slice(None)
     first, last = slice(None, -1), slice(1, None)
-    return (slice(None), slice(None)) if step == 0 else (first, last) if step > 0 else (last, first)
+    return (first, last) if step > 0 else (last, first)
 
 
 def _padding(step: int) -> tuple[int, int]:
@@ -72,7 +74,7 @@ def _padding(step: int) -> tuple[int, int]:
 
 
 def _disagreement(here: Tensor, there: Tensor, down: int, right: int) -> Tensor:
-    """The mean squared difference (..., k, k) of two neighbours' candidates where they overlap."""
+    """Return the mean squared difference (..., k, k) of two neighbours' candidates where they overlap."""
 
     def facing(step: int) -> slice:
         return slice(None) if step == 0 else slice(-2 * RIM, None) if step > 0 else slice(None, 2 * RIM)

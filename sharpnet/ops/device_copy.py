@@ -14,7 +14,7 @@ _AHEAD = 2  # The tiles that a device may be working on while an earlier one is 
 
 
 def upload(data: NDArray[Any] | Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """``data`` on the device. A plain copy would wait for all the work that is queued there."""
+    """Copy ``data`` to a device without waiting for the work that is queued there."""
     tensor = torch.as_tensor(data, dtype=dtype)
     if device.type == "cuda" and tensor.device.type == "cpu":
         tensor = tensor.contiguous().pin_memory()
@@ -22,7 +22,7 @@ def upload(data: NDArray[Any] | Tensor, device: torch.device, dtype: torch.dtype
 
 
 def download(items: Iterable[tuple[Label, Tensor]]) -> Iterator[tuple[Label, NDArray[Any]]]:
-    """Each tensor as an array. A GPU's is handed over once later ones are queued, so the GPU never runs dry."""
+    """Yield each labelled tensor as an array. A GPU's is yielded once later ones are queued, to keep it busy."""
     pending: deque[tuple[Label, Tensor, torch.Event]] = deque()
 
     def arrived() -> tuple[Label, NDArray[Any]]:
@@ -43,7 +43,7 @@ def download(items: Iterable[tuple[Label, Tensor]]) -> Iterator[tuple[Label, NDA
 
 
 def on_host(tensor: Tensor) -> Tensor:
-    """A tensor that no longer changes, on the host. It is copied once, however many tiles ask."""
+    """Return a CPU copy of a tensor that no longer changes. The copy is made once, however many tiles ask."""
     if tensor.device.type == "cpu":
         return tensor
     if "_on_host" not in vars(tensor):

@@ -24,7 +24,7 @@ _CACHED_PLANE = 1 << 16
 
 
 def like(array: NDArray[np.floating] | Sequence[float], reference: Tensor) -> Tensor:
-    """Host numbers as a tensor with the type and device of ``reference``."""
+    """Return an array or a list as a tensor with the type and device of ``reference``."""
     return upload(np.asarray(array), reference.device, reference.dtype)
 
 
@@ -34,11 +34,12 @@ def per_sample(values: NDArray[np.floating] | Sequence[float], reference: Tensor
 
 
 def gaussian_radius(sigma: Widths, truncate: float = 3.0) -> int:
+    """Return the radius in pixels of the widest of the kernels that `gaussian_taps` gives."""
     return int(truncate * float(np.max(sigma)) + 0.5)
 
 
 def gaussian_taps(sigma: Widths, truncate: float = 3.0) -> NDArray[np.float64]:
-    """Unit-sum kernels, (sample, tap). Each ends at its own radius, so no sample depends on its batch."""
+    """Return unit-sum Gaussian kernels (sample, tap). Each ends at its own radius, whatever its batch."""
     widths = np.maximum(np.reshape(sigma, (-1, 1)), 1e-3)
     radius = gaussian_radius(sigma, truncate)
     offsets = np.arange(-radius, radius + 1)
@@ -47,7 +48,7 @@ def gaussian_taps(sigma: Widths, truncate: float = 3.0) -> NDArray[np.float64]:
 
 
 def interleaved(image: Tensor) -> bool:
-    """Whether a pixel's many channels lie side by side in a CPU's memory, as a network leaves them."""
+    """Return whether an image has many channels side by side in a CPU's memory, as a network leaves them."""
     return (
         image.device.type == "cpu"
         and image.ndim == 4
@@ -85,11 +86,12 @@ def filter_axis(image: Tensor, taps: NDArray[np.float64], dim: int) -> Tensor:
 
 
 def filter_separable(image: Tensor, taps: NDArray[np.float64]) -> Tensor:
+    """Convolve along both axes with symmetric ``taps`` (sample, tap), taking zeros outside."""
     return filter_axis(filter_axis(image, taps, -2), taps, -1)
 
 
 def masked_mean(smooth: Callable[[Tensor], Tensor], image: Tensor, weight: Tensor | None) -> Tensor:
-    """The mean that a linear filter takes over the weighted pixels alone; zero where it reaches none."""
+    """Apply a linear filter to the weighted pixels alone, and normalise it. It is zero where it reaches none."""
     total = smooth(torch.ones_like(image[:, :1]) if weight is None else weight).clamp_min(1e-6)
     if weight is not None and weight.shape[1] > 1:
         return smooth(image * weight) / total
@@ -100,16 +102,28 @@ def masked_mean(smooth: Callable[[Tensor], Tensor], image: Tensor, weight: Tenso
 
 
 def gaussian_blur(image: Tensor, sigma: Widths, weight: Tensor | None = None) -> Tensor:
-    """A Gaussian mean of the weighted pixels, ``sigma`` in pixels."""
+    """Blur an image with a Gaussian, leaving its gaps out.
+
+    Args:
+        image: (batch, channel, y, x).
+        sigma: The standard deviation in pixels, for the whole batch or for each sample.
+        weight: (batch, 1, y, x), zero in gaps. By default every pixel counts.
+
+    Returns:
+        The weighted mean around each pixel, with the image's shape.
+    """
     taps = gaussian_taps(sigma)
     return image if taps.shape[1] == 1 else masked_mean(lambda x: filter_separable(x, taps), image, weight)
 
 
 @dataclass(frozen=True)
 class GaussianWindow:
-    """Weights that fall from 1 with distance on the ground.
+    """A moving window with Gaussian weights, which is round on the Earth even if the pixels are not square.
 
-    ``metric`` (2, 2) turns a (row, column) step into a ground vector, in the unit of ``sigma``.
+    Args:
+        sigma: The standard deviation, for the whole batch or for each sample. The weight at the centre is 1.
+        metric: (2, 2), turns a (row, column) step into a vector east and north, in the unit of ``sigma``.
+        truncate: The window's radius in standard deviations.
     """
 
     sigma: Widths
@@ -122,10 +136,11 @@ class GaussianWindow:
 
     @property
     def radius(self) -> int:
+        """How many pixels away the window reaches."""
         return gaussian_radius(np.multiply(self.sigma, self._spreads.max()).tolist(), self.truncate)
 
     def __call__(self, image: Tensor) -> Tensor:
-        """The weighted sum around each pixel."""
+        """Return the weighted sum around each pixel of a (batch, channel, y, x) image."""
         form = self.metric.T @ self.metric
         if abs(form[0, 1]) > 0.05 * math.sqrt(form[0, 0] * form[1, 1]):
             return self._sheared(image, form)
@@ -153,13 +168,13 @@ class GaussianWindow:
         return full[..., reach[0] : reach[0] + height, reach[1] : reach[1] + width]
 
     def mean(self, image: Tensor, weight: Tensor) -> Tensor:
-        """The mean of the weighted pixels around each one. It fades to zero where they are all but absent."""
+        """Return the mean of the weighted pixels around each one. It fades to zero where almost none has weight."""
         return self(image * weight) / self(weight).clamp_min(1e-2)
 
 
 @dataclass(frozen=True)
 class BoxWindow:
-    """Equal weights over a square of pixels."""
+    """A moving window that sums a square of pixels with equal weights."""
 
     radius: int
 
@@ -168,7 +183,7 @@ class BoxWindow:
 
 
 def block_mean(image: Tensor, side: int) -> Tensor:
-    """The means of ``side`` x ``side`` blocks. Those at the far edges are padded with zeros."""
+    """Return the means of ``side`` x ``side`` blocks. Those at the far edges are padded with zeros."""
     if side == 1:
         return image
     if image.shape[-1] % side or image.shape[-2] % side:
@@ -189,7 +204,7 @@ def grow(image: Tensor, valid: Tensor, steps: int) -> Tensor:
 
 
 def differences(image: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The change per pixel downward and rightward: central, or one-sided beside an edge or a gap."""
+    """Return the change per pixel downward and rightward: central, or one-sided beside an edge or a gap."""
     valid = torch.ones_like(image) if valid is None else valid
     out = []
     for dim, before, after in ((-2, (0, 0, 1, 0), (0, 0, 0, 1)), (-1, (1, 0), (0, 1))):

@@ -17,7 +17,7 @@ _NEVER = -1e30
 
 
 class Index:
-    """Keys (count, dim), laid out for searching. Searches are in float32, and no gradient crosses them."""
+    """A search index over ``keys`` (count, dim). Searches are in float32, and no gradient passes through them."""
 
     def __init__(self, keys: Tensor) -> None:
         self.count = len(keys)
@@ -30,7 +30,7 @@ class Index:
         self._keys = torch.cat([F.pad(keys, (0, 0, 0, spare)), bias], 1)
 
     def search(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        """The squared distances and the indices (query, k) of the ``k`` nearest keys, the nearest first."""
+        """Return the squared distances and the indices (query, k) of the ``k`` nearest keys, the nearest first."""
         if not 1 <= k <= self.count:
             raise ValueError(f"k is {k}, but there are {self.count} keys.")
         rows, cols = _CPU_BLOCK if queries.device.type == "cpu" else _ACCELERATOR_BLOCK
@@ -51,7 +51,7 @@ class Index:
 
 
 def _scores(keys: Tensor, queries: Tensor) -> Tensor:
-    """The products (group, member, query) of keys (group, member, dim) and queries (query, dim)."""
+    """Return the products (group, member, query) of keys (group, member, dim) and queries (query, dim)."""
     if keys.device.type != "cpu" or not len(queries):  # On a GPU, convolutions round to TF32 by default.
         return keys @ queries.T
     # As a convolution the product goes to oneDNN, which is up to twice as fast as BLAS at these shapes.

@@ -10,7 +10,7 @@ from sharpnet.ops.windows import crop, extent
 
 
 def weighted_mean(image: Tensor, weight: Tensor) -> Tensor:
-    """(batch, channel, 1, 1)"""
+    """Return the weighted mean (batch, channel, 1, 1) of a (batch, channel, y, x) image."""
     return (image * weight).sum((-2, -1), keepdim=True) / weight.sum((-2, -1), keepdim=True).clamp_min(TINY)
 
 
@@ -21,7 +21,16 @@ def masked_median(image: Tensor, weight: Tensor) -> Tensor:
 
 
 def moments(features: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The weighted means (batch, n) and covariances (batch, n, n) of the features and, last, the target. Float64."""
+    """Compute the weighted means and covariances of the features and the target together.
+
+    Args:
+        features: (batch, k, y, x).
+        target: (batch, 1, y, x).
+        weight: (batch, 1, y, x).
+
+    Returns:
+        The means (batch, k + 1) and the covariances (batch, k + 1, k + 1) in float64, with the target last.
+    """
     total = weight.double().sum((1, 2, 3)).clamp_min(TINY)[:, None, None]
     sums: Tensor | float = 0.0
     products: Tensor | float = 0.0
@@ -34,7 +43,7 @@ def moments(features: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, T
 
 
 def inverse_spread(variance: Tensor, mean: Tensor) -> Tensor:
-    """1 / standard deviation, and 0 for a variable whose spread is only rounding, so that it drops out of a fit."""
+    """Return 1 / standard deviation, or 0 for a variable that is constant but for rounding, to drop it from a fit."""
     varies = variance > 1e-11 * mean.square() + 1e-24
     return variance.clamp_min(1e-24).rsqrt() * varies
 
@@ -45,14 +54,23 @@ def feature_scale(covariance: Tensor, mean: Tensor) -> Tensor:
 
 
 def ridge(covariance: Tensor, scale: Tensor, penalty: Tensor | float) -> Tensor:
-    """Slopes (batch, k) from the covariances of k features and the target. ``penalty`` acts on features * ``scale``."""
+    """Solve a ridge regression.
+
+    Args:
+        covariance: (batch, k + 1, k + 1), as from `moments`.
+        scale: (batch, k), the factors that standardise the features, as from `feature_scale`.
+        penalty: The penalty on the standardised slopes, as a number or (batch, k).
+
+    Returns:
+        The slopes (batch, k), in the features' own units.
+    """
     system = covariance[:, :-1, :-1] * scale[:, :, None] * scale[:, None]
     system = system + torch.diag_embed(torch.zeros_like(scale) + penalty)
     return torch.linalg.solve_ex(system, covariance[:, :-1, -1] * scale)[0] * scale
 
 
 def combine(slopes: Tensor, features: Tensor) -> Tensor:
-    """The sum over channels of slopes * features, without holding the products."""
+    """Return the sum over channels of ``slopes * features``, (batch, 1, y, x), without holding the products."""
     total = slopes[:, :1] * features[:, :1]
     for channel in range(1, features.shape[1]):
         total.addcmul_(slopes[:, channel : channel + 1], features[:, channel : channel + 1])
@@ -60,14 +78,24 @@ def combine(slopes: Tensor, features: Tensor) -> Tensor:
 
 
 def local_moments(features: Tensor, target: Tensor, weight: Tensor, window: Callable[[Tensor], Tensor]) -> list[Tensor]:
-    """Each pixel's normal equations: item i holds feature i's windowed products with features i.. and the target."""
+    """Build the normal equations of a regression in a moving window around every pixel.
+
+    Args:
+        features: (batch, k, y, x).
+        target: (batch, 1, y, x).
+        weight: (batch, 1, y, x).
+        window: Sums an image around each pixel.
+
+    Returns:
+        The k rows of the upper triangle. Row i holds feature i's products with the features from i on, and the target.
+    """
     values = torch.cat([features, target], 1)
     weighted = features * weight
     return [window(weighted[:, i : i + 1] * values[:, i:]) for i in range(features.shape[1])]
 
 
 def solve_local(rows: Sequence[Tensor], penalty: Tensor | float = 0.0, right: Tensor | None = None) -> Tensor:
-    """Solve every pixel's equations from ``local_moments``, with ``penalty`` added to their diagonal.
+    """Solve the equations from `local_moments` for slopes (batch, k, y, x), with ``penalty`` on their diagonal.
 
     Elimination runs on whole image planes, which for a few unknowns is several times faster than a batched LAPACK
     call. ``right`` (batch, k, y, x) is a second right-hand side, whose solution follows the first along the channels.
@@ -91,8 +119,17 @@ def solve_local(rows: Sequence[Tensor], penalty: Tensor | float = 0.0, right: Te
 
 
 def screen_collinear(covariance: Tensor, scale: Tensor, most: Tensor, limit: float | None = None) -> Tensor:
-    """Which features to keep, (batch, k): those closest to the target first, none correlated above ``limit`` with a
-    kept one, and at most ``most`` (batch,) of them."""
+    """Choose features greedily, starting with those that correlate best with the target.
+
+    Args:
+        covariance: (batch, k + 1, k + 1), as from `moments`.
+        scale: (batch, k), as from `feature_scale`.
+        most: (batch,), the most features to keep.
+        limit: A feature that correlates above this with a kept one is left out. None sets no limit.
+
+    Returns:
+        (batch, k), True for the features to keep.
+    """
     between = (covariance[:, :-1, :-1] * scale[:, :, None] * scale[:, None]).abs()
     merit = (covariance[:, :-1, -1] * scale).abs()
     # Rounded, so that among copies of one variable the first wins on every device.
@@ -107,7 +144,7 @@ def screen_collinear(covariance: Tensor, scale: Tensor, most: Tensor, limit: flo
 
 
 def robust_weights(residual: Tensor, weight: Tensor, tuning: float = 4.685) -> Tensor:
-    """Tukey's biweight of residuals, whose scale is their median absolute size."""
+    """Return Tukey's biweight of residuals (batch, 1, y, x), whose scale is their median absolute size."""
     size = residual.detach().abs().masked_fill(weight <= 0, torch.nan).flatten(1)
     scale = (1.4826 * size.nanmedian(1).values).nan_to_num(1.0).clamp_min(1e-6)[:, None, None, None]
     return (1 - (residual.detach() / (tuning * scale)).square()).clamp_min(0).square()

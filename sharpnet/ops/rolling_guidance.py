@@ -25,11 +25,12 @@ def rolling_guidance(image: Tensor, weight: Tensor, sigma: float, contrast: floa
 
 
 def rolling_guidance_radius(sigma: float, rounds: int = 4) -> int:
+    """Return how many pixels away `rolling_guidance` looks."""
     return rounds * gaussian_radius(sigma, _TRUNCATE)
 
 
 def joint_bilateral(image: Tensor, guide: Tensor, weight: Tensor, sigma: float, contrast: float) -> Tensor:
-    """The mean of the weighted pixels within a disc, by their distance and their difference in the guide."""
+    """Average the weighted pixels within a disc, by their distance and their difference in the guide."""
     radius, whole = gaussian_radius(sigma, _TRUNCATE), extent(image)
     both = torch.cat([image * weight, weight], 1)
     sums = both.clone()

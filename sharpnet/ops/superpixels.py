@@ -14,7 +14,7 @@ _ROUNDS = 5
 
 
 def segment(image: Tensor, size: float, compactness: float) -> Tensor:
-    """Labels (y, x) for superpixels of about ``size`` pixels in ``image`` (y, x). They count from 0 in each block.
+    """Label superpixels of about ``size`` pixels in ``image`` (y, x). The labels count from 0 in each block.
 
     ``compactness`` is the difference in value that weighs as much as a superpixel's width in distance.
     """
@@ -31,7 +31,7 @@ def segment(image: Tensor, size: float, compactness: float) -> Tensor:
 
 
 def number_across_blocks(labels: Tensor, window: Window) -> Tensor:
-    """The labels (batch, 1, y, x) of a window of a scene, as integers that no two of its superpixels share."""
+    """Turn the labels (batch, 1, y, x) of a scene's window into integers that no two superpixels share."""
     rows, cols = (
         torch.arange(start, stop, device=labels.device) // BLOCK - start // BLOCK
         for start, stop in ((window.top, window.bottom), (window.left, window.right))
@@ -40,7 +40,7 @@ def number_across_blocks(labels: Tensor, window: Window) -> Tensor:
 
 
 def superpixel_mean(image: Tensor, numbers: Tensor, weight: Tensor | None) -> Tensor:
-    """At each pixel, the mean of the weighted pixels that share its number. All are (batch, 1, y, x)."""
+    """Give each pixel the mean of the weighted pixels that share its number. All are (batch, 1, y, x)."""
     weight = torch.ones_like(image) if weight is None else weight
     # No block has more superpixels than pixels. Asking for the true count would make the host wait for the device.
     most = (image.shape[-2] + 2 * BLOCK) * (image.shape[-1] + 2 * BLOCK)

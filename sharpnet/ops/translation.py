@@ -15,14 +15,20 @@ _SOLID = 0.7  # The least share of the kernel that must fall on known pixels.
 
 
 def translation_reach(offsets: NDArray[np.float64]) -> int:
-    """How many pixels away `translate` looks."""
+    """Return how many pixels away `translate` looks."""
     return math.ceil(np.abs(offsets).max()) + _LOBES if offsets.any() else 0
 
 
 def translate(image: Tensor, weight: Tensor | None, offsets: NDArray[np.float64]) -> tuple[Tensor, Tensor | None]:
-    """Each sample's values ``offsets`` (batch, 2) rows and columns further on, by Lanczos interpolation.
+    """Move each sample of a batch by Lanczos interpolation. Beyond its edges, the image repeats them.
 
-    ``weight`` is 1 on known pixels and 0 elsewhere, and moves along. Beyond the edges the image repeats them.
+    Args:
+        image: (batch, channel, y, x).
+        weight: (batch or 1, 1, y, x), 1 on known pixels and 0 elsewhere. None means that all are known.
+        offsets: (batch, 2). Each pixel takes the value this many rows and columns further on.
+
+    Returns:
+        The moved image, and its moved weight.
     """
     if not offsets.any():
         return image, weight

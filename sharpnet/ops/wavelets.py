@@ -23,14 +23,14 @@ _NEGLIGIBLE = 1e-5
 
 
 def box_taps(width: float) -> NDArray[np.float64]:
-    """The (1, tap) mean over ``width`` pixels around a centre. The outermost count by the share that lies inside."""
+    """Return the (1, tap) kernel of a mean over ``width`` pixels. The outermost count by the share inside."""
     radius = math.ceil(width / 2 - 0.5 - 1e-6)
     taps = (width / 2 + 0.5 - np.abs(np.arange(-radius, radius + 1))).clip(0, 1)[None]
     return taps / taps.sum()
 
 
 def a_trous_taps(levels: int) -> NDArray[np.float64]:
-    """The (1, tap) kernel that gives the last approximation of the undecimated B3-spline transform in one step."""
+    """Return the (1, tap) kernel that gives the undecimated B3-spline transform's last approximation at once."""
     taps = np.ones(1)
     for level in range(levels):
         holed = np.zeros(4 * 2**level + 1)
@@ -40,7 +40,7 @@ def a_trous_taps(levels: int) -> NDArray[np.float64]:
 
 
 def approximation_reach(levels: int) -> int:
-    """How many pixels away `replace_approximation` looks."""
+    """Return how many pixels away `replace_approximation` looks."""
     return (len(_ANALYSIS) + len(_SYNTHESIS) - 2) * (2**levels - 1)
 
 
@@ -69,7 +69,7 @@ def replace_approximation(image: Tensor, smooth: Tensor, levels: int, corner: tu
 def directional_response(
     u: NDArray[np.float64], v: NDArray[np.float64], directions: int, scale: float, elongation: float
 ) -> NDArray[np.float64]:
-    """What passes a chain of elliptical low-pass filters, evenly turned through half a circle, at frequencies (u, v).
+    """Return the response at frequencies (u, v) of a chain of elliptical low-pass filters, turned through 180 degrees.
 
     Each is a Gaussian with the axes ``scale`` and ``elongation``, its cross term taken to first order.
     """

@@ -19,11 +19,12 @@ _MAX_WORKERS = 4  # Each holds a tile in memory, and more would queue for the in
 
 
 def extent(image: Tensor) -> Window:
+    """Return the window that covers a whole image."""
     return Window(0, 0, image.shape[-2], image.shape[-1])
 
 
 def crop(image: Tensor, window: Window) -> Tensor:
-    """The window of an image, with zeros where it reaches outside."""
+    """Return a window of an image (..., y, x), with zeros where it reaches outside."""
     inside = window.clip(extent(image))
     if inside.empty:
         return image.new_zeros(*image.shape[:-2], *window.shape)
@@ -35,7 +36,7 @@ def crop(image: Tensor, window: Window) -> Tensor:
 
 
 def crop_extended(image: Tensor, window: Window) -> Tensor:
-    """The window of an image, with the edge repeated where it reaches outside."""
+    """Return a window of an image (..., y, x), with the edge repeated where it reaches outside."""
     if window.clip(extent(image)) == window:
         return image[..., *window.slices]
     rows = torch.arange(window.top, window.bottom, device=image.device).clamp(0, image.shape[-2] - 1)
@@ -51,7 +52,7 @@ def add_into(image: Tensor, part: Tensor, window: Window) -> None:
 
 
 def map_ordered(function: Callable[[Item], Out], items: Iterable[Item], device: torch.device) -> Iterator[Out]:
-    """``map``, with items side by side on the CPU's cores.
+    """Yield ``function(item)`` for each item in order, computing several at once on the CPU's cores.
 
     A thread per tile beats torch's threads within each small operation. Only a few results wait at any time.
     """
@@ -84,7 +85,17 @@ def map_ordered(function: Callable[[Item], Out], items: Iterable[Item], device: 
 
 
 def blocks(function: Callable[..., Out], *images: Tensor, halo: int, size: int = 128) -> Iterator[tuple[Window, Out]]:
-    """Each block of the images, with ``function(its place within the parts, *parts)`` of the parts with their halo."""
+    """Run a function on each block of some images.
+
+    Args:
+        function: Takes the block's window within the padded parts, then each image's part.
+        *images: (..., y, x), all of one size.
+        halo: The pixels by which each part is padded.
+        size: The side of a block.
+
+    Returns:
+        Each block's window in the images, with the function's result.
+    """
     whole = extent(images[0])
     size = max(size, 4 * halo)
     windows = [whole] if max(whole.shape) <= size + 2 * halo else list(whole.tiles(size))
@@ -97,7 +108,14 @@ def blocks(function: Callable[..., Out], *images: Tensor, halo: int, size: int =
 
 
 def blockwise(function: Callable[..., Tensor], *images: Tensor, halo: int, size: int = 128) -> Tensor:
-    """``function(*images)`` for a function that looks at most ``halo`` pixels away, in bounded working memory."""
+    """Compute ``function(*images)`` block by block, which bounds the working memory.
+
+    Args:
+        function: Returns an image of its inputs' size.
+        *images: (..., y, x), all of one size.
+        halo: The most pixels away that ``function`` looks.
+        size: The side of a block.
+    """
     whole, out = extent(images[0]), None
     for window, part in blocks(lambda inside, *parts: crop(function(*parts), inside), *images, halo=halo, size=size):
         if window == whole:

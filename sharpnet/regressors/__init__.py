@@ -1,4 +1,4 @@
-"""Ways to relate a coarse image to its degraded features."""
+"""Regressors: the models that relate a coarse image to its features' coarse means."""
 
 from sharpnet.regressors.base import Regressor, Samples, Trend
 from sharpnet.regressors.detail_ridge import DetailRidge

@@ -1,4 +1,4 @@
-"""What a regressor takes and gives."""
+"""The interface of a regressor: the samples that it takes, and the trend that it returns."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -19,22 +19,22 @@ from sharpnet.ops.windows import blockwise, crop_extended
 
 @dataclass(frozen=True)
 class Samples:
-    """Coarse pixels to learn from."""
+    """The coarse pixels that a regressor learns from."""
 
     features: Tensor
-    """(batch, k, y, x)"""
+    """(batch, k, y, x): each feature's mean in each coarse pixel."""
     target: Tensor
-    """(batch, 1, y, x), with the scene's mean taken off."""
+    """(batch, 1, y, x): the coarse image less the scene's mean."""
     weight: Tensor
-    """(batch, 1, y, x), zero where a pixel is left out."""
+    """(batch, 1, y, x): each pixel's weight, which is zero where it is left out."""
     metric: NDArray[np.float64]
-    """Turns a (row, column) step into a ground vector, in coarse pixels."""
+    """(2, 2): turns a (row, column) step into a vector east and north, in coarse pixel widths."""
     spread: Tensor | None = None
     """(batch, k, y, x): each feature's standard deviation within the coarse pixel, if the regressor needs it."""
 
 
 class Trend(ABC):
-    """A fitted relation."""
+    """A fitted relation between the features and the target."""
 
     linear: bool = False
     """Whether the mean of its fine values in a coarse pixel is its value at the mean features."""
@@ -42,42 +42,45 @@ class Trend(ABC):
     """Whether it jumps between values, as trees do. The guides' blur is then applied to its output."""
 
     def coarse(self, features: Tensor) -> Tensor:
-        """Its value at every coarse pixel, from the degraded features. Only a ``linear`` trend is asked."""
+        """Return the trend (batch, 1, y, x) at coarse features (batch, k, y, x). Only a linear one needs it."""
         raise NotImplementedError
 
     @abstractmethod
     def fine(self, features: Tensor, view: View) -> Tensor:
-        """Its value at the fine pixels of a view."""
+        """Return the trend (batch, 1, y, x) at the fine features (batch, k, y, x) of a view's window."""
 
     @abstractmethod
     def describe(self, names: tuple[str, ...], sample: int) -> dict[str, Any]:
-        """Its global parameters, for JSON."""
+        """Return one sample's global parameters for a report, given the features' names."""
 
     def coefficients(self, view: View) -> Tensor | None:
-        """The intercept and the slopes at the fine pixels, where it has such."""
+        """Return the intercept and slopes (batch, 1 + k, y, x) at a view's fine pixels, or None without any."""
         return None
 
 
 class Regressor(nn.Module, ABC):
+    """The base class of the models that a `RegressionSharpener` fits."""
+
     needs_spread: bool = False
+    """Whether `fit` needs `Samples.spread`."""
 
     @abstractmethod
     def fit(self, samples: Samples) -> Trend:
-        """Fit each sample of the batch by itself."""
+        """Fit a trend to the coarse samples, for each sample of the batch by itself."""
 
 
 @dataclass(frozen=True)
 class LinearTrend(Trend):
-    """Global coefficients, and each coarse pixel's departure from them. Channel 0 is the intercept."""
+    """A linear trend: global coefficients, plus each coarse pixel's departure from them."""
 
     overall: Tensor
-    """(batch, 1 + k, 1, 1)"""
+    """(batch, 1 + k, 1, 1): the global intercept, then the global slopes."""
     local: Tensor | None = None
-    """(batch, 1 + k, y, x)"""
+    """(batch, 1 + k, y, x): each coarse pixel's departure from those, or None for a global fit."""
     blend: bool = True
     """Whether departures are interpolated between the coarse pixels' centres, or constant in each."""
     settings: dict[str, list[float]] = field(default_factory=dict)
-    """What the fit chose, for each sample."""
+    """The settings that the fit chose, such as a bandwidth, with one value for each sample."""
     linear = True
 
     def coarse(self, features: Tensor) -> Tensor:
@@ -115,11 +118,20 @@ class LinearTrend(Trend):
 
 
 def with_intercept(slopes: Tensor, mean: Tensor) -> Tensor:
-    """Coefficients (batch, 1 + k, 1, 1) of the plane through ``mean``, the features' and last the target's."""
+    """Complete slopes with the intercept that makes their plane pass through the means.
+
+    Args:
+        slopes: (batch, k).
+        mean: (batch, k + 1), of the features and, last, the target.
+
+    Returns:
+        (batch, 1 + k, 1, 1), with the intercept first.
+    """
     return torch.cat([mean[:, -1:] - (slopes * mean[:, :-1]).sum(1, keepdim=True), slopes], 1)[..., None, None]
 
 
 def require_at_least(least: float, **options: float | None) -> None:
+    """Refuse any option that is below ``least``. None passes."""
     for name, value in options.items():
         if value is not None and not value >= least:
             raise SharpnetError(f"{name} is {value}. Give {least} or more.")

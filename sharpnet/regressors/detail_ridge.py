@@ -19,26 +19,27 @@ _POOLED_FROM = 1.5  # Slopes that vary over this many pixels or more are solved 
 
 @dataclass(frozen=True)
 class DetailMoments:
-    """Sums over the samples, for the k features and then the target."""
+    """The sums that a ridge regression needs, for the k features and then the target."""
 
     mean: Tensor
-    """(batch, k + 1, 1, 1), of the values themselves."""
+    """(batch, k + 1, 1, 1): the means of the values themselves."""
     products: Tensor
-    """(batch, k + 1, k + 1), of their detail, in float64."""
+    """(batch, k + 1, k + 1): the summed products of their detail, in float64."""
     count: Tensor
-    """(batch,)"""
+    """(batch,): the samples' total weight."""
 
     @property
     def covariance(self) -> Tensor:
+        """(batch, k + 1, k + 1): the covariances of the detail."""
         return self.products / self.count.clamp_min(1e-6)[:, None, None]
 
     def unexplained(self, slopes: Tensor) -> Tensor:
-        """The share (batch,) of the target's detail that ridge slopes leave."""
+        """Return the share (batch,) of the target's detail that ridge slopes (batch, k) leave."""
         return 1 - (slopes * self.products[:, -1, :-1]).sum(1) / self.products[:, -1, -1].clamp_min(1e-20)
 
 
 class DetailRidge(Regressor):
-    """Fits what is left of the images once their local means are taken off, so regional trends cannot bend the slopes.
+    """Ridge regression on detail, which is an image less its local mean. So regional trends cannot bias the slopes.
 
     Args:
         detail: The width of the local mean in coarse pixels; 0 takes off the scene's mean alone.
@@ -72,6 +73,7 @@ class DetailRidge(Regressor):
         return values - window.mean(values, weight) if self.detail else values
 
     def moments(self, samples: Samples) -> DetailMoments:
+        """Sum the products of the samples' detail, block by block."""
         layers = (*samples.features.split(1, 1), samples.target)
         mean = torch.cat([weighted_mean(layer, samples.weight) for layer in layers], 1)
         window = GaussianWindow(self.detail, samples.metric)
@@ -89,7 +91,7 @@ class DetailRidge(Regressor):
         )
 
     def solve(self, found: DetailMoments) -> tuple[Tensor, Tensor]:
-        """Global slopes, and the scale that standardises each feature's detail: float64 (batch, k)."""
+        """Return the global slopes, and the scale that standardises each feature's detail: float64 (batch, k)."""
         scale = feature_scale(found.covariance, found.mean.flatten(1))
         penalty = self.ridge + (scale > 0).sum(1).clamp_min(1) / found.count.clamp_min(1)
         return ridge(found.covariance, scale, penalty[:, None] * self.global_factors), scale

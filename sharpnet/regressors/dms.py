@@ -17,7 +17,7 @@ from sharpnet.ops.trees.forest import Forest, LinearLeafForest, in_threads
 from sharpnet.ops.windows import crop_extended, map_ordered
 from sharpnet.regressors.base import Regressor, Samples, Trend, require_at_least
 
-_MARGIN = 0.25  # A window learns from this share of its side beyond each edge, and fades out over the same ground.
+_MARGIN = 0.25  # A window learns from this share of its side beyond each edge, and fades out over that margin.
 _MOST_HOMOGENEOUS, _HOMOGENEOUS = 0.25, 0.8
 _LEAST_WINDOW = 4
 
@@ -30,12 +30,12 @@ class _Axis:
     count: int
 
     def sampled(self, window: int) -> slice:
-        """The coarse pixels that a window learns from."""
+        """Return the coarse rows or columns that a window learns from."""
         side = self.size / self.count
         return slice(max(math.floor((window - _MARGIN) * side), 0), math.ceil((window + 1 + _MARGIN) * side))
 
     def neighbours(self, position: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The two windows nearest to each position, with weights that sum to 1."""
+        """Return the two windows nearest to each position, with weights that sum to 1."""
         place = (position * (self.count / self.size) - 0.5).clamp(0, self.count - 1)
         before = place.floor()
         onward = ((place - before - 0.5) / (2 * _MARGIN) + 0.5).clamp(0, 1)
@@ -51,13 +51,13 @@ class _Models:
     overall: LinearLeafForest
     axes: tuple[_Axis, _Axis]
     local: dict[int, LinearLeafForest]
-    """By the window's number, row by row. A window with too few samples has none."""
+    """The windows' models by their number, row by row. A window with too few samples has none."""
     summary: dict[str, Any]
     share: Tensor | None = None
     """(1, 1, y, x): the local models' share in each coarse pixel."""
 
     def fine(self, features: Tensor, view: View) -> Tensor:
-        """(k, y, x) to (y, x)."""
+        """Predict (y, x) from a view's fine features (k, y, x)."""
         rows = self.inputs(features.flatten(1).T).contiguous()
         value = self.overall(rows)
         if self.share is not None:
@@ -67,7 +67,7 @@ class _Models:
         return self.output.undo(value).reshape(features.shape[1:])
 
     def departure(self, rows: Tensor, position: Sequence[Tensor], overall: Tensor) -> Tensor:
-        """What the local models add to the ``overall`` one, at coarse rows and columns ``position``."""
+        """Return what the local models add to the ``overall`` one, at coarse rows and columns ``position``."""
         total = torch.zeros_like(overall)
         for window, index, weight in self._members(position):
             if window in self.local:
@@ -76,7 +76,7 @@ class _Models:
         return total
 
     def _members(self, position: Sequence[Tensor]) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """Each window's number, the points that it reaches, and its weights there."""
+        """Yield each window's number, the points that it reaches, and its weights there."""
         down, across = (axis.neighbours(place) for axis, place in zip(self.axes, position, strict=True))
         corners = list(itertools.product(down, across))
         window = torch.cat([row * self.axes[1].count + col for (row, _), (col, _) in corners])
@@ -90,8 +90,10 @@ class _Models:
 
 @dataclass(frozen=True)
 class DMSTrend(Trend):
+    """The trend of the data mining sharpener."""
+
     models: Sequence[_Models | None]
-    """For each sample of the batch; None where there was nothing to learn from."""
+    """The models of each sample of the batch, or None where there was nothing to learn from."""
     stepped = True
 
     def fine(self, features: Tensor, view: View) -> Tensor:
@@ -104,7 +106,7 @@ class DMSTrend(Trend):
 
 
 class DMSRegressor(Regressor):
-    """See `sharpnet.methods.DMS` for the options."""
+    """Bagged trees with linear leaves, over the scene and in windows. `sharpnet.methods.DMS` gives the arguments."""
 
     needs_spread = True
 
@@ -177,10 +179,18 @@ class DMSRegressor(Regressor):
 
 
 def homogeneity_weights(means: Tensor, spreads: Tensor, threshold: float | None = None) -> tuple[Tensor, float]:
-    """Weights (n,) for coarse pixels whose features have these means and standard deviations (n, k), and the threshold.
+    """Weigh coarse pixels by how uniform their fine features are.
 
-    A weight is the inverse of the features' mean coefficient of variation, and half that above the threshold. By
-    default four fifths of the pixels lie below it. The purest quarter weigh alike, or a few flat pixels would rule.
+    A weight is the inverse of the features' mean coefficient of variation, and half that above the threshold. The most
+    uniform quarter weigh alike, or a few flat pixels would dominate.
+
+    Args:
+        means: (n, k), the features' means in each coarse pixel.
+        spreads: (n, k), their standard deviations.
+        threshold: By default four fifths of the pixels lie below it.
+
+    Returns:
+        The weights (n,), and the threshold.
     """
     size = means.abs()
     # An index passes through zero, where its coefficient of variation has no meaning.
@@ -193,7 +203,7 @@ def homogeneity_weights(means: Tensor, spreads: Tensor, threshold: float | None 
 
 
 def _blended(models: _Models, samples: TrainingSet, used: Tensor) -> _Models:
-    """In each coarse pixel, the local and the overall model count by the inverse squares of their residuals."""
+    """Weigh the local and the overall model in each coarse pixel by the inverse squares of their residuals."""
     rows, target = samples.rows.to(used.device), samples.target.to(used.device)
     overall = models.overall(rows)
     local = overall + models.departure(rows, (used.nonzero().T + 0.5).unbind(), overall)
@@ -205,7 +215,7 @@ def _blended(models: _Models, samples: TrainingSet, used: Tensor) -> _Models:
 
 
 def _centres(cells: Window, reference: Tensor) -> Tensor:
-    """(1, 2, y, x): the row and the column of each coarse pixel's centre."""
+    """Return the row and the column of each coarse pixel's centre, as (1, 2, y, x)."""
     ends = (cells.top, cells.bottom), (cells.left, cells.right)
     axes = [torch.arange(*span, dtype=reference.dtype, device=reference.device) + 0.5 for span in ends]
     return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]

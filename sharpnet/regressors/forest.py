@@ -1,4 +1,4 @@
-"""A random forest."""
+"""The random forest regressor."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,18 +24,20 @@ class FittedForest:
     output: Scaling
     samples: int
     errors: list[float]
-    """The out-of-bag RMSE of its first 1, 2, ... trees."""
+    """The out-of-bag RMSE of the forest's first 1, 2, ... trees."""
     importance: list[float]
 
     def __call__(self, features: Tensor) -> Tensor:
-        """(k, y, x) to (y, x)."""
+        """Predict (y, x) from features (k, y, x)."""
         return self.output.undo(self.forest(self.inputs(features.permute(1, 2, 0))))
 
 
 @dataclass(frozen=True)
 class ForestTrend(Trend):
+    """The trend of a random forest."""
+
     forests: Sequence[FittedForest | None]
-    """One for each sample of the batch; None where there was nothing to learn from."""
+    """One forest for each sample of the batch, or None where there was nothing to learn from."""
     stepped = True
 
     def fine(self, features: Tensor, view: View) -> Tensor:
@@ -55,7 +57,15 @@ class ForestTrend(Trend):
 
 
 class ForestRegressor(Regressor):
-    """Breiman's forest, grown on the coarse pixels. See `sharpnet.methods.RandomForest` for the options."""
+    """Breiman's random forest, grown on the coarse pixels.
+
+    Args:
+        trees: The number of trees.
+        min_leaf: The fewest samples in a leaf.
+        split_share: The share of the features that each split chooses among.
+        max_samples: Beyond this many samples, a random part of them is used.
+        seed: The seed of all random draws.
+    """
 
     def __init__(self, trees: int, min_leaf: int, split_share: float, max_samples: int, seed: int) -> None:
         super().__init__()
@@ -71,7 +81,7 @@ class ForestRegressor(Regressor):
         return ForestTrend([self.grow(x.flatten(1).T, y.flatten(), weight.flatten()) for x, y, weight in batch])
 
     def grow(self, rows: Tensor, target: Tensor, weight: Tensor) -> FittedForest | None:
-        """A forest of those among the samples (n, k), (n,) that have weight."""
+        """Grow a forest on the ``rows`` (n, k) and ``target`` (n,) that have weight, or return None without any."""
         used = weight > 0
         if not used.any():
             return None
@@ -91,7 +101,7 @@ class ForestRegressor(Regressor):
 
 
 def _out_of_bag_errors(forest: Forest, samples: TrainingSet, unseen: Tensor) -> Tensor:
-    """For each count of trees, the RMSE of those that never saw a sample, as ``unseen`` (n, tree) marks them."""
+    """Return the out-of-bag RMSE for each count of trees. ``unseen`` (n, tree) marks the left-out samples."""
     misses = (forest.value[forest.leaves(samples.rows)] - samples.target[:, None]) * unseen
     votes = unseen.cumsum(1)
     squares = (misses.cumsum(1) / votes.clamp_min(1)).square()

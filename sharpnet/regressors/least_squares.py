@@ -22,14 +22,19 @@ _TRUNCATE = 4.5
 
 
 class OLS(Regressor):
-    """One plane for the whole scene."""
+    """Ordinary least squares, with one set of coefficients for the whole scene."""
 
     def fit(self, samples: Samples) -> LinearTrend:
         return _GlobalFit(samples).trend
 
 
 class WindowOLS(Regressor):
-    """A plane for each coarse pixel, fitted to the ``window`` x ``window`` pixels around it."""
+    """Least squares in a moving window, with a set of coefficients for each coarse pixel.
+
+    Args:
+        window: The window's side, an odd number of coarse pixels.
+        blend: Whether coefficients are interpolated between the coarse pixels' centres, or constant in each.
+    """
 
     def __init__(self, window: int = 5, blend: bool = False) -> None:
         super().__init__()
@@ -47,8 +52,10 @@ class WindowOLS(Regressor):
 class GeographicOLS(Regressor):
     """Geographically weighted regression with a Gaussian kernel.
 
-    ``bandwidth`` is the kernel's standard deviation in coarse pixels. By default it is the one with the least
-    leave-one-out error, among those wide enough to hold three samples for each coefficient.
+    Args:
+        bandwidth: The kernel's standard deviation in coarse pixels. By default it is the one with the least
+            leave-one-out error, among those wide enough to hold three samples for each coefficient.
+        blend: Whether coefficients are interpolated between the coarse pixels' centres, or constant in each.
     """
 
     def __init__(self, bandwidth: float | None = None, blend: bool = False) -> None:
@@ -67,7 +74,7 @@ class GeographicOLS(Regressor):
 
 
 class _GlobalFit:
-    """The global fit, and local fits of what it leaves."""
+    """The least-squares fit to the whole scene, from which local fits of its residual are made."""
 
     def __init__(self, samples: Samples) -> None:
         self.samples = samples
@@ -79,13 +86,13 @@ class _GlobalFit:
         self.unknowns = (self.scale > 0).sum(1, keepdim=True) + 1
 
     def _standardised(self, features: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        """A column of ones and the standardised features; and the global fit's residual. Float64."""
+        """Return the design (ones, then the standardised features) and the global residual, in float64."""
         features = features.double()
         residual = target - combine(self.coefficients[:, 1:], features) - self.coefficients[:, :1]
         return torch.cat([torch.ones_like(residual), (features - self.centre) * self.scale], 1), residual
 
     def departures(self, window: BoxWindow | GaussianWindow) -> Tensor:
-        """Each pixel's coefficients minus the global ones. A window with too few samples keeps the global slopes."""
+        """Return each pixel's coefficients less the global ones. A sparse window keeps the global slopes."""
 
         def block(features: Tensor, target: Tensor, weight: Tensor) -> Tensor:
             design, residual = self._standardised(features, target)
@@ -100,6 +107,7 @@ class _GlobalFit:
 
     @torch.no_grad()
     def best_bandwidths(self) -> list[float]:
+        """Return each sample's bandwidth with the least leave-one-out error."""
         samples = self.samples
         windows = [_fullest(weight) for weight in samples.weight]
         features, target, weight = (
@@ -121,14 +129,14 @@ class _GlobalFit:
 
 
 def _leave_one_out(design: Tensor, target: Tensor, weight: Tensor, window: Callable[[Tensor], Tensor]) -> Tensor:
-    """The summed squared error (batch,) of predicting each pixel from the others, through its leverage."""
+    """Return the summed squared error (batch,) of predicting each pixel from the others, by its leverage."""
     solved, influence = solve_local(local_moments(design, target, weight, window), _GUARD, right=design).chunk(2, 1)
     error = (target - combine(solved, design)) / (1 - weight * combine(influence, design)).clamp_min(1e-6)
     return (error.square() * weight).sum((1, 2, 3))
 
 
 def _fullest(weight: Tensor) -> Window:
-    """The search window with the most samples; the whole image where that is small."""
+    """Return the search window with the most samples, or the whole of a small image."""
     height, width = extent(weight).shape
     rows, cols = min(height, _SEARCH_SIDE), min(width, _SEARCH_SIDE)
     tops, lefts = (np.unique(np.linspace(0, room, 5).astype(int)).tolist() for room in (height - rows, width - cols))

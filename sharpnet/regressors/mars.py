@@ -24,9 +24,11 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 @dataclass(frozen=True)
 class SplineTrend(Trend):
+    """The trend of MARS, with one model for each sample of the batch."""
+
     models: list[Splines]
     counts: list[int]
-    """The coarse pixels behind each."""
+    """The number of coarse pixels that each model was fitted to."""
 
     def fine(self, features: Tensor, view: View) -> Tensor:
         values = [model(layers.flatten(1)) for model, layers in zip(self.models, features, strict=True)]
@@ -94,7 +96,7 @@ class AdaptiveSplines(Regressor):
 
 
 def homogeneous(means: Tensor, deviations: Tensor, places: Tensor) -> Tensor:
-    """Which of ``places`` have no variable's coefficient of variation among its top 30% (Qi 2016, section 2.5).
+    """Mark the ``places`` where no variable's coefficient of variation is among its top 30% (Qi 2016, section 2.5).
 
     ``means`` and ``deviations`` are (k, pixels). Where that leaves too few to fit, the 30% shrinks until it does not.
     """
@@ -108,7 +110,7 @@ def homogeneous(means: Tensor, deviations: Tensor, places: Tensor) -> Tensor:
 
 
 def _held_out(places: Tensor, width: int) -> Tensor | None:
-    """A fifth of the pixels, in square blocks a knight's move apart, so that few lie beside a pixel that is fitted."""
+    """Mark a fifth of the pixels for validation, in scattered square blocks, so few lie beside a fitted pixel."""
     side = max(1, min(round(math.sqrt(len(places)) / _BLOCKS_ACROSS), 8))
     held = (2 * (places // width // side) + places % width // side) % 5 == 0
     return held if 0.1 * len(places) < int(held.sum()) < 0.3 * len(places) else None

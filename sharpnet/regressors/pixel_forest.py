@@ -22,9 +22,13 @@ Places = NDArray[np.int64]
 
 
 class PixelForest(Regressor):
-    """Grows a forest on a random draw of one scene's fine pixels, ``density`` of them for each coarse sample.
+    """Grows a forest on a random draw of one scene's fine pixels.
 
-    ``features`` come from `sharpnet.features.superpixel_context.with_context`.
+    Args:
+        forest: The forest's settings.
+        density: The number of fine pixels to draw for each coarse sample.
+        scene: The scene to draw from.
+        features: What `sharpnet.features.superpixel_context.with_context` returned for that scene.
     """
 
     def __init__(self, forest: ForestRegressor, density: float, scene: Scene, features: Features) -> None:
@@ -49,7 +53,7 @@ class PixelForest(Regressor):
         return ForestTrend(forests)
 
     def _draw(self, cells: int) -> Places:
-        """Places all over the grid, so many that the wanted number fall in its ``cells`` coarse samples."""
+        """Draw places all over the grid, so many that the wanted number fall in its ``cells`` coarse samples."""
         footprint = self.scene.footprint
         pixels = math.prod(footprint.fine.shape)
         share = min(self.density, self.forest.max_samples / max(cells, 1)) / footprint.ratio**2
@@ -58,7 +62,7 @@ class PixelForest(Regressor):
         return np.stack(np.divmod(np.sort(drawn), footprint.fine.shape[1]))
 
     def _read(self, window: Window, places: list[Places], weight: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For each sample of the batch: which n of its places lie here, and their features, target and weight."""
+        """Return, for each sample, which of its places lie in a window, and their features, target and weight."""
         tile = self.scene.tile(window, self._halo)
         layers, seen = self.features.only([*self.features.names, TARGET])(tile)
         weight = tile.view.nearest(tile.cells(weight)) * (1 if seen is None else seen)

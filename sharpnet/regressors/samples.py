@@ -1,4 +1,4 @@
-"""The coarse samples that a regression learns from."""
+"""Averaging fine features over the coarse pixels, and weighting those pixels for a fit."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,18 @@ _FULL, _HALF = 0.95, 0.5
 def degrade_features(
     scene: Scene, features: Features, blur: Widths, spread: bool
 ) -> tuple[Tensor, Tensor | None, Tensor]:
-    """The blurred features' means in each coarse pixel, with ``spread`` their standard deviations, and their cover."""
+    """Average blurred fine features over the coarse pixels, as the sensor would.
+
+    Args:
+        scene: The scene that gives the guides and the footprint.
+        features: The k features.
+        blur: The standard deviation in fine pixels of a Gaussian that is applied first.
+        spread: Whether to measure the standard deviations within the coarse pixels too.
+
+    Returns:
+        The means (batch, k, y, x); the standard deviations of that shape, or None; and the share (batch, 1, y, x) of
+        each coarse pixel in which the guides are present.
+    """
     if not spread:
         means, cover = scene.degrade(features, (features.halo,) * 2, blur=blur, linear=True, name="Fitting")
         return means, None, cover
@@ -31,7 +42,7 @@ def degrade_features(
 
 
 def training_weight(valid: Tensor, cover: Tensor) -> Tensor:
-    """1 for valid pixels that the guides cover in full.
+    """Return 1 for the valid coarse pixels that the guides cover in full, and 0 for the rest.
 
     Scan gaps or a scattered mask can touch nearly every pixel. Where full ones are under a third of those at least
     half covered, all of the latter count.
@@ -43,7 +54,7 @@ def training_weight(valid: Tensor, cover: Tensor) -> Tensor:
 
 @torch.no_grad()
 def outlier_weights(features: Tensor, target: Tensor, weight: Tensor, rounds: int = 4) -> Tensor:
-    """Weights from 0 to 1 that fall for pixels far from a robust plane, starting from the median."""
+    """Return weights (batch, 1, y, x) from 0 to 1 that fall for pixels far from a robust linear fit."""
     found = robust_weights(target - masked_median(target, weight), weight)
     for _ in range(rounds):
         mean, covariance = moments(features, target, weight * found)

@@ -1,4 +1,4 @@
-"""Ways to carry what a regression leaves from the coarse pixels to the fine ones."""
+"""Residual steps, which spread a coarse residual over the fine pixels, and conservation."""
 
 from sharpnet.residuals.conservation import NO_CONSERVATION, Conservation
 from sharpnet.residuals.spreading import Block, Interpolated, Kriged, KrigedSpread, Residual, Spread

@@ -25,7 +25,9 @@ _PSF_ROUNDS, _PSF_STEPS = 2, 8
 
 @dataclass(frozen=True)
 class Conservation:
-    """A smooth correction that was found on the whole scene, then a fixed number of local steps.
+    """A plan for making a fine image average back to the coarse one. Calling it applies the plan to a tile.
+
+    It adds a smooth correction that was found on the whole scene, then takes a fixed number of local steps.
 
     A step adds each coarse pixel's misfit to its fine pixels. That is exact for nested grids, and invisible as long as
     the misfit is small. Anything larger, and all of it under a PSF, goes into the kriged correction.
@@ -33,11 +35,15 @@ class Conservation:
     """
 
     relaxations: tuple[float, ...]
+    """The size of each local step."""
     halo: Halo
+    """How far the steps look from a fine pixel."""
     strength: Tensor | float = 1.0
+    """The share of each misfit that is corrected, as a number or as (batch, 1, 1, 1)."""
     correction: tuple[Tensor, Spread] | None = None
+    """The smooth correction: a coarse image, and the kriging that spreads it."""
     smooth_step: Kriging | None = None
-    """If set, it spreads the misfit smoothly before the steps do in blocks."""
+    """If set, this kriging spreads each tile's misfit smoothly before the local steps add it in blocks."""
 
     @classmethod
     def fit(
@@ -49,9 +55,16 @@ class Conservation:
         strength: Tensor | float = 1.0,
         undo_blur: bool = True,
     ) -> "Conservation":
-        """Plan for the fine image that ``estimate`` gives with ``halo``; a sample is ``close`` if it nearly conserves.
+        """Plan the conservation of a fine image.
 
-        Without ``undo_blur``, the misfit under a PSF is added once as it is, which amplifies no noise.
+        Args:
+            scene: The scene whose coarse image is to be conserved.
+            estimate: Returns the fine image (batch, 1, y, x) on a tile.
+            halo: How far ``estimate`` looks from a pixel.
+            close: Whether the image, or each sample of it, nearly conserves already. That spares a pass over the scene.
+            strength: The share of each misfit to correct.
+            undo_blur: Whether to deconvolve the misfit under a PSF. Otherwise it is added once as it is, which
+                amplifies no noise.
         """
         footprint = scene.footprint
         blurred = footprint.psf.radius(footprint.ratio) > 0
@@ -81,7 +94,7 @@ class Conservation:
         return replace(plan, correction=(total, spread))
 
     def with_smooth_step(self, scene: Scene) -> "Conservation":
-        """The plan for a estimate whose misfit would show as blocks, but is not worth a pass over the scene."""
+        """Return the plan with a `smooth_step`, for a misfit that is small but would show as blocks."""
         if not self.relaxations:
             return self
         kriging = Kriged(3, {"sill": 1.0, "range": 2.0}).fit(scene.coarse, scene.valid, scene.footprint).kriging
@@ -93,6 +106,7 @@ class Conservation:
         return self.halo[0] + reach, self.halo[1] + reach
 
     def __call__(self, image: Tensor, tile: Tile) -> Tensor:
+        """Return a tile's ``image`` (batch, 1, y, x), corrected to average back to the coarse one."""
         if self.correction is not None:
             image = image + self.correction[1](self.correction[0], tile)
         if not self.relaxations:
@@ -120,10 +134,10 @@ NO_CONSERVATION = Conservation((), (0, 0))
 
 
 def _pull_small_gaps(image: Tensor, present: Tensor, tile: Tile) -> Tensor:
-    """Move pixels that the guides lack a little toward the coarse value, where they are a sliver of a coarse pixel.
+    """Move fine pixels without guides part of the way to the coarse value, where they are few in a coarse pixel.
 
-    Such a coarse pixel counts as covered. But one that was aggregated under the guides' own mask never saw the sliver,
-    and the result should be close to it as well.
+    Such a coarse pixel counts as covered. But if it was aggregated under the guides' own mask, it never saw those fine
+    pixels, and the result should be close to it in that case too.
     """
     view = tile.view
     nearly_full = tile.cells(tile.scene.valid) * ((view.cover(present) - 0.9) * 20).clamp(0, 1)
@@ -132,12 +146,12 @@ def _pull_small_gaps(image: Tensor, present: Tensor, tile: Tile) -> Tensor:
 
 
 def _cover_weight(cover: Tensor) -> Tensor:
-    """How far a coarse pixel binds the fine ones in it. It also saw the ground that they do not cover."""
+    """Return how far a coarse pixel constrains its fine pixels, which falls as they cover less of it."""
     return ((cover - 0.7) / 0.25).clamp(0, 1)
 
 
 def _relaxations(footprint: Footprint) -> tuple[float, ...]:
-    """Chebyshev step sizes. Off the grid, a step leaks into the neighbours through the fine pixels on the borders."""
+    """Return Chebyshev step sizes. Unless the grids nest, a step leaks into neighbours through shared fine pixels."""
     if footprint.aligned:
         return (1.0,) if footprint.law == "linear" else (1.0, 1.0)
     widths = np.linalg.norm(footprint.mapping.jacobian, axis=1)
@@ -148,7 +162,7 @@ def _relaxations(footprint: Footprint) -> tuple[float, ...]:
 
 
 def _deconvolve(scene: Scene, spread: Spread, misfit: Tensor, held: Tensor) -> Tensor:
-    """The coarse image whose kriged version the sensor sees as ``misfit``, by conjugate residuals."""
+    """Solve for the coarse image whose kriged version the sensor sees as ``misfit``, by conjugate residuals."""
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum((1, 2, 3), keepdim=True)

@@ -19,21 +19,34 @@ from sharpnet.scene import Tile
 
 
 class Spread(Protocol):
+    """A fitted residual step."""
+
     def __call__(self, image: Tensor, tile: Tile) -> Tensor:
-        """A tile of the fine version of a scene-wide coarse image, of which the scene's valid pixels count."""
+        """Spread a scene-wide coarse image (batch, channel, y, x) over a tile, from its valid pixels alone."""
 
 
 class Residual(nn.Module, ABC):
+    """The base class of the ways to spread a coarse residual over the fine pixels."""
+
     keeps_means: bool = False
     """Whether the fine pixels in a coarse one average back to it."""
 
     @abstractmethod
     def fit(self, residual: Tensor, valid: Tensor, footprint: Footprint) -> Spread:
-        """Learn how ``residual`` varies where ``valid`` is 1."""
+        """Learn how a coarse residual varies in space.
+
+        Args:
+            residual: (batch, 1, y, x).
+            valid: (batch, 1, y, x), 1 on the pixels to learn from.
+            footprint: How the coarse pixels see the fine grid.
+
+        Returns:
+            A function that spreads this or any other coarse image over a tile.
+        """
 
 
 class Block(Residual):
-    """Every fine pixel gets the residual of the coarse pixels that it overlaps."""
+    """Block residuals: every fine pixel gets the residual of the coarse pixels that it overlaps."""
 
     keeps_means = True
 
@@ -41,11 +54,16 @@ class Block(Residual):
         return self.spread
 
     def spread(self, image: Tensor, tile: Tile) -> Tensor:
+        """Spread a scene-wide coarse image over a tile. See `Spread`."""
         return tile.view.spread(tile.cells(image) * tile.cells(tile.scene.valid)) / tile.observed.clamp_min(1e-4)
 
 
 class Interpolated(Residual):
-    """``nearest``, ``bilinear`` or ``bicubic`` interpolation between the coarse pixels' centres."""
+    """Residuals that are interpolated between the coarse pixels' centres.
+
+    Args:
+        mode: ``"nearest"``, ``"bilinear"`` or ``"bicubic"``.
+    """
 
     def __init__(self, mode: str = "bicubic") -> None:
         super().__init__()
@@ -55,12 +73,15 @@ class Interpolated(Residual):
         return self.spread
 
     def spread(self, image: Tensor, tile: Tile) -> Tensor:
+        """Spread a scene-wide coarse image over a tile. See `Spread`."""
         interpolate = {"nearest": tile.view.nearest, "bilinear": tile.view.sample, "bicubic": tile.view.cubic}
         return interpolate[self.mode](_grown(image, tile, 0, 3))
 
 
 @dataclass(frozen=True)
 class KrigedSpread:
+    """The `Spread` of a solved kriging system. ``quick`` is as in `Kriged`."""
+
     kriging: Kriging
     quick: bool = False
 
@@ -72,10 +93,12 @@ class KrigedSpread:
         return tile.view.sample(self.kriging(image, valid, beside=not tile.view.aligned))
 
     def variance(self, tile: Tile) -> Tensor:
+        """Return the kriging variance (batch, 1, y, x) on a tile."""
         valid = tile.cells(on_host(tile.scene.valid), self.kriging.radius)
         return tile.view.sample(self.kriging.variance(valid, beside=not tile.view.aligned))
 
     def describe(self, footprint: Footprint, sample: int) -> dict[str, Any]:
+        """Return one sample's variogram for a report, with its range in metres too where that is known."""
         variogram = self.kriging.variogram
         found = {
             "model": variogram.model,
@@ -88,7 +111,7 @@ class KrigedSpread:
 
 
 class Kriged(Residual):
-    """Area-to-point kriging.
+    """Residuals that are spread by area-to-point kriging.
 
     Args:
         neighbours: The side of the square of coarse pixels that each estimate draws on: 3, 5 or 7.
@@ -131,6 +154,6 @@ class Kriged(Residual):
 
 
 def _grown(image: Tensor, tile: Tile, margin: int, steps: int) -> Tensor:
-    """The tile's coarse pixels and a margin, with gaps filled up to ``steps`` pixels deep."""
+    """Return a tile's coarse pixels and a margin, with gaps filled up to ``steps`` pixels deep."""
     grown = grow(tile.cells(image, margin + steps), tile.cells(tile.scene.valid, margin + steps), steps)
     return grown[..., steps:-steps, steps:-steps]

@@ -1,4 +1,4 @@
-"""Keeping a fine layer that is too costly to compute twice."""
+"""A cache for a fine layer that is too costly to compute twice."""
 
 import math
 from collections.abc import Callable
@@ -17,9 +17,18 @@ _MOST_IN_MEMORY = 1 << 26
 def cached_layer(
     scene: Scene, compute: Callable[[Tile], Tensor], halo: Halo, name: str, channels: int = 1, side: int | None = None
 ) -> Callable[[Window], Tensor]:
-    """Compute a (batch, channels, y, x) layer in tiles of ``side``, and return a reader of its windows.
+    """Compute a layer over the whole fine grid once, and return a function that reads windows of it.
 
-    A large layer goes to a temporary file, which lasts as long as the reader.
+    Args:
+        scene: The scene whose fine grid is covered.
+        compute: Returns the layer on a tile, as (batch, channels, y, x).
+        halo: How far ``compute`` looks from a pixel.
+        name: The label of the progress bar.
+        channels: The layer's number of channels.
+        side: The side of a tile. By default the scene chooses.
+
+    Returns:
+        The reader. A large layer is kept in a temporary file, which lasts as long as the reader.
     """
     fine, reference = scene.footprint.fine, scene.coarse
     shape = (len(reference), channels, *fine.shape)

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from sharpnet.footprint import PSF, Footprint
 from sharpnet.grid import Grid
+from sharpnet.ops.windows import crop_extended
 
 UTM = CRS.from_epsg(32631)
 FINE = Grid(40, 52, Affine(30, 0, 420_000, 0, -30, 4_620_000), UTM)
@@ -103,7 +104,8 @@ def test_interpolation_matches_gdal(kind, tolerance):
     coarse = noise(grid.shape)
     places = {"src_transform": grid.transform, "dst_transform": FINE.transform, "src_crs": UTM, "dst_crs": UTM}
     reproject(coarse[0, 0].numpy(), expected, resampling=Resampling.cubic, **places)
-    found = Footprint.between(grid, FINE).interpolate(coarse)[0, 0]
+    view = Footprint.between(grid, FINE).view(FINE.window, coarse, margin=4)
+    found = view.cubic(crop_extended(coarse, view.cells))[0, 0]
     np.testing.assert_allclose(found[8:26, 8:-8], expected[8:26, 8:-8], atol=tolerance)
 
 

@@ -16,7 +16,7 @@ _MOST_RAYLEIGH_MASS = 14  # Beyond this air mass the fitted formula turns, and w
 
 
 def iqbal_c(cos_zenith: Array, pressure: ArrayLike, water: float, aerosol: float, ozone: float) -> tuple[Array, Array]:
-    """The direct irradiance facing the sun and the diffuse one on level ground, as shares of that above the air.
+    """Return the direct irradiance facing the sun and the diffuse one on a level surface, relative to space.
 
     ``pressure`` is relative to sea level's, ``aerosol`` the optical depth at 500 nm, and ``water`` and ``ozone`` are
     in centimetres.
@@ -46,7 +46,7 @@ def iqbal_c(cos_zenith: Array, pressure: ArrayLike, water: float, aerosol: float
 
 
 def ozone_column(longitude: float, latitude: float, day: date | None) -> float:
-    """Centimetres of ozone by van Heuklon 1979, or their yearly mean."""
+    """Return the ozone column in centimetres by van Heuklon 1979, or its yearly mean without a ``day``."""
     north = latitude >= 0
     base, swing, lag, waves, stretch = (150, 40, -30, 3, 1.28) if north else (100, 30, 152.625, 2, 1.5)
     turn = -75 if not north else 20 if longitude > 0 else 0

@@ -20,14 +20,14 @@ _BLOCK = 512
 
 
 def accumulation(height: Heights, steps: Array) -> Cells:
-    """How many cells drain through each of (y, x), itself included. ``steps`` is as in `Ground`."""
+    """Count the cells that drain through each cell of a DEM (y, x), itself included. See `GeoLattice.steps`."""
     receiver = _steepest(height, steps)
     _drain_hollows(height, receiver)
     return _accumulate(receiver)[:-1].reshape(height.shape)
 
 
 def _steepest(height: Heights, steps: Array) -> Cells:
-    """Where each cell drains to. With no lower neighbour that is the cell itself, or at the edge the outside."""
+    """Return where each cell drains to. With no lower neighbour that is itself, or at the edge the outside."""
     receiver = np.arange(height.size + 1, dtype=np.int32)
     grid, padded = receiver[:-1].reshape(height.shape), np.pad(height, 1, constant_values=np.inf)
     for block in Window(0, 0, *height.shape).tiles(_BLOCK):
@@ -75,7 +75,7 @@ def _drain_hollows(height: Heights, receiver: Cells) -> None:
 
 
 def _basins(height: Heights, receiver: Cells) -> tuple[Cells, int]:
-    """The number of the hollow that each cell drains to, or 0 for the outside, and how many hollows there are."""
+    """Return the number of the hollow that each cell drains to (0 for the outside), and the count of hollows."""
     from scipy import ndimage
 
     floors = np.zeros(len(receiver), np.int32)
@@ -89,7 +89,7 @@ def _basins(height: Heights, receiver: Cells) -> tuple[Cells, int]:
 
 
 def _passes(height: Heights, basin: Cells, count: int) -> tuple[Cells, Cells]:
-    """The two cells at the lowest pass between each pair of basins that meet, from the lowest pass to the highest."""
+    """Return the two cells at the lowest pass between each pair of adjacent basins, from lowest to highest."""
     flat, width = np.append(height, np.float32(-np.inf)), height.shape[1]
 
     def lowest(first: Cells, second: Cells) -> Cells:
@@ -114,7 +114,7 @@ def _passes(height: Heights, basin: Cells, count: int) -> tuple[Cells, Cells]:
 
 
 def _accumulate(receiver: Cells) -> Cells:
-    """From the ridges down: a cell passes its water on once all that drain into it have."""
+    """Sum the flow from the ridges down. A cell passes its water on once all that drain into it have."""
     total, waiting = np.ones(len(receiver), np.int32), np.zeros(len(receiver), np.int32)
     np.add.at(waiting, receiver, np.int32(1))
     ready = np.flatnonzero(waiting == 0).astype(np.int32)

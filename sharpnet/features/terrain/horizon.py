@@ -1,4 +1,7 @@
-"""What the terrain hides: the sun, and part of the sky. ``steps`` is as in `Ground`. Nothing stands off the grid."""
+"""Cast shadows and the sky view factor of a DEM.
+
+``steps`` is as in `GeoLattice`. Terrain beyond the grid hides nothing.
+"""
 
 import math
 from collections.abc import Iterable
@@ -20,7 +23,10 @@ _BLOCK = 256
 
 
 def sunlit(height: Heights, steps: Array, suns: Iterable[Array]) -> NDArray[np.int32]:
-    """(y, x), with bit i set where no terrain hides sun i. There are up to 31, each a vector east, north and up."""
+    """Return (y, x) integers with bit i set where no terrain hides sun i.
+
+    There are up to 31 ``suns``, each a vector east, north and up.
+    """
     rays = [(bit, np.linalg.solve(steps, sun[:2]), sun[2]) for bit, sun in enumerate(suns) if sun[2] > 0]
     lit = np.zeros(height.shape, np.int32)
     for axis in 1, 0:
@@ -48,14 +54,14 @@ def _sweep(height: Heights, drift: float, drop: float, lit: NDArray[np.int32], f
     shadow = np.full(width + reach + 2, _NOTHING)
     for row in range(rows):
         start, share = divmod(row * drift + (reach if drift < 0 else 0), 1)
-        rays, ground = shadow[int(start) : int(start) + width + 1], height[row]
+        rays, terrain = shadow[int(start) : int(start) + width + 1], height[row]
         rays -= drop
-        lit[row] |= flag * (ground >= rays[:-1] * (1 - share) + rays[1:] * share)
-        np.maximum(rays[1:-1], ground[:-1] * share + ground[1:] * (1 - share), out=rays[1:-1])
+        lit[row] |= flag * (terrain >= rays[:-1] * (1 - share) + rays[1:] * share)
+        np.maximum(rays[1:-1], terrain[:-1] * share + terrain[1:] * (1 - share), out=rays[1:-1])
 
 
 def sky_view(height: Heights, steps: Array) -> Heights:
-    """The diffuse light on each slope over that on an open plain, under an even sky (Dozier and Frew 1990)."""
+    """Return the diffuse light on each slope over that on an open plain, for an even sky (Dozier and Frew 1990)."""
     offsets = np.array([pair for pair in product(range(-2, 3), repeat=2) if math.gcd(*pair) == 1])
     east, north = steps @ offsets.T
     order = np.argsort(np.arctan2(east, north))

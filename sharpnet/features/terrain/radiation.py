@@ -10,15 +10,15 @@ from torch import Tensor
 
 from sharpnet.features.base import Feature, Lookup
 from sharpnet.features.geolocation import Array
-from sharpnet.features.scene_cache import stage
+from sharpnet.features.scene_cache import compute_once
 from sharpnet.features.site import Site
 from sharpnet.features.terrain import horizon
 from sharpnet.features.terrain.clear_sky import SOLAR_CONSTANT, iqbal_c, ozone_column
-from sharpnet.features.terrain.slope import elevation_stage, relief_stage
+from sharpnet.features.terrain.slope import cached_elevation, cached_from_dem
 from sharpnet.scene import Tile
 
 MINUTES = (0.0, *np.arange(2.5, 150, 5).tolist())
-"""The overpass, then the middle of each five minutes before it."""
+"""The moments that are computed, in minutes before the overpass: 0, then the middle of each five minutes."""
 
 PERIODS = {f"radiation_5min_{k}": range(k, k + 1) for k in range(1, 7)} | {
     f"radiation_15min_{k}": range(4 + 3 * k, 7 + 3 * k) for k in range(1, 9)
@@ -42,16 +42,17 @@ _IRRADIANCE = "W/m2"
 
 @dataclass(frozen=True)
 class _Sky:
-    """For each of MINUTES, (moment, rows, columns, k) at the nodes. Irradiance is all but linear in pressure."""
+    """The sun's direction and the irradiance at each of `MINUTES`, as (moment, rows, columns, k) at the nodes."""
 
     direction: Array
     direct: Array
-    """At the scene's lowest pressure, then at its highest."""
+    """The irradiance at the scene's lowest and highest pressure. It is nearly linear in between."""
     diffuse: Array
     pressures: tuple[float, float]
 
 
 def radiation_features(site: Site) -> dict[str, Feature]:
+    """Define the radiances, illumination and radiation that the guides and the sun's position allow."""
     sun, scene = site.sun, site.scene
     if sun is None:
         return {}
@@ -65,18 +66,19 @@ def radiation_features(site: Site) -> dict[str, Feature]:
         return table
 
     def cast(height: horizon.Heights, steps: Array) -> np.ndarray:
-        return horizon.sunlit(height, steps, sun.direction(site.ground().axes[site.ground().middle], MINUTES))
+        return horizon.sunlit(height, steps, sun.direction(site.lattice().axes[site.lattice().middle], MINUTES))
 
     water, aerosol = site.options.get("precipitable_water"), site.options.get("aerosol_depth")
     air = _PRECIPITABLE_WATER if water is None else water, _AEROSOL_DEPTH if aerosol is None else aerosol
-    sky, shadows = stage(scene, ("sky", sun, air), lambda: _sky(site, *air)), relief_stage(site, ("shadow", sun), cast)
-    overpass = stage(scene, ("sun", sun), lambda: sun.direction(site.ground().axes))
+    sky = compute_once(scene, ("sky", sun, air), lambda: _sky(site, *air))
+    shadows = cached_from_dem(site, ("shadow", sun), cast)
+    overpass = compute_once(scene, ("sun", sun), lambda: sun.direction(site.lattice().axes))
 
     def facing(direction: Array, tile: Tile, get: Lookup) -> Tensor:
-        return (site.ground().spread(direction, tile) * get("_normal")).sum(1, keepdim=True).clamp_min(0)
+        return (site.lattice().spread(direction, tile) * get("_normal")).sum(1, keepdim=True).clamp_min(0)
 
     def at_height(ends: Array, tile: Tile, get: Lookup) -> Tensor:
-        low, high = site.ground().spread(ends, tile).split(1, 1)
+        low, high = site.lattice().spread(ends, tile).split(1, 1)
         return torch.lerp(low, high, get("_air"))
 
     def lit(moment: int, get: Lookup) -> Tensor:
@@ -99,24 +101,24 @@ def radiation_features(site: Site) -> dict[str, Feature]:
     def sunlit(_: Tile, get: Lookup) -> Tensor:
         return lit(0, get) * (get("_illumination") > 0)
 
-    beam, glow = ("_normal", "_air", "_shadows"), ("_air", "_sky_view")
+    direct_inputs, diffuse_inputs = ("_normal", "_air", "_shadows"), ("_air", "_sky_view")
     table |= {
         "_normal": Feature.of(_normal, "_gradient"),
         "_air": Feature(air_above, 0, ("elevation",), (sky,)),
-        "_shadows": Feature(lambda tile, _: shadows().read(tile), stages=(shadows,)),
+        "_shadows": Feature(lambda tile, _: shadows().read(tile), prerequisites=(shadows,)),
         "_illumination": Feature(lambda tile, get: facing(overpass(), tile, get), 0, ("_normal",), (overpass,)),
         "illumination": Feature.of(lambda cosine: cosine, "_illumination"),
         "sunlit": Feature(sunlit, 0, ("_normal", "_shadows", "_illumination")),
-        "direct_radiation": Feature(partial(direct, 0), 0, beam, unit=_IRRADIANCE),
-        "diffuse_radiation": Feature(partial(diffuse, [0]), 0, glow, unit=_IRRADIANCE),
+        "direct_radiation": Feature(partial(direct, 0), 0, direct_inputs, unit=_IRRADIANCE),
+        "diffuse_radiation": Feature(partial(diffuse, [0]), 0, diffuse_inputs, unit=_IRRADIANCE),
     }
     for name, moments in PERIODS.items():
-        table[name] = Feature(partial(total, moments), 0, (*beam, *glow), unit=_IRRADIANCE)
+        table[name] = Feature(partial(total, moments), 0, (*direct_inputs, *diffuse_inputs), unit=_IRRADIANCE)
     return table
 
 
 def why_no_radiation(site: Site) -> str | None:
-    """What a user who gave a DEM should hear when no radiation comes of it."""
+    """Return a remark for a user who gave a DEM but gets no radiation features, or else None."""
     if "elevation" not in site.scene.names or site.centre is None or _in_daylight(site):
         return None
     if site.sun is None:
@@ -129,7 +131,7 @@ def _in_daylight(site: Site) -> bool:
 
 
 def _normal(gradient: Tensor) -> Tensor:
-    """The ground's unit normal: east, north and up."""
+    """Return the terrain's unit normal: east, north and up."""
     up = (1 + gradient.square().sum(1, keepdim=True)).rsqrt()
     return torch.cat([-gradient * up, up], 1)
 
@@ -137,9 +139,9 @@ def _normal(gradient: Tensor) -> Tensor:
 def _sky(site: Site, water: float, aerosol: float) -> _Sky:
     assert site.sun is not None
     assert site.centre is not None
-    height = elevation_stage(site.scene)().whole()
+    height = cached_elevation(site.scene)().whole()
     pressures = np.exp(np.clip([height.max(), height.min()], -500, 9000) / -_SCALE_HEIGHT) + np.array([0, 1e-3])
-    direction = site.sun.direction(site.ground().axes, np.reshape(MINUTES, (-1, 1, 1)))
+    direction = site.sun.direction(site.lattice().axes, np.reshape(MINUTES, (-1, 1, 1)))
     shares = iqbal_c(direction[..., 2:], pressures, water, aerosol, ozone_column(*site.centre, site.day))
     direct, diffuse = (SOLAR_CONSTANT * site.sun.strength * share for share in shares)
     return _Sky(direction, direct, diffuse, (float(pressures[0]), float(pressures[1])))

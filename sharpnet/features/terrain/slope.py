@@ -1,4 +1,4 @@
-"""The shape of the ground. Distances are measured on the Earth, so the grid's unit and shear do not matter."""
+"""Slope, curvature and wetness of the terrain. Distances are metres on the Earth, whatever the grid's unit or shear."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -13,7 +13,7 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError
 from sharpnet.features.base import Feature, Lookup
 from sharpnet.features.geolocation import Array
-from sharpnet.features.scene_cache import Layer, stage
+from sharpnet.features.scene_cache import Layer, compute_once
 from sharpnet.features.site import Site
 from sharpnet.features.terrain import flow, horizon
 from sharpnet.grid import Window
@@ -26,52 +26,56 @@ _LEAST_GRADIENT = 1e-3  # Level ground would have infinite wetness.
 
 
 def terrain_features(site: Site) -> dict[str, Feature]:
+    """Define the features that follow from a DEM among the guides, or none without one."""
     if "elevation" not in site.scene.names:
         return {}
     grids = site.scene.footprint.grids
     steps = np.array([[0.0, 1.0], [-1.0, 0.0]]) if grids is None else grids[1].steps()
-    table = dict(
-        zip(("rise_east", "rise_north"), (_rise(*row) for row in np.linalg.inv(steps.T).tolist()), strict=True)
-    )
+    east, north = np.linalg.inv(steps.T).tolist()
+    table = {"rise_east": _rise(*east), "rise_north": _rise(*north)}
     if site.centre is None:
         return table
 
-    def to_ground(tile: Tile, _: Lookup) -> Tensor:
-        return site.ground().spread(site.ground().per_metre, tile)
+    def per_metre(tile: Tile, _: Lookup) -> Tensor:
+        return site.lattice().spread(site.lattice().per_metre, tile)
 
     def wetness(tile: Tile, get: Lookup) -> Tensor:
-        size = math.sqrt(abs(np.linalg.det(site.ground().steps[site.ground().middle])))
+        size = math.sqrt(abs(np.linalg.det(site.lattice().steps[site.lattice().middle])))
         return (upstream().read(tile) * size / _length(get("_gradient")).clamp_min(_LEAST_GRADIENT)).log()
 
-    upstream, sky = relief_stage(site, "flow", flow.accumulation), relief_stage(site, "sky", horizon.sky_view)
-    sky_view = Feature(lambda tile, _: sky().read(tile), stages=(sky,))
+    upstream = cached_from_dem(site, "flow", flow.accumulation)
+    sky = cached_from_dem(site, "sky", horizon.sky_view)
+    sky_view = Feature(lambda tile, _: sky().read(tile), prerequisites=(sky,))
     return table | {
-        "_to_ground": Feature(to_ground, stages=(site.ground,)),
-        "_gradient": Feature(_gradient, 1, ("elevation", "_to_ground")),
+        "_per_metre": Feature(per_metre, prerequisites=(site.lattice,)),
+        "_gradient": Feature(_gradient, 1, ("elevation", "_per_metre")),
         "_sky_view": sky_view,
         "slope": Feature.of(lambda gradient: _length(gradient).atan().rad2deg(), "_gradient", unit="degree"),
-        "profile_curvature": Feature(_curvature, 1, ("elevation", "_gradient", "_to_ground"), unit="1/hm"),
+        "profile_curvature": Feature(_curvature, 1, ("elevation", "_gradient", "_per_metre"), unit="1/hm"),
         "wetness": Feature(wetness, 0, ("_gradient",), (upstream,)),
         "sky_view": sky_view,
     }
 
 
-def elevation_stage(scene: Scene) -> Callable[[], Layer]:
-    return stage(scene, "elevation", lambda: Layer(_read_elevation(scene)))
+def cached_elevation(scene: Scene) -> Callable[[], Layer]:
+    """Return a function that gives the whole DEM, which is read once."""
+    return compute_once(scene, "elevation", lambda: Layer(_read_elevation(scene)))
 
 
-def relief_stage(site: Site, key: Hashable, work: Callable[[flow.Heights, Array], NDArray[Any]]) -> Callable[[], Layer]:
-    """The stage that computes a layer from the whole DEM and the steps at its centre."""
+def cached_from_dem(
+    site: Site, key: Hashable, work: Callable[[flow.Heights, Array], NDArray[Any]]
+) -> Callable[[], Layer]:
+    """Return a function that gives ``work(dem, steps at its centre)`` as a layer, which is computed once."""
 
     def run() -> Layer:
-        ground = site.ground()
-        return Layer(work(elevation_stage(site.scene)().whole(), ground.steps[ground.middle]))
+        lattice = site.lattice()
+        return Layer(work(cached_elevation(site.scene)().whole(), lattice.steps[lattice.middle]))
 
-    return stage(site.scene, key, run)
+    return compute_once(site.scene, key, run)
 
 
 def _read_elevation(scene: Scene) -> flow.Heights:
-    """The whole DEM. Ground outside the mask counts, and gaps are bridged so that water and shadows cross them."""
+    """Read the whole DEM, also outside the mask, and fill its gaps so that water and shadows cross them."""
     fine, channel = scene.footprint.fine, scene.names.index("elevation")
     if math.prod(fine.shape) > _MOST_PIXELS:
         raise SharpnetError(
@@ -90,21 +94,21 @@ def _read_elevation(scene: Scene) -> flow.Heights:
     list(scene.map(read, fine.tiles(scene.tile_size((0, 0))), "Reading the terrain"))
     if known.all() or not known.any():
         return height
-    return _bridge(torch.from_numpy(height)[None, None], torch.from_numpy(known)[None, None])[0, 0].numpy()
+    return _fill_gaps(torch.from_numpy(height)[None, None], torch.from_numpy(known)[None, None])[0, 0].numpy()
 
 
-def _bridge(height: Tensor, known: Tensor) -> Tensor:
+def _fill_gaps(height: Tensor, known: Tensor) -> Tensor:
     """Fill the gaps, which hold zero, from an image of half the size that was filled in the same way."""
     if bool(known.all()):
         return height
     share = F.avg_pool2d(known.float(), 2, ceil_mode=True, divisor_override=1)
     half = F.avg_pool2d(height, 2, ceil_mode=True, divisor_override=1) / share.clamp_min(1)
-    smooth = F.interpolate(_bridge(half, share > 0), scale_factor=2, mode="bilinear")
+    smooth = F.interpolate(_fill_gaps(half, share > 0), scale_factor=2, mode="bilinear")
     return torch.where(known, height, smooth[..., : height.shape[2], : height.shape[3]], out=height)
 
 
 def _rise(down: float, right: float) -> Feature:
-    """The terrain's gradient along a direction, given as weights on its change per row and per column."""
+    """Define the terrain's gradient along a direction, given as weights on its change per row and per column."""
 
     def compute(tile: Tile, get: Lookup) -> Tensor:
         by_row, by_col = differences(get("elevation"), tile.guides[1])
@@ -114,8 +118,8 @@ def _rise(down: float, right: float) -> Feature:
 
 
 def _gradient(tile: Tile, get: Lookup) -> Tensor:
-    """The rise per metre east and north, (1, 2, y, x), over the 3 x 3 pixels of Horn 1981."""
-    seen, matrix = tile.guides[1], get("_to_ground")
+    """Return the rise per metre east and north, (1, 2, y, x), over the 3 x 3 pixels of Horn 1981."""
+    seen, matrix = tile.guides[1], get("_per_metre")
     by_row, by_col = differences(get("elevation"), seen)
     by_row = masked_mean(lambda image: filter_axis(image, _HORN, -1), by_row, seen)
     by_col = masked_mean(lambda image: filter_axis(image, _HORN, -2), by_col, seen)
@@ -127,8 +131,8 @@ def _length(gradient: Tensor) -> Tensor:
 
 
 def _curvature(tile: Tile, get: Lookup) -> Tensor:
-    """The second derivative along the slope, per 100 m and positive in hollows, as in ArcGIS. Zero beside gaps."""
-    height, gradient, matrix, seen = get("elevation"), get("_gradient"), get("_to_ground"), tile.guides[1]
+    """Return the second derivative along the slope, per 100 m and positive in hollows. It is zero beside gaps."""
+    height, gradient, matrix, seen = get("elevation"), get("_gradient"), get("_per_metre"), tile.guides[1]
     east, north = (gradient / _length(gradient).clamp_min(1e-6)).split(1, 1)
     down, right = (matrix[:, :2] * east + matrix[:, 2:] * north).split(1, 1)
     z = F.pad(height, (1, 1, 1, 1))

@@ -15,7 +15,7 @@ _DEGREES_PER_MINUTE = 0.25
 
 @dataclass(frozen=True)
 class Sun:
-    """The place where the sun is overhead, in degrees. That fixes its position everywhere, and for some hours."""
+    """The sun's position, as the longitude and latitude in degrees where it is overhead."""
 
     longitude: float
     latitude: float
@@ -23,7 +23,7 @@ class Sun:
 
     @classmethod
     def at(cls, moment: datetime) -> "Sun":
-        """By the Astronomical Almanac's short formulas (Michalsky 1988), without refraction."""
+        """Locate the sun at a moment by the Astronomical Almanac's formulas (Michalsky 1988), without refraction."""
         days = (moment - _J2000).total_seconds() / 86400
         anomaly = _anomaly(days)
         ecliptic = math.radians(280.460 + 0.9856474 * days + 1.915 * math.sin(anomaly) + 0.020 * math.sin(2 * anomaly))
@@ -35,7 +35,7 @@ class Sun:
 
     @classmethod
     def seen(cls, azimuth: float, elevation: float, longitude: float, latitude: float, day: date | None) -> "Sun":
-        """From its angles at one place, the azimuth clockwise from north."""
+        """Locate the sun from its angles at one place, with the azimuth clockwise from north."""
         azimuth, elevation = math.radians(azimuth), math.radians(elevation)
         level = math.cos(elevation)
         local = np.array([level * math.sin(azimuth), level * math.cos(azimuth), math.sin(elevation)])
@@ -43,13 +43,13 @@ class Sun:
         return cls(math.degrees(math.atan2(y, x)), math.degrees(math.atan2(z, math.hypot(x, y))), day)
 
     def direction(self, local_axes: Array, minutes_before: ArrayLike = 0.0) -> Array:
-        """The unit vector to the sun, (..., 3) east, north and up, at places with these `axes`."""
+        """Return the unit vector to the sun, (..., 3) east, north and up, at places with these `axes`."""
         longitude = self.longitude + _DEGREES_PER_MINUTE * np.asarray(minutes_before, dtype=float)
         towards = axes(longitude, np.full_like(longitude, self.latitude))[..., 2, :]
         return (local_axes @ towards[..., None])[..., 0]
 
     def angles(self, longitude: float, latitude: float) -> tuple[float, float]:
-        """Its azimuth and elevation at one place."""
+        """Return the sun's azimuth and elevation at one place, in degrees."""
         east, north, up = self.direction(axes(longitude, latitude))
         return math.degrees(math.atan2(east, north)) % 360, math.degrees(math.atan2(up, math.hypot(east, north)))
 

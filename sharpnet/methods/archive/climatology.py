@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Window
+from sharpnet.io.database import Header
 from sharpnet.io.raster.resample import Aligner
 from sharpnet.methods.archive.climatology_file import layer_name, read_climatology
 from sharpnet.methods.interpolation import ATPK
@@ -35,7 +36,7 @@ class _Layers:
     readers: list[Aligner]
 
     def __call__(self, tile: Tile) -> tuple[Tensor, Tensor]:
-        """Their values times their weights, and those weights: (1, n, y, x) each."""
+        """Return the patterns times their weights on a tile, and those weights: (1, n, y, x) each."""
         reference = tile.scene.coarse
         parts = [upload(reader.read(tile.window)[0], reference.device) for reader in self.readers]
         values, weights = torch.cat([part.to(reference.dtype).unflatten(0, (2, -1)) for part in parts], 1).split(1)
@@ -60,11 +61,25 @@ class Climatology(Sharpener[_State]):
     The archive's layers, one for each month by day and by night, count as far as they resemble the coarse image nearby.
 
     Args:
+        factor: Fine pixels across a coarse one. A call on tensors needs it.
         database: A file from ``sharpnet train method=climatology``.
         window: The width in coarse pixels over which the resemblance is measured.
         modes: How many leading modes of the differences between the layers are fitted as well.
         blur: The standard deviation in fine pixels of a Gaussian that takes the archive's own noise off the pattern.
         exact: Whether to make the result average back to the coarse image.
+        **options: See `Sharpener`.
+
+    Example:
+        The archive's patterns belong to places, so give it rasters. On bare tensors it is the same as `ATPK`.
+
+        >>> import pathlib, tempfile, sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "patterns.db")
+        ...     _ = sharpnet.train("climatology", "simulated:2", out=path, progress=False)
+        ...     method = Climatology(database=path)
+        >>> sharpnet.sharpen(landscape((48, 48)).coarse(4), factor=4, method=method, progress=False).data.shape
+        (1, 48, 48)
     """
 
     layers = ("flags",)
@@ -87,7 +102,9 @@ class Climatology(Sharpener[_State]):
                 "Give a window of 1 to 64 coarse pixels, 0 to 16 modes and a blur of 0 to 16 fine pixels."
             )
         self.database, self.window, self.modes, self.blur, self.conserves = database, window, modes, blur, exact
-        self.header, self.regions = (None, []) if database is None else read_climatology(database, "climatology")
+        self.header: Header | None = None
+        if database is not None:
+            self.header, self.regions = read_climatology(database, "climatology")
         self.kriging = ATPK(exact=exact)
 
     def fit(self, scene: Scene) -> _State:
@@ -123,7 +140,7 @@ class Climatology(Sharpener[_State]):
                 "climatology needs a database. Make one with 'sharpnet train method=climatology data.root=ARCHIVE "
                 "out=FILE', and give it with --set database=FILE."
             )
-        if scene.footprint.grids is None:  # Bare tensors lie nowhere.
+        if scene.footprint.grids is None:  # Bare tensors have no place on a map.
             return None
         grid, regions = scene.footprint.grids[1], self.regions
         found = [(layers, reader) for layers, reader in (region.onto(grid) for region in regions) if reader]
@@ -143,7 +160,7 @@ class Climatology(Sharpener[_State]):
         return _Layers(names, [reader for _, reader in found])
 
     def _coarsening(self, scene: Scene) -> float:
-        """The side of the coarse pixels over that of the ones which the database was trained for."""
+        """Return the side of the scene's coarse pixels, over that of the ones the database was trained for."""
         assert self.header is not None
         assert scene.footprint.fine_size is not None
         return scene.footprint.fine_size * scene.footprint.ratio / (self.header.pixel_size * self.header.factor)
@@ -179,7 +196,7 @@ class Climatology(Sharpener[_State]):
 
 
 def _degraded(scene: Scene, layers: _Layers) -> tuple[Tensor, Tensor]:
-    """The layers as the sensor would see them, and 1 where they cover most of a coarse pixel."""
+    """Return the layers as the sensor would see them, and a mask of the coarse pixels that they mostly cover."""
     both, cover = scene.degrade(lambda tile: (torch.cat(layers(tile), 1), None), linear=True, name="Fitting")
     sums, shares = both.chunk(2, 1)
     seen = (shares * cover > 0.55).to(sums.dtype)

@@ -1,4 +1,4 @@
-"""The database of `climatology`: an archive's mean fine pattern by month, day and night, wherever it saw the ground."""
+"""The database of `climatology`: an archive's mean fine pattern for each month, by day and by night."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,6 +17,7 @@ from sharpnet.utils.atomic import PathLike
 
 BLOCK = 64
 LAYOUT = 1
+"""The version of the file's arrays."""
 
 _MONTHS = "undated jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MOST_COUNT = np.iinfo(np.uint16).max
@@ -26,33 +27,36 @@ Block = tuple[NDArray[np.floating], NDArray[np.uint16]]
 
 
 def layer_of(month: int, night: bool) -> int:
-    """``month`` is 1 to 12, or 0 where it is not known."""
+    """Return the number of the layer for a month (1 to 12, or 0 if unknown), by day or by night."""
     return 2 * month + int(night)
 
 
 def layer_name(layer: int) -> str:
+    """Return a layer's name, such as ``"jun_day"``."""
     return f"{_MONTHS[layer // 2]}_{'night' if layer % 2 else 'day'}"
 
 
 @dataclass
 class Region:
-    """A lattice of pixels without bounds, of which only the blocks that were seen are held."""
+    """An unbounded grid of pixels, of which only the blocks that the archive saw are held."""
 
     transform: Affine
     crs: CRS
     blocks: dict[tuple[int, int], dict[int, Block]] = field(default_factory=dict)
-    """By the block's row and column, which may be negative, and then by layer."""
+    """The blocks by their row and column, which may be negative, and then by layer."""
 
     def grid(self, window: Window) -> Grid:
+        """Return the grid of a window of the region."""
         return Grid(1, 1, self.transform, self.crs).crop(window)
 
     @property
     def extent(self) -> Window:
+        """The smallest window that holds all the blocks."""
         rows, cols = np.array(list(self.blocks)).T
         return Window.around(BLOCK * np.r_[rows, rows + 1], BLOCK * np.r_[cols, cols + 1])
 
     def add(self, layer: int, window: Window, detail: Pixels, valid: NDArray[np.bool_]) -> None:
-        """Take a (y, x) image over whole blocks into a layer's running mean."""
+        """Add a (y, x) image, whose window consists of whole blocks, to a layer's running mean."""
         for key, place in _blocks(window):
             inside = place.within(window).slices
             if not valid[inside].any():
@@ -63,7 +67,10 @@ class Region:
             layers[layer] = mean + (detail[inside] - mean) * valid[inside] / np.maximum(count, 1), count
 
     def onto(self, target: Grid) -> tuple[list[int], Aligner | None]:
-        """The layers under a grid, and a reader on it of their details and then of their weights, 1 where seen."""
+        """Return the numbers of the layers that overlap a grid, and a reader that resamples them onto it.
+
+        The reader gives the layers' details, then their weights, which are 1 where the archive saw a pixel.
+        """
         extent = self.extent
         shared = self.grid(extent).overlap(target)
         if shared.empty:
@@ -86,7 +93,7 @@ class Region:
 
 
 def whole_blocks(window: Window) -> Window:
-    """The smallest window of whole blocks that holds this one."""
+    """Return the smallest window of whole blocks that holds ``window``."""
     top, left, bottom, right = window
     return Window(top - top % BLOCK, left - left % BLOCK, bottom + -bottom % BLOCK, right + -right % BLOCK)
 
@@ -97,7 +104,7 @@ def _blocks(window: Window) -> Iterator[tuple[tuple[int, int], Window]]:
 
 
 def pack(regions: list[Region]) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-    """The header's own facts, and the arrays."""
+    """Return the regions as the header entries and the arrays of a database file."""
     held = [
         ((number, *key, layer), block)
         for number, region in enumerate(regions)
@@ -113,6 +120,7 @@ def pack(regions: list[Region]) -> tuple[dict[str, Any], dict[str, NDArray[Any]]
 
 
 def read_climatology(path: PathLike, method: str) -> tuple[database.Header, list[Region]]:
+    """Read the header and the regions of a database that was trained for ``method``."""
     header, arrays = database.load(path, method)
     if isinstance(layout := header.extra.get("layout"), int) and layout > LAYOUT:
         raise SharpnetError(f"{path} has layout {layout}, from a newer sharpnet. Upgrade to use it.")

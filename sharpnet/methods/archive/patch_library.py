@@ -21,7 +21,7 @@ from sharpnet.ops.windows import blockwise
 Matching = Literal["soft", "hard"]
 
 FACTORS = range(2, 6)
-"""Those of one enlargement."""
+"""The factors that one enlargement can have."""
 
 _CUBIC_RADIUS = 2
 _RIDGE = 2.0  # In samples.
@@ -32,7 +32,7 @@ _BLOCK = 96
 
 
 class Cuts(NamedTuple):
-    """Pairs of coarse (cut, 1, y, x) and fine (cut, 1, y * factor, x * factor) anomalies, with NaN in gaps."""
+    """Matching crops of coarse (n, 1, y, x) and fine (n, 1, y * factor, x * factor) anomalies, with NaN in gaps."""
 
     coarse: Tensor
     fine: Tensor
@@ -40,7 +40,7 @@ class Cuts(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """How candidates are found and chosen. `sharpnet.methods.ExampleSRR` describes each."""
+    """The settings of the search among candidates. `sharpnet.methods.ExampleSRR` describes each."""
 
     candidates: int
     iterations: int
@@ -49,20 +49,20 @@ class Search:
 
 
 class Library(nn.Module):
-    """The examples in some cuts: one for each coarse pixel that is clear throughout.
+    """The examples in a set of image crops: one for each coarse pixel that is clear throughout.
 
     With ``linear``, the part of the detail that one linear filter of the patch explains joins the interpolation, and
     the examples hold the rest. With ``strict``, the pixel's neighbours must be clear too.
     """
 
     patches: Tensor
-    """(example, patch * patch), without their means."""
+    """(example, patch * patch): the coarse pixels around each example, less their mean."""
     details: Tensor
-    """(example, side, side)"""
+    """(example, side, side): the fine detail that interpolation misses in each example."""
     filter: Tensor
-    """(patch * patch, factor * factor)"""
+    """(patch * patch, factor * factor): the linear filter from a patch to its detail."""
     owners: Tensor
-    """(example,), the cut that each comes from."""
+    """(example,): the index of the crop that each example comes from."""
 
     def __init__(self, cuts: list[Cuts], factor: int, patch: int, linear: bool, strict: bool = False) -> None:
         super().__init__()
@@ -93,25 +93,25 @@ class Library(nn.Module):
         return len(self.patches)
 
     def fill(self, coarse: Tensor) -> Tensor:
-        """A cut with its gaps filled, and ``radius`` more pixels on every side."""
+        """Return a coarse crop with its gaps filled, and with ``radius`` more pixels on every side."""
         valid = coarse.isfinite().to(coarse.dtype)
         return grow(F.pad(coarse.nan_to_num(), [self.radius] * 4), F.pad(valid, [self.radius] * 4), self.radius)
 
     def around(self, image: Tensor) -> Tensor:
-        """The patches (batch, y, x, patch * patch) of an image that has ``radius`` more pixels on every side."""
+        """Return the patches (batch, y, x, patch * patch) of an image that is padded by ``radius`` pixels."""
         inner = trim(image, self.radius - self.patch // 2)[:, 0]
         patches = inner.unfold(1, self.patch, 1).unfold(2, self.patch, 1).flatten(3)
         return patches - patches.mean(3, keepdim=True)
 
     def interpolate(self, image: Tensor) -> Tensor:
-        """The enlargement of such an image before any example is added."""
+        """Enlarge an image that is padded by ``radius`` pixels, by cubic convolution and the linear filter."""
         footprint = Footprint.nested((image.shape[-2], image.shape[-1]), self.factor)
         cubic = trim(footprint.view(footprint.fine, image).cubic(image), self.radius * self.factor)
         return cubic + F.pixel_shuffle((self.around(image) @ self.filter.to(image.dtype)).movedim(3, 1), self.factor)
 
 
 class Metric(nn.Module):
-    """What training tunes: how patches are compared, and how far the examples and the network are trusted."""
+    """The parameters that training tunes: how patches are compared, and how much weight the examples get."""
 
     def __init__(self, embedding: Tensor, gain: float = 1.0) -> None:
         super().__init__()
@@ -130,7 +130,7 @@ class Metric(nn.Module):
 
     @classmethod
     def untuned(cls, library: Library, gain: float = 1.0) -> "Metric":
-        """Partly whitened patches, so that fine texture counts as much as slope, tapered toward their edges."""
+        """Return a starting metric: partly whitened patches, so texture counts like slope, with tapered edges."""
         units = F.normalize(library.patches.double(), dim=1, eps=1e-9)
         variances, axes = torch.linalg.eigh(units.T @ units / max(len(units), 1))
         whitening = axes * (variances.clamp_min(0) * len(variances) + 0.01) ** -_WHITENING @ axes.T
@@ -139,7 +139,7 @@ class Metric(nn.Module):
         return cls((whitening * (taper * taper[:, None]).flatten()).float(), gain).to(units.device)
 
     def keys(self, patches: Tensor) -> tuple[Tensor, Tensor]:
-        """Keys of length 1, and the contrast (..., 1) that was divided out."""
+        """Return the patches' search keys, of length 1, and the contrast (..., 1) that was divided out."""
         embedded = patches @ self.embedding.to(patches.dtype)
         contrast = (embedded.square().sum(-1, keepdim=True) + _TINY).sqrt()
         return embedded / contrast, contrast
@@ -177,7 +177,7 @@ class Matcher:
         return smooth + blend((chosen * contrast).unflatten(3, library.details.shape[1:]))
 
     def _nearest(self, keys: Tensor, asked: Tensor) -> Tensor:
-        """The examples (batch, y, x, candidate) nearest to the keys that are ``asked``, and 0 elsewhere."""
+        """Return the examples (batch, y, x, candidate) nearest to the keys that are ``asked``, and 0 elsewhere."""
 
         def search(queries: Tensor) -> Tensor:
             found = self.index.search(queries, self.candidates + 1)[1]
@@ -190,7 +190,7 @@ class Matcher:
         return indices
 
     def _choose(self, keys: Tensor, indices: Tensor, active: Tensor) -> Tensor:
-        """Each node's detail (batch, side * side, y, x) at a contrast of 1."""
+        """Return each node's detail (batch, side * side, y, x), at a contrast of 1."""
         library, metric, search = self.library, self.metric, self.search
         keys, indices, active = keys.movedim(1, 3), indices.movedim(1, 3), active[:, 0]
         theirs, contrast = metric.keys(library.patches[indices].to(keys.dtype))
@@ -214,11 +214,12 @@ class Matcher:
 
 
 def trim(image: Tensor, margin: int) -> Tensor:
+    """Cut ``margin`` pixels off every side of an image."""
     return image[..., margin : image.shape[-2] - margin, margin : image.shape[-1] - margin]
 
 
 def _regress(patches: Tensor, details: Tensor) -> Tensor:
-    """The linear filter from patches to details. Weights keep the few patches of highest contrast from deciding it."""
+    """Fit the linear filter from patches to details, weighted so that high-contrast patches do not dominate."""
     energy = patches.square().mean(1, keepdim=True)
     weighted = (patches / (energy + energy.mean() + _TINY)).double()
     ridge = _RIDGE * torch.eye(patches.shape[1], device=patches.device, dtype=torch.float64)

@@ -39,7 +39,7 @@ class _State:
     scene: Scene
     mean: Tensor
     matchers: list[Matcher]
-    """One for the whole batch, or one for each sample."""
+    """One matcher for the whole batch, or one for each sample."""
     levels: int
     conservation: Conservation = NO_CONSERVATION
 
@@ -94,9 +94,12 @@ class _SRR(Sharpener[_State]):
 
 
 class ExampleSRR(_SRR):
-    """Detail from the most similar patches of an archive, made to agree by a Markov network (Li 2024, Freeman 2002).
+    """Example-based super-resolution: detail from an archive's most similar patches (Li 2024, Freeman 2002).
+
+    A Markov network makes neighbouring patches agree.
 
     Args:
+        factor: Fine pixels across a coarse one. A call on tensors needs it.
         database: A file from ``sharpnet train method=example-srr``.
         patch: The side, in coarse pixels, of the squares that are compared. By default the database's.
         candidates: The nearest examples that each coarse pixel chooses among.
@@ -105,6 +108,17 @@ class ExampleSRR(_SRR):
             which is more accurate and is differentiable.
         beta: The power of the difference between overlapping candidates that the network penalises.
         linear: Whether a linear filter, fitted to the examples, gives the detail that it can. The paper has none.
+        exact: Whether to make the result average back to the coarse image.
+        **options: See `Sharpener`.
+
+    Example:
+        >>> import pathlib, tempfile, torch, sharpnet
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path, quick = pathlib.Path(folder, "examples.db"), {"size": 600, "epochs": 0}
+        ...     _ = sharpnet.train("example-srr", "simulated:2", out=path, trainer=quick, progress=False)
+        ...     method = ExampleSRR(factor=4, database=path)
+        >>> method(290 + 10 * torch.rand(1, 1, 12, 12)).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(
@@ -162,11 +176,20 @@ class ExampleSRR(_SRR):
 
 
 class SelfSRR(_SRR):
-    """`ExampleSRR` with the examples taken from the coarse image's own pyramid (Li 2024, Glasner 2009).
+    """Super-resolution with examples from the coarse image's own pyramid (Li 2024, Glasner 2009).
 
     Args:
+        factor: Fine pixels across a coarse one. A call on tensors needs it.
         step: The factor of each enlargement, from 2 to 5.
         size: About the most examples to take from a large image.
+        patch, candidates, iterations, matching, beta, linear, exact: See `ExampleSRR`.
+        **options: See `Sharpener`.
+
+    Example:
+        >>> import torch
+        >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
+        >>> SelfSRR(factor=4)(coarse).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     differentiable = False
@@ -197,7 +220,7 @@ class SelfSRR(_SRR):
         return [Matcher(library, Metric.untuned(library, _OWN_GAIN), self.search) for library in libraries]
 
     def _pyramid(self, image: Tensor) -> list[Cuts]:
-        """Each scale of the image paired with the next coarser one, at every offset between their pixels."""
+        """Pair each scale of the image with the next coarser one, at every offset between their pixels."""
         step, fine, pyramid = self.step, _clearest_blocks(image, self.size), []
         for _ in range(_OWN_SCALES):
             rows, cols = (-(-(side + step - 1) // step) for side in fine.shape[-2:])
@@ -219,7 +242,7 @@ class SelfSRR(_SRR):
 
 
 def read_examples(path: str | os.PathLike[str]) -> tuple[database_file.Header, Cuts, Metric]:
-    """A database's header, cuts and tuned metric."""
+    """Read a database's header, its image crops and its tuned metric."""
     header, arrays = database_file.load(path, NAME)
     try:
         tensors = {name: torch.from_numpy(array).float() for name, array in arrays.items()}
@@ -234,7 +257,7 @@ def read_examples(path: str | os.PathLike[str]) -> tuple[database_file.Header, C
 
 
 def _unconserved(state: _State, tile: Tile) -> Tensor:
-    """The result before conservation. It reads the coarse image as far as it needs, so it has no halo."""
+    """Return a tile's result before conservation. It reads the coarse image directly, so it needs no halo."""
     first = state.matchers[0]
     factor, radius, scale = first.library.factor, first.library.radius, first.library.factor**state.levels
     # A lattice much finer than the result is averaged first. Sampling averages over two of its pixels by itself.
@@ -257,7 +280,7 @@ def _unconserved(state: _State, tile: Tile) -> Tensor:
 
 
 def _clearest_blocks(image: Tensor, pixels: int) -> Tensor:
-    """The image if it is small, or else blocks (block, 1, y, x) from all over its clearer parts with so many pixels."""
+    """Return a small image whole, or else clear blocks (block, 1, y, x) from all over it with ``pixels`` in all."""
     if image.numel() <= 2 * pixels:
         return image
     windows = list(extent(image).tiles(_OWN_CUT))

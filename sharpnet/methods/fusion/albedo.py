@@ -1,4 +1,4 @@
-"""The four fusions that Mokhtari 2011 compares. Their fine band is a plane through all the guides."""
+"""The four fusion methods that Mokhtari 2011 compares. Their fine band is a linear fit to all the guides."""
 
 from bisect import bisect_right
 from typing import Unpack
@@ -44,7 +44,16 @@ class SFIM(Fusion):
     """Smoothing-filter-based intensity modulation: the coarse image times the fine band over its moving mean.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         window: The side of that mean in coarse pixels. More than 1 forgives misregistration.
+        **options: See `Fusion`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> SFIM()(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(self, factor: float | None = None, *, window: float = 1.0, **options: Unpack[FusionOptions]) -> None:
@@ -70,6 +79,17 @@ class PBIM(Fusion):
     """Pixel block intensity modulation: each coarse pixel times the fine band over its mean in that pixel.
 
     The result conserves the coarse image, and ``interpolation`` serves only in the guides' gaps.
+
+    Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        **options: See `Fusion`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> PBIM()(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     keeps_means = True
@@ -94,10 +114,19 @@ class PBIM(Fusion):
 
 
 class DWT(Fusion):
-    """The coarse image replaces the approximation in the fine band's biorthogonal (bior4.4) wavelet transform.
+    """Wavelet fusion: the coarse image replaces the approximation in the fine band's bior4.4 transform.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         levels: How often the transform halves the image. By default, until its pixels are nearest the coarse ones.
+        **options: See `Fusion`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> DWT(levels=2)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(
@@ -119,9 +148,18 @@ class HPF(Fusion):
     """High-pass filter addition, with the kernel and the weight that the resolution ratio calls for.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         centre: Which of the kernel's three central values: ``"low"``, ``"mid"`` or ``"high"``.
         modulation: The deviation of the added detail, over the coarse image's. By default it follows from the ratio.
         stretch: Whether the result is stretched to the coarse image's mean and deviation.
+        **options: See `Fusion`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> HPF()(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(
@@ -147,7 +185,7 @@ class HPF(Fusion):
         modulation = usual if self.modulation is None else self.modulation
 
         def high_pass(images: TileImages) -> Tensor:
-            """The response to -1 around ``centre``, over the kernel's area."""
+            """Filter the fine band by a kernel of -1 around ``centre``, divided by the kernel's area."""
             around = masked_mean(lambda image: filter_separable(image, taps), images.fine, images.present)
             return images.fine * ((centre + 1) / side**2) - around
 
@@ -167,7 +205,7 @@ class HPF(Fusion):
 
 
 def _floor(inputs: FusionInputs, method: str) -> Tensor:
-    """The least value of the fine band, for a method that divides by it."""
+    """Return the lowest value allowed in the fine band, for a method that divides by it."""
     if bool((inputs.scene.coarse < 0).any()):
         raise SharpnetError(f"{method} takes ratios, but the coarse image has negative values. Use dwt, or auto.")
     return (_DARKEST * inputs.mean).clamp_min(TINY)

@@ -39,30 +39,31 @@ class FusionOptions(SceneOptions, total=False):
 
 
 class TileImages(NamedTuple):
-    """What is fused on a tile. The images are (batch, 1, y, x), and have the scene's mean taken off."""
+    """The images that are fused on one tile. They are (batch, 1, y, x), with the scene's mean taken off."""
 
     tile: Tile
     smooth: Tensor
     """The interpolated coarse image."""
     fine: Tensor
-    """The fine band. In the guides' gaps it is interpolated too."""
+    """The fine band, which is a regression's trend. In the guides' gaps it is interpolated too."""
     present: Tensor | None
     """1 where the guides are present, or None if that is everywhere."""
 
 
 class Moments(NamedTuple):
-    """Of n layers: their means (batch, n, 1, 1) and covariances (batch, n, n, 1, 1)."""
+    """The means (batch, n, 1, 1) and covariances (batch, n, n, 1, 1) of n fine layers."""
 
     mean: Tensor
     covariance: Tensor
 
     def variance(self, layer: int) -> Tensor:
+        """Return one layer's variance, (batch, 1, 1, 1)."""
         return self.covariance[:, layer, layer, None]
 
 
 @dataclass(frozen=True)
 class FusionInputs:
-    """The coarse image and the fine band of a scene."""
+    """What a fusion starts from: a scene's coarse image, and the regression that gives its fine band."""
 
     scene: Scene
     mean: Tensor
@@ -71,6 +72,7 @@ class FusionInputs:
     fitted: RegressionState
 
     def images(self, tile: Tile) -> TileImages:
+        """Return the interpolated coarse image and the fine band on a tile."""
         smooth, present = self.interpolation.spread(self.anomaly, tile), tile.guides[1]
         # The regression's tile is made last, so that it shares the view and the guides.
         fine = self.fitted.predict(tile.for_band(self.fitted.scene))["value"]
@@ -82,7 +84,7 @@ class FusionInputs:
         return max(self.fitted.halo)
 
     def fine_moments(self, layers: Callable[[TileImages], Sequence[Tensor]], reach: int = 0) -> Moments:
-        """The moments of fine layers over the pixels that are fused. ``layers`` looks ``reach`` pixels away at most."""
+        """Measure fine layers over all pixels that are fused. ``layers`` looks at most ``reach`` pixels away."""
         scene, halo = self.scene, (self.reach + reach, self.reach + reach)
 
         def run(window: Window) -> tuple[Tensor, Tensor, Tensor]:
@@ -103,18 +105,20 @@ class FusionInputs:
 
 @dataclass(frozen=True)
 class Injection:
-    """How a method joins the images, once it has present the scene."""
+    """A method's rule for adding the fine band's detail, with the gains that it chose for a scene."""
 
     fuse: Callable[[TileImages], Tensor]
-    """Gives the result, less the scene's mean."""
+    """Returns a tile's result, less the scene's mean."""
     reach: int = 0
-    """How many fine pixels away that looks."""
+    """How many fine pixels away ``fuse`` looks."""
     settings: dict[str, Tensor | float] = field(default_factory=dict)
-    """What it chose, for the report. A tensor holds one number for each sample."""
+    """The chosen settings, for the report. A tensor holds one number for each sample."""
 
 
 @dataclass(frozen=True)
 class FusionState:
+    """A fusion method's fit to one scene."""
+
     inputs: FusionInputs
     injection: Injection
     conservation: Conservation = NO_CONSERVATION
@@ -124,15 +128,19 @@ class Fusion(Sharpener[FusionState]):
     """Makes one fine band from the guides by regression, and injects its detail into the interpolated coarse image.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         interpolation: ``"nearest"``, ``"bilinear"`` or ``"bicubic"``.
         exact: Whether to make the result average back to the coarse image.
-        features, guide_blur, guide_blur_m: See `RegressionSharpener`.
+        features: The names of the guides and derived variables to use.
+        guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides; 0 by default.
+        guide_blur_m: That standard deviation in metres.
+        **options: See `Sharpener` and `FeatureOptions`.
     """
 
     takes = needs = ("guides",)
     layers = ("flags",)
     keeps_means = False
-    """Whether the injection all but conserves the coarse image by itself."""
+    """Whether the injection by itself nearly conserves the coarse image."""
 
     def __init__(
         self,
@@ -153,16 +161,16 @@ class Fusion(Sharpener[FusionState]):
         self.regression = self.band_regression({"residual": "none", **guides, **options})
 
     def band_regression(self, options: GuidedOptions) -> RegressionSharpener:
-        """The regression whose trend is the fine band."""
+        """Build the regression whose trend is the fine band."""
         return _AllGuides(OLS(), **options)
 
     def target(self, scene: Scene, anomaly: Tensor) -> Tensor:
-        """The coarse image that the fine band is fitted to."""
+        """Return the coarse image that the fine band is fitted to."""
         return anomaly
 
     @abstractmethod
     def plan(self, inputs: FusionInputs) -> Injection:
-        """Choose the filter and the gain."""
+        """Choose the filter and the gain for a scene."""
 
     def fit(self, scene: Scene) -> FusionState:
         mean = weighted_mean(scene.coarse, scene.valid)
@@ -195,6 +203,8 @@ class Fusion(Sharpener[FusionState]):
 
 
 class _AllGuides(RegressionSharpener):
+    """A regression on the guides as they are, with no derived feature."""
+
     extras = ()
 
 
@@ -205,12 +215,13 @@ def _unconserved(state: FusionState, tile: Tile) -> Tensor:
 
 
 def matching_gain(wanted: Tensor, found: Tensor) -> Tensor:
-    """The factor that turns the variance ``found`` into ``wanted``; 0 where either is only rounding."""
+    """Return the gain that turns the variance ``found`` into ``wanted``, or 0 if either is only rounding error."""
     spread = wanted * inverse_spread(wanted, torch.zeros_like(wanted))
     return spread * inverse_spread(found, spread)
 
 
 def check_levels(levels: int | None) -> int | None:
+    """Return a number of wavelet levels, after checking that it is in range."""
     if levels is not None and not 1 <= levels <= _MOST_LEVELS:
         raise SharpnetError(
             f"levels is {levels}, but each doubles the scale. Give 1 to {_MOST_LEVELS}, or leave it out."
@@ -219,5 +230,5 @@ def check_levels(levels: int | None) -> int | None:
 
 
 def levels_of(scene: Scene) -> int:
-    """The number of octaves between the fine and the coarse pixels."""
+    """Return the number of octaves between the fine and the coarse pixels."""
     return min(max(round(math.log2(scene.footprint.ratio)), 1), _MOST_LEVELS)

@@ -33,12 +33,14 @@ _LEAST_AXIS, _MOST_DIRECTIONS = 0.2, 32
 
 
 class _BestBand(RegressionSharpener):
+    """A regression on the one feature that correlates best with the target."""
+
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
         return screen_collinear(covariance, scale, torch.ones_like(count))
 
 
 class _PanSharpening(Fusion):
-    """The fine band is the guide, or NDVI, that correlates best with the mean of the coarse bands."""
+    """A fusion whose fine band is the guide, or NDVI, that correlates best with the mean of the coarse bands."""
 
     def band_regression(self, options: GuidedOptions) -> RegressionSharpener:
         return _BestBand(OLS(), **options)
@@ -61,7 +63,7 @@ class _Substitution(_PanSharpening):
 
     @abstractmethod
     def component(self, covariance: Tensor) -> Tensor:
-        """The component's weights (batch, band), from the bands' covariances (batch, band, band)."""
+        """Return the component's weights (batch, band), from the bands' covariances (batch, band, band)."""
 
     def plan(self, inputs: FusionInputs) -> Injection:
         scene = inputs.scene
@@ -88,24 +90,57 @@ class _Substitution(_PanSharpening):
 
 
 class PCA(_Substitution):
-    """The fine band replaces the first principal component of the coarse bands. See `Fusion` for the options."""
+    """Principal component substitution: the fine band replaces the first component of the coarse bands.
+
+    Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        **options: See `Fusion`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> PCA()(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
+    """
 
     def component(self, covariance: Tensor) -> Tensor:
         return torch.linalg.eigh(covariance).eigenvectors[..., -1]
 
 
 class GramSchmidt(_Substitution):
-    """The fine band replaces the mean of the coarse bands. On one band this equals `PCA`."""
+    """Gram-Schmidt fusion: the fine band replaces the mean of the coarse bands. On one band it equals `PCA`.
+
+    Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        **options: See `Fusion`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> GramSchmidt()(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
+    """
 
     def component(self, covariance: Tensor) -> Tensor:
         return torch.ones_like(covariance[:, 0]) / covariance.shape[1]
 
 
 class ATWT(_PanSharpening):
-    """Adds the fine band's planes of the à trous wavelet transform.
+    """À trous wavelet fusion: the fine band's wavelet planes are added to the interpolated coarse image.
 
     Args:
-        levels: How many planes. By default, the number of octaves between the fine and the coarse pixels.
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        levels: The number of planes. By default, the number of octaves between the fine and the coarse pixels.
+        **options: See `Fusion`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> ATWT(levels=2)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(
@@ -126,12 +161,22 @@ class ATWT(_PanSharpening):
 
 
 class MDMR(_PanSharpening):
-    """Multidirection-multiresolution fusion: a chain of directional low-pass filters parts each image into a
-    background and detail, and the result is the coarse image's background with the fine band's detail.
+    """Multidirection-multiresolution fusion: the coarse image's background plus the fine band's detail.
+
+    A chain of directional low-pass filters splits each image into background and detail.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         directions: The number of filters.
         length, width: The axes of each filter's pass band. The frequency 1 is a wave of half a coarse pixel.
+        **options: See `Fusion`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> MDMR(directions=4)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(
@@ -163,7 +208,7 @@ class MDMR(_PanSharpening):
 
 
 def _signed_gain(found: Moments) -> Tensor:
-    """What matches the second layer to the first in deviation, and turns it over if the two run against each other."""
+    """Return the gain that gives layer 1 the deviation of layer 0. It is negative if they are anticorrelated."""
     return matching_gain(found.variance(0), found.variance(1)) * found.covariance[:, 0, 1, None].sign()
 
 
@@ -172,7 +217,7 @@ def _band_gain(inputs: FusionInputs) -> Tensor:
 
 
 def _all_bands(scene: Scene, anomaly: Tensor) -> Tensor:
-    """Every coarse band less its mean, on this band's valid pixels. Another band's gaps are regressed on this one."""
+    """Return every coarse band less its mean, on this band's valid pixels. Other bands' gaps are regressed on it."""
     if scene.whole is None or scene.whole.coarse.shape[1] == 1:
         return anomaly
     coarse, both = scene.whole.coarse, scene.whole.valid * scene.valid

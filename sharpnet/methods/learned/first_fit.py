@@ -1,4 +1,4 @@
-"""What the learned method starts from: a local-ridge fit, put in terms that mean the same in every scene."""
+"""The first stage of the learned method: a local-ridge fit, and network inputs that mean the same in every scene."""
 
 import math
 from collections.abc import Callable
@@ -35,11 +35,11 @@ class FirstFitInputs:
     anomaly: Tensor
     """The coarse image less its mean."""
     details: Tensor
-    """(batch, 2, y, x): the anomaly and the first fit's residual, less their local means."""
+    """(batch, 2, y, x): the anomaly and the local-ridge residual, less their local means."""
     scale: Tensor
-    """(batch, 1, 1, 1): the size of the anomaly's detail."""
+    """(batch, 1, 1, 1): the root mean square of the anomaly's detail. The networks work in this unit."""
     facts: Tensor
-    """(batch, FACTS): what is known of the whole scene."""
+    """(batch, FACTS): numbers that describe the whole scene, such as its ratio, noise and blur."""
 
     @classmethod
     def fit(cls, method: LocalRidge, scene: Scene) -> "FirstFitInputs":
@@ -67,10 +67,11 @@ class FirstFitInputs:
 
     @property
     def halo(self) -> int:
+        """How many fine pixels away the inputs and the trend look."""
         return self.ridge.features.halo + gaussian_radius(self.ridge.sensor.blur)
 
     def precomputed(self) -> "FirstFitInputs":
-        """The same with its fine layers computed once, for a small scene that is used many times."""
+        """Return a copy whose fine layers are held in memory, for a small scene that is used many times."""
         inputs, trend = self.inputs_and_trend(self.ridge.scene.tile(self.ridge.scene.footprint.fine))
         return replace(
             self,
@@ -80,7 +81,7 @@ class FirstFitInputs:
 
 
 def detail_of(image: Tensor, scene: Scene, width: float = 0.8) -> Tensor:
-    """A coarse image less its local mean; zero in gaps."""
+    """Return a coarse image less its local mean over ``width`` coarse pixels, and zero in gaps."""
     window = GaussianWindow(width, scene.footprint.metric)
 
     def block(part: Tensor, valid: Tensor) -> Tensor:
@@ -90,12 +91,12 @@ def detail_of(image: Tensor, scene: Scene, width: float = 0.8) -> Tensor:
 
 
 def rms_of(detail: Tensor, valid: Tensor, level: Tensor) -> Tensor:
-    """The root mean square (batch, 1, 1, 1), but no less than the rounding of values near ``level``."""
+    """Return the root mean square (batch, 1, 1, 1), but no less than the rounding error of values near ``level``."""
     return (weighted_mean(detail.square(), valid) + (1e-7 * level).square() + 1e-20).sqrt()
 
 
 def _facts(ridge: RegressionState, details: Tensor, scale: Tensor) -> Tensor:
-    """Each is held to the range that training covers."""
+    """Describe the whole scene to the networks, with each number clipped to the range that training covers."""
     scene, sensor, names = ridge.scene, ridge.sensor, ridge.features.names
     known = [math.log(min(max(scene.footprint.ratio, 2), 20) / 6), scene.reflective, "swir1" in names, "ndvi" in names]
     read = np.array([sensor.noise, sensor.width, sensor.blur, sensor.guidance]).T * [1, 3, 0.7, 1] - [0, 0, 0.5, 1]
@@ -106,10 +107,11 @@ def _facts(ridge: RegressionState, details: Tensor, scale: Tensor) -> Tensor:
 
 
 def _projection(ridge: RegressionState, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The matrix (batch, n, k) and offset that turn the first fit's features into the encoder's inputs.
+    """Return the matrix (batch, n, k) and the offset that turn the local-ridge features into the encoder's inputs.
 
-    The first pattern is the fit's global trend. The second adds up the features by their correlation with the coarse
-    image. Neither needs a guide's name, sign or unit.
+    The first input is the fit's global trend. The second adds up the features by their correlation with the coarse
+    image. Neither depends on a guide's name, sign or unit. The named guides of `SLOTS` follow. ``mean`` and
+    ``covariance`` are the `moments` of the coarse samples.
     """
     assert isinstance(ridge.trend, LinearTrend)
     mean, between, names = mean[:, :-1], covariance[:, :-1, :-1], ridge.features.names

@@ -1,4 +1,4 @@
-"""The learned method with guides: a second solve on learned features, and a correction of both fits' results."""
+"""The learned method with guides: a second ridge fit on learned features, and a network that corrects both fits."""
 
 from dataclasses import dataclass
 
@@ -16,30 +16,34 @@ from sharpnet.regressors import DetailRidge, Samples
 from sharpnet.regressors.base import LinearTrend
 from sharpnet.scene import Scene, Tile, Weighted
 
-_WIDE = 1.2  # In fine pixels: a further blur of the trend, which the corrector may lean towards.
+_WIDE = 1.2  # In fine pixels: a further blur of the trend, which the corrector may mix in.
 _USUAL_BLUR = 0.7
 _DETAIL = 0.6  # In coarse pixels: the width of the local mean that the ridge regressions take off.
 
 
 @dataclass(frozen=True)
 class GuidedPredictor:
+    """One orientation of the guided networks, with the ridge regression that was fitted to their features."""
+
     first_fit: FirstFitInputs
     encoder: Encoder
     corrector: Corrector
     slopes: Tensor
-    """(batch, k, 1, 1): the global fit to all the learned features."""
+    """(batch, k, 1, 1): the slopes of the global fit to all the learned features."""
     trend: LinearTrend
-    """Slopes that vary: on that fit, and on the first few features."""
+    """The local fit, whose variables are the global fit and the first few learned features."""
     coarse: Tensor
-    """(batch, 7, y, x), to be kriged: the denoised anomaly and three fits' residuals, then three details."""
+    """(batch, 7, y, x), to be kriged: the denoised anomaly, the three fits' residuals, and three detail images."""
     cells: Tensor
-    """(batch, CELL_MAPS, y, x), for the corrector."""
+    """(batch, CELL_MAPS, y, x): the coarse maps that the corrector takes."""
     facts: Tensor
+    """(batch, FACTS + 1): the scene's description, and how much the second fit gained on the first."""
     error: Tensor
-    """(batch, 1, 1, 1): the size of the residual's detail."""
+    """(batch, 1, 1, 1): the root mean square of the residual's detail, which is the standard error's unit."""
 
     @classmethod
     def fit(cls, first_fit: FirstFitInputs, encoder: Encoder, corrector: Corrector) -> "GuidedPredictor":
+        """Average the encoder's features over the coarse pixels, and fit global and local slopes to them."""
         ridge = first_fit.ridge
         scene, sensor, metric = ridge.scene, ridge.sensor, ridge.scene.footprint.metric
 
@@ -80,10 +84,14 @@ class GuidedPredictor:
 
     @property
     def halo(self) -> int:
+        """How many fine pixels away a prediction looks."""
         return self.first_fit.halo + self.encoder.reach + gaussian_radius(_WIDE) + self.corrector.reach
 
     def __call__(self, tile: Tile, inputs: Tensor, ridge_trend: Tensor) -> tuple[Tensor, Tensor]:
-        """The result before conservation and its standard error, from what `Groundwork.both` gives."""
+        """Predict a tile's value before conservation, and its standard error.
+
+        ``inputs`` and ``ridge_trend`` come from `FirstFitInputs.inputs_and_trend`.
+        """
         first_fit, ridge, present = self.first_fit, self.first_fit.ridge, tile.guides[1]
         assert ridge.spread is not None
         learned, hidden = self.encoder(inputs, present)
@@ -115,17 +123,19 @@ class GuidedPredictor:
 
 @dataclass(frozen=True)
 class OrientationEnsemble:
-    """Several refinements of one groundwork. Their errors differ a little, so their mean is better than each."""
+    """The mean of several orientations of the guided networks. Their errors differ, so it beats each one."""
 
     members: tuple[GuidedPredictor, ...]
     shares: Tensor
-    """(member, batch, 1, 1, 1), which add up to 1 for each sample."""
+    """(member, batch, 1, 1, 1): the members' weights, which add up to 1 for each sample."""
 
     @property
     def halo(self) -> int:
+        """How many fine pixels away a prediction looks."""
         return self.members[0].halo
 
     def __call__(self, tile: Tile) -> tuple[Tensor, Tensor]:
+        """Predict a tile's value before conservation, and its standard error."""
         layers = self.members[0].first_fit.inputs_and_trend(tile)
         values, errors = zip(*(member(tile, *layers) for member in self.members), strict=True)
         if len(values) == 1:
@@ -136,18 +146,21 @@ class OrientationEnsemble:
 
 
 def _local_mean_square(detail: Tensor, scene: Scene) -> Tensor:
-    """The local mean square."""
+    """Return the mean square of a coarse image around each pixel."""
     window = GaussianWindow(1.5, scene.footprint.metric)
     return blockwise(window.mean, detail.square(), scene.valid, halo=window.radius, size=512)
 
 
 def _varying_features(features: Tensor, slopes: Tensor) -> Tensor:
-    """The global fit, then the features whose slopes vary. One product also turns the channels into planes."""
+    """Return the variables of the local fit: the global fit, then `VARYING` of the learned features.
+
+    The one matrix product also turns the network's interleaved channels into planes.
+    """
     picks = torch.eye(features.shape[1], dtype=slopes.dtype, device=slopes.device)[1 : 1 + VARYING]
     rows = torch.cat([slopes.flatten(1)[:, None], picks.expand(len(slopes), -1, -1)], 1)
     return (rows @ features.flatten(2)).unflatten(2, features.shape[2:])
 
 
 def _keep_global_fit(local: Tensor) -> Tensor:
-    """Penalties that leave the global fit as it is: none on it, and a heavy one on the rest."""
+    """Return penalty factors that leave the global fit as it is: almost none on it, and heavy on the rest."""
     return like([1e-3] + [1e3] * VARYING, local)

@@ -1,4 +1,4 @@
-"""The learned method."""
+"""The learned method, which is the default."""
 
 import copy
 import math
@@ -34,33 +34,51 @@ _MIRRORS_FIRST = (0, 1, 4, 5, 2, 3, 6, 7)  # A scanner's noise has a direction, 
 
 @dataclass(frozen=True)
 class LearnedState:
+    """The learned method's fit to one scene."""
+
     scene: Scene
     predictor: OrientationEnsemble | UnguidedPredictor
     compute: Callable[[Tile], tuple[Tensor, Tensor]]
-    """The predictor's values and standard errors, from the predictor itself or from a store."""
+    """Returns a tile's value before conservation and its standard error, from the predictor or from a cache."""
     reach: int
     """The halo that ``compute`` needs."""
     conservation: Conservation = NO_CONSERVATION
 
     @property
     def ridge(self) -> RegressionState | None:
+        """The local-ridge fit that the networks start from, or None without guides."""
         return self.predictor.members[0].first_fit.ridge if isinstance(self.predictor, OrientationEnsemble) else None
 
     @property
     def alignment(self) -> Alignment | None:
+        """The shift between the guides and the coarse image, if one was looked for."""
         return None if self.ridge is None else self.ridge.sensor.alignment
 
 
 class Sharpnet(Sharpener[LearnedState]):
-    """Local ridge, a second solve on learned features, and a network that corrects both. It needs no guides.
+    """The learned method: local ridge, a second fit on learned features, and a network that corrects both.
+
+    Without guides, a third network corrects the kriged coarse image.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         checkpoint: A file that ``sharpnet train`` wrote. By default the shipped weights.
         exact: Whether the result averages back to the coarse image. By default it does up to the sensor's noise.
-        passes: The orientations, 1 to 8, in which the guided networks are run and averaged. By default 4 up to
-            1,024 x 1,024 fine pixels, 2 up to 2,048 x 2,048, and 1 beyond.
-        align, damp: See `LocalRidge`.
-        features, guide_blur, guide_blur_m: See `RegressionSharpener`.
+        passes: The orientations, 1 to 8, in which the guided networks are run and averaged. By default 4 up to 1,024 x
+            1,024 fine pixels, 2 up to 2,048 x 2,048, and 1 beyond.
+        align: Where the result lies if the guides are off the coarse image. See `LocalRidge`.
+        damp: Whether to fade the guides' detail where they predict little of the coarse detail.
+        features: The names of the guides and derived variables to use.
+        guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides.
+        guide_blur_m: That standard deviation in metres.
+        **options: See `Sharpener` and `FeatureOptions`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> Sharpnet(passes=1)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     takes = ("guides",)
@@ -104,7 +122,7 @@ class Sharpnet(Sharpener[LearnedState]):
         return self._conserved_state(scene, UnguidedPredictor.fit(scene, self._networks(scene.coarse).upsampler))
 
     def refine(self, first_fit: FirstFitInputs) -> LearnedState:
-        """The part of a guided fit that depends on the weights."""
+        """Finish a guided fit from its local-ridge stage. This is the part that depends on the weights."""
         networks = self._networks(first_fit.scale)
         scene = first_fit.ridge.scene
         pixels = math.prod(scene.footprint.fine.shape)
@@ -118,12 +136,14 @@ class Sharpnet(Sharpener[LearnedState]):
         return self._conserved_state(scene, OrientationEnsemble(tuple(members), shares[..., None, None, None]))
 
     def _networks(self, reference: Tensor) -> Networks:
+        """Return the networks with the type and device of ``reference``, copied if they differ."""
         weight = self.networks.encoder.mix.weight
         if (weight.dtype, weight.device) == (reference.dtype, reference.device):
             return self.networks
         return copy.deepcopy(self.networks).to(reference.device, reference.dtype)
 
     def _conserved_state(self, scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor) -> LearnedState:
+        """Plan the conservation of a predictor's result, as far as ``exact`` and the sensor's noise allow."""
         state = _unconserved_state(scene, predictor)
         ridge = state.ridge
         noise, shares = [0.0] * len(scene.coarse), [1.0] * len(scene.coarse)
@@ -166,7 +186,10 @@ def _default_passes(pixels: int) -> int:
 
 
 def _unconserved_state(scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor) -> LearnedState:
-    """A CPU drafts a large scene once, in tiles that fit its cache and that need no halo for conservation."""
+    """Return the state before conservation. On a CPU, a large scene is predicted once and cached.
+
+    The tiles for that are small enough for the processor's cache, and need no halo for conservation.
+    """
     large = scene.streamed and math.prod(scene.footprint.fine.shape) > (2 * _CACHED_SIDE) ** 2
     if not (large and predictor.halo and scene.coarse.device.type == "cpu"):
         return LearnedState(scene, predictor, predictor, predictor.halo)

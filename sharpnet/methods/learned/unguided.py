@@ -21,16 +21,19 @@ _NEARBY = 1.5
 
 @dataclass(frozen=True)
 class UnguidedPredictor:
+    """Kriging of the coarse image, plus the upsampler's correction inside each coarse pixel."""
+
     upsampler: Upsampler
     mean: Tensor
     anomaly: Tensor
     spread: Spread
     maps: Tensor
-    """(batch, 1 + MAPS, y, x): the size of the steps nearby, then what the network sees, in that unit."""
+    """(batch, 1 + MAPS, y, x): the local size of steps between pixels, then the network's inputs in that unit."""
     halo = 0
 
     @classmethod
     def fit(cls, scene: Scene, upsampler: Upsampler) -> "UnguidedPredictor":
+        """Prepare the kriging and the network's coarse inputs for a scene."""
         mean = weighted_mean(scene.coarse, scene.valid)
         anomaly = (scene.coarse - mean) * scene.valid
         detail = detail_of(anomaly, scene)
@@ -47,7 +50,7 @@ class UnguidedPredictor:
         return cls(upsampler, mean, anomaly, spread, maps)
 
     def __call__(self, tile: Tile) -> tuple[Tensor, Tensor]:
-        """The result before conservation, and its standard error."""
+        """Predict a tile's value before conservation, and its standard error."""
         footprint, cells = tile.scene.footprint, tile.view.cells
         value = self.spread(self.anomaly, tile) + self.mean
         around = cells.pad(self.upsampler.reach).clip(footprint.coarse)

@@ -1,1 +1,1 @@
-"""Methods that combine several coarse frames of the same ground."""
+"""Methods that combine several coarse frames of the same place."""

@@ -26,13 +26,13 @@ _MOST_SHIFT = 20
 _SINGLE_FRAME_STEPS, _FEWEST_STEPS, _MOST_STEPS = 10, 4, 32
 _STEPS_TIMES_MISMATCH = 0.3  # Fitted on real scenes with 0.1 to 0.6 K of noise. A mismatch is 1 less the match.
 _SURE_MATCH = 0.95
-_COPY = 0.9995  # A match this close is the first frame over again, and sets no standard for the others.
-_OUTLIER_MISMATCH = 4  # How many times the best frame's mismatch marks a frame as the odd one out.
+_COPY = 0.9995  # A match this close is a copy of the first frame, so the others are not compared with it.
+_OUTLIER_MISMATCH = 4  # How many times the best frame's mismatch marks a frame as an outlier.
 _THRESHOLD = 0.03  # Of the RMS change from one coarse pixel to the next.
 
 
 class FrameOptions(TensorOptions, total=False):
-    """What both methods take. See `_MultiFrame`."""
+    """The options that `BackProjection` and `POCS` share. `BackProjection` describes them."""
 
     iterations: int | None
     sigma: float
@@ -46,11 +46,13 @@ class FrameOptions(TensorOptions, total=False):
 
 @dataclass(frozen=True)
 class _Sample:
+    """The reconstruction of one sample of the batch."""
+
     image: Reconstruction
     iterations: int
     registrations: list[Registration]
     rejections: list[str | None]
-    """For each further frame, why it was left out."""
+    """For each further frame, the reason why it was left out, or None if it was used."""
 
 
 @dataclass(frozen=True)
@@ -68,20 +70,7 @@ class _State:
 
 
 class _MultiFrame(Sharpener[_State]):
-    """Registers the frames to the first, leaves out those that do not match, and iterates on the rest.
-
-    Args:
-        iterations: How often every frame corrects the image. More recover more detail, and more noise, so by default
-            there are more the better the frames match.
-        sigma: The Gaussian blur of each correction, in coarse pixels. Wider gives smoother edges.
-        shifts: For each further frame, the rows and columns (in its own pixels) by which it looks past its nominal
-            place. Estimated by default, as are the next two.
-        gains: For each further frame, g in ``frame = g * ground + offset``. Temperatures count in kelvin.
-        offsets: The offsets in that relation. Without ``gains`` they imply gains of 1.
-        max_shift: How many pixels away the search for a shift goes.
-        min_match: The least correlation between a frame's detail and the first one's. 0 keeps every frame.
-        exact: Whether the result must average back to the first frame, noise and all.
-    """
+    """Registers the frames to the first, leaves out those that do not match, and iterates on the rest."""
 
     takes = ("frames",)
     layers = ("flags",)
@@ -114,12 +103,25 @@ class _MultiFrame(Sharpener[_State]):
 
     @abstractmethod
     def _reconstruct(self, frames: Sequence[Scene], full_steps: int) -> tuple[Reconstruction, int]:
-        """The image of one sample's registered frames, and its iterations: by default, ``full_steps`` full steps."""
+        """Return the image of one sample's registered frames, and the number of iterations that made it.
+
+        Unless the user set ``iterations``, they amount to ``full_steps`` corrections of full size.
+        """
 
     def forward(
         self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None, frames: Sequence[Tensor] = ()
     ) -> Tensor:
-        """As `Sharpener.forward`. ``frames`` are further images with the shape of ``coarse`` and NaN in their gaps."""
+        """Sharpen a batch of coarse images with the help of further frames.
+
+        Args:
+            coarse: (batch, band, y, x), the first frame, with NaN in gaps.
+            guides: Only their shape is used, to give the factor.
+            mask: See `Sharpener.forward`.
+            frames: Further images with the shape of ``coarse``, and NaN in their gaps.
+
+        Returns:
+            (batch, band, y * factor, x * factor).
+        """
         others = []
         for number, frame in enumerate(frames, 2):
             if frame.shape != coarse.shape:
@@ -165,6 +167,7 @@ class _MultiFrame(Sharpener[_State]):
         return _Sample(*self._reconstruct(frames, _full_steps(matches)), found, rejections)
 
     def _rejection(self, registration: Registration, all_frames: Sequence[Registration], first: str) -> str | None:
+        """Return why a frame must be left out, or None if it can be used."""
         match = registration.match
         best = max((other.match for other in all_frames if other.match and other.match < _COPY), default=0.0)
         if self.min_match == 0:
@@ -197,9 +200,30 @@ class _MultiFrame(Sharpener[_State]):
 
 
 class BackProjection(_MultiFrame):
-    """The maximum-likelihood image, by iterative back-projection: all frames' misfits are averaged and added back.
+    """Iterative back-projection: all frames' misfits are averaged and added back, for the likeliest image.
 
-    `_MultiFrame` describes the options.
+    Further frames go in the call's ``frames``. They are registered to the first, and left out if they do not match.
+
+    Args:
+        factor: Fine pixels across a coarse one. A call on tensors needs it.
+        iterations: How often every frame corrects the image. More recover more detail, and more noise, so by default
+            there are more the better the frames match.
+        sigma: The Gaussian blur of each correction, in coarse pixels. Wider gives smoother edges.
+        shifts: For each further frame, the rows and columns (in its own pixels) by which it is displaced from its
+            nominal place. Estimated by default.
+        gains: For each further frame, g in ``frame = g * first + offset``. Temperatures count in kelvin. Estimated by
+            default.
+        offsets: The offsets in that relation. Without ``gains`` they imply gains of 1. Estimated by default.
+        max_shift: The largest shift to search for, in coarse pixels.
+        min_match: The least correlation between a frame's detail and the first one's. 0 keeps every frame.
+        exact: Whether the result must average back to the first frame, including its noise.
+        **options: See `Sharpener`.
+
+    Example:
+        >>> import torch
+        >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
+        >>> BackProjection(factor=4, iterations=5)(coarse).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def _reconstruct(self, frames: Sequence[Scene], full_steps: int) -> tuple[Reconstruction, int]:
@@ -215,14 +239,22 @@ class BackProjection(_MultiFrame):
 
 
 class POCS(_MultiFrame):
-    """Projection onto convex sets: in turn, the image is moved to within a threshold of each frame, and into its range.
+    """Projection onto convex sets: the image is moved to within a threshold of each frame in turn.
+
+    It is also kept within ``bounds``.
 
     Args:
+        factor: Fine pixels across a coarse one. A call on tensors needs it.
         threshold: The misfit that is put down to noise, in the image's unit. By default it is a small share of the
             change between neighbouring pixels.
         step: The share of each projection that is taken, up to 2. By default 2 / (frames + 1).
+        **options: See `BackProjection`.
 
-    The range is ``bounds``, and `_MultiFrame` describes the other options.
+    Example:
+        >>> import torch
+        >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
+        >>> POCS(factor=4, iterations=5)(coarse).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(
@@ -249,7 +281,7 @@ class POCS(_MultiFrame):
 
         def iterate(block: Block) -> None:
             for _ in range(iterations):
-                for k in reversed(block.frames):  # The first frame has the last word.
+                for k in reversed(block.frames):  # The first frame goes last, so it is met best.
                     (misfit,) = block.misfits(block.image if bounds is None else block.image.clamp(*bounds), [k])
                     block.correct([step * (misfit - misfit.clamp(-threshold, threshold))], [k])
 
@@ -257,7 +289,7 @@ class POCS(_MultiFrame):
 
 
 def _full_steps(matches: Sequence[float]) -> int:
-    """How many full steps frames with these matches bear, before they add more noise than detail."""
+    """Return how many full-size corrections suit frames with these matches. More would mostly add noise."""
     if not matches:
         return _SINGLE_FRAME_STEPS
     mismatch = max(1 - statistics.median(matches), 1e-6)
@@ -265,7 +297,7 @@ def _full_steps(matches: Sequence[float]) -> int:
 
 
 def _roughness(frame: Scene) -> Tensor:
-    """The RMS change from one coarse pixel to the next."""
+    """Return the RMS change from one coarse pixel to the next."""
     down, right = differences(frame.coarse, frame.valid)
     return (weighted_mean(down.square() + right.square(), frame.valid) / 2 + 1e-20).sqrt()
 

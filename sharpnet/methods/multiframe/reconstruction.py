@@ -23,12 +23,12 @@ from sharpnet.scene import Scene, Tile
 _OVERSAMPLING = 4  # Working pixels across the smallest coarse one, at least.
 _BLOCK = 512
 _OVERLAP = 8  # Coarse pixels around a block. A misfit's effect has died out by then.
-_LEAST_COVER = 0.9  # A coarse pixel with less inside the fine grid saw too much ground that is not modelled.
+_LEAST_COVER = 0.9  # A coarse pixel with less inside the fine grid saw too much land that is not modelled.
 
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """A fine image of one sample and one band, which can be had for any window."""
+    """The fine image of one sample and one band, which can be computed for any window."""
 
     frames: Sequence[Scene]
     mean: Tensor
@@ -68,20 +68,22 @@ class Reconstruction:
 
     @property
     def ratio(self) -> float:
+        """The ratio of the frame with the smallest pixels."""
         return min(frame.footprint.ratio for frame in self.frames)
 
     @property
     def halo(self) -> int:
+        """How many fine pixels away the image looks."""
         return self.kernel.radius(self.ratio)
 
     def __call__(self, window: Window) -> Tensor:
-        """The image, which is right from ``halo`` pixels inside the window."""
+        """Return the image (1, 1, y, x) on a window. The outer ``halo`` pixels are not exact."""
         tiles = [Tile(frame, window) for frame in self.frames]
         corrections = [tile.cells(image) for tile, image in zip(tiles, self.corrections, strict=True)]
         return self.start(tiles) + self.project(tiles, corrections)
 
     def start(self, tiles: Sequence[Tile]) -> Tensor:
-        """The mean of the frames' cubic interpolations, each fading out toward its gaps."""
+        """Return the first estimate: the mean of the frames' cubic interpolations, each fading at its gaps."""
         images = [Interpolated().spread(anomaly, tile) for anomaly, tile in zip(self.anomalies, tiles, strict=True)]
         if len(images) == 1:
             return images[0] + self.mean
@@ -90,13 +92,13 @@ class Reconstruction:
         return (torch.cat(images, 1) * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True) + self.mean
 
     def project(self, tiles: Sequence[Tile], corrections: Sequence[Tensor]) -> Tensor:
-        """The fine image of a correction for each tile's coarse pixels."""
+        """Spread a correction for each tile's coarse pixels over the fine ones, add them up and blur them."""
         first, *others = (tile.view.spread(image) for tile, image in zip(tiles, corrections, strict=True))
         return self.kernel.blur(sum(others, first), self.ratio)
 
 
 class Block:
-    """A window of a reconstruction while a method iterates on it. Frames go by their index."""
+    """One window of a reconstruction while a method iterates on it. Frames are named by their index."""
 
     def __init__(self, model: Reconstruction, window: Window) -> None:
         self._model, self._window = model, window
@@ -110,7 +112,7 @@ class Block:
         """The estimate so far."""
 
     def misfits(self, image: Tensor, frames: Sequence[int]) -> list[Tensor]:
-        """What these frames observed, less what they would see of ``image``."""
+        """Return what these frames observed, less what they would see of ``image``."""
         law = self._tiles[0].scene.footprint.law
         linear, found = to_linear(image, law), []
         for k in frames:
@@ -127,13 +129,13 @@ class Block:
         self.image = self.image + self._model.project([self._tiles[k] for k in frames], amounts)
 
     def depths(self) -> list[Tensor]:
-        """For each frame's pixels, how many frames see the ground under them."""
+        """Return, for each pixel of each frame, how many frames see that place."""
         first, *others = (tile.view.spread(trusted) for tile, trusted in zip(self._tiles, self._trusted, strict=True))
         depth = sum(others, first)
         return [(tile.view.gather(depth) / n).clamp_min(1) for tile, n in zip(self._tiles, self._counts, strict=True)]
 
     def shares(self, core: Window) -> list[tuple[Tensor, Window]]:
-        """Each frame's corrections, times the share of each pixel that lies in ``core``. These add over blocks."""
+        """Return each frame's corrections, weighted by their pixels' share in ``core``. These add over blocks."""
         inside = torch.zeros_like(self.image)
         inside[..., *core.within(self._window).slices] = 1
         parts = zip(self._tiles, self._corrections, self._counts, strict=True)
@@ -141,7 +143,7 @@ class Block:
 
 
 def _working_step(footprint: Footprint, ratio: float) -> int:
-    """The fine pixels across a working one. Where the grids nest, it keeps them nested if that costs little."""
+    """Return the fine pixels across a working one. Grids that nest are kept nested if that costs little."""
     most = max(int(ratio / _OVERSAMPLING + 1e-6), 1)
     factor = footprint.mapping.factor or 1
     return next((step for step in range(most, most // 2, -1) if factor % step == 0), most)

@@ -1,4 +1,4 @@
-"""How a frame differs from the first one: its sub-pixel shift, gain and offset, and whether it matches at all.
+"""Registering a frame to the first one: its sub-pixel shift, gain and offset, and whether it matches at all.
 
 The frames are blurred to one resolution and compared at scattered places of the fine grid. So they may lie on any
 grids, the cost does not grow with the scene, and interpolation favours no fraction of a pixel.
@@ -29,16 +29,16 @@ _FAR = -1e4
 
 @dataclass(frozen=True)
 class Registration:
-    """A frame shows ``gain * ground + offset``, with each pixel looking ``shift`` (rows, columns) past its place."""
+    """How a frame differs from the first: it shows ``gain * first + offset``, displaced by ``shift`` pixels."""
 
     shift: tuple[float, float] = (0.0, 0.0)
     gain: float = 1.0
     offset: float = 0.0
     match: float | None = None
-    """The correlation of its detail with the first frame's. None if they share too little to tell."""
+    """The correlation of the frame's detail with the first one's. None if they share too little to tell."""
 
     def correct(self, frame: Scene) -> Scene:
-        """The frame with the first one's calibration, and the shift in its footprint."""
+        """Return the frame with the first one's calibration, and with the shift in its footprint."""
         shift = like(self.shift, frame.coarse) if any(self.shift) else None
         coarse = (frame.coarse - self.offset) / self.gain * frame.valid
         return replace(frame, coarse=coarse, footprint=replace(frame.footprint, shift=shift))
@@ -63,11 +63,11 @@ class _Probe:
         return total / cover.clamp_min(1e-3), (cover > _LEAST_COVER).to(cover.dtype)
 
     def values(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """(1, count) values less the frame's mean, and where they are known."""
+        """Return the values (1, count) less the frame's mean, and where they are known."""
         return self._read(self._places[None] - shift)
 
     def detail(self, shift: Tensor, count: int | None = None) -> tuple[Tensor, Tensor]:
-        """(2, count) differences across each place, down and right, and where they are known."""
+        """Return the differences (2, count) across each place, down and right, and where they are known."""
         values, known = self._read(self._places[:count] + self._stencil - shift)
         return values[:2] - values[2:], known[:2] * known[2:]
 
@@ -81,7 +81,16 @@ def register(
     gain: float | None = None,
     offset: float | None = None,
 ) -> Registration:
-    """Estimate what is not given, for scenes of one sample and one band. An offset alone implies a gain of 1."""
+    """Estimate a frame's shift, gain and offset against the first frame, as far as they are not given.
+
+    Args:
+        first: The first frame, with one sample and one band.
+        frame: A further frame of that kind.
+        max_shift: The largest shift to search for, in coarse pixels.
+        shift: The known shift in rows and columns.
+        gain: The known gain.
+        offset: The known offset. Without ``gain`` it implies a gain of 1.
+    """
     size = max(first.footprint.ratio, frame.footprint.ratio)
     places, per_pixel = _scatter(frame, size)
     fixed, moving = _Probe(first, places, size), _Probe(frame, places, size)
@@ -110,7 +119,7 @@ def register(
 
 
 def _scatter(frame: Scene, size: float) -> tuple[NDArray[np.float64], float]:
-    """Random places (2, count) on the part of the fine grid that a frame covers, and how many fall in one pixel."""
+    """Draw places (2, count) on the fine pixels that a frame covers. Also return how many fall in one pixel."""
     fine, grids = frame.footprint.fine, frame.footprint.grids
     window = fine if grids is None else grids[1].overlap(grids[0])
     pixels = max(math.prod(window.shape) / size**2, 1)
@@ -120,7 +129,7 @@ def _scatter(frame: Scene, size: float) -> tuple[NDArray[np.float64], float]:
 
 
 def _centred(values: Tensor, weight: Tensor) -> Tensor:
-    """Each row less its weighted mean, and zero where it has no weight."""
+    """Return each row less its weighted mean, and zero where it has no weight."""
     return (values - (values * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True).clamp_min(1)) * weight
 
 
@@ -130,7 +139,7 @@ def _correlation(first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
 
 
 def _search(moving: _Probe, target: Tensor, known: Tensor, reach: int) -> Tensor:
-    """The best shift by whole pixels. The score is the correlation's evidence, which a small overlap lowers."""
+    """Find the best shift by whole pixels. The score is the correlation, lowered for a small overlap."""
     steps = torch.arange(-reach, reach + 1, dtype=target.dtype, device=target.device)
     shifts, scores = torch.cartesian_prod(steps, steps), []
     for shift in shifts:
@@ -141,7 +150,7 @@ def _search(moving: _Probe, target: Tensor, known: Tensor, reach: int) -> Tensor
 
 
 def _refine(moving: _Probe, target: Tensor, known: Tensor, shift: Tensor) -> Tensor:
-    """Gauss-Newton steps on the shift, with the scale between the two frames' detail left free."""
+    """Refine the shift by Gauss-Newton steps, with the scale between the two frames' detail left free."""
     axes = torch.eye(2, dtype=target.dtype, device=target.device)
     for _ in range(_REFINEMENTS):
         detail, shared = moving.detail(shift)

@@ -69,6 +69,13 @@ class DCK(Sharpener[_State]):
         guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides; 0 by default.
         guide_blur_m: That standard deviation in metres.
         **options: See `Sharpener` and `FeatureOptions`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> DCK(covariates=1)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     takes = needs = ("guides",)

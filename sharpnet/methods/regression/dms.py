@@ -8,11 +8,14 @@ from sharpnet.regressors.dms import DMSRegressor
 
 
 class DMS(TreeSharpener):
-    """Bagged trees with linear leaves, fitted over the scene and in windows, and blended by their residuals.
+    """The data mining sharpener: bagged trees with linear leaves, over the scene and in windows (Gao 2012).
+
+    The scene's model and the windows' models are blended by their residuals.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         window: The side of a local model's window in coarse pixels, or 0 for the scene's model alone.
-        trees: How many each model has.
+        trees: The number of trees in each model.
         leaves, local_leaves: The most leaves in a tree of the scene's model, and of a window's.
         min_leaf: The fewest samples in a leaf. A window needs twice as many.
         homogeneity: The coefficient of variation of the guides within a coarse pixel above which its weight is
@@ -21,7 +24,15 @@ class DMS(TreeSharpener):
         leaf_extrapolation: How far a leaf may predict beyond its samples' values, as a share of their range.
         samples: Beyond this many samples, the scene's model takes a random part of them.
         dos1: Whether to subtract dark objects from the reflectance bands, as Level 1 products need.
-        seed: For all random draws.
+        seed: The seed of all random draws.
+        **options: See `RegressionSharpener`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> DMS(trees=3)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     extras = ()

@@ -1,4 +1,4 @@
-"""Random forests on spectral indices: plain, and with the context of superpixels (TS2uRF)."""
+"""Random forests on spectral indices, without and with the context of superpixels (TS2uRF)."""
 
 from typing import Unpack, cast
 
@@ -23,7 +23,7 @@ _MOST_LEVELS = 8
 
 
 class TreeSharpener(RegressionSharpener):
-    """What the methods of trees share. With ``dos1`` the reflectance bands first lose their haze."""
+    """The base of the methods that fit trees. With ``dos1``, haze is first subtracted from the reflectance bands."""
 
     differentiable = False
     has_coefficients = False
@@ -39,7 +39,7 @@ class TreeSharpener(RegressionSharpener):
         return subtract_haze(scene, found) if self.dos1 else found
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
-        """All of them: a tree chooses for itself."""
+        """Keep every feature, since a tree chooses for itself."""
         return torch.ones_like(scale, dtype=torch.bool)
 
 
@@ -49,12 +49,21 @@ class RandomForest(TreeSharpener):
     Guides that do not give all five are used as they are, with those indices that they do give.
 
     Args:
-        trees: How many to grow.
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        trees: The number of trees.
         min_leaf: The fewest samples in a leaf.
         split_share: The share of the features that each split chooses among.
         samples: Beyond this many samples, a random part of them is used.
         dos1: Whether to subtract dark objects from the reflectance bands, as Level 1 products need.
-        seed: For all random draws.
+        seed: The seed of all random draws.
+        **options: See `RegressionSharpener`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> RandomForest(trees=5)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     extras = INDICES
@@ -84,15 +93,23 @@ class RandomForest(TreeSharpener):
 
 
 class TS2uRF(RandomForest):
-    """A random forest of fine pixels, which also sees each feature's mean over superpixels of the resampled image.
+    """A random forest on fine pixels that also sees each feature's mean over superpixels of the resampled image.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         levels: How many sizes of superpixel give context. They hold about 4, 8, 16, ... pixels; 0 is the pixel alone.
         compactness: The difference in value that weighs as much as a superpixel's width, in typical steps between
             neighbouring coarse pixels. Less makes superpixels follow the image more closely.
         density: How many fine pixels are drawn to learn from, for each coarse one.
+        trees, min_leaf, split_share, samples, dos1, seed: See `RandomForest`.
+        **options: See `RegressionSharpener`.
 
-    The other options are those of `RandomForest`.
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> TS2uRF(trees=5)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(

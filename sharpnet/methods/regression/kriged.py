@@ -9,6 +9,8 @@ from sharpnet.regressors import OLS, GeographicOLS, Regressor, WindowOLS
 
 
 class _ScreenedRegression(RegressionSharpener):
+    """A regression that leaves out each feature that correlates above ``collinearity`` with a better one."""
+
     def __init__(
         self, regressor: Regressor, factor: float | None, collinearity: float, **options: Unpack[GuidedOptions]
     ) -> None:
@@ -19,9 +21,19 @@ class _ScreenedRegression(RegressionSharpener):
 
 
 class ATPRK(_ScreenedRegression):
-    """Area-to-point regression kriging: one plane, with kriged residuals (Pereira 2018).
+    """Area-to-point regression kriging: one linear fit for the scene, with kriged residuals (Pereira 2018).
 
-    Of guides that correlate above ``collinearity``, only the one closest to the coarse image is used.
+    Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
+        **options: See `RegressionSharpener`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> ATPRK()(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(
@@ -31,7 +43,22 @@ class ATPRK(_ScreenedRegression):
 
 
 class AATPRK(_ScreenedRegression):
-    """Adaptive ATPRK: a plane for each ``window`` x ``window`` coarse pixels (Wang 2016, as Pereira 2018 gives it)."""
+    """Adaptive ATPRK: a linear fit in a moving window, with kriged residuals (Wang 2016, as in Pereira 2018).
+
+    Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        window: The window's side, an odd number of coarse pixels.
+        blend: Whether coefficients are interpolated between the coarse pixels' centres.
+        collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
+        **options: See `RegressionSharpener`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> AATPRK(window=7)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
+    """
 
     def __init__(
         self,
@@ -46,7 +73,22 @@ class AATPRK(_ScreenedRegression):
 
 
 class GWRK(_ScreenedRegression):
-    """Geographically weighted regression with kriged residuals (Pereira 2018). See `GeographicOLS`."""
+    """Geographically weighted regression with kriged residuals (Pereira 2018).
+
+    Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        bandwidth: The Gaussian kernel's standard deviation in coarse pixels. By default cross-validation chooses.
+        blend: Whether coefficients are interpolated between the coarse pixels' centres.
+        collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
+        **options: See `RegressionSharpener`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> GWRK(bandwidth=3)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
+    """
 
     def __init__(
         self,
@@ -61,7 +103,22 @@ class GWRK(_ScreenedRegression):
 
 
 class GWR(_ScreenedRegression):
-    """Geographically weighted regression with interpolated coefficients and residuals (Li 2024)."""
+    """Geographically weighted regression with interpolated coefficients and residuals (Li 2024).
+
+    Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        bandwidth: The Gaussian kernel's standard deviation in coarse pixels. By default cross-validation chooses.
+        blend: Whether coefficients are interpolated between the coarse pixels' centres.
+        collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
+        **options: See `RegressionSharpener`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> GWR(bandwidth=3)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
+    """
 
     def __init__(
         self,

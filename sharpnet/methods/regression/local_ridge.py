@@ -1,4 +1,4 @@
-"""Ridge regression on local detail, with the sensor read from the scene."""
+"""Ridge regression on local detail, with the sensor's blur, noise and shift estimated from the scene."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -25,19 +25,33 @@ from sharpnet.regressors.base import LinearTrend
 from sharpnet.scene import Halo, Scene, Tile
 
 THERMAL_BLUR = 0.7
+"""The guides' default blur for temperatures, as a standard deviation in fine pixels."""
 _CONTRASTS = (("swir1", "swir2"), ("green", "red"))
 
 
 class LocalRidge(RegressionSharpener):
-    """Ridge regression on local detail with slopes that vary, through a sensor model read from the scene.
+    """Ridge regression on local detail, with slopes that vary and a sensor model estimated from the scene.
 
     Args:
-        detail, ridge, window, local_ridge: See `DetailRidge`.
-        sensor: Whether to estimate the sensor's blur and noise. The result then conserves the coarse image only as
-            far as that is free of noise, unless ``exact`` is set.
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        detail: The width in coarse pixels of the local mean that is taken off before the fit. 0 takes off the scene's
+            mean.
+        ridge: The penalty on the standardised global slopes.
+        window: The width in coarse pixels over which slopes depart from the global ones. 0 keeps them global.
+        local_ridge: The penalty on those departures.
+        sensor: Whether to estimate the sensor's blur and noise. The result then conserves the coarse image only as far
+            as that is free of noise, unless ``exact`` is set.
         align: Where the result lies if the guides are found to be off the coarse image: on the ``"coarse"`` image, or
             on the ``"guides"``. ``"auto"`` takes the guides for a noisy sensor, and ``"none"`` looks for no shift.
         damp: Whether to fade the guides' detail where they predict little of the coarse detail.
+        **options: See `RegressionSharpener`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> LocalRidge(exact=True)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     extras = ("ndvi", "ndvi_squared", "ndwi", "ndmi", "rise_east", "rise_north")
@@ -66,7 +80,7 @@ class LocalRidge(RegressionSharpener):
             )
         self.align: Align
         self.sensor, self.align, self.damp = sensor, align, damp
-        self.deconvolves = not sensor  # That would amplify noise. For a clean sensor, conservation does it.
+        self.deconvolves = not sensor  # Deconvolving amplifies noise. For a clean sensor, conservation does it.
         self.conserves = self.conserves and (bool(self.exact) or not sensor) and align != "guides"
 
     def features(self, scene: Scene, notes: list[str]) -> Features:
@@ -125,6 +139,7 @@ class LocalRidge(RegressionSharpener):
 
 
 def damped(trend: LinearTrend, guidance: list[float]) -> LinearTrend:
+    """Return the trend with each sample's coefficients scaled by its ``guidance``, from 0 to 1."""
     if min(guidance) == 1:
         return trend
     kept = per_sample(guidance, trend.overall)

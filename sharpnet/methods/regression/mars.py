@@ -24,6 +24,7 @@ class MARS(RegressionSharpener):
     By default it takes the guides, and all of the paper's variables that can be derived from them.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         terms: The most basis functions that the forward pass adds.
         degree: The most hinges in one basis function. 1 is the paper's additive model.
         pruning: What chooses among the pruned models: ``"validation"``, a fifth of the pixels, or ``"gcv"``.
@@ -36,6 +37,14 @@ class MARS(RegressionSharpener):
         ridge: A penalty on the coefficients; 0 is the paper's least squares. Variables that are near copies at the
             coarse scale otherwise take huge opposed slopes, which do not cancel at the fine scale.
         samples: The most coarse pixels that are fitted. A larger scene is thinned evenly.
+        **options: See `RegressionSharpener`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> MARS(terms=10)(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     differentiable = False
@@ -74,7 +83,7 @@ class MARS(RegressionSharpener):
         return Features((*found.names, *places), found.table | places)
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
-        """Every variable that varies: the forward pass does the choosing."""
+        """Keep every variable that varies, since the forward pass does the choosing."""
         return scale > 0
 
     def report(self, state: RegressionState, sample: int = 0) -> Report:
@@ -86,6 +95,8 @@ class MARS(RegressionSharpener):
 
 
 def _position_feature(down: int, right: int) -> Feature:
+    """Return the feature ``down * row + right * column`` of each fine pixel."""
+
     def compute(tile: Tile, _: object) -> Tensor:
         coarse, window = tile.scene.coarse, tile.window
         rows = torch.arange(window.top, window.bottom, dtype=coarse.dtype, device=coarse.device)

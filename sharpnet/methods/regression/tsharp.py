@@ -22,13 +22,22 @@ _SAMPLE = 250_000
 
 
 class TsHARP(RegressionSharpener):
-    """The five forms that Qi 2016 compares.
+    """Regression on a vegetation index with block residuals, in the five forms that Qi 2016 compares.
 
     Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         form: ``"linear"`` or ``"quadratic"`` in NDVI; ``"cover"``, linear in the vegetated fraction between the
             scene's 3rd and 97th NDVI percentiles; ``"simple-cover"``, the same between 0 and 1; or ``"local"``,
             linear within a moving window.
-        window: That window's side in coarse pixels.
+        window: The moving window's side in coarse pixels.
+        **options: See `RegressionSharpener`.
+
+    Example:
+        >>> import torch
+        >>> guides = torch.rand(1, 2, 48, 48)
+        >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
+        >>> TsHARP(roles=["ndvi", "red"])(coarse, guides).shape
+        torch.Size([1, 1, 48, 48])
     """
 
     def __init__(
@@ -56,7 +65,7 @@ class TsHARP(RegressionSharpener):
         return found
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
-        """The best correlated candidate, with its square and the mark of water where those are in use."""
+        """Choose the best correlated candidate, with its square and the water class where those are in use."""
         powers = 2 if self.form == "quadratic" else 1
         water_marks = 1 if self.water else 0
         candidates = (len(features.names) - water_marks) // powers
@@ -66,7 +75,7 @@ class TsHARP(RegressionSharpener):
 
 
 def _ndvi_range(scene: Scene, ndvi: Features) -> tuple[Tensor, Tensor]:
-    """The fine NDVI of bare soil and of full cover, (batch, 1, 1, 1), from a regular sample of the pixels."""
+    """Return the fine NDVI of bare soil and of full cover, (batch, 1, 1, 1) each, from a sample of pixels."""
     values = regular_sample(scene, ndvi, _SAMPLE, "Reading NDVI")[:, 0]
     low, high = (values.nanquantile(share, 1).nan_to_num()[:, None, None, None] for share in (_TAIL, 1 - _TAIL))
     return low, torch.maximum(high, low + 1e-3)

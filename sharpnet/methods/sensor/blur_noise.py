@@ -1,4 +1,4 @@
-"""Reading the sensor's blur and noise from the scene itself."""
+"""Estimates of the sensor's blur and noise, and of how far the guides help, made from the scene itself."""
 
 import math
 from dataclasses import dataclass, replace
@@ -32,12 +32,12 @@ _MISPLACEMENT = 0.45  # In fine pixels: a second sensor's image never lies exact
 
 @dataclass(frozen=True)
 class SensorEstimate:
-    """For each sample of a batch:"""
+    """What is known of the coarse sensor. Each list has one item for each sample of the batch."""
 
     fit_blur: list[float]
     """The blur of the guides in the fit, in fine pixels."""
     blur: list[float]
-    """Their blur in the result."""
+    """The blur of the guides in the result, in fine pixels."""
     width: list[float]
     """The Gaussian blur, in coarse pixels, that was found beyond the declared footprint."""
     noise: list[float]
@@ -47,31 +47,37 @@ class SensorEstimate:
     guidance: list[float]
     """The share of the guides' detail that is kept: 1, or less where they predict the coarse detail poorly."""
     alignment: Alignment | None = None
+    """The shift between the guides and the coarse image, if one was looked for."""
     approximate_psf: bool = False
-    """Whether its PSF is known too roughly to hold the result to."""
+    """Whether the PSF is only the product's typical one, which is too rough to conserve under."""
 
     @classmethod
     def declared(cls, blur: float, batch: int) -> "SensorEstimate":
+        """Return a sensor that is as its footprint says, with the guides blurred by ``blur`` fine pixels."""
         return cls([blur] * batch, [blur] * batch, [0.0] * batch, [0.0] * batch, [0.0] * batch, [1.0] * batch)
 
     @property
     def noisy(self) -> bool:
+        """Whether any sample of the batch shows noise."""
         return any(self.noise)
 
     @property
     def conservation_strength(self) -> list[float]:
-        """How far the result is held to each coarse value."""
+        """How far the result is held to the coarse values: 1 for a clean sensor, falling to 0 with noise."""
         return [0.0 if self.approximate_psf else max(0.0, 1 - 4 * noise) for noise in self.noise]
 
     def denoise(self, image: Tensor, scene: Scene) -> Tensor:
+        """Smooth a coarse image (batch, channel, y, x) as far as the sensor's noise calls for."""
         window = GaussianWindow(self.smoothing, scene.footprint.metric)
         return blockwise(window.mean, image, scene.valid, halo=window.radius, size=512) if self.noisy else image
 
     def describe(self, sample: int) -> dict[str, Any]:
+        """Return one sample's estimates for a report."""
         found = {"guide_blur": self.blur[sample], "extra_width": self.width[sample], "noise": self.noise[sample]}
         return found | {"guidance": self.guidance[sample]} | (self.alignment.describe(sample) if self.alignment else {})
 
     def notes(self, sample: int, exact: bool) -> list[str]:
+        """Return the remarks that the user should read about one sample's sensor."""
         notes = self.alignment.notes(sample) if self.alignment else []
         if self.noise[sample] and not exact:
             notes.append(
@@ -80,16 +86,17 @@ class SensorEstimate:
         elif self.approximate_psf and not exact:
             notes.append("The product's usual blur is taken out, so edges are sharper than it shows; --psf 0 keeps it.")
         if (kept := self.guidance[sample]) < 1:
+            outcome = f"damped to {kept:.0%}" if kept else "left out"
             notes.append(
                 "The guides predict little of the coarse detail, as at night, in winter or from another date, so "
-                + (f"their detail is damped to {kept:.0%}." if kept else "their detail is left out.")
+                f"their detail is {outcome}."
             )
         return notes
 
 
 @torch.no_grad()
 def estimate_width(sample: SceneSample, blur: float) -> SensorEstimate:
-    """The extra Gaussian blur at which the degraded guides best fit the coarse detail."""
+    """Estimate the sensor's extra Gaussian blur, as the one at which the guides best fit the coarse detail."""
     fits = [moments_of(sample.details(width)) for width in _WIDTHS]
     curves, count = to_numpy(torch.stack([unexplained(found) for found in fits], 1)), to_numpy(fits[0].count)
     best, gain = np.array([_lowest(curve) for curve in curves]), curves[:, 0] - curves.min(1)
@@ -103,7 +110,7 @@ def estimate_width(sample: SceneSample, blur: float) -> SensorEstimate:
 
 @torch.no_grad()
 def estimate_guidance(sample: SceneSample, widths: list[float]) -> list[float]:
-    """How far to believe the guides, from how well slopes fitted elsewhere predict each part of the coarse detail."""
+    """Estimate the share of the guides' detail to keep, from 0 to 1, by cross-validating a ridge fit."""
     parts, folds = sample.details(widths), []
     for fold in range(4):
         kept = []
@@ -143,7 +150,7 @@ def estimate_noise(sensor: SensorEstimate, scene: Scene, residual: Tensor, weigh
 
 
 def _lowest(errors: np.ndarray) -> float:
-    """The width at the bottom of the error curve, to a hundredth. Near ties go to the narrower one."""
+    """Return the width at the error curve's minimum, to a hundredth. Near ties go to the narrower one."""
     errors = errors + 1e-6 * _WIDTHS
     best = int(errors.argmin())
     if best in (0, len(errors) - 1):

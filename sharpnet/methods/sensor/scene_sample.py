@@ -1,4 +1,4 @@
-"""A sample of a scene, small enough to be degraded again and again while the sensor is worked out."""
+"""A sample of a scene that is small enough to be degraded many times while the sensor is estimated."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -28,8 +28,10 @@ RIDGE = DetailRidge()
 
 @dataclass(frozen=True)
 class Patch:
+    """One window of a scene: its fine features, and the coarse pixels above them."""
+
     image: Tensor
-    """The features, in blocks of fine pixels, after the declared blurs."""
+    """The features after the declared blurs, averaged over blocks of fine pixels."""
     weight: Tensor
     view: View
     target: Tensor
@@ -44,20 +46,23 @@ class Details:
     """(batch, k + 1, y, x): the features, then the coarse image; zero where they do not count."""
     used: Tensor
     mean: Tensor
-    """(batch, k + 1, 1, 1), of the values before their local means were taken off."""
+    """(batch, k + 1, 1, 1): the means of the values, before their local means were taken off."""
 
 
 @dataclass(frozen=True)
 class SceneSample:
+    """Patches from all over a scene, or the whole of a small one, with the fine pixels merged into blocks."""
+
     patches: list[Patch]
     footprint: Footprint
-    """Between the coarse pixels and the blocks."""
+    """The footprint of the coarse pixels on the blocks."""
     step: int
     """The side of a block in fine pixels."""
 
     @classmethod
     @torch.no_grad()
     def of(cls, scene: Scene, features: Features, blur: float) -> "SceneSample":
+        """Sample a scene's features, blurred by ``blur`` fine pixels."""
         step = _block_side(scene.footprint.ratio, scene.footprint.aligned)
         blocks = scene.footprint.coarsened(step)
 
@@ -73,11 +78,11 @@ class SceneSample:
         return cls(list(scene.map(read, _sample_windows(scene, step, blocks.fine), "Reading the sensor")), blocks, step)
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "SceneSample":
-        """The same patches with other features, made from these."""
+        """Return the sample with ``change`` applied to each patch's features."""
         return replace(self, patches=[replace(patch, image=change(patch.image)) for patch in self.patches])
 
     def moved(self, offsets: NDArray[np.float64]) -> "SceneSample":
-        """The patches with their features taken ``offsets`` (batch, 2) fine rows and columns further on."""
+        """Return the sample with its features read ``offsets`` (batch, 2) fine rows and columns further on."""
 
         def move(patch: Patch) -> Patch:
             image, known = translate(patch.image, (patch.weight > 0.5).to(patch.weight.dtype), offsets / self.step)
@@ -90,7 +95,7 @@ class SceneSample:
         return replace(self, patches=[move(patch) for patch in self.patches]) if offsets.any() else self
 
     def details(self, width: Widths = 0.0) -> list[Details]:
-        """What each patch gives once its features are blurred by ``width`` coarse pixels and degraded."""
+        """Return each patch's coarse detail, with the features first blurred by ``width`` coarse pixels."""
         window = GaussianWindow(RIDGE.detail, self.footprint.metric)
         blur = np.multiply(width, self.footprint.ratio).tolist()
 
@@ -106,35 +111,36 @@ class SceneSample:
 
 
 def moments_of(parts: Iterable[Details]) -> DetailMoments:
-    """The sums that a ridge regression on all the patches needs."""
+    """Return the sums that a ridge regression on all the patches needs."""
     found = [(part.mean.abs(), part.values.flatten(2).double(), part.used.sum((1, 2, 3))) for part in parts]
     means, products, counts = zip(*((mean, flat @ flat.mT, count) for mean, flat, count in found), strict=True)
     return DetailMoments(torch.stack(means).amax(0), torch.stack(products).sum(0), torch.stack(counts).sum(0).double())
 
 
 def unexplained(found: DetailMoments) -> Tensor:
-    """The share (batch,) of the coarse detail that a ridge regression leaves."""
+    """Return the share (batch,) of the coarse detail that a ridge regression leaves unexplained."""
     return found.unexplained(RIDGE.solve(found)[0])
 
 
 def ramp(value: NDArray[np.float64], low: float, high: float) -> NDArray[np.float64]:
-    """0 up to ``low``, then rising to 1 at ``high``. Rules blend by it, so a time series does not jump between them."""
+    """Return 0 up to ``low``, rising linearly to 1 at ``high``: a threshold at which a time series does not jump."""
     return np.clip((value - low) / (high - low), 0, 1)
 
 
 def to_numpy(values: Tensor) -> NDArray[np.float64]:
+    """Copy a small tensor from any device into a float64 array."""
     return np.array(values.tolist())
 
 
 def _block_side(ratio: float, aligned: bool) -> int:
-    """Fine pixels to merge, leaving about five or more across a coarse one: enough to resolve its blur."""
+    """Return how many fine pixels to merge, leaving about five or more across a coarse one to resolve its blur."""
     most = max(int(ratio / 5), 1)
     dividing = max(side for side in range(1, most + 1) if round(ratio) % side == 0)
     return dividing if aligned and 2 * dividing >= most else most
 
 
 def _sample_windows(scene: Scene, step: int, blocks: Window) -> list[Window]:
-    """Windows of blocks: the whole grid where it is small, else a few clear ones from all over it."""
+    """Choose the windows to sample: the whole grid if it is small, else a few clear ones from all over it."""
     if not scene.streamed or math.prod(scene.footprint.fine.shape) <= _WHOLE:
         return [blocks]
     side = int(np.clip(32 * scene.footprint.ratio, 256, 1024)) // step

@@ -1,4 +1,4 @@
-"""Finding how far the guides lie off the coarse image, and moving them onto it."""
+"""Estimating the shift between the guides and the coarse image, and correcting it."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -19,9 +19,9 @@ from sharpnet.ops.windows import crop, extent
 from sharpnet.scene import GuideStack, Observation, Scene, Tile, Weighted
 
 MOST_LAG = 2
-"""The farthest whole coarse pixels that are tried."""
+"""The largest shift that is searched, in whole coarse pixels."""
 _STEPS = 4
-_SOFTENING = 0.25  # In coarse pixels. Any symmetric blur leaves the best place where it is, and widens its basin.
+_SEARCH_BLUR = 0.25  # In coarse pixels. Any symmetric blur leaves the best place where it is, and widens its basin.
 _EVIDENCE = (20.0, 40.0)  # In units of what a free parameter gains by chance. Detail is far from Gaussian.
 _LEAST = (0.02, 0.04)  # In coarse pixels.
 
@@ -30,30 +30,30 @@ Align = Literal["auto", "coarse", "guides", "none"]
 
 @dataclass(frozen=True)
 class Alignment:
-    """A fit is made with the guides moved onto the coarse image. Its result may then go back onto the guides."""
+    """The shift between the guides and the coarse image, and which of the two the result follows.
+
+    The fit is made with the guides moved onto the coarse image. Its result may then be moved back onto the guides.
+    """
 
     offsets: NDArray[np.float64]
-    """(batch, 2) fine rows and columns by which the guides show the metres later than the coarse image."""
+    """(batch, 2): how many fine rows and columns further on a place appears in the guides than in the coarse image."""
     footprint: Footprint
     on_guides: NDArray[np.float64]
     """(batch,): 0 leaves the result where the coarse image is, and 1 puts it where the guides are."""
 
     def placed(self, align: Align, noise: list[float], exact: bool) -> "Alignment":
-        """With ``back`` decided. A result that conserves has to stay on the coarse image; a noisy one need not."""
+        """Decide where the result lies. An exact one stays on the coarse image, but a noisy one need not."""
         if align != "auto" or exact:
             return replace(self, on_guides=np.full_like(self.on_guides, align == "guides"))
         return replace(self, on_guides=ramp(np.array(noise), 0.25, 0.5))
 
     @property
-    def _cells(self) -> NDArray[np.float64]:
-        return np.linalg.norm(self.offsets @ self.footprint.mapping.jacobian.T, axis=1)
-
-    @property
     def reach(self) -> int:
+        """How many fine pixels away `restore` looks."""
         return translation_reach(self.offsets * self.on_guides[:, None])
 
     def restore(self, layers: dict[str, Tensor], tile: Tile) -> dict[str, Tensor]:
-        """A tile's layers, moved back as far as they should. All but the value move by whole pixels."""
+        """Move a tile's layers back towards the guides. All but the value move by whole pixels."""
         if not self.reach:
             return layers
         offsets, moved = -self.offsets * self.on_guides[:, None], {}
@@ -67,6 +67,7 @@ class Alignment:
         return moved
 
     def describe(self, sample: int) -> dict[str, Any]:
+        """Return one sample's shift for a report."""
         rows, cols = self.offsets[sample].tolist()
         found = {"rows": rows, "columns": cols, "on_guides": round(float(self.on_guides[sample]), 2)}
         if self.footprint.grids is not None:
@@ -75,6 +76,7 @@ class Alignment:
         return {"shift": found}
 
     def notes(self, sample: int) -> list[str]:
+        """Return a remark that tells the user of one sample's shift, if it has one."""
         if not self.offsets[sample].any():
             return []
         found, on_guides = self.describe(sample)["shift"], self.on_guides[sample]
@@ -82,17 +84,18 @@ class Alignment:
         unit = "m" if "east_m" in found else "pixels"
         way = f"{abs(east):.4g} {unit} {'west' if east < 0 else 'east'} and {abs(north):.4g} {unit} "
         way += "south" if north < 0 else "north"
+        cells = np.linalg.norm(self.footprint.mapping.jacobian @ self.offsets[sample])
         where = {0: "on the coarse image (--set align=guides puts it on the guides)", 1: "on the guides"}
         return [
-            f"The guides lie {way} of the coarse image ({self._cells[sample]:.2f} coarse pixels). That was corrected, "
+            f"The guides lie {way} of the coarse image ({cells:.2f} coarse pixels). That was corrected, "
             f"and the result lies {where.get(on_guides, 'between the two')}."
         ]
 
 
 @torch.no_grad()
 def estimate_offsets(sample: SceneSample) -> NDArray[np.float64]:
-    """For each sample, the fine rows and columns by which the guides show the metres later than the coarse image."""
-    start = sample.details(_SOFTENING)
+    """Estimate the guides' shift against the coarse image, as (batch, 2) fine rows and columns."""
+    start = sample.details(_SEARCH_BLUR)
     found = moments_of(start)
     count, before = to_numpy(found.count), to_numpy(unexplained(found))
     to_cells = sample.footprint.mapping.jacobian / sample.step
@@ -100,21 +103,21 @@ def estimate_offsets(sample: SceneSample) -> NDArray[np.float64]:
     moving = np.ones(len(count), bool)
     for round_ in range(2):
         moved = sample.moved(offsets)
-        slopes = RIDGE.solve(moments_of(moved.details(_SOFTENING)) if offsets.any() else found)[0]
-        offsets = offsets + _descend(moved, slopes) * moving[:, None]
+        slopes = RIDGE.solve(moments_of(moved.details(_SEARCH_BLUR)) if offsets.any() else found)[0]
+        offsets = offsets + _refine_offsets(moved, slopes) * moving[:, None]
         distance = np.linalg.norm(offsets @ to_cells.T, axis=1)
         moving &= distance > 0.15  # Nearer than this, the first slopes were good enough.
         if round_ or not moving.any():
             break
     size = ramp(distance, *_LEAST) * (distance < MOST_LAG + 1)
     if size.any():
-        after = to_numpy(unexplained(moments_of(sample.moved(offsets).details(_SOFTENING))))
+        after = to_numpy(unexplained(moments_of(sample.moved(offsets).details(_SEARCH_BLUR))))
     confidence = size * ramp(count * (before - after) / after.clip(0.01), *_EVIDENCE)
-    return np.round(offsets * confidence[:, None], 2) + 0.0
+    return np.round(offsets * confidence[:, None], 2) + 0.0  # Adding zero turns -0.0 into 0.0.
 
 
 def _best_lag(parts: list[Details], before: NDArray[np.float64], count: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The whole coarse rows and columns (batch, 2) at which the features fit best, if that is clearly so."""
+    """Return the whole coarse rows and columns (batch, 2) at which the features clearly fit best, or zeros."""
     found, steps = moments_of(parts), range(-MOST_LAG, MOST_LAG + 1)
     lags, errors = np.array([(row, col) for row in steps for col in steps]), []
     for lag in lags.tolist():
@@ -132,8 +135,8 @@ def _lagged(values: Tensor, lag: list[int]) -> Tensor:
     return (values[:, :-1].flatten(2) @ target.flatten(2).mT)[..., 0].double()
 
 
-def _descend(sample: SceneSample, slopes: Tensor) -> NDArray[np.float64]:
-    """Gauss-Newton steps on the place of the pattern that the slopes make of the features."""
+def _refine_offsets(sample: SceneSample, slopes: Tensor) -> NDArray[np.float64]:
+    """Find the sub-pixel shift (batch, 2) of the trend that ``slopes`` give, by Gauss-Newton steps."""
 
     def pattern(image: Tensor) -> Tensor:
         image = combine(slopes.to(image.dtype)[..., None, None], image)
@@ -143,9 +146,9 @@ def _descend(sample: SceneSample, slopes: Tensor) -> NDArray[np.float64]:
     offsets, moving = np.zeros((len(slopes), 2)), np.ones(len(slopes), bool)
     cell = sample.footprint.ratio * sample.step
     for _ in range(_STEPS):
-        sums = to_numpy(moments_of(sample.moved(offsets).details(_SOFTENING)).products)
-        gain, *pull = (np.linalg.pinv(sums[:, :3, :3]) @ sums[:, :3, 3:])[..., 0].T
-        step = (np.stack(pull, 1) * sample.step / gain.clip(0.5)[:, None]).clip(-0.4 * cell, 0.4 * cell)
+        sums = to_numpy(moments_of(sample.moved(offsets).details(_SEARCH_BLUR)).products)
+        gain, *gradient = (np.linalg.pinv(sums[:, :3, :3]) @ sums[:, :3, 3:])[..., 0].T
+        step = (np.stack(gradient, 1) * sample.step / gain.clip(0.5)[:, None]).clip(-0.4 * cell, 0.4 * cell)
         offsets = offsets + step * moving[:, None]
         moving &= np.abs(step).max(1) > 0.02 * cell
         if not moving.any():
@@ -154,7 +157,7 @@ def _descend(sample: SceneSample, slopes: Tensor) -> NDArray[np.float64]:
 
 
 def with_moved_guides(scene: Scene, offsets: NDArray[np.float64]) -> Scene:
-    """The scene with each sample's guides taken ``offsets`` fine rows and columns further on."""
+    """Return the scene with each sample's guides read ``offsets`` fine rows and columns further on."""
     read, reach = scene.guides, translation_reach(offsets)
     if read is None or not reach:
         return scene
@@ -173,7 +176,7 @@ def with_moved_guides(scene: Scene, offsets: NDArray[np.float64]) -> Scene:
 
 
 def _within(window: Window, grid: Window, offsets: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """(batch, 1, y, x): the pixels whose source lies on the grid, or near enough for its edge to stand in."""
+    """Mark (batch, 1, y, x) the pixels whose shifted source lies on the grid, or within a pixel of its edge."""
     rows = np.arange(window.top, window.bottom) + offsets[:, :1]
     cols = np.arange(window.left, window.right) + offsets[:, 1:]
     down, across = ((at > -1.5) & (at < size + 0.5) for at, size in zip((rows, cols), grid.shape, strict=True))

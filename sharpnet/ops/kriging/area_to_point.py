@@ -25,20 +25,24 @@ _CHUNK = 2048
 
 @dataclass(frozen=True)
 class Kriging:
-    """A solved system. With n pixels in a neighbourhood and p points in a pixel, all in float64:"""
+    """A solved area-to-point kriging system. Calling it kriges an image.
+
+    Its tensors are float64. A neighbourhood has n = (2 radius + 1)² pixels, and a pixel has p = steps² points.
+    """
 
     radius: int
     steps: int
     weights: Tensor
-    """(batch, n, p)"""
+    """(batch, n, p): the weight of each neighbour for each point."""
     precision: Tensor
     """(batch, n, n): the inverse covariance of the pixels, given an unknown mean and a sill of 1."""
     point_variance: Tensor
-    """(batch, p), for a complete neighbourhood and a sill of 1."""
+    """(batch, p): the kriging variance for a complete neighbourhood and a sill of 1."""
     variogram: Variogram
 
     @classmethod
     def solve(cls, variogram: Variogram, support: Support, radius: int) -> "Kriging":
+        """Solve the system for a point variogram, pixels of this ``support``, and neighbours within ``radius``."""
         size = 2 * radius + 1
         index = torch.arange(size**2, device=variogram.range.device)
         rows, cols = (axis[:, None] - axis + 2 * radius for axis in (index // size, index % size))
@@ -80,7 +84,7 @@ class Kriging:
         return self._unshuffle(points, channels, height, width)
 
     def variance(self, valid: Tensor, beside: bool = False) -> Tensor:
-        """The kriging variance at each point, (batch, 1, y * steps, x * steps)."""
+        """Return the kriging variance (batch, 1, y * steps, x * steps). The arguments are those of the call."""
         batch, (height, width) = len(valid), self._inner(valid).shape
         points = self.point_variance.to(valid.dtype).repeat_interleave(height * width, 0)
         chunk = max(1, min(_CHUNK, 100_000 // self.steps**2))
@@ -101,8 +105,11 @@ class Kriging:
     def _gaps(
         self, valid: Tensor, beside: bool, chunk: int = _CHUNK
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """For chunks of the pixels whose neighbourhood has gaps: their flat index, the distinct patterns (1 where
-        missing), the Cholesky factor of each pattern's precision among its gaps, and each pixel's pattern."""
+        """Yield the pixels whose neighbourhood has gaps, in chunks.
+
+        A chunk holds their flat index, the distinct patterns (1 where missing), the Cholesky factor of each pattern's
+        precision among its gaps, and each pixel's pattern.
+        """
         size, (height, width) = 2 * self.radius + 1, self._inner(valid).shape
         absent = 1 - valid.long()
         across = sum(absent[..., i : i + width] << i for i in range(size))

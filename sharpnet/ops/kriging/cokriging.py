@@ -37,14 +37,22 @@ class Remainder(Variogram):
 
 @dataclass(frozen=True)
 class Cokriging:
+    """The filter that cokriges a target from fine covariates alone, and the variogram of what it leaves."""
+
     weights: Tensor
-    """(batch, k, 2 reach + 1, 2 reach + 1): of each covariate's fine pixels around a point."""
+    """(batch, k, 2 reach + 1, 2 reach + 1): the weights of each covariate's fine pixels around a point."""
     remainder: Remainder
     _spectra: dict[tuple[int, ...], Tensor] = field(default_factory=dict, repr=False)
 
     @classmethod
     def solve(cls, model: Coregionalisation, metric: NDArray[np.float64], reach: int) -> "Cokriging":
-        """For a model whose last variable is the target. ``metric`` turns a fine step into coarse pixels of ground."""
+        """Solve for the filter.
+
+        Args:
+            model: The variograms of the k covariates and, last, the target.
+            metric: (2, 2), turns a fine (row, column) step into a vector east and north, in coarse pixel widths.
+            reach: The filter's radius in fine pixels.
+        """
         mixing, own, cross = _factors(model)
         offsets = like(_offsets(reach) @ metric.T, own)
         covariance = 1 - model.shapes((offsets[:, None] - offsets).norm(dim=2))
@@ -60,6 +68,7 @@ class Cokriging:
 
     @property
     def halo(self) -> int:
+        """How many fine pixels away the filter looks, including its filling of gaps."""
         return self.weights.shape[-1] - 1
 
     def __call__(self, covariates: Tensor, valid: Tensor | None) -> Tensor:
@@ -76,14 +85,17 @@ class Cokriging:
 
 
 def with_noise(model: Coregionalisation, share: Tensor) -> Coregionalisation:
-    """The model with ``share`` (batch,) more of each covariate's variance, which is unrelated to anything else."""
+    """Return the model with independent noise in each covariate, of ``share`` (batch,) times its variance."""
     extra = F.pad(model.sills.diagonal(dim1=2, dim2=3)[..., :-1] * share[:, None, None], (0, 1))
     return replace(model, sills=model.sills + torch.diag_embed(extra))
 
 
 def _factors(model: Coregionalisation) -> tuple[Tensor, Tensor, Tensor]:
-    """Combinations of the covariates that are independent at every lag: their weights (batch, k, factor), and in each
-    structure their own sills and their cross sills with the target, (batch, 2, factor)."""
+    """Find combinations of the covariates that are independent at every lag.
+
+    The results are their weights (batch, k, factor), and in each structure their own sills and their cross sills with
+    the target, (batch, 2, factor) each.
+    """
     among = model.sills[..., :-1, :-1]
     variance = among.sum(1).diagonal(dim1=1, dim2=2)
     scale = variance.clamp_min(1e-300).rsqrt() * (variance > 0)
@@ -98,7 +110,7 @@ def _factors(model: Coregionalisation) -> tuple[Tensor, Tensor, Tensor]:
 def _remainder(
     model: Coregionalisation, metric: NDArray[np.float64], filters: Tensor, own: Tensor, cross: Tensor
 ) -> Remainder:
-    """The variogram of the target less the filtered factors: in each structure, a weighted sum of shifted copies."""
+    """Tabulate the variogram of the target less the filtered factors, as weighted sums of shifted structures."""
     reach = filters.shape[-1] // 2
     shape = [4 * reach + 1] * 2
     overlap = torch.fft.irfft2(torch.fft.rfft2(filters, shape).square(), shape).flatten(2)

@@ -24,18 +24,18 @@ class Coregionalisation:
 
     model: str
     sills: Tensor
-    """(batch, 2, n, n), float64."""
+    """(batch, 2, n, n): the sills of the short and the long structure, in float64."""
     ranges: Tensor
-    """(batch, 2), in coarse pixels."""
+    """(batch, 2): the two structures' ranges, in coarse pixels."""
 
     def shapes(self, distance: Tensor) -> Tensor:
-        """Each structure's semivariance (batch, 2, y, x) at distances (y, x), for a sill of 1."""
+        """Return each structure's semivariance (batch, 2, y, x) at distances (y, x), for a sill of 1."""
         ranges = self.ranges.flatten()
         return Variogram(self.model, torch.ones_like(ranges), ranges).shape(distance).unflatten(0, (-1, 2))
 
 
 def cross_semivariance(images: Tensor, valid: Tensor, lags: list[tuple[int, int]]) -> tuple[Tensor, Tensor]:
-    """Half the mean product of two channels' differences, (batch, lags, n, n), and the count of pairs (batch, lags).
+    """Measure the direct and cross semivariances (batch, lags, n, n) of n channels, and count the pairs (batch, lags).
 
     In a large image the pairs start from a regular subset of the pixels.
     """
@@ -58,7 +58,7 @@ def cross_semivariance(images: Tensor, valid: Tensor, lags: list[tuple[int, int]
 
 
 def fit_coregionalisation(images: Tensor, valid: Tensor, support: Support, model: str) -> Coregionalisation:
-    """The model that, averaged over the support, is closest to the variograms measured on ``images`` (batch, n, y, x).
+    """Fit the point model that, averaged over the support, best matches the variograms of ``images`` (batch, n, y, x).
 
     Every pair of candidate ranges gets its sills by the algorithm of Goulard and Voltz 1992, and the best pair wins.
     """
@@ -91,7 +91,7 @@ def fit_coregionalisation(images: Tensor, valid: Tensor, support: Support, model
 
 
 def _whitening(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """A matrix that makes the variables nearly uncorrelated and of unit size, and its inverse. Constants map to 0."""
+    """Return a matrix that nearly decorrelates and standardises the variables, and its inverse. Constants give 0."""
     variance = covariance.diagonal(dim1=1, dim2=2)
     scale = inverse_spread(variance, torch.zeros_like(variance))
     values, vectors = torch.linalg.eigh(covariance * scale[:, None] * scale[..., None])
@@ -100,6 +100,6 @@ def _whitening(covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _semidefinite(matrix: Tensor) -> Tensor:
-    """The nearest positive semidefinite matrix."""
+    """Return the nearest positive semidefinite matrix."""
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors * values.clamp_min(0)[..., None, :]) @ vectors.mT

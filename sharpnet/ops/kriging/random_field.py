@@ -25,11 +25,11 @@ class RandomField:
     sills: dict[float, float]
     """The variance at each width, in pixels."""
     metric: NDArray[np.float64]
-    """Turns a (row, column) step into a ground vector, in pixels."""
+    """(2, 2): turns a (row, column) step into a vector east and north, in pixel widths."""
 
     @classmethod
     def fit(cls, image: Tensor, weight: Tensor, widths: Sequence[float], metric: NDArray[np.float64]) -> "RandomField":
-        """The variances, none negative, that best give the image's variogram. A pair counts by both its weights."""
+        """Fit nonnegative variances at these ``widths`` to an image's variogram. A pair counts by both weights."""
         from scipy.optimize import nnls
 
         lags = [lag for step in _LAGS for lag in ((0, step), (step, 0))]
@@ -47,7 +47,7 @@ class RandomField:
         return cls(white, {width: sill for width, sill in zip(widths, sills, strict=True) if sill > 0}, metric)
 
     def krige(self, image: Tensor, precision: Tensor) -> Tensor:
-        """The field, of mean zero, given values whose errors have the variance 1 / ``precision``. 0 marks a gap."""
+        """Estimate the zero-mean field from values with the error variance 1 / ``precision``. 0 marks a gap."""
         height, width = image.shape[-2:]
         shape, spectrum = self._spectrum(height, width, image.double())
 
@@ -71,7 +71,7 @@ class RandomField:
         return (covariance(root * solution) + self.white * root * solution).to(image.dtype)
 
     def _spectrum(self, height: int, width: int, reference: Tensor) -> tuple[list[int], Tensor]:
-        """The Gaussians' transform, on a grid so much larger than the image that they do not wrap around."""
+        """Return a padded shape on which the Gaussians do not wrap around, and their Fourier transform on it."""
         from scipy.fft import next_fast_len
 
         reach = 5 * max(self.sills, default=0) * np.sqrt(np.diag(np.linalg.inv(self.metric.T @ self.metric)))

@@ -32,7 +32,7 @@ class Variogram:
     range: Tensor
 
     def shape(self, distance: Tensor) -> Tensor:
-        """The semivariance (batch, y, x) at distances (y, x), for a sill of 1."""
+        """Return the semivariance (batch, y, x) at distances (y, x), for a sill of 1."""
         lag = distance / self.range[:, None, None]
         if self.model == "exponential":
             return -torch.expm1(-lag)
@@ -47,7 +47,7 @@ class Support:
     """A coarse pixel, as weights on a lattice of ``steps`` x ``steps`` points in each pixel.
 
     ``taps`` are the weights along one axis, centred on the pixel; they reach past it under a point spread function.
-    ``metric`` (2, 2) turns a (row, column) step between coarse pixels into a ground vector.
+    ``metric`` (2, 2) turns a (row, column) step between coarse pixels into a vector east and north.
     """
 
     steps: int
@@ -55,12 +55,12 @@ class Support:
     metric: NDArray[np.float64]
 
     def between_cells(self, variogram: Variogram, reach: int) -> Tensor:
-        """The mean unit semivariance between pixels up to ``reach`` apart, (batch, 2 reach + 1, 2 reach + 1)."""
+        """Return the mean unit semivariance (batch, 2 reach + 1, 2 reach + 1) between pixels at each lag."""
         starts = np.arange(-reach, reach + 1) * self.steps - (len(self.taps) - 1)
         return self._average(variogram, np.convolve(self.taps, self.taps), starts)
 
     def points_to_cells(self, variogram: Variogram, reach: int) -> Tensor:
-        """The same from each pixel within ``reach`` to each point of the middle one, (batch, pixels, points)."""
+        """Return the mean unit semivariance (batch, pixels, points) from nearby pixels to one pixel's points."""
         cells, points = np.ogrid[-reach : reach + 1, : self.steps]
         starts = cells * self.steps - points - (len(self.taps) - self.steps) // 2
         size = 2 * reach + 1
@@ -78,9 +78,17 @@ class Support:
 
 
 def semivariance(image: Tensor, valid: Tensor, lags: list[tuple[int, int]]) -> tuple[Tensor, Tensor]:
-    """Half the mean squared difference at each (row, column) lag, and the count of pairs: float64 (batch, lags).
+    """Measure an image's semivariance, which is half the mean squared difference between pixels at some lag.
 
     In a large image the pairs start from a regular subset of the pixels.
+
+    Args:
+        image: (batch, 1, y, x).
+        valid: (batch, 1, y, x), each pixel's weight.
+        lags: (row, column) steps, with no negative row.
+
+    Returns:
+        The semivariances and the counts of pairs, both float64 (batch, lags).
     """
     image, whole = image.detach(), extent(image)
     stride = math.ceil(math.sqrt(math.prod(whole.shape) / MAX_ANCHORS))
@@ -99,7 +107,7 @@ def semivariance(image: Tensor, valid: Tensor, lags: list[tuple[int, int]]) -> t
 
 
 def fit_variogram(image: Tensor, valid: Tensor, support: Support, model: str) -> Variogram:
-    """The point variogram that, averaged over the support, is closest to the one measured on ``image``.
+    """Fit the point variogram that, averaged over the support, best matches that of ``image`` (batch, 1, y, x).
 
     Each candidate range has its best sill in closed form. A constant image, or one with no pairs, gets a sill of 0.
     """

@@ -18,7 +18,7 @@ _TIE = 1e-6  # Gains this close are equal, and the first wins on every device.
 
 
 class Hinge(NamedTuple):
-    """``max(0, sign * (x[variable] - knot))``"""
+    """The function ``max(0, sign * (x[variable] - knot))``."""
 
     variable: int
     knot: float
@@ -44,26 +44,26 @@ class _Knots:
         self._runs = _run_sums(self.x - centre, self._order, self._ends)
 
     def products(self, columns: Tensor) -> Tensor:
-        """The inner product of every rising hinge with each of ``columns`` (n, c): (k, knots, c)."""
+        """Return the inner product (k, knots, c) of every rising hinge with each of ``columns`` (n, c)."""
         plain, scaled = (self._runs @ columns).view(2, *self.values.shape, -1).cumsum(2)
         return scaled - self._offsets * plain
 
     def norms(self, parent: Tensor) -> tuple[Tensor, Tensor]:
-        """The inner product of each hinge on ``parent`` (n,) with itself, and with the line on it: (k, knots) each."""
+        """Return the inner products (k, knots) of each hinge on ``parent`` (n,) with itself, and with its line."""
         weight, offsets = parent.square()[self._order], self._offsets[..., 0]
         s0, s1, s2 = ((weight * self._ordered**power).cumsum(1)[:, self._ends - 1] for power in range(3))
         own = s2 - 2 * offsets * s1 + offsets.square() * s0
         return own, own + (offsets - offsets[:, -1:]) * (s1 - offsets * s0)
 
     def supported(self, parent: Tensor, least: int) -> Tensor:
-        """Which knots have ``least`` of the samples where ``parent`` is not zero on each side, (k, knots)."""
+        """Mark the knots (k, knots) that have ``least`` samples with a nonzero ``parent`` on each side."""
         passed = F.pad((parent != 0)[self._order].cumsum(1), (1, 0))
         above, below = passed.gather(1, self._above), passed[:, -1:] - passed.gather(1, self._not_below)
         return (above >= least) & ((below >= least) | (self.values == self.values[:, -1:]))
 
 
 def _run_sums(x: Tensor, order: Tensor, ends: Tensor) -> Tensor:
-    """A sparse matrix that sums each run of samples between two knots: first plainly, then times the variable."""
+    """Return a sparse matrix that sums each run of samples between two knots: plainly, then times the variable."""
     variables, rows = x.shape
     run = torch.bucketize(torch.arange(rows, device=x.device), ends, right=True)
     order = (order + rows * run).sort(1).values % rows  # In the order of memory, the product is five times faster.
@@ -97,7 +97,7 @@ class _Search:
         self.add([()], root[None])
 
     def best(self) -> tuple[int, int, int, float]:
-        """The variable, the knot and the parent of the best pair, and the fall in the squared error that it gives."""
+        """Return the variable, knot and parent of the best pair, and the fall in squared error that it gives."""
         own, cross, fit, floor = self.tables
         line = (own[:, -1:] > floor[:, -1:]) / own[:, -1:].clamp_min(1e-300)
         line_fit = fit[:, -1:]
@@ -119,6 +119,7 @@ class _Search:
         self.add([(*self.parents[parent], Hinge(variable, float(value), sign)) for sign in (1, -1)], columns)
 
     def add(self, terms: list[Term], columns: Tensor) -> None:
+        """Add the terms whose columns (c, n) are linearly independent of the model so far."""
         start, added = len(self.terms), []
         old = self.basis[:start]
         novel, norms = columns - (columns @ old.T) @ old, columns.square().sum(1)
@@ -136,7 +137,7 @@ class _Search:
             self._project(self.basis[start : len(self.terms)])
         for term, column in added:
             if len(term) < self.degree:
-                self._adopt(term, column)
+                self._add_parent(term, column)
 
     def _project(self, fresh: Tensor) -> None:
         """Take new orthonormal columns (c, n) out of the residual and of every candidate."""
@@ -146,7 +147,7 @@ class _Search:
             along = self.knots.products(self.parent_columns * column[:, None])
             self.tables[:3] -= along * torch.stack([along, along[:, -1:].expand_as(along), slope.expand_as(along)])
 
-    def _adopt(self, term: Term, column: Tensor) -> None:
+    def _add_parent(self, term: Term, column: Tensor) -> None:
         """Open the candidates that have this term as their parent."""
         own, cross = self.knots.norms(column)
         allowed = self.knots.supported(column, self.end_span * (2 if term else 1))
@@ -162,7 +163,7 @@ class _Search:
 
 
 def grow(x: Tensor, y: Tensor, weight: Tensor, most: int, degree: int, knots: int, tolerance: float) -> list[Term]:
-    """Up to ``most`` linearly independent terms, the intercept first, for float64 ``x`` (k, n) and ``y`` (n,).
+    """Find up to ``most`` linearly independent terms, the intercept first, for float64 ``x`` (k, n) and ``y`` (n,).
 
     It stops early once a step would explain less than the share ``tolerance`` of the variance.
     """

@@ -16,7 +16,7 @@ _SAMPLES_PER_TERM = 4
 
 
 class _Basis:
-    """The values (terms, n) of terms at samples (k, n)."""
+    """Evaluates terms at samples (k, n), which gives (terms, n)."""
 
     def __init__(self, terms: Sequence[Term], reference: Tensor) -> None:
         # A term with fewer hinges than the others is padded with factors of max(0, 0 * x + 1).
@@ -37,7 +37,7 @@ class _Basis:
 
 @dataclass(frozen=True)
 class Splines:
-    """A sum of terms times coefficients. The first term is the intercept."""
+    """A fitted MARS model: a sum of terms times coefficients. The first term is the intercept."""
 
     terms: tuple[Term, ...]
     coefficients: tuple[float, ...]
@@ -45,13 +45,13 @@ class Splines:
     """For each variable, 0 to 100: the fall in error over the pruned models that hold it, relative to the greatest."""
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The values (n,) at samples (k, n)."""
+        """Predict (n,) from samples (k, n)."""
         basis, coefficients = _Basis(self.terms, x), like(self.coefficients, x)
         size = _CHUNK * (1 if x.device.type == "cpu" else 256) // len(self.terms)
         return torch.cat([coefficients @ basis(part) for part in x.split(size, 1)])
 
     def formula(self, names: Sequence[str], offset: float = 0.0) -> str:
-        """The model plus ``offset`` as a Python expression in the variables' names."""
+        """Write the model plus ``offset`` as a Python expression in the variables' names."""
         parts = [f"{self.coefficients[0] + offset:.8g}"]
         for term, coefficient in zip(self.terms[1:], self.coefficients[1:], strict=True):
             hinges = (
@@ -126,7 +126,7 @@ def fit_splines(
 
 
 def _moments(terms: list[Term], x: Tensor, y: Tensor, weight: Tensor, level: float) -> Tensor:
-    """The weighted inner products among the terms and, last, the target less ``level``."""
+    """Return the weighted inner products among the terms and, last, the target less ``level``."""
     basis, total = _Basis(terms, x), x.new_zeros(len(terms) + 1, len(terms) + 1)
     for part, target, root in zip(x.split(2048, 1), (y - level).split(2048), weight.sqrt().split(2048), strict=True):
         columns = torch.cat([basis(part), target[None]]).mul_(root)
@@ -139,8 +139,11 @@ def _inverse(products: Tensor) -> Tensor:
 
 
 def _eliminate(moments: Tensor) -> tuple[list[int], Tensor]:
-    """The backward pass: the terms in the order in which they cost least to drop, and the model before and after each
-    drop, as rows of coefficients with -1 for the target."""
+    """Run the backward pass, which drops the least useful term again and again.
+
+    It returns the terms in that order, and the model before and after each drop, as rows of coefficients with -1 for
+    the target.
+    """
     inverse = _inverse(moments[:-1, :-1])
     models, dropped = [inverse @ moments[:-1, -1]], []
     barred = torch.zeros_like(models[0])
@@ -156,7 +159,7 @@ def _eliminate(moments: Tensor) -> tuple[list[int], Tensor]:
 
 
 def _importance(terms: list[Term], costs: list[float], variables: int) -> tuple[float, ...]:
-    """The measure of R's earth, from the kept terms in their order of elimination and what dropping each costs."""
+    """Score the variables as R's earth does, from the kept terms in order of elimination and their costs."""
     totals, present = [0.0] * variables, set[int]()
     for term, cost in zip(terms[::-1], costs[::-1], strict=True):
         present |= {hinge.variable for hinge in term}

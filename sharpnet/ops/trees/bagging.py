@@ -12,14 +12,14 @@ _FEATURE_STEPS, _TARGET_STEPS, _WEIGHT_STEPS = 256, 1024, 64
 
 @dataclass(frozen=True)
 class Scaling:
-    """A shift, and a power of two that brings the standard deviation near 1. It is 0 for a constant."""
+    """A standardisation by a shift and a power of two, which adds no rounding. A constant gets a scale of 0."""
 
     centre: Tensor
     scale: Tensor
 
     @classmethod
     def of(cls, values: Tensor) -> "Scaling":
-        """For each column of ``values`` (n, k), or for a single one (n,)."""
+        """Fit a scaling to each column of ``values`` (n, k), or to a single one (n,)."""
         centre, spread = values.median(0).values, values.double().std(0, correction=0)
         varies = spread > 1e-6 * centre.abs() + 1e-30
         return cls(centre, (2.0 ** -spread.clamp_min(1e-30).log2().round() * varies).to(values.dtype))
@@ -28,32 +28,34 @@ class Scaling:
         return (values - self.centre) * self.scale
 
     def undo(self, values: Tensor) -> Tensor:
+        """Convert scaled values back to their own unit."""
         return values / self.scale.clamp_min(1e-30) * (self.scale > 0) + self.centre
 
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """Scaled samples on a lattice, held on the CPU.
+    """Standardised samples that are rounded to fixed steps, and held on the CPU.
 
     A tree is chaotic in its samples: their last digits settle ties between splits, and all below a split depends on it.
-    Those digits differ with the batch and the device. On a lattice they are gone, and the sums that score a split are
+    Those digits differ with the batch and the device. After rounding they are gone, and the sums that score a split are
     exact in any order.
     """
 
     rows: Tensor
-    """(n, k)"""
+    """(n, k): the features."""
     target: Tensor
-    """(n,)"""
+    """(n,): the target."""
     weight: Tensor
-    """(n,), about 1 on average."""
+    """(n,): the weights, about 1 on average."""
     inputs: Scaling
     output: Scaling
 
     @classmethod
     def of(cls, rows: Tensor, target: Tensor, weight: Tensor) -> "TrainingSet":
+        """Standardise and round features (n, k), a target (n,) and weights (n,)."""
         rows, target, weight = rows.detach(), target.detach(), weight.detach()
         inputs, output = Scaling.of(rows), Scaling.of(target)
-        # The shift goes on the lattice too, or its own last digits would move every threshold.
+        # The shift is rounded too, or its own last digits would move every threshold.
         steps = _FEATURE_STEPS * inputs.scale.clamp_min(1e-30)
         inputs = Scaling((inputs.centre * steps).round() / steps, inputs.scale)
         return cls(
@@ -68,17 +70,18 @@ class TrainingSet:
         return len(self.target)
 
     def only(self, index: Tensor) -> "TrainingSet":
+        """Return the samples at ``index``."""
         return TrainingSet(self.rows[index], self.target[index], self.weight[index], self.inputs, self.output)
 
     def at_most(self, count: int, seed: int) -> "TrainingSet":
-        """A random part, if there are more samples than ``count``."""
+        """Return a random ``count`` of the samples, or all of them if there are no more."""
         if len(self) <= count:
             return self
         return self.only(torch.as_tensor(np.sort(np.random.default_rng(seed).choice(len(self), count, replace=False))))
 
 
 def grow_tree(samples: TrainingSet, seed: tuple[int, ...], **settings: Any) -> tuple[Any, Tensor]:
-    """A ``DecisionTreeRegressor(**settings)`` of a bootstrap draw, and the samples' weights in it (0 if left out)."""
+    """Fit a ``DecisionTreeRegressor(**settings)`` to a bootstrap draw. Also return each sample's weight in it."""
     from sklearn import config_context
     from sklearn.tree import DecisionTreeRegressor
 

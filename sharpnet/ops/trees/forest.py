@@ -49,7 +49,7 @@ class Forest(nn.Module):
         self.register_buffer("value", torch.as_tensor(value))
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Predictions (...) for rows of finite features (..., k)."""
+        """Predict (...) from rows of finite features (..., k)."""
         flat = rows.detach().reshape(-1, rows.shape[-1]).float().contiguous()
         if self._on_host(flat):
             parts = list(map(torch.from_numpy, in_threads(self._host_mean, flat.split(_SORTED_ROWS))))
@@ -58,7 +58,7 @@ class Forest(nn.Module):
         return torch.cat(parts).to(rows.dtype).reshape(rows.shape[:-1])
 
     def leaves(self, rows: Tensor) -> Tensor:
-        """The node (n, tree) at which each of the rows (n, k) ends, numbered through the whole forest."""
+        """Return the leaf (n, tree) at which each of the rows (n, k) ends, numbered through the whole forest."""
         rows = rows.detach().float().contiguous()
         if self._on_host(rows):
             array = rows.numpy()
@@ -121,7 +121,7 @@ class LinearLeafForest(nn.Module):
         self.register_buffer("high", high + slack * (high - low))
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Predictions (n,) for rows of finite features (n, k)."""
+        """Predict (n,) from rows of finite features (n, k)."""
         return torch.cat([self._predict(part) for part in rows.detach().float().split(_LEAF_ROWS)]).to(rows.dtype)
 
     def _predict(self, rows: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ class LinearLeafForest(nn.Module):
 
 
 def in_threads(function: Callable[[Item], Out], items: Iterable[Item]) -> list[Out]:
-    """``map`` on as many threads as torch may use, for work in scikit-learn that frees the interpreter lock."""
+    """Map a function over items on torch's number of threads, for work that frees the interpreter lock."""
     work = list(items)
     workers = min(torch.get_num_threads(), len(work))
     if workers < 2:
@@ -145,18 +145,18 @@ def in_threads(function: Callable[[Item], Out], items: Iterable[Item]) -> list[O
 
 
 def _chunks(rows: Tensor, width: int) -> Sequence[Tensor]:
-    """Runs of rows that take bounded memory, when each grows to ``width`` numbers."""
+    """Split rows into runs that take bounded memory, when each row grows to ``width`` numbers."""
     return rows.split(max((_HOST_NUMBERS if rows.device.type == "cpu" else _DEVICE_NUMBERS) // width, 1))
 
 
 def _round_down(threshold: NDArray[np.float64]) -> NDArray[np.float32]:
-    """Float32 thresholds that divide float32 values exactly as these do."""
+    """Return float32 thresholds that divide float32 values exactly as the float64 ones do."""
     near = threshold.astype(np.float32)
     return np.where(near > threshold, np.nextafter(near, np.float32(-np.inf)), near)
 
 
 def _products_by_leaf(values: Tensor, leaf: Tensor, count: int) -> Tensor:
-    """Each leaf's sum of the outer products of its rows of ``values`` (n, m): (count, m, m)."""
+    """Return each leaf's sum (count, m, m) of the outer products of its rows of ``values`` (n, m)."""
     total = values.new_zeros(count, values.shape[1] ** 2)
     for part, index in zip(_chunks(values, count), _chunks(leaf, count), strict=True):
         member = values.new_zeros(len(part), count).scatter_(1, index, 1.0)

@@ -1,4 +1,4 @@
-"""Averaging over orientations, and the store through which a large scene's draft goes."""
+"""Averaging over orientations, and the cache that holds a large scene's prediction."""
 
 import numpy as np
 import pytest
@@ -50,7 +50,7 @@ def test_passes_are_checked():
 
 
 @pytest.mark.parametrize("most", [1 << 26, 0], ids=["memory", "file"])
-def test_a_stored_draft_equals_a_direct_one(world, monkeypatch, most):
+def test_a_cached_prediction_equals_a_direct_one(world, monkeypatch, most):
     made, coarse, _ = world
     grid = made.temperature.grid.refine(1 / 4)
     image = Raster(coarse[0].numpy(), grid.transform, grid.crs, unit="K")

@@ -1,4 +1,4 @@
-"""The two networks around the per-scene solve: one makes features for it, and one corrects what it gives."""
+"""The two guided networks: the encoder makes features for a ridge fit, and the corrector improves its result."""
 
 import torch
 import torch.nn.functional as F
@@ -8,19 +8,24 @@ from sharpnet.grid import Window
 from sharpnet.methods.learned.networks.layers import Convolution
 
 SLOTS = ("blue", "green", "red", "nir", "swir1", "swir2", "ndvi", "ndwi", "ndmi")
-"""The named guides that the encoder sees. Any others reach it through the two patterns."""
+"""The named guides that the encoder sees. Any others reach it through the `PATTERNS`."""
 PATTERNS = 2
+"""The number of encoder inputs that are linear combinations of all the guides."""
 VARYING = 6
-"""The features whose slopes vary across the scene."""
+"""The number of learned features whose slopes vary across the scene."""
 CANDIDATES = 8
+"""The number of fine detail images that the corrector weighs."""
 CELL_MAPS = 6
+"""The number of coarse maps that the corrector takes."""
 FACTS = 10
+"""The length of the vector that describes the whole scene."""
 
 
 class Encoder(nn.Module):
     """Turns the guides into features that temperature is more nearly linear in."""
 
     reach = 1
+    """How many fine pixels away the encoder looks."""
 
     def __init__(self, width: int, features: int) -> None:
         super().__init__()
@@ -34,25 +39,28 @@ class Encoder(nn.Module):
             self.look.weight[:PATTERNS] = 0
 
     def forward(self, inputs: Tensor, present: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The features, of which the first start out as the patterns, and the hidden layer that they come from."""
+        """Return the learned features and the hidden layer behind them, both (batch, channel, y, x).
+
+        ``present`` is 1 where the guides have values. Before training, the first features equal the first inputs.
+        """
         hidden = self.bend(self.mix(inputs).relu_()).add_(self.straight(inputs)).relu_()
         features = self.look(hidden if present is None else hidden * present).to(inputs.dtype)
         features[:, :PATTERNS] += inputs[:, :PATTERNS]
         return features, hidden
 
     def penalty_factors(self, facts: Tensor) -> tuple[Tensor, ...]:
-        """Factors on the ridge penalties of every feature, and on those of the slopes that vary."""
+        """Predict factors on the ridge penalties: (batch, k) for the global fit, and (batch, n, 1, 1) locally."""
         factors = (4 * self.penalties(facts[..., None, None]).to(facts.dtype)).clamp(-5, 5).exp()
         return factors[:, : -VARYING - 1, 0, 0], factors[:, -VARYING - 1 :]
 
 
 class Corrector(nn.Module):
-    """A small U-Net that weighs candidate details at each pixel, adds its own, and says how wrong it expects to be."""
+    """A small U-Net that weighs candidate details at each pixel, adds its own, and predicts its error."""
 
     reach = 14
-    """In fine pixels."""
+    """How many fine pixels away the corrector looks."""
     cell_reach = 3
-    """In coarse pixels."""
+    """How many coarse pixels away it looks in the coarse maps."""
 
     def __init__(self, width: int, hidden: int, context: int = 7) -> None:
         super().__init__()
@@ -75,7 +83,14 @@ class Corrector(nn.Module):
         self.leave = Convolution(width, CANDIDATES + 2, blank=True)  # An untrained corrector changes nothing.
 
     def forward(self, layers: Tensor, hidden: Tensor, facts: Tensor, window: Window) -> tuple[Tensor, Tensor]:
-        """A correction, and the logarithm of its error, in the unit of the candidates that lead ``layers``."""
+        """Return a correction and the logarithm of its error, (batch, 1, y, x) each, in the candidates' unit.
+
+        Args:
+            layers: (batch, channel, y, x): the `CANDIDATES`, then context from the coarse image, then a mask.
+            hidden: The encoder's hidden layer.
+            facts: (batch, FACTS + 1), the scene's description.
+            window: Where the tile lies in the scene.
+        """
         width = len(self.enter.bias)
         near, far, overall = self.facts(facts[..., None, None]).split([width, 3 * width, CANDIDATES + 2], 1)
         layers = layers.contiguous(memory_format=torch.channels_last)

@@ -12,7 +12,7 @@ class Convolution(nn.Module):
     """
 
     precision: torch.dtype | None = None
-    """A narrower type to compute in. Only training sets it, and the solves between the networks never take it."""
+    """A narrower type to compute in, which only training sets. The ridge fits never use it."""
 
     def __init__(
         self,

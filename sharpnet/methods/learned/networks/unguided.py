@@ -11,10 +11,10 @@ _BLOCKS = 4
 
 
 class Upsampler(nn.Module):
-    """From the coarse pixels around each one, what kriging misses on a 4 x 4 lattice inside it."""
+    """Predicts what kriging misses at 4 x 4 points inside each coarse pixel, from the pixels around it."""
 
     reach = 1 + _BLOCKS
-    """In coarse pixels."""
+    """How many coarse pixels away the upsampler looks."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -27,7 +27,7 @@ class Upsampler(nn.Module):
         self.leave = Convolution(width, 2 * _STEPS**2, blank=True)  # An untrained network changes nothing.
 
     def forward(self, maps: Tensor, facts: Tensor) -> tuple[Tensor, Tensor]:
-        """A correction that sums to zero in each pixel, and the logarithm of the error, (batch, 16, y, x) each."""
+        """Return a correction that sums to zero in each pixel, and its log error, (batch, 16, y, x) each."""
         hidden = self.enter(maps) + self.facts(facts[..., None, None])
         for block in self.blocks:
             hidden = hidden + block(hidden)
@@ -36,5 +36,5 @@ class Upsampler(nn.Module):
 
 
 def lattice(points: Tensor) -> Tensor:
-    """Each pixel's 16 channels as its 4 x 4 points."""
+    """Rearrange (batch, 16, y, x) into (batch, 1, 4 y, 4 x), with each pixel's channels as its points."""
     return F.pixel_shuffle(points.contiguous(), _STEPS)

@@ -1,4 +1,4 @@
-"""All three networks as one module, and its file."""
+"""The learned method's three networks as one module, and the checkpoint file that holds them."""
 
 import copy
 from dataclasses import asdict, dataclass, replace
@@ -17,13 +17,15 @@ from sharpnet.utils.resources import shipped_weights
 
 METHOD = "sharpnet"
 ARCHITECTURE = 1
-"""The version of the layers and of what they are given. A file is tied to it."""
+"""The version of the networks' layers and inputs. A checkpoint works only with its own version."""
 
 _NARROWEST, _WIDEST = 8, 512
 
 
 @dataclass(frozen=True)
 class Sizes:
+    """The networks' widths in channels, and the number of features that the encoder makes."""
+
     encoder: int = 16
     features: int = 16
     corrector: int = 16
@@ -36,6 +38,8 @@ class Sizes:
 
 
 class Networks(nn.Module):
+    """The encoder, the corrector and the upsampler. Their attribute names are the keys in a checkpoint."""
+
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
         self.sizes = sizes
@@ -44,7 +48,7 @@ class Networks(nn.Module):
         self.upsampler = Upsampler(sizes.upsampler)
 
     def turned(self, turn: int) -> "Networks":
-        """A copy whose guided networks see the scene as if it were turned or mirrored. Turn 0 is these networks."""
+        """Return a copy whose guided kernels are turned or mirrored by `Convolution.turn_`. 0 returns self."""
         if not turn:
             return self
         other = copy.deepcopy(self).requires_grad_(False)
@@ -54,13 +58,14 @@ class Networks(nn.Module):
         return other
 
     def save(self, path: PathLike, header: database.Header) -> None:
+        """Write a checkpoint with the weights, their sizes and ``header``."""
         extra = header.extra | {"architecture": ARCHITECTURE, "sizes": asdict(self.sizes)}
         arrays = {name: value.detach().float().cpu().numpy() for name, value in self.state_dict().items()}
         database.save(path, replace(header, method=METHOD, extra=extra), arrays)
 
     @classmethod
     def load(cls, path: PathLike | None = None) -> "Networks":
-        """A checkpoint's weights, by default the shipped ones. They need no gradients until asked to."""
+        """Read a checkpoint, by default the shipped one. Its parameters come with gradients switched off."""
         path = shipped_weights() if path is None else path
         header, arrays = database.load(path, METHOD)
         found = header.extra.get("architecture")
