@@ -85,9 +85,8 @@ class GuideMatcher:
             except SharpnetError as error:
                 yield Match(entry, place=place, problem=str(error))
         for index in sorted({*range(len(tiles))} - used):
-            if (
-                places.share_of_larger(ground[index], ground[[*used]]) > _SAME_EXTENT
-            ).any():  # Another version of the same tile.
+            # A tile with the extent of one that was used is another version of it.
+            if (places.share_of_larger(ground[index], ground[[*used]]) > _SAME_EXTENT).any():
                 yield from self._match([tiles[index]], split)
             else:
                 yield Match(tiles[index], problem=self._why_no_guide(tiles[index], gaps, shares[index] > _SLIVER))
@@ -110,9 +109,8 @@ class GuideMatcher:
         cover = shares.sum(0)
         likeness = places.share_of_larger(ground[:, None], self._boxes[candidates]).max(0)
         left = candidates[cover[candidates] >= min(_SAME_PLACE, 0.99 * cover[candidates].max())]
-        if (
-            len(ground) == 1 and likeness.max() >= _SAME_EXTENT
-        ):  # Cut to the image's extent, so its neighbours are for others.
+        # If a guide was cut to the image's extent, its neighbours are for other images.
+        if len(ground) == 1 and likeness.max() >= _SAME_EXTENT:
             closest = candidates[likeness.argmax()]
             finer = [self.guides[i].header.pixel_size < 0.9 * self.guides[closest].header.pixel_size for i in left]
             left = left[(places.share_of_larger(self._boxes[closest], self._boxes[left]) >= _SAME_EXTENT) | finer]

@@ -186,9 +186,8 @@ class Worker:
 
     def _side(self, run: Run) -> int:
         """Return the side in fine pixels of the largest tile that fits in memory."""
-        return int(
-            max(min(math.isqrt(stacking.affordable_pixels(run, self._free)), self._most_side), stacking.LEAST_SIDE)
-        )
+        side = math.isqrt(stacking.affordable_pixels(run, self._free))
+        return int(max(min(side, self._most_side), stacking.LEAST_SIDE))
 
     def _sharpen(self, group: list[_ActiveJob]) -> Finish:
         """Fit and predict a group. A scene that is too large to hold is written here, as its tiles arrive."""

@@ -1,12 +1,10 @@
 """Arguments that take one item or many."""
 
-from collections.abc import Iterator, Sequence, Set
-from typing import Any, TypeVar
-
-Item = TypeVar("Item")
+from collections.abc import Iterator, Set
+from typing import Any
 
 
-def one_or_many(given: Item | Sequence[Item] | None) -> list[Any]:
+def one_or_many(given: object) -> list[Any]:
     """Return the items of a list, tuple, set or iterator, none for None, and anything else as the only item."""
     if given is None:
         return []

@@ -1,6 +1,7 @@
 """A batch gives what single runs give."""
 
 import gc
+import json
 import weakref
 from dataclasses import replace
 
@@ -214,6 +215,8 @@ def test_microwave_and_fill_run_over_a_series(tmp_path):
     np.testing.assert_allclose(results(tmp_path / "mw")["tb1.tif"], retrieved.data, atol=1e-3)
     filled = sharpnet.fill(cloudy, retrieved, [bands, dem])
     np.testing.assert_allclose(results(tmp_path / "all")["cloudy1.tif"], filled.data, atol=1e-3)
+    with rasterio.open(outcomes[1].result) as file:
+        assert json.loads(file.tags()["SHARPNET_INPUTS"])["guides"] == [str(bands), str(dem)]
     assert outcomes[1].diagnostics["bias"] == pytest.approx(filled.model["bias"], abs=1e-3)
 
 
