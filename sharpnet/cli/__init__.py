@@ -16,6 +16,7 @@ from sharpnet.cli.sharpen import sharpen
 from sharpnet.cli.sweep import sweep
 from sharpnet.cli.train import train
 from sharpnet.cli.validate import validate
+from sharpnet.errors import on_command_line
 
 
 @click.group(
@@ -41,8 +42,10 @@ from sharpnet.cli.validate import validate
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="sharpnet")
-def commands() -> None:
+@click.pass_context
+def commands(context: click.Context) -> None:
     """Sharpen land surface temperature and albedo."""
+    context.with_resource(on_command_line())
 
 
 def main() -> None:

@@ -42,7 +42,7 @@ def run(command: click.Command) -> NoReturn:
 
 
 def _keep_freed_memory() -> None:
-    """By default glibc hands each tile's arrays back to the system, and faulting them in again is slow."""
+    """Tell glibc to keep freed memory, since getting it back from the system for each tile is slow."""
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Torch then asks for huge pages for large tensors.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)

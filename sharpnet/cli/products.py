@@ -34,7 +34,7 @@ def product_options(command: Command) -> Command:
 @product_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def info(paths: tuple[str, ...], as_json: bool, **choices: Any) -> None:
-    """Say what a file is taken for.
+    """Say how a product or a raster is read.
 
     PATH is a product as it was downloaded, or any raster. Several paths are the tiles of one mosaic.
     """

@@ -87,7 +87,7 @@ def sharpen(coarse: str, guides: tuple[str, ...], settings: tuple[str, ...], qui
 
 
 def parse_settings(pairs: Iterable[str]) -> dict[str, Any]:
-    """KEY=VALUE pairs. A value is JSON where it can be, and text otherwise."""
+    """Parse KEY=VALUE pairs. A value is JSON where it can be, and text otherwise."""
     found = {}
     for pair in pairs:
         key, equals, text = (part.strip() for part in pair.partition("="))

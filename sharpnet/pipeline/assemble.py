@@ -18,7 +18,7 @@ _VALUE_NAMES = {"temperature": "lst", "albedo": "albedo", "linear": "value"}
 
 
 def deliver(run: Run, fit: Fit, pieces: Iterable[Piece], sample: int = 0) -> Result:
-    """The result of the run that is ``sample`` of the fit. ``pieces`` are what the fit's prediction fetches."""
+    """Write a run's predicted ``pieces`` and return its result. ``sample`` is the run's index in the fit's batch."""
     inputs, name, prediction, reports = run.inputs, run.choice.name, fit.prediction, fit.reports(sample)
     summary.check_samples(inputs, fit.scene.valid[sample], reports, fit.guided)
     if run.choice.auto and not is_tested(ratio := fit.scene.footprint.ratio):

@@ -27,7 +27,7 @@ def check_picture(path: str | os.PathLike[str], protect: Sequence[object] = ()) 
 
 
 def panels(path: str | os.PathLike[str], rows: Sequence[Mapping[str, Image]], unit: str, title: str = "") -> None:
-    """Rows of titled images. A row shares one colour scale, taken from its last image."""
+    """Draw rows of titled images. A row shares one colour scale, taken from its last image."""
     from matplotlib import colormaps
     from matplotlib.figure import Figure
 
@@ -52,7 +52,7 @@ def panels(path: str | os.PathLike[str], rows: Sequence[Mapping[str, Image]], un
 
 
 def before_and_after(path: str | os.PathLike[str], coarse: Raster, fine: Path | Image, grid: Grid, method: str) -> None:
-    """``fine`` is an image on ``grid``, or a file of which only what is drawn is read."""
+    """Draw the coarse image beside the result ``fine``, which is an array on ``grid`` or a file."""
     whole = _view(coarse, fine, grid, grid.window)
     rows = [{"Coarse input": whole[0], method: whole[1]}]
     side = int(np.clip(20 * coarse.grid.pixel_size / grid.pixel_size, 100, 2000))

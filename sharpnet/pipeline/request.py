@@ -151,7 +151,7 @@ def _method(method: MethodLike, guided: bool, options: dict[str, Any]) -> tuple[
 
 
 def _own_options(module: nn.Module) -> dict[str, Option]:
-    """For the record: the keywords of a module that it keeps under their own names, where they are plain values."""
+    """Return the plain constructor arguments that a module keeps as attributes, for the result's tags."""
     kept = {key: vars(module).get(key) for key in options_of(type(module)) if key not in GENERAL_OPTIONS}
     return {key: Option(Any, value) for key, value in kept.items() if isinstance(value, bool | int | float | str)}
 

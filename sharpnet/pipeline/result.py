@@ -22,17 +22,33 @@ from sharpnet.utils.paths import PathLike
 
 @dataclass(eq=False)
 class Result:
-    """A sharpened image. One that was written to a file is read back only when its pixels are asked for."""
+    """A sharpened image, as `sharpen`, `fill` and `microwave` return it.
+
+    One that was written to a file is read back only when its pixels are asked for.
+
+    Attributes:
+        method: The name of the method that made it.
+        names: The names of the bands: the values, then their standard errors, then the other layers.
+        unit: The unit of the values.
+        tags: The GeoTIFF tags, which record how it was made.
+        summary: A few lines on what was done and how well.
+        model: What was fitted, in plain types.
+        path: The file that it was written to, or None.
+
+    Examples:
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> result = sharpnet.sharpen(landscape((64, 64)).coarse(4), factor=4, method="bicubic")
+        >>> result.names, result.data.shape, result.transform.a
+        (('lst',), (1, 64, 64), 30.0)
+    """
 
     method: str
     names: tuple[str, ...]
-    """Of the bands: the values, then their standard errors, then the other layers."""
     unit: str
     tags: dict[str, str] = field(repr=False)
     summary: str = field(repr=False)
-    """A few lines on what was done and how well."""
     model: dict[str, Any] = field(repr=False)
-    """What was fitted, in plain types."""
     path: Path | None
     _grid: Grid = field(repr=False)
     _units: tuple[str | None, ...] = field(repr=False)
@@ -51,10 +67,12 @@ class Result:
 
     @property
     def transform(self) -> Affine:
+        """The affine map from columns and rows to the coordinates of `crs`."""
         return self._grid.transform
 
     @property
     def crs(self) -> CRS:
+        """The coordinate reference system."""
         return self._grid.crs
 
     @property
@@ -70,18 +88,24 @@ class Result:
         return dict(zip(self.names, self.data, strict=True))
 
     def to_raster(self) -> Raster:
-        """The values alone, without standard errors or other layers."""
+        """Return the values alone, without standard errors or other layers."""
         count = len(self._coarse.data)
         return Raster(self.data[:count], self.transform, self.crs, self.names[:count], self.unit, dict(self.tags))
 
     def to_xarray(self) -> Any:
-        """An ``xarray.Dataset`` with a variable for each band. It needs the extra ``sharpnet[xarray]``."""
+        """Return an ``xarray.Dataset`` with a variable for each band. It needs the extra ``sharpnet[xarray]``."""
         from sharpnet.io.readers import xarray_objects
 
         return xarray_objects.to_xarray(self.data, self._grid, self.names, self._units, self.tags)
 
     def save(self, path: PathLike, *, cog: bool = False, compress: str = "deflate") -> None:
-        """Write a GeoTIFF."""
+        """Write every band to a GeoTIFF.
+
+        Args:
+            path: The file to write.
+            cog: Whether to write a cloud-optimised GeoTIFF.
+            compress: ``"deflate"``, ``"zstd"``, which is faster, or ``"none"``.
+        """
         tiles = split_tiles(self.data)
         write_tiles(tiles, path, self._grid, self.names, self._units, self.tags, cog=cog, compress=compress)
 
@@ -104,10 +128,11 @@ def _stamp(path: Path | None) -> tuple[int, int, int] | None:
 
 
 def unique(names: Iterable[str]) -> list[str]:
-    """The names, numbered where they repeat."""
+    """Return the names, numbered where they repeat."""
     listed = list(names)
     return [name if listed.count(name) == 1 else f"{name}_{number}" for number, name in enumerate(listed, 1)]
 
 
 def as_raster(image: RasterLike | Result) -> RasterLike:
+    """Return the values of a `Result` as a raster, and any other image as it is."""
     return image.to_raster() if isinstance(image, Result) else image

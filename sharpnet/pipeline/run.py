@@ -77,7 +77,7 @@ class Fit:
 
 
 def _check_outputs(inputs: Inputs, out: PathLike | None, output: OutputOptions) -> None:
-    """Refuse before the work what would fail after it."""
+    """Refuse, before any work is done, outputs that could not be written."""
     paths = [path for path in (out, output.plot, output.save_model) if path is not None]
     if len({check_output(path, inputs.paths) for path in paths}) < len(paths):
         raise SharpnetError(f"Two outputs among {', '.join(map(str, paths))} are one file. Name each differently.")

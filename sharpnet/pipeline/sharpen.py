@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import torch
 
+from sharpnet.errors import keywords_in_messages
 from sharpnet.footprint import Law
 from sharpnet.io.inputs.area import AreaLike
 from sharpnet.io.raster.memory import RasterLike
@@ -22,6 +23,7 @@ from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.paths import PathLike
 
 
+@keywords_in_messages
 def sharpen(
     coarse: RasterLike | Result,
     guides: RasterLike | Sequence[RasterLike] = (),

@@ -1,4 +1,4 @@
-"""What a run says about itself: the checks on its samples, its closing lines, its tags and its model."""
+"""The checks on a run, and its records: the text summary, the GeoTIFF tags and the saved model."""
 
 import hashlib
 import json
@@ -101,14 +101,14 @@ def closing_lines(
         lines.append(f"The other {len(reports) - _MOST_BANDS} bands are described in the saved model (--save-model).")
     notes = [*inputs.notes, *(note for report in reports for note in report.notes)]
     if inputs.native_factor and not footprint.psf.width:
-        notes += _soft_note(reports[0].model.get("sensor", {}))
+        notes += _blur_note(reports[0].model.get("sensor", {}))
     if clipped := prediction.clipped(sample):
         notes.append(f"{clipped:,} values were clipped to their physical range.")
     return "\n".join([*lines, *(f"Note: {note}" for note in dict.fromkeys(notes))])
 
 
-def _soft_note(sensor: Mapping[str, Any]) -> list[str]:
-    """A provider's resampling hides the noise by which a wide sensor is told from smooth ground."""
+def _blur_note(sensor: Mapping[str, Any]) -> list[str]:
+    """Suggest a PSF for a blurred image. After a provider's resampling, the blur cannot be told from smooth ground."""
     width = min(sensor.get("extra_width", 0), _WIDEST)
     if width < _WIDE or sensor.get("noise"):
         return []
@@ -163,7 +163,7 @@ def tags(name: str, options: Mapping[str, Any], inputs: Inputs, given: Mapping[R
 
 
 def sensor_tag(footprint: Footprint, reports: Sequence[Report], product: str | None) -> dict[str, str]:
-    """Where the coarse pixels lay and how far each band trusted them, which is how its errors hang together."""
+    """Return the tag with the coarse grid, blur and noise, from which `zonal` derives its error bars."""
     assert footprint.grids is not None
     grid, noise = footprint.grids[0], [report.model.get("sensor", {}).get("noise") for report in reports]
     place = {"shape": grid.shape, "transform": grid.transform[:6], "crs": grid.crs.to_wkt()}

@@ -19,7 +19,7 @@ from sharpnet.sharpener import Sharpener
 
 @dataclass(frozen=True)
 class Drift:
-    """The gap between the coarse pixels that a result covers in full and the result seen through the footprint."""
+    """The conservation error: how far a result, averaged back, is from the coarse pixels that it covers in full."""
 
     cells: int
     rms: float
@@ -66,7 +66,7 @@ class Prediction:
             yield window, [band[0] for band in bands]
 
     def fetch(self) -> Iterator[Piece]:
-        """Iterate, and bring each window to the host."""
+        """Predict each window, and copy it from the device to a numpy array."""
 
         def joined() -> Iterator[tuple[tuple[Window, list[tuple[int, str]]], Tensor]]:
             for window, bands in self:
@@ -96,15 +96,15 @@ class Prediction:
         return bands
 
     def clipped(self, sample: int = 0) -> int:
-        """The values so far that are at an end of their physical range."""
+        """Count the values so far that were clipped to their physical range."""
         return int(self._clipped[sample])
 
     def empty(self, sample: int = 0) -> bool:
-        """Once the iteration is over, whether no pixel got a value."""
+        """Tell whether no pixel got a value. Call it after the iteration."""
         return not any(bool(sums[sample, 1].any()) for sums in self._sums)
 
     def drift(self, band: int = 0, sample: int = 0) -> Drift | None:
-        """Once the iteration is over; None if no coarse pixel is covered in full."""
+        """Return the conservation error, or None if no coarse pixel is covered in full. Call it after the iteration."""
         scene = self.fitted[band][0]
         sums, count, cover = self._sums[band][sample].split(1)
         gaps = from_linear(sums / count.clamp_min(1e-6), scene.footprint.law) - scene.coarse[sample]

@@ -42,9 +42,21 @@ class Landscape:
 
 
 def landscape(shape: tuple[int, int] = (520, 640), seed: int = 0) -> Landscape:
-    """Fields, woods, towns and rivers on rolling ground, on a summer morning.
+    """Simulate fields, woods, towns and rivers on rolling ground, on a summer morning.
 
     The temperature depends on cover, wetness, height and slope, and also on weather and irrigation that no guide shows.
+
+    Args:
+        shape: The rows and columns of 30 m pixels.
+        seed: Picks the landscape.
+
+    Returns:
+        The temperature in kelvin, six bands of reflectance and the elevation.
+
+    Examples:
+        >>> land = landscape((64, 96))
+        >>> land.guides.data.shape, land.coarse(4).data.shape
+        ((6, 64, 96), (1, 16, 24))
     """
     rng = np.random.default_rng(seed)
 

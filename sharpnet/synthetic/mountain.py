@@ -44,7 +44,7 @@ def mountain_grid(shape: tuple[int, int] = (900, 900)) -> Grid:
 
 
 def mountain(shape: tuple[int, int] = (900, 900), seed: int = 0) -> Landscape:
-    """Forested ridges with clearcuts, pasture and lakes in the valleys, on 57 m pixels on a September morning.
+    """Simulate forested ridges, clearcuts, pasture and lakes on 57 m pixels, on a September morning.
 
     The temperature follows the air, the cover, the sunlight on each slope and the moisture of the soil, and has a part
     that nothing explains.
@@ -99,7 +99,7 @@ def mountain(shape: tuple[int, int] = (900, 900), seed: int = 0) -> Landscape:
 
 
 def mountain_stations() -> Stations:
-    """As in Qi 2016, in and around the scene: 37 with precipitation, 19 with vapour, 12 with temperature."""
+    """Simulate the stations of Qi 2016: 37 with precipitation, 19 with vapour and 12 with temperature."""
     rng = np.random.default_rng(0)
     x, y = mountain_grid().to_map(*rng.uniform(-200, 1100, (2, 37)))
     height = np.round(55 + 1100 * rng.random(37) ** 2)

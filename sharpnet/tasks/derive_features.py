@@ -3,14 +3,15 @@
 import json
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Unpack, get_type_hints
+from datetime import datetime
+from typing import cast, get_type_hints
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from sharpnet._version import __version__
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, keywords_in_messages
 from sharpnet.features import FeatureOptions, Features, available, build
 from sharpnet.features.groups import groups, listed
 from sharpnet.features.site import Site, read_time
@@ -40,6 +41,7 @@ from sharpnet.utils.times import Acquisition
 FORMAT = 1
 
 
+@keywords_in_messages
 def derive_features(
     guides: RasterLike | Sequence[RasterLike],
     features: str | Sequence[str] = "qi",
@@ -48,25 +50,53 @@ def derive_features(
     like: RasterLike | None = None,
     roles: str | Sequence[str | None] | None = None,
     categorical: Names | None = None,
+    time: str | datetime | None = None,
+    sun_azimuth: float | None = None,
+    sun_elevation: float | None = None,
+    stations: PathLike | None = None,
+    clusters: int | None = None,
+    aerosol_depth: float | None = None,
+    precipitable_water: float | None = None,
     compress: str = "deflate",
     device: str | torch.device = "auto",
     progress: bool = True,
-    **options: Unpack[FeatureOptions],
 ) -> Raster | None:
     """Derive terrain, radiation, vegetation, land cover and weather from fine rasters.
 
     Args:
         guides: Reflectances, indices, a DEM and land cover, on any grids. The result lies on the finest.
-        features: Variables and groups, as in docs/features.md. By default those of Qi 2016 that the inputs allow.
+        features: Variables and groups, such as ``"terrain,ndvi"``. By default those of Qi 2016 that the inputs allow.
         out: The GeoTIFF to write, tile by tile. Without it the raster is returned.
         like: Put the result on this raster's grid.
-        roles, categorical, compress, device, progress: As for `sharpen`.
-        options: ``time``, ``sun_azimuth``, ``sun_elevation``, ``stations``, ``clusters``, ``aerosol_depth`` and
-            ``precipitable_water``. The time and the sun are otherwise read from the rasters' tags.
+        roles: A name for each guide band in order, such as ``"red,nir,elevation"``.
+        categorical: The guide files or bands that hold classes.
+        time: The overpass, such as ``"2020-07-31T10:45Z"``. By default it is read from the rasters' tags.
+        sun_azimuth: In place of a time, the sun's direction in degrees clockwise from north.
+        sun_elevation: The sun's height above the horizon, in degrees.
+        stations: A CSV file of stations with precipitation, air temperature or water vapour.
+        clusters: The most classes that ISODATA finds. The default is 8.
+        aerosol_depth: The optical depth at 500 nm, for the radiation. The default is 0.1.
+        precipitable_water: The column of water vapour in cm, for the radiation. The default is 1.5.
+        compress: ``"deflate"``, ``"zstd"``, which is faster, or ``"none"``.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        progress: Whether to show progress bars on a terminal.
+
+    Returns:
+        The features as (feature, y, x), with their names. None if they were written to ``out``.
 
     Raises:
         SharpnetError: For input that cannot be used. Nothing is written then.
+
+    Examples:
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> land = landscape((64, 64))
+        >>> found = sharpnet.derive_features([land.guides, land.elevation], "ndvi,slope")
+        >>> found.names, found.data.shape
+        (('ndvi', 'slope'), (2, 64, 64))
     """
+    arguments = locals()
+    options = cast(FeatureOptions, {name: arguments[name] for name in get_type_hints(FeatureOptions)})
     with ExitStack() as stack:
         derivation = Derivation(guides, like, roles, categorical, device, progress, options, stack)
         if out is None:
@@ -76,7 +106,7 @@ def derive_features(
 
 
 class Derivation:
-    """Guides that are open until ``stack`` closes, as a scene with no coarse image."""
+    """The work of `derive_features`: a scene of guides alone, whose files stay open until ``stack`` closes."""
 
     def __init__(
         self,
@@ -118,7 +148,7 @@ class Derivation:
         self.scene = Scene.of([blank, *guides], streamed=True, progress=bar if progress else None, tags=tags)
 
     def listing(self) -> str:
-        """The groups that these inputs fill, and the variables that belong to none."""
+        """List the variables that these inputs allow, by group."""
         table = available(self.scene, self.options)
         filled = {group: names for group, names in groups(self.scene.names, table).items() if names}
         rest = [name for name in listed(table, self.scene.names) if not any(name in names for names in filled.values())]
@@ -134,7 +164,7 @@ class Derivation:
         return Raster(data, grid.transform, grid.crs, features.names, tags=self.tags)
 
     def write(self, names: str | Sequence[str], out: PathLike, compress: str) -> tuple[str, ...]:
-        """Returns the bands' names."""
+        """Stream the features to a GeoTIFF, and return the bands' names."""
         check_output(out, self._inputs)
         features = build(self.scene, names, options=self.options)
         units = [features.table[name].unit for name in features.names]
@@ -143,7 +173,7 @@ class Derivation:
 
     @property
     def tags(self) -> dict[str, str]:
-        """The options, and the time and sun that were used."""
+        """The result's tags, which record the options and the time and sun that were used."""
         site, given = (
             Site(self.scene, self.options),
             {key: value for key, value in self.options.items() if value is not None},

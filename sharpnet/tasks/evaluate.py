@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from sharpnet import metrics
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.footprint import PSF
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
@@ -28,6 +28,7 @@ _FEW_PIXELS = 100
 _ALMOST_EXACT = 1 - 1e-5  # In R²: no independent sensor agrees this well.
 
 
+@keywords_in_messages
 def evaluate(
     result: RasterLike | Result,
     reference: RasterLike,
@@ -48,19 +49,36 @@ def evaluate(
 
     Args:
         result: A `Result`, a path, a `Raster` or an open rasterio dataset.
-        reference: The truth, on any grid. ``units``, ``scale``, ``offset`` and ``nodata`` replace what it declares.
+        reference: The truth, on any grid.
         native: The pixel size of the reference's sensor in metres, if its file is finer.
         psf: That sensor's Gaussian blur, in its own pixels.
         classes: A land-cover raster, for scores by class.
         coarse_size: The pixel size in metres of the image that was sharpened, for ERGAS and the spectral score.
             A result of sharpnet's usually tells it.
         cover: The least share of a scored pixel that each raster must cover.
-        result_units: Replaces the unit that the result declares.
+        units: The unit of the reference: ``"K"``, ``"C"``, ``"albedo"`` or ``"radiance"``.
+        scale: What the stored numbers of the reference are multiplied by.
+        offset: What is then added to them.
+        nodata: The stored number that marks a gap in the reference.
+        result_units: The unit of the result, in place of the one that it declares.
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
 
     Returns:
         ``rmse`` and the other metrics, NaN where undefined, with ``pixels``, ``pixel_size``, ``unit``, the means over
         zones in ``zonal``, the scores by code in ``classes``, and ``notes``. Temperatures are scored in kelvin.
+
+    Raises:
+        SharpnetError: For input that cannot be used.
+
+    Examples:
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> land = landscape((64, 64))
+        >>> truth = land.temperature
+        >>> warmer = sharpnet.Raster(truth.data + 1, truth.transform, truth.crs, unit="K")
+        >>> scores = sharpnet.evaluate(warmer, truth)
+        >>> round(scores["bias"], 2), scores["pixels"]
+        (1.0, 4096)
     """
     if not 0 < cover <= 1:
         raise SharpnetError(f"--cover is {cover:g}. Give a share above 0 and up to 1.")
@@ -117,7 +135,7 @@ def _check_bands(result: RasterSource, reference: RasterSource) -> None:
 
 
 def _count_pixels(seen: Regridded, truth: Regridded, result: str, reference: str) -> int:
-    """The pixels that can be scored. Rasters that cannot be compared are refused."""
+    """Count the pixels that can be scored, and refuse rasters that cannot be compared."""
     if seen.quantity != truth.quantity:
         raise SharpnetError(
             f"{result} reads as {seen.quantity} and {reference} as {truth.quantity}. "
@@ -157,7 +175,7 @@ def _coarse_size(result: RasterSource, own_size: float) -> float | None:
 
 
 def _warn_of_dependence(result: RasterSource, reference: RasterSource, exact: bool) -> None:
-    """``exact`` says that the result averages back to a coarser reference almost perfectly."""
+    """Warn if the reference was an input. ``exact`` says that the result averages back to it almost perfectly."""
     inputs, digest = _recorded(result, "SHARPNET_INPUTS"), result.tags.get("SHARPNET_COARSE_SHA256")
 
     def is_reference(path: object) -> bool:

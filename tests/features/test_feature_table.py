@@ -199,7 +199,7 @@ def test_the_command_writes_what_python_returns_and_it_serves_as_a_guide(tmp_pat
 
 
 def test_guides_without_names_are_told_what_is_needed():
-    with pytest.raises(SharpnetError, match=r"qi is empty.*--roles"):
+    with pytest.raises(SharpnetError, match=r"qi is empty.*`roles`"):
         layers(Raster(land().guides.data, land().guides.transform, land().guides.crs), "qi")
 
 

@@ -87,7 +87,7 @@ def test_native_aggregates_first():
     exported = replace(LAND.temperature, data=COARSE.data.repeat(4, 1).repeat(4, 2))
     np.testing.assert_allclose(sharpen(exported, GUIDES, native=120).data, sharpen(COARSE, GUIDES).data, atol=2e-3)
     assert rmse(sharpen(LAND.temperature, GUIDES, native=100).data, TRUTH) < 0.35
-    with pytest.raises(SharpnetError, match="--native"):
+    with pytest.raises(SharpnetError, match="`native`"):
         sharpen(exported, GUIDES)
 
 
@@ -270,7 +270,7 @@ def test_a_failure_half_way_spares_the_existing_file(tmp_path, monkeypatch):
         ({"roles": 3}, "cannot be 3"),
         ({"save_model": 3}, "a path"),
         ({"bounds": [310, 300]}, "lower end first"),
-        ({"tile": 0}, "--tile"),
+        ({"tile": 0}, "`tile`"),
         ({"plot": "picture.txt"}, "picture format"),
     ],
 )

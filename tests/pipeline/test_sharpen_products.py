@@ -84,7 +84,7 @@ def test_a_whole_scene_counts_by_native_pixels_and_is_read_in_strips(tmp_path, m
     parts = sharpnet.sharpen(folder)
     assert_allclose(parts.data, whole.data)
     assert parts.summary == whole.summary
-    with pytest.raises(SharpnetError, match="--area"):
+    with pytest.raises(SharpnetError, match="`area`"):
         sharpnet.sharpen(folder, native=30, factor=2)
 
 
@@ -100,11 +100,11 @@ def test_a_lake_stays_unless_it_is_masked_and_the_run_says_so(tmp_path):
 
 def test_masks_that_leave_little_or_can_do_nothing_say_so(tmp_path):
     snowy = write_landsat(tmp_path / "snow", BLURRED, BANDS, qa=marked(30048, slice(6, None), slice(None)))
-    with pytest.warns(SharpnetWarning, match="Try --quality relaxed"):
+    with pytest.warns(SharpnetWarning, match="Try `quality` relaxed"):
         sharpnet.sharpen(snowy, quality="strict")
     with pytest.raises(SharpnetError, match=r"no clear pixel.*100.0% as cloud"):
         sharpnet.sharpen(write_landsat(tmp_path / "cloud", BLURRED, BANDS, qa=marked(22280, clear=22280)))
-    with pytest.warns(SharpnetWarning, match="--mask-water removes nothing"):
+    with pytest.warns(SharpnetWarning, match="`mask_water` removes nothing"):
         bare = sharpnet.sharpen(write_landsat(tmp_path / "bare", BLURRED, BANDS), mask_water=True)
     assert "clouds are not masked" in bare.summary
 
@@ -215,7 +215,7 @@ def test_each_real_landsat_product_sharpens_from_its_path_alone(real_data, tmp_p
 
 def test_the_decimated_collection_2_scene_asks_for_a_factor(real_data):
     path = real_data / "products" / "landsat8-c2-l2"
-    with pytest.raises(SharpnetError, match=r"no finer than its 449.*--factor"):
+    with pytest.raises(SharpnetError, match=r"no finer than its 449.*`factor`"):
         sharpnet.sharpen(path)
     drift = block_mean(sharpnet.sharpen(path, factor=2).data, 2) - sharpnet.convert(path).data
     assert np.nanmax(np.abs(drift)) < 1e-3

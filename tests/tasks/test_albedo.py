@@ -239,7 +239,7 @@ def test_a_faulty_formula_is_refused(tmp_path, text, message):
 
 def test_landsats_scale_without_its_offset_is_refused(tmp_path):
     path = write(tmp_path / "bands.tif", (B[2:8] + 0.2) / 2.75e-5, ROLES, "uint16")
-    with pytest.raises(SharpnetError, match=r"Add --offset -0\.2"):
+    with pytest.raises(SharpnetError, match=r"Add `offset` -0\.2"):
         sharpnet.albedo(path, scale=0.0000275)
     np.testing.assert_allclose(sharpnet.albedo(path, scale=0.0000275, offset=-0.2).data[0], LANDSAT, atol=1e-4)
 

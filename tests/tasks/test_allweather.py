@@ -226,7 +226,7 @@ def test_the_microwave_command_feeds_fill(tmp_path):
 def test_microwave_warns_of_a_poor_fit_and_refuses_too_few_pixels():
     with pytest.warns(SharpnetWarning, match="explain only"):
         sharpnet.microwave(spoilt(replace(SMOOTH, data=SMOOTH.data * 0 + 280)), CLOUDY)
-    with pytest.raises(SharpnetError, match="lower --cover"):
+    with pytest.raises(SharpnetError, match="lower `cover`"):
         sharpnet.microwave(radiometer(SMOOTH), holed(TRUTH, np.s_[::5, :]))
     with pytest.raises(SharpnetError, match="swapped"):
         sharpnet.microwave(CLOUDY, radiometer(SMOOTH))
@@ -251,7 +251,7 @@ def test_the_clock_and_not_the_date_tells_one_overpass(recwarn):
 
 
 def test_messages_name_the_right_input_and_remedy():
-    assert "(--coarse-units overrides" in sharpnet.fill(CLOUDY, replace(COARSE, unit=None)).summary
+    assert "(`coarse_units` overrides" in sharpnet.fill(CLOUDY, replace(COARSE, unit=None)).summary
     with pytest.raises(SharpnetError, match="clearer thermal image"):
         sharpnet.fill(replace(CLOUDY, data=CLOUDY.data * np.nan), COARSE)
     with pytest.raises(SharpnetError, match="swapped"):

@@ -112,7 +112,7 @@ def test_other_dates_are_pointed_out():
         (replace(TRUTH, transform=TRUTH.transform * Affine.translation(500, 0)), {}, "do not overlap"),
         (replace(TRUTH, data=TRUTH.data / 1000, unit="albedo"), {}, "same quantity"),
         (replace(TRUTH, data=TRUTH.data.repeat(2, 0)), {}, "same bands"),
-        (TRUTH, {"native": 10}, "--native is 10"),
+        (TRUTH, {"native": 10}, "`native` is 10"),
         (TRUTH, {"native": 10_000}, "No pixel"),
         (TRUTH, {"psf": 100}, "not metres"),
         (TRUTH, {"classes": SCENE.elevation}, "fractions"),

@@ -116,13 +116,13 @@ def test_the_command_reads_counts_and_masks_their_fill(tmp_path, truth):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"band": None}, "--k1 and --k2"),
+        ({"band": None}, "`k1` and `k2`"),
         ({"band": "aster13"}, "Did you mean 'aster-13'"),
         ({"band": "aster-13,aster-14"}, "radiance has 1"),
         ({"k1": 1350, "k2": 866}, "not those of a thermal band"),
-        ({"band": None, "k1": 866, "k2": 1350}, "--psi"),
+        ({"band": None, "k1": 866, "k2": 1350}, "`psi`"),
         ({"psi": [1, 2]}, "9 numbers"),
-        ({"emissivity": None}, "--emissivity or --ndvi"),
+        ({"emissivity": None}, "`emissivity` or `ndvi`"),
         ({"emissivity": 97}, "from 0.5 to 1"),
         ({"emissivity": "0,97"}, "decimal points"),
         ({"emissivity": placed(np.full((64, 80), 0.3))}, "values such as 0.3"),
@@ -173,9 +173,9 @@ def test_water_vapour_in_millimetres_is_converted(truth, unit):
 @pytest.mark.parametrize(
     ("name", "band", "message"),
     [
-        ("LC08_L1TP_041027_B10", "landsat-5", "Give --band landsat-8"),
-        ("LC08_L1TP_041027_B11", "landsat-8", "band 11 .* --k1"),
-        ("LC09_L1TP_041027_B10", "landsat-8", "Landsat 9.* --k1"),
+        ("LC08_L1TP_041027_B10", "landsat-5", "Give `band` landsat-8"),
+        ("LC08_L1TP_041027_B11", "landsat-8", "band 11 .* `k1`"),
+        ("LC09_L1TP_041027_B10", "landsat-8", "Landsat 9.* `k1`"),
         ("LC08_L2SP_008059_ST_B10", "landsat-8", "named like a temperature"),
         ("LC08_L2SP_008059_ST_TRAD", "landsat-8", None),
     ],

@@ -87,7 +87,7 @@ def test_only_good_readings_within_a_quarter_hour_count(tmp_path):
 
 def test_a_date_alone_is_refused_until_a_time_is_given(tmp_path):
     station, dated = surfrad(tmp_path / "slv.dat"), image(kelvin(17), "2016-01-01")
-    with pytest.raises(SharpnetError, match=r"no time of day.*--time"):
+    with pytest.raises(SharpnetError, match=r"no time of day.*`time`"):
         sharpnet.validate(dated, station, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
     for time in ("17:00", "2016-01-01T10:00-07:00", datetime(2016, 1, 1, 17, tzinfo=UTC)):

@@ -150,7 +150,7 @@ def test_a_global_grid_has_no_seam_and_weighs_by_ground_area(west):
         ([{"name": "A", "crop": 0}, {"name": "B", "crop": 1.5}], "CROP", ["0", "1.5"], None),
         ([{"name": "#2"}, {"name": " "}], None, ["#2", "#2+"], None),
         ([{"name": "A"}, {"name": "B"}, {"name": "A"}], None, ["A #1", "B", "A #3"], "repeats names"),
-        ([{"crop": "rye"}], None, ["#1"], "--name one of: crop"),
+        ([{"crop": "rye"}], None, ["#1"], "`name` one of: crop"),
     ],
 )
 def test_every_field_gets_a_name_of_its_own(properties, choice, names, warning):
@@ -256,7 +256,7 @@ def test_one_of_several_bands_must_be_chosen(tmp_path):
     path = save(tmp_path / "a.tif", data, names=("b10", "b11"), tags=tags)
     for band in "B11", 2:
         assert sharpnet.zonal(path, squares("A"), band=band)["mean"] == pytest.approx(data[1, 3:5, 2:6].mean())
-    for band, message in (None, "Choose one with --band"), ("b12", "Unknown band"), (3, "Unknown band"):
+    for band, message in (None, "Choose one with `band`"), ("b12", "Unknown band"), (3, "Unknown band"):
         with pytest.raises(SharpnetError, match=message):
             sharpnet.zonal(path, squares("A"), band=band)
 

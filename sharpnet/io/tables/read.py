@@ -1,6 +1,5 @@
 """Tables as people and spreadsheets save them. What could be read in two ways is refused, never guessed."""
 
-import codecs
 import csv
 import difflib
 import io
@@ -24,6 +23,9 @@ _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100  # Lines.
 _MISSING = frozenset(("", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"))
 _BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
+# What spreadsheets save. Among all code pages, a table with one accent is too short to tell which is meant.
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_CODE_PAGES = ("cp1252", "cp1251", "cp1253", "gb18030", "cp932", "cp949")
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -34,7 +36,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Each method returns one entry per row. A blank cell, or a column that is absent, gives None."""
+    """A table's rows. Columns are read as one entry per row, with None for a blank cell or an absent column."""
 
     path: Path
     delimiter: str
@@ -61,13 +63,13 @@ class Table:
         return [cells[0] if cells else None for cells in self.lists(column)]
 
     def numbers(self, column: str) -> list[float | None]:
-        """Whether ``1,250`` has a decimal comma is settled by the column's other numbers, or else by the table's."""
+        """Read a column of numbers. The column's other numbers, or else the table's, settle what ``1,250`` means."""
         everything = (cell for row in self.rows for cell in row.cells)
         mark = decimal_mark(filter(None, self.texts(column))) or decimal_mark(everything)
         return self._parse(column, lambda text: parse_number(text, mark, dot_is_decimal=self.delimiter != ";"))
 
     def times(self, column: str) -> list[datetime | None]:
-        """Dates, at midnight unless they have a time of day, and naive unless they state an offset from UTC.
+        """Read dates, at midnight unless they have a time of day, and naive unless they state an offset from UTC.
 
         Whether ``01/02/2020`` has the day first is settled by the column's other dates.
         """
@@ -135,30 +137,24 @@ def read_table(
 
 
 def read_text(path: Path) -> str:
+    """Return a file's text with plain line ends, whatever its encoding."""
+    import chardet
+
     try:
         data = path.read_bytes()
     except OSError as error:
         raise SharpnetError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
     if data.startswith(_SPREADSHEETS):
         raise SharpnetError(f"{path} is a spreadsheet or an archive, not text. Save the table as CSV.")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif data.count(0) > len(data) / 4:
-        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
-    else:
-        encodings = ["utf-8", "cp1252"]
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
-        except UnicodeDecodeError:
-            continue
-        if not text.strip():
-            raise SharpnetError(f"{path} is empty. Give a table with a header and at least one row.")
-        if "\0" not in text:
-            return re.sub(r"\r*\n|\r", "\n", text)
-    raise SharpnetError(f"{path} is not a text file in a known encoding. Save the table as CSV in UTF-8.")
+    # Numbers and repeated lines say nothing of the encoding, and in a long series they mislead the detector.
+    words = b"\n".join(dict.fromkeys(re.sub(rb"[-\d.:]{2,}", b"", data).split(b"\n")))
+    encoding = chardet.detect(words, max_bytes=len(data) + 1, include_encodings=_UNICODE + _CODE_PAGES)["encoding"]
+    text = data.decode(encoding or "utf-8", errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text or ("\ufffd" in text and "\ufffd".encode() not in data):
+        raise SharpnetError(f"{path} is not a text file in a known encoding. Save the table as CSV in UTF-8.")
+    if not text.strip():
+        raise SharpnetError(f"{path} is empty. Give a table with a header and at least one row.")
+    return re.sub(r"\r*\n|\r", "\n", text)
 
 
 def _key(title: str) -> str:

@@ -37,7 +37,7 @@ class _Quantity(NamedTuple):
 
 
 def _degrees(negative: str, positive: str) -> dict[str, tuple[float, float]]:
-    """A title such as ``Longitude (°W)`` counts the other way."""
+    """Return the units of a coordinate. A title such as ``Longitude (°W)`` reverses the sign."""
     plain = dict.fromkeys(("degrees", "dd", "decimal", "wgs84", positive, positive[0]), (1.0, 0.0))
     return plain | dict.fromkeys((negative, negative[0]), (-1.0, 0.0))
 
@@ -97,6 +97,8 @@ class Readings:
 
 @dataclass(frozen=True)
 class Stations:
+    """The weather readings of one file."""
+
     path: Path
     elevations: dict[Place, float]
     series: dict[str, dict[Place, Series]]
@@ -152,7 +154,7 @@ class Stations:
         return found
 
     def _at_overpass(self, values: Series, when: date, day: date) -> float:
-        """Between the readings around the overpass, or else the day's value, or else NaN."""
+        """Interpolate the readings to the overpass. Without any near it, return the day's value, or NaN."""
         timed = sorted((at, value) for at, value in values.items() if at and at.tzinfo)
         if isinstance(when, datetime):
             near = [((at - when).total_seconds(), value) for at, value in timed if abs(at - when) <= _LONGEST_WAIT]
@@ -170,7 +172,7 @@ class Stations:
 
 
 def read_stations(path: str | os.PathLike[str]) -> Stations:
-    """Rows that repeat a station and time are joined, and refused if they disagree. docs/features.md has the format."""
+    """Read a CSV file of weather. Rows that repeat a station and time are joined, and refused if they disagree."""
     table = read_table(path, COLUMNS, ("longitude", "latitude"), repeatable=("station",))
     places, times = read_places(table), read_times(table)
     series: dict[str, dict[Place, Series]] = {}
@@ -205,6 +207,7 @@ def _join(
 
 
 def read_places(table: Table) -> list[Place]:
+    """Read each row's longitude and latitude. A named station must keep its place."""
     places, named = [], dict[str, tuple[Place, Row]]()
     columns = _measures(table, "longitude"), _measures(table, "latitude"), map(" ".join, table.lists("station"))
     for row, longitude, latitude, name in zip(table.rows, *columns, strict=True):
@@ -223,7 +226,7 @@ def read_places(table: Table) -> list[Place]:
 
 
 def read_times(table: Table) -> list[datetime | None]:
-    """In UTC where a row has a time of day. Midnight in every row is how spreadsheets write dates alone."""
+    """Read each row's time in UTC. If every row is at midnight, as spreadsheets write dates, they are dates alone."""
     column = "date" if "date" in table else "time"
     times = table.times(column)
     if not any(times):

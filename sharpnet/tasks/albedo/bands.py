@@ -54,10 +54,10 @@ class NarrowBand:
     label: str
     sensor: str
     given: bool
-    """Whether the label is the user's word."""
+    """Whether the user gave the label."""
 
     def name(self, sensor: str = "") -> str | None:
-        """What formulas call it, if it is a reflectance. A number is of ``sensor`` unless the file says better."""
+        """Return the band's name in formulas, or None. ``sensor`` explains its number if the file names no sensor."""
         table = _NUMBERED.get((sensor or self.sensor) if self.given else (self.sensor or sensor))
         return table.get(self.label[1:]) if table and re.fullmatch(r"b\d+a?", self.label) else self.label
 
@@ -68,7 +68,7 @@ class NarrowBand:
 
 
 def open_bands(rasters: Rasters, roles: Names, stack: ExitStack, coding: Overrides | None = None) -> list[NarrowBand]:
-    """Every band that may be a reflectance. ``roles`` names them all in order, where the files do not."""
+    """Open every band that may be a reflectance. ``roles`` names them all in order, where the files do not."""
     stack.enter_context(capped_gdal_cache())
     sources = open_guides(one_or_many(rasters), stack, what="raster", given=coding, every_reflectance=True)
     given = iter(_parse_roles(roles, sum(len(source.bands) for source in sources)))
@@ -129,7 +129,7 @@ def by_name(bands: Sequence[NarrowBand], sensor: str = "") -> dict[str, list[Nar
 
 
 def sensor_of(bands: Sequence[NarrowBand]) -> str:
-    """The one sensor that the files name, or nothing."""
+    """Return the sensor that the files name, or an empty string. Several sensors are refused."""
     sensors = sorted({band.sensor for band in bands if band.sensor})
     if len(sensors) > 1:
         named = " and ".join(_SENSOR_NAMES[sensor] for sensor in sensors)
@@ -152,7 +152,7 @@ def choose_formula(bands: Sequence[NarrowBand]) -> AlbedoFormula:
 
 
 def pick(bands: Sequence[NarrowBand], names: Sequence[str], sensor: str = "") -> list[NarrowBand]:
-    """The band for each name. A number counts only if the band is from ``sensor``, or either is not known."""
+    """Find the band for each name in a formula. Band numbers of another sensor than ``sensor`` are refused."""
     own = sensor_of(bands)
     found = by_name(bands, sensor or own)
     foreign = own and sensor and own != sensor and not any(band.given for band in bands)
@@ -226,7 +226,7 @@ class Reflectances:
         return values[self._order] if valid is None else np.where(valid, values[self._order], np.float32(np.nan))
 
     def _check(self, bands: Sequence[NarrowBand], grid: Grid, given: Overrides) -> None:
-        """A guide may have a rough scale, but an albedo needs the true one."""
+        """Refuse or warn of bands that are not true surface reflectances."""
         for band in bands:
             if isinstance(band.source, ProductSource) and band.source.product.kind.endswith(("Level 1", "L1T")):
                 warn(f"{band.source.label} is not corrected for haze, which brightens dark ground. Prefer Level 2.")
@@ -254,7 +254,7 @@ class Reflectances:
 
 
 def _role(band: NarrowBand) -> str:
-    """The role to read a band in. That of any reflectance has its scale inferred, and ``lai`` is taken as declared."""
+    """Choose the role to read a band in. A reflectance has its scale inferred, and ``lai`` is read as declared."""
     if band.label in REFLECTANCES:
         return band.label
     return "nir" if re.fullmatch(r"b\d+a?", band.label) else "lai"

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from sharpnet._version import __version__
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.products.open import files_of
@@ -19,6 +19,7 @@ from sharpnet.utils.paths import PathLike
 _OFTEN_CLIPPED = 0.05
 
 
+@keywords_in_messages
 def albedo(
     bands: Rasters,
     *,
@@ -29,7 +30,7 @@ def albedo(
     offset: float | None = None,
     nodata: float | None = None,
 ) -> Raster:
-    """Broadband albedo from 0 to 1, on the grid of the finest band that the formula takes.
+    """Compute broadband albedo from narrow bands.
 
     Args:
         bands: Rasters of reflectance, or of narrowband albedo, on any grids. Bands that are not needed are ignored.
@@ -37,10 +38,22 @@ def albedo(
         formula: ``"aster"``, ``"aster-vnir"``, ``"landsat"``, ``"modis"``, ``"sentinel-2"``, a JSON file or an
             `AlbedoFormula`. By default it follows from the sensor that the files name.
         roles: A role (``"nir"``) or the sensor's number (``"b5"``) for each band in order, where the files give none.
-        scale, offset, nodata: What the stored numbers mean, in place of what the files declare.
+        scale: What the stored numbers of ``bands`` are multiplied by.
+        offset: What is then added to them.
+        nodata: The stored number that marks a gap in ``bands``.
+
+    Returns:
+        The albedo from 0 to 1, as (1, y, x) on the grid of the finest band that the formula takes.
 
     Raises:
         SharpnetError: For input that cannot be used. Nothing is written then.
+
+    Examples:
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> found = sharpnet.albedo(landscape((64, 64)).guides, formula="landsat")
+        >>> found.data.shape, found.unit
+        ((1, 64, 64), 'albedo')
     """
     with ExitStack() as stack:
         conversion = Conversion(bands, formula, roles, Overrides(None, scale, offset, nodata), stack)
@@ -54,7 +67,7 @@ def albedo(
 
 
 class Conversion:
-    """A formula, and its bands opened until ``stack`` closes."""
+    """The work of `albedo`: a formula and its bands, which stay open until ``stack`` closes."""
 
     def __init__(
         self, rasters: Rasters, formula: FormulaLike, roles: Names, given: Overrides, stack: ExitStack
@@ -104,7 +117,7 @@ class Conversion:
 
     @property
     def summary(self) -> str:
-        """A few lines on what was done, once the tiles have been taken."""
+        """A few lines on the formula and the result. Read it after `tiles` has been run through."""
         source, (height, width) = self.formula.source, self.grid.shape
         lines = [
             f"Albedo = {self.formula}" + f" ({source})" * bool(source),

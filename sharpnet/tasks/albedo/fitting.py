@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.inputs.coarse import Coarse, read_values
@@ -23,6 +23,7 @@ _TILE = 1024
 _POOR = 0.7
 
 
+@keywords_in_messages
 def fit_albedo(
     bands: Rasters,
     reference: RasterLike,
@@ -43,7 +44,24 @@ def fit_albedo(
         max_bands: The most bands that the formula may take.
         vif: A band is passed over if it would take any variance inflation factor above this.
         outliers: Pixels are left out if their Mahalanobis distance is this improbable. 0 keeps them all.
-        roles, scale, offset, nodata: Of the bands. See `albedo`.
+        roles: A role (``"nir"``) or the sensor's number (``"b5"``) for each band in order, where the files give none.
+        scale: What the stored numbers of ``bands`` are multiplied by.
+        offset: What is then added to them.
+        nodata: The stored number that marks a gap in ``bands``.
+
+    Returns:
+        The formula, with each step's scores in its ``fit``.
+
+    Raises:
+        SharpnetError: For input that cannot be used.
+
+    Examples:
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> bands = landscape((64, 64)).guides
+        >>> known = sharpnet.albedo(bands, formula=sharpnet.AlbedoFormula({"nir": 0.5}, intercept=0.1))
+        >>> print(sharpnet.fit_albedo(bands, known, max_bands=1))
+        0.5 nir + 0.1
     """
     _check_options(max_bands, vif, outliers)
     with ExitStack() as stack:
@@ -93,7 +111,7 @@ def _read_reference(reference: RasterLike, label: str, window: Window) -> Coarse
     try:
         image = read_values(reference, window=window)
     except SharpnetError as error:
-        if "--units" in str(error) or "--scale" in str(error):  # Here those flags cannot reach the reference.
+        if {"units", "scale"} & set(error.options):  # Here those options do not reach the reference.
             raise refusal from error
         raise
     if image.quantity == "temperature" or len(image.values) > 1 or not np.nanmedian(image.values) <= 1:
@@ -113,7 +131,7 @@ def _check_options(max_bands: int | None, vif: float, outliers: float) -> None:
 
 
 def _sample(bands: Reflectances, reference: Coarse, grid: Grid) -> Matrix:
-    """The bands and, last, the reference as (row, pixel), on a regular lattice of their valid pixels."""
+    """Sample the valid pixels on a regular lattice. Returns (row, pixel): the bands, then the reference."""
     stride = math.ceil(math.sqrt(grid.height * grid.width / _MOST_SAMPLES))
     present = np.isfinite(reference.values[0])
     filled = np.nan_to_num(reference.values, copy=False)
@@ -128,7 +146,7 @@ def _sample(bands: Reflectances, reference: Coarse, grid: Grid) -> Matrix:
 
 
 def describe_fit(formula: AlbedoFormula) -> str:
-    """A fitted formula's steps, as a table."""
+    """Return the steps of a fitted formula as a table of text."""
     fit = formula.fit
     lines = [
         f"Fitted on {fit['pixels']:,} pixels, with {fit['outliers']:,} more left out as outliers",

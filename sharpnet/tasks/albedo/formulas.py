@@ -22,16 +22,26 @@ _LARGEST_FILE = 1 << 20
 
 @dataclass(frozen=True)
 class AlbedoFormula:
-    """Albedo as ``intercept`` plus a weighted sum of reflectances from 0 to 1."""
+    """A formula for broadband albedo: an intercept plus a weighted sum of reflectances from 0 to 1.
+
+    Args:
+        weights: The weight of each band. A band is named by its role, such as ``"nir"``, or if it has none by its
+            number, such as ``"b5"``, or by its name in the file.
+        intercept: What is added to the sum.
+        sensor: The sensor that numbers the bands: ``"aster"``, ``"modis"``, ``"msi"``, ``"oli"`` or ``"tm"``.
+        source: Where the formula comes from, for the result's tags.
+        fit: What `fit_albedo` records: the pixels used, the outliers and each step's scores.
+
+    Examples:
+        >>> print(AlbedoFormula({"green": 0.7, "nir": 0.3}, intercept=-0.01))
+        0.7 green + 0.3 nir - 0.01
+    """
 
     weights: Mapping[str, float]
-    """By band: a role such as ``"nir"``, or for a band without one its number, such as ``"b5"``, or its name."""
     intercept: float = 0.0
     sensor: str = ""
-    """Whose band numbers those are: ``"aster"``, ``"modis"``, ``"msi"``, ``"oli"`` or ``"tm"``."""
     source: str = ""
     fit: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """How a fitted formula came about: its pixels, its outliers and each step's scores."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.weights, Mapping) or not self.weights:
@@ -57,7 +67,7 @@ class AlbedoFormula:
 
     @classmethod
     def load(cls, path: PathLike) -> "AlbedoFormula":
-        """Read a formula that was saved, or typed."""
+        """Read a formula from a JSON file that `save` or a person wrote."""
         try:
             with Path(path).expanduser().open("rb") as file:
                 content = json.loads(file.read(_LARGEST_FILE), object_pairs_hook=_without_repeats)
@@ -116,7 +126,7 @@ FormulaLike = str | os.PathLike[str] | AlbedoFormula
 
 
 def resolve(formula: FormulaLike) -> AlbedoFormula:
-    """A formula given by name, by file, or as it is."""
+    """Return the formula that a name or a JSON file means."""
     if isinstance(formula, AlbedoFormula):
         return formula
     if not isinstance(formula, str | os.PathLike):

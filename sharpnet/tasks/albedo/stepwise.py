@@ -24,7 +24,7 @@ class Step(NamedTuple):
 
 
 def mahalanobis_outliers(predictors: Matrix, level: float) -> NDArray[np.bool_]:
-    """The samples of (predictor, sample) that lie further out than normal data would with the probability ``level``."""
+    """Flag the samples of (predictor, sample) whose Mahalanobis distance has a probability under ``level``."""
     from scipy.special import chdtri
 
     centred = predictors - predictors.mean(1, keepdims=True)

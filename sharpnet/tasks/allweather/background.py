@@ -1,4 +1,4 @@
-"""What the guides leave unexplained, at the coarse scale: from the clear pixels and the coarse image together."""
+"""Estimate the coarse residual of the guides' trend, from the clear pixels and the coarse image together."""
 
 from dataclasses import dataclass, replace
 
@@ -19,6 +19,8 @@ _LEAST_NOISE = 0.05  # Kelvin.
 
 @dataclass(frozen=True)
 class Background:
+    """The coarse residual of the guides' trend, and the bias and noise of the coarse image."""
+
     residual: Tensor
     """(1, 1, y, x) on the coarse grid, with no gaps."""
     bias: float
@@ -36,7 +38,7 @@ class Background:
             coarse: The coarse image less the mean of the trend in each pixel.
             sums: The coarse means of the clear pixels' indicator, residual and squared residual, as three channels.
             cover: The share of each coarse pixel that the fine grid covers.
-            labels: The thermal and the coarse image's, for messages.
+            labels: The names of the thermal and the coarse image, for messages.
         """
         metric = scene.footprint.metric
         share, first, second = sums.double().split(1, 1)
@@ -73,7 +75,7 @@ class Background:
 
 
 def _level(values: Tensor, weight: Tensor, cloud: Tensor) -> Tensor:
-    """The mean, as a line in each pixel's share of cloud: the ground is cooler under it by day, and warmer by night."""
+    """Fit a line in each pixel's share of cloud, under which the ground is cooler by day and warmer by night."""
     cloud = cloud - weighted_mean(cloud, weight)
     slope = weighted_mean(cloud * values, weight) / (weighted_mean(cloud.square(), weight) + 1e-3)
     return weighted_mean(values, weight) + slope * cloud

@@ -20,9 +20,10 @@ _SLACK = 30.0  # Kelvin by which a channel may pass the range that the fit saw.
 
 @dataclass(frozen=True)
 class Calibration:
-    """Linear in the channels, and perhaps quadratic in their differences from the one closest to the temperature.
+    """A regression of surface temperature on microwave channels.
 
-    The differences stand for emissivity and water vapour.
+    It may also take each channel's squared difference from the ``main`` one, which follows the temperature best. The
+    differences stand for emissivity and water vapour.
     """
 
     coefficients: Numbers
@@ -33,12 +34,12 @@ class Calibration:
     """(2, channel): the range of the samples."""
     samples: int
     rmse: float
-    """On held-out strips of the scene."""
+    """The error in kelvin on held-out strips of the scene."""
     explained: float
 
     @classmethod
     def fit(cls, channels: Numbers, target: Numbers) -> "Calibration":
-        """``channels`` is (sample, channel), in raster order, so that runs of samples are strips of the scene."""
+        """Fit to (sample, channel) values. They are in raster order, so each fold is a strip of the scene."""
         count, span = len(target), np.array([channels.min(0), channels.max(0)])
         step = -(-count // _MOST_SAMPLES)
         channels, target = channels[::step], target[::step]
@@ -56,7 +57,7 @@ class Calibration:
         return cls(coefficients, main, curved, span, count, rmse, max(1 - rmse**2 / (float(target.var()) + 1e-12), 0))
 
     def __call__(self, channels: NDArray[np.float32]) -> NDArray[np.float32]:
-        """Kelvin from (channel, y, x). NaN where a channel is missing or far from anything that the fit saw."""
+        """Predict kelvin from (channel, y, x), with NaN where a channel is missing or far outside the fit's range."""
         pixels = np.moveaxis(channels, 0, -1).astype(float)
         familiar = ((self.span[0] - _SLACK <= pixels) & (pixels <= self.span[1] + _SLACK)).all(-1)
         values = _terms(pixels, self.main, self.curved) @ self.coefficients[1:] + self.coefficients[0]
@@ -89,7 +90,7 @@ def _held_out(terms: Numbers, target: Numbers, penalty: float) -> Numbers:
 
 
 def _robust_ridge(terms: Numbers, target: Numbers, penalty: float) -> Numbers:
-    """The intercept and slopes. Huber's weights keep missed cloud and radio interference from bending them."""
+    """Return the intercept and slopes. Huber's weights limit the pull of missed cloud and radio interference."""
     weight, scale = np.ones(len(target)), terms.std(0) + 1e-9
     for _ in range(_ROUNDS):
         centre, level = np.average(terms, 0, weight), np.average(target, 0, weight)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sharpnet._version import __version__
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, about_input, keywords_in_messages, reword, warn
 from sharpnet.features import build
 from sharpnet.grid import Window
 from sharpnet.io.decode.acquisition import time_tags
@@ -33,8 +33,8 @@ from sharpnet.scene import Scene, Tile, Weighted
 from sharpnet.scene.load import SensorOptions, load_scene
 from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.tasks.allweather.background import Background
-from sharpnet.tasks.allweather.guide_regression import Relation
-from sharpnet.tasks.allweather.inputs import Thermal, flags_of, prefixed, warn_of_dates
+from sharpnet.tasks.allweather.guide_regression import GuideRegression
+from sharpnet.tasks.allweather.inputs import Thermal, warn_of_dates
 from sharpnet.utils import devices
 from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.paths import PathLike
@@ -47,6 +47,7 @@ _SUSPECT_BIAS = 15.0
 _LEAST_GUIDED, _WELL_GUIDED = 0.1, 0.5  # Shares of the gaps.
 
 
+@keywords_in_messages
 def fill(
     cloudy: RasterLike | Result,
     coarse: RasterLike | Result,
@@ -68,7 +69,7 @@ def fill(
     device: str | torch.device = "auto",
     progress: bool = True,
 ) -> Result:
-    """Fill the clouds of a fine surface temperature. The result's layers are ``lst`` and ``filled``.
+    """Fill the clouds of a fine surface temperature.
 
     Args:
         cloudy: A fine temperature with nodata under cloud. The result has its grid, its unit and its clear pixels.
@@ -76,12 +77,35 @@ def fill(
         guides: Rasters on any grids that show the ground under the clouds, such as a DEM and an NDVI composite.
         out: The GeoTIFF to write. Without it the result is held in memory.
         mask: Only gaps where this raster is nonzero are filled.
-        features, roles, categorical: As for `sharpen`.
-        units, scale, offset, nodata: What the stored numbers of ``cloudy`` mean, in place of what it declares.
-        coarse_units, coarse_scale, coarse_offset, coarse_nodata: The same for ``coarse``.
+        features: The guides and derived variables to use, such as ``"ndvi,elevation"``.
+        roles: A name for each guide band in order, such as ``"red,nir,elevation"``.
+        categorical: The guide files or bands that hold classes.
+        units: The unit of ``cloudy``: ``"K"`` or ``"C"``.
+        scale: What the stored numbers of ``cloudy`` are multiplied by.
+        offset: What is then added to them.
+        nodata: The stored number that marks a gap in ``cloudy``.
+        coarse_units: The unit of ``coarse``: ``"K"`` or ``"C"``.
+        coarse_scale: What the stored numbers of ``coarse`` are multiplied by.
+        coarse_offset: What is then added to them.
+        coarse_nodata: The stored number that marks a gap in ``coarse``.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        progress: Whether to show progress bars on a terminal.
+
+    Returns:
+        The result on the grid of ``cloudy``, with the bands ``lst`` and ``filled``, which is 1 where a gap was.
 
     Raises:
         SharpnetError: For input that cannot be used. Nothing is written then.
+
+    Examples:
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> land = landscape((96, 96))
+        >>> cloudy, coarse = land.temperature, land.coarse(8)
+        >>> cloudy.data[:, 20:40, 30:60] = float("nan")
+        >>> result = sharpnet.fill(cloudy, coarse, land.guides)
+        >>> int(result.layers["filled"].sum())
+        600
     """
     cloudy, coarse = as_raster(cloudy), as_raster(coarse)
     listed = [as_raster(guide) for guide in one_or_many(guides)]
@@ -99,11 +123,12 @@ def fill(
                 f"{source.grid.pixel_size:.4g} m. Give the cloudy fine image first, then one that is at least "
                 f"{MIN_RATIO} times coarser."
             )
-        with flags_of("coarse"):
+        with about_input("coarse"):
             inputs = stack.enter_context(
                 open_inputs(coarse, listed, ReadOptions(like=cloudy, **reading), own_guides=False)
             )
             _check_coarse(inputs)
+            notes = [reword(note) if inputs.coarse.label in note else note for note in inputs.notes]
         path, image = check_destination(out, (2, *inputs.grid.shape), inputs.paths), inputs.coarse
         thermal = Thermal(source, units)
         warn_of_dates(thermal.label, thermal.time, image.label, image.time)
@@ -116,13 +141,12 @@ def fill(
             tags |= time_tags(thermal.time)
         names, band_units = ("lst", "filled"), (thermal.unit, None)
         data = write_tiles(filling.tiles(), path, inputs.grid, names, band_units, tags)
-        notes = [prefixed("coarse", note) if image.label in note else note for note in inputs.notes]
         return Result(
             method="fill",
             names=names,
             unit=thermal.unit,
             tags=tags,
-            summary="\n".join([*filling.lines(), *(f"Note: {note}" for note in notes)]),
+            summary="\n".join([*filling.summary_lines(), *(f"Note: {note}" for note in notes)]),
             model=filling.model(),
             path=path,
             _grid=inputs.grid,
@@ -144,20 +168,20 @@ def _check_coarse(inputs: Inputs) -> None:
 
 
 class _Filling:
-    """A gap's value is the guides' trend, plus the coarse background, plus what the clear pixels beside it add."""
+    """The fit behind `fill`. A gap gets the guides' trend, the coarse background and nearby clear residuals."""
 
     def __init__(self, scene: Scene, thermal: Thermal, chosen: str | Sequence[str] | None, label: str) -> None:
         self.scene, self.thermal, self.counts = scene, thermal, Counter[str]()
         kelvin = float(weighted_mean(scene.coarse, scene.valid))
         self.level = kelvin - thermal.zero
-        self.relation = None
+        self.regression = None
         self.trend: Callable[[Window], Tensor] = lambda window: scene.coarse.new_zeros(1, 1, *window.shape)
         if scene.guides is not None and self._guides_see_the_gaps():
-            self.relation = Relation.fit(scene, build(scene, chosen, LocalRidge.extras), self._clear)
-            if self.relation is None:
+            self.regression = GuideRegression.fit(scene, build(scene, chosen, LocalRidge.extras), self._clear)
+            if self.regression is None:
                 warn(f"The guides are present on too few clear pixels of {thermal.label}, and were not used.")
             else:
-                self.trend = cached_layer(scene, self.relation, (self.relation.halo,) * 2, "Predicting")
+                self.trend = cached_layer(scene, self.regression, (self.regression.halo,) * 2, "Predicting")
         means, cover = scene.degrade(self._layers, linear=True, name="Comparing")
         coarse = (scene.coarse - kelvin - means[:, :1]) * scene.valid
         self.background = Background.fit(scene, coarse, means[:, 1:], cover, (thermal.label, label))
@@ -177,7 +201,7 @@ class _Filling:
         return (values - self.level).nan_to_num(0.0), values.isfinite().to(values.dtype)
 
     def _guides_see_the_gaps(self) -> bool:
-        """Guides that share the clouds explain the clear pixels alone, and would make the gaps seem well known."""
+        """Tell whether the guides have values in enough of the gaps to be of use, and warn if they miss many."""
 
         def count(window: Window) -> Tensor:
             tile = self.scene.tile(window)
@@ -215,7 +239,7 @@ class _Filling:
             yield window, pixels
 
     def _predict(self, tile: Tile) -> Tensor:
-        """The temperature and the flag, (1, 2, y, x)."""
+        """Return a tile's temperature and its flag for filled pixels, as (1, 2, y, x)."""
         values = self._read(tile.window)
         clear = values.isfinite()
         background = tile.view.cubic(crop_extended(self.background.residual, tile.view.cells))
@@ -226,8 +250,8 @@ class _Filling:
         return both.masked_fill(~clear & (tile.shown == 0), torch.nan)
 
     def model(self) -> dict[str, Any]:
-        found, relation = self.background, self.relation
-        slopes = zip(relation.features.names, relation.slopes.flatten().tolist(), strict=True) if relation else ()
+        found, fit = self.background, self.regression
+        slopes = zip(fit.features.names, fit.slopes.flatten().tolist(), strict=True) if fit else ()
         return {
             "format": summary.MODEL_FORMAT,
             "sharpnet": __version__,
@@ -235,23 +259,23 @@ class _Filling:
             "bias": found.bias,
             "noise": found.noise,
             "cells": found.cells,
-            "explained": relation.explained if relation else None,
+            "explained": fit.explained if fit else None,
             "slopes": dict(slopes),
             "pixels": dict(self.counts),
         }
 
-    def lines(self) -> list[str]:
+    def summary_lines(self) -> list[str]:
         found, counts = self.background, self.counts
         empty = f", {counts['empty']:,} left empty (no coarse value, or outside the mask)" * bool(counts["empty"])
         return [
             f"Pixels: {counts['clear']:,} clear, {counts['filled']:,} filled{empty}",
             f"Coarse image: bias {found.bias:+.2f} K, noise {found.noise:.2f} K, from {found.cells:,} clear pixels",
-            f"Guides explain {self.relation.explained:.0%} of the fine detail" if self.relation else "Guides: none",
+            f"Guides explain {self.regression.explained:.0%} of the fine detail" if self.regression else "Guides: none",
         ]
 
 
 def _extend(residual: Tensor, clear: Tensor, widths: Sequence[float]) -> Tensor:
-    """Carry the clear pixels' residual into the gaps, where it fades: broad strokes first, then finer ones.
+    """Spread the clear pixels' residual into the gaps with Gaussians of falling width, so that it fades with distance.
 
     A few rounds of averaging with the clear pixels held then leave no step at the edge.
     """

@@ -32,12 +32,14 @@ _LOCAL_RIDGE = 0.2
 
 
 @dataclass(frozen=True)
-class Relation:
+class GuideRegression:
+    """The slopes of temperature on each feature, for the whole scene and for each block."""
+
     features: Features
     side: int
-    """Of a block, in fine pixels."""
+    """The side of a block, in fine pixels."""
     slopes: Tensor
-    """(1, k, 1, 1)"""
+    """(1, k, 1, 1): the scene's slope for each of k features."""
     departures: Tensor
     """(1, k, blocks down, blocks across): how the local slopes differ."""
     levels: Tensor
@@ -54,8 +56,8 @@ class Relation:
         return _halo(self.features)
 
     @classmethod
-    def fit(cls, scene: Scene, features: Features, clear: Clear) -> "Relation | None":
-        """None if the guides are present on too little clear ground."""
+    def fit(cls, scene: Scene, features: Features, clear: Clear) -> "GuideRegression | None":
+        """Fit the slopes. Returns None if the guides are present on too little clear ground."""
         count, fine = len(features.names), scene.footprint.fine
         side = max(_LEAST_SIDE, math.ceil((count + 1) * math.sqrt(math.prod(fine.shape) / _MOST_MOMENTS)))
         sums, low, high = _block_sums(scene, features, clear, side)
@@ -81,7 +83,7 @@ class Relation:
         return cls(features, side, slopes, departures, levels, centre, (low, high), explained)
 
     def __call__(self, tile: Tile) -> Tensor:
-        """The temperature pattern that the guides give, up to a constant. It is smooth where they are missing."""
+        """Predict a tile's temperature from the guides, up to a constant. It is smooth where they are missing."""
         image, seen = _blurred(self.features, tile)
         level = self._sample(self.levels, tile.window)
         detail = image.clamp(*self.span) - level
@@ -90,7 +92,7 @@ class Relation:
         return combine(slopes, detail) + combine(self.slopes, level - self.centre)
 
     def _sample(self, maps: Tensor, window: Window) -> Tensor:
-        """Bilinear values between the blocks' centres."""
+        """Interpolate maps of blocks bilinearly to a window's fine pixels."""
         blocks = _blocks_of(window, self.side).pad(1)
         fine = F.interpolate(crop_extended(maps, blocks), scale_factor=self.side, mode="bilinear")
         return crop(fine, window.within(Window(*(edge * self.side for edge in blocks))))

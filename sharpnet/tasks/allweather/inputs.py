@@ -1,9 +1,6 @@
 """A thermal image of any size, read by window."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from re import sub
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,19 +25,6 @@ def warn_of_dates(first: str, first_time: Acquisition | None, second: str, secon
     else:
         days = first_time.days_apart(second_time)
         warn(f"{first} and {second} are {days} day(s) apart, and so saw other weather. Give images of one overpass.")
-
-
-@contextmanager
-def flags_of(prefix: str) -> Iterator[None]:
-    """Make refusals name ``--PREFIX-scale`` and its like, where the plain flags are another input's."""
-    try:
-        yield
-    except SharpnetError as error:
-        raise SharpnetError(prefixed(prefix, str(error))) from error
-
-
-def prefixed(prefix: str, message: str) -> str:
-    return sub(r"--(units|scale|offset|nodata)\b", rf"--{prefix}-\1", message)
 
 
 class Thermal:

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from sharpnet._version import __version__
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, about_input, keywords_in_messages, warn
 from sharpnet.grid import Window
 from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.decode.fills import declared_missing
@@ -23,7 +23,7 @@ from sharpnet.io.raster.writer import Pixels
 from sharpnet.pipeline.result import Result, as_raster, unique
 from sharpnet.pipeline.summary import MODEL_FORMAT
 from sharpnet.tasks.allweather.calibration import Calibration
-from sharpnet.tasks.allweather.inputs import Thermal, flags_of, warn_of_dates
+from sharpnet.tasks.allweather.inputs import Thermal, warn_of_dates
 from sharpnet.utils.paths import PathLike
 
 _POSSIBLE = (50.0, 350.0)  # Kelvin. Calm sea is near 80 K in horizontal polarisation.
@@ -33,6 +33,7 @@ _WEAK = 0.5
 _FAR_FINER = 3  # No radiometer is so much sharper than a thermal image.
 
 
+@keywords_in_messages
 def microwave(
     brightness: RasterLike,
     thermal: RasterLike | Result,
@@ -47,24 +48,42 @@ def microwave(
     brightness_offset: float | None = None,
     brightness_nodata: float | None = None,
 ) -> Result:
-    """Land surface temperature in kelvin on the grid of microwave brightness temperatures, under cloud as well.
+    """Estimate land surface temperature, also under cloud, from microwave brightness temperatures.
 
     Args:
         brightness: A gridded raster with one band for each channel, in kelvin.
         thermal: A thermal surface temperature of the same moment, on any grid, with nodata under cloud.
         out: The GeoTIFF to write. Without it the result is held in memory.
         cover: The share of a microwave pixel that must be clear for it to enter the fit.
-        units, scale, offset, nodata: What the stored numbers of ``thermal`` mean, in place of what it declares.
-        brightness_scale, brightness_offset, brightness_nodata: The same for ``brightness``.
+        units: The unit of ``thermal``: ``"K"`` or ``"C"``.
+        scale: What the stored numbers of ``thermal`` are multiplied by.
+        offset: What is then added to them.
+        nodata: The stored number that marks a gap in ``thermal``.
+        brightness_scale: What the stored numbers of ``brightness`` are multiplied by.
+        brightness_offset: What is then added to them.
+        brightness_nodata: The stored number that marks a gap in ``brightness``.
+
+    Returns:
+        The temperature in kelvin, as (1, y, x) on the grid of ``brightness``. Its ``model`` holds the fit.
 
     Raises:
         SharpnetError: For input that cannot be used. Nothing is written then.
+
+    Examples:
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> land = landscape((96, 96))
+        >>> coarse = land.coarse(8)
+        >>> brightness = sharpnet.Raster(0.95 * coarse.data, coarse.transform, coarse.crs, unit="K")
+        >>> result = sharpnet.microwave(brightness, land.temperature)
+        >>> result.data.shape, result.model["rmse"] < 0.5
+        ((1, 12, 12), True)
     """
     if not 0 < cover <= 1:
         raise SharpnetError(f"--cover is {cover}, but it is a share of a pixel. Give more than 0 and at most 1.")
     with ExitStack() as stack:
         stack.enter_context(capped_gdal_cache())
-        with flags_of("brightness"):
+        with about_input("brightness"):
             given = Overrides(None, brightness_scale, brightness_offset, brightness_nodata)
         source = open_stated(as_raster(brightness), "the brightness temperatures", given, stack, channels=True)
         fine = open_stated(as_raster(thermal), "the thermal image", Overrides(units, scale, offset, nodata), stack)
@@ -124,7 +143,7 @@ def _check(source: RasterSource, fine: RasterSource) -> None:
 
 
 def _kelvin(source: RasterSource, window: Window) -> Pixels:
-    """(channel, y, x), with NaN for fills and impossible values."""
+    """Read brightness temperatures as (channel, y, x), with NaN for fills and impossible values."""
     values, valid = _declared(source, window), source.read_valid(window)
     possible = (_POSSIBLE[0] < values) & (values < _POSSIBLE[1])
     return np.where(possible if valid is None else possible & valid, values, np.float32(np.nan))

@@ -40,7 +40,7 @@ def stated_channel(source: RasterSource, *, by_vapour: bool) -> Channel | None:
 
 
 def own_ndvi(found: ResolvedInput, stack: ExitStack) -> RasterSource | None:
-    """From the product's red and near-infrared bands, on their grid."""
+    """Return the NDVI of a product's own red and near-infrared bands, or None if it lacks them."""
     if (
         not found.tiles
         or not (names := [n for n, layer in found.tiles[0].layers.items() if layer.role in ("red", "nir")])[1:]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from sharpnet._version import __version__
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.grid import Window
 from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.decode.fills import declared_missing
@@ -40,7 +40,7 @@ _HUMID = 3.0
 _MILLIMETRES = r"mm|millimet(er|re)s?|kg ?m ?2"
 
 
-class _Kind(NamedTuple):
+class _Quantity(NamedTuple):
     flag: str
     role: str | None
     low: float
@@ -48,11 +48,12 @@ class _Kind(NamedTuple):
     unit: str = ""
 
 
-_EMISSIVITY = _Kind("--emissivity", "emissivity", 0.5, 1.0)
-_NDVI = _Kind("--ndvi", "ndvi", -1.0, 1.0)
-_VAPOUR = _Kind("--water-vapour", None, 0.0, 7.0, " g/cm2 (10 mm or 10 kg/m2 is 1 g/cm2)")
+_EMISSIVITY = _Quantity("--emissivity", "emissivity", 0.5, 1.0)
+_NDVI = _Quantity("--ndvi", "ndvi", -1.0, 1.0)
+_VAPOUR = _Quantity("--water-vapour", None, 0.0, 7.0, " g/cm2 (10 mm or 10 kg/m2 is 1 g/cm2)")
 
 
+@keywords_in_messages
 def lst(
     radiance: RasterLike | Result,
     *,
@@ -69,22 +70,39 @@ def lst(
     offset: float | None = None,
     nodata: float | None = None,
 ) -> Raster:
-    """Land surface temperature in kelvin, on the grid of a radiance image that is coarse or already sharpened.
+    """Retrieve land surface temperature from thermal radiance, before or after sharpening.
 
     Args:
         radiance: At-sensor radiance in W/m²/sr/µm. With several bands, give every constant for each in turn. A
             Landsat or ASTER Level 1 product brings its constants and its NDVI.
         out: A GeoTIFF to write as well.
         band: ``"aster-13"``, ``"aster-14"``, ``"landsat-5"``, ``"landsat-7"`` or ``"landsat-8"``.
-        k1, k2: Planck's constants, in place of the band's.
+        k1: Planck's first constant in W/m²/sr/µm, in place of the band's.
+        k2: Planck's second constant in kelvin, in place of the band's.
         psi: The nine coefficients of the atmospheric functions of water vapour, in place of the band's.
-        emissivity: A number, or a raster on any grid. Or else give ``ndvi``, a raster from which it is estimated.
-        water_vapour: In g/cm², a number or a raster on any grid. Or else give ``atmosphere``: the transmittance, and
-            the upwelling and downwelling radiance.
-        scale, offset, nodata: What the stored numbers of ``radiance`` mean, in place of what it declares.
+        emissivity: The surface's emissivity: a number, or a raster on any grid.
+        ndvi: In place of ``emissivity``, a raster from which it is estimated.
+        water_vapour: The column of water vapour in g/cm²: a number, or a raster on any grid.
+        atmosphere: In place of ``water_vapour``, the transmittance and the upwelling and downwelling radiance.
+        scale: What the stored numbers of ``radiance`` are multiplied by.
+        offset: What is then added to them.
+        nodata: The stored number that marks a gap in ``radiance``.
+
+    Returns:
+        The temperature in kelvin, as (band, y, x) on the grid of ``radiance``.
 
     Raises:
         SharpnetError: For input that cannot be used. Nothing is written then.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> kelvin = landscape((64, 64)).temperature
+        >>> radiance = sharpnet.Raster(774.8853 / np.expm1(1321.0789 / kelvin.data), kelvin.transform, kelvin.crs)
+        >>> found = sharpnet.lst(radiance, band="landsat-8", emissivity=1, atmosphere=(1, 0, 0))
+        >>> np.allclose(found.data, kelvin.data, atol=0.01)
+        True
     """
     source: Any = radiance.to_raster() if hasattr(radiance, "to_raster") else radiance
     constants = {"band": band, "k1": k1, "k2": k2, "psi": psi, "atmosphere": atmosphere}
@@ -101,7 +119,7 @@ def lst(
 
 
 class Retrieval:
-    """The inputs of `lst`, opened until ``stack`` closes."""
+    """The work of `lst`: its constants and its rasters, which stay open until ``stack`` closes."""
 
     def __init__(self, radiance: RasterLike, given: Overrides, stack: ExitStack, **options: Any) -> None:
         stack.enter_context(capped_gdal_cache())
@@ -152,8 +170,8 @@ class Retrieval:
         if self._vapour is None and options["psi"] is not None:
             raise SharpnetError("--psi goes with --water-vapour. Leave it out when you give --atmosphere.")
 
-    def _layer(self, given: Any, kind: _Kind) -> Callable[[Window], Values]:
-        """A reader of (band, y, x) values, of which any axis may have one entry."""
+    def _layer(self, given: Any, kind: _Quantity) -> Callable[[Window], Values]:
+        """Turn a number or a raster into a function of a window. It gives values that broadcast to (band, y, x)."""
         count = len(self._bands) if kind is _EMISSIVITY else 1
         remedy = f"Give values from {kind.low:g} to {kind.high:g}{kind.unit}."
         if _is_numeric(given):
@@ -189,7 +207,7 @@ class Retrieval:
         return read
 
     def _radiance(self, window: Window) -> Values:
-        """(band, y, x), with NaN for fills and for values that no surface gives."""
+        """Read the radiance as (band, y, x), with NaN for fills and for values that no surface gives."""
         raw, valid, given = self._source.read(window), self._source.read_valid(window), self._given
         out = np.empty((len(self._bands), *window.shape), np.float32)
         for values, stored, band, channel in zip(out, raw, self._bands, self._channels, strict=False):
@@ -268,7 +286,7 @@ class Retrieval:
 
     @property
     def summary(self) -> str:
-        """A few lines on the result, once the tiles have been taken and while the inputs are open."""
+        """A few lines on the result. Read it after `tiles` has been run through, while the inputs are open."""
         mean = self._total / self._valid
         line = f"{self.grid.width:,} x {self.grid.height:,} pixels, {self._valid:,} valid values, mean {mean:.2f} K"
         return "\n".join([line, *(f"Note: {note}" for note in remarks.on_guides([self._source], self.grid))])

@@ -26,7 +26,7 @@ _FILE_NAMES = {
 
 
 def per_band(given: Numbers, flag: str, size: int, bands: int) -> list[list[float]]:
-    """``size`` numbers for each band, band after band."""
+    """Split a user's numbers into a list of ``size`` for each band, or refuse them."""
     try:
         numbers = np.array(given.split(",") if isinstance(given, str) else given, float).ravel()
     except (TypeError, ValueError):
@@ -46,7 +46,7 @@ def channels(
     count: int,
     stated: Channel | None = None,
 ) -> list[Channel]:
-    """The constants of each of ``count`` bands: a named band's or the ``stated``, with any given in their place."""
+    """Return each band's constants: a named band's, or those ``stated`` by the file, replaced by any given."""
     if band is None and stated is None and (k1 is None or k2 is None):
         raise SharpnetError(f"The band's constants are unknown. Give --band ({', '.join(CHANNELS)}), or --k1 and --k2.")
     found = [stated or Channel(0, 0)] * count

@@ -28,7 +28,7 @@ class Channel:
         return self.k2 / np.log1p(self.k1 / radiance)
 
     def emissivity(self, ndvi: Values) -> Values:
-        """By thresholds of NDVI, with water where it is negative."""
+        """Estimate the emissivity by thresholds of NDVI, taking negative values for water."""
         cover = np.square(((ndvi - _BARE_NDVI) / (_FULL_NDVI - _BARE_NDVI)).clip(0, 1))
         return np.where(ndvi < 0, _WATER, self.soil + (self.vegetation - self.soil) * cover)
 

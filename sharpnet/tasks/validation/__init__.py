@@ -1,4 +1,4 @@
-"""Results against ground stations. See docs/validation.md."""
+"""Scoring results against ground stations."""
 
 from sharpnet.tasks.validation.matching import validate
 from sharpnet.tasks.validation.report import Validation

@@ -74,7 +74,7 @@ def recorded_reading(result: RasterSource) -> Overrides:
 
 
 def sample(image: RasterLike, what: str, stations: Sequence[Station], given: Overrides) -> Numbers:
-    """Kelvin in the first band's pixel that holds each station, and NaN where there is none."""
+    """Read the temperature in kelvin at each station from the first band, with NaN where there is none."""
     values = np.full(len(stations), np.nan)
     with ExitStack() as stack:
         source = open_stated(image, what, given, stack)

@@ -11,13 +11,13 @@ Numbers = NDArray[np.float64]
 
 STEFAN_BOLTZMANN = 5.670374419e-8
 MODIS_WEIGHTS = (0.2122, 0.3859, 0.4029)
-"""Of the emissivities in bands 29, 31 and 32."""
+"""The weights of the emissivities in bands 29, 31 and 32."""
 EMISSIVITIES = (0.5, 1.0)
 USUAL_EMISSIVITY = 0.97
 
 
 def broadband(emissivity: float | str | Sequence[float]) -> float:
-    """One broadband emissivity, or those of MODIS bands 29, 31 and 32."""
+    """Return the broadband emissivity, given as one value or as those of MODIS bands 29, 31 and 32."""
     try:
         values = np.array(emissivity.split(",") if isinstance(emissivity, str) else emissivity, float).ravel()
     except (TypeError, ValueError):
@@ -31,7 +31,7 @@ def broadband(emissivity: float | str | Sequence[float]) -> float:
 
 
 def surface_temperature(up: Numbers, down: Numbers, emissivity: ArrayLike) -> Numbers:
-    """Kelvin, from the upwelling and downwelling fluxes in W/m²."""
+    """Return the temperature in kelvin, from the upwelling and downwelling fluxes in W/m²."""
     emissivity = np.asarray(emissivity)
     with np.errstate(invalid="ignore"):
         return ((up - (1 - emissivity) * down) / (emissivity * STEFAN_BOLTZMANN)) ** 0.25

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from datetime import datetime
 
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.products.open import open_source
@@ -18,7 +18,7 @@ from sharpnet.pipeline.result import Result, as_raster
 from sharpnet.tasks.validation.images import moment_of, recorded_coarse, recorded_reading, sample
 from sharpnet.tasks.validation.longwave import USUAL_EMISSIVITY, broadband
 from sharpnet.tasks.validation.report import Match, Validation
-from sharpnet.tasks.validation.stations import Station, read_ground
+from sharpnet.tasks.validation.stations import Station, read_station_files
 from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.paths import PathLike
 from sharpnet.utils.times import Acquisition
@@ -26,6 +26,7 @@ from sharpnet.utils.times import Acquisition
 Images = RasterLike | Result | Sequence[RasterLike | Result]
 
 
+@keywords_in_messages
 def validate(
     results: Images,
     stations: PathLike | Sequence[PathLike],
@@ -48,8 +49,23 @@ def validate(
         emissivity: For stations that state none: broadband, or three values for MODIS bands 29, 31 and 32.
         minutes: How far a reading may be from a result's time.
 
+    Returns:
+        The ``scores`` of each station, the ``matches`` behind them, and a ``summary`` as text.
+
     Raises:
         SharpnetError: For input that cannot be used, or if nothing matches. Nothing is written then.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> image = landscape((64, 64)).temperature
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table = pathlib.Path(folder, "towers.csv")
+        ...     _ = table.write_text("station,lon,lat,time (UTC),lst\\nTower,2.05,41.72,2020-07-31 10:40,305")
+        ...     found = sharpnet.validate(image, table, time="2020-07-31T10:45Z")
+        >>> found.scores[0].station, found.matches[0].ground
+        ('Tower', 305.0)
     """
     images, inputs = ([as_raster(image) for image in one_or_many(given)] for given in (results, coarse))
     times, files = one_or_many(time), one_or_many(stations)
@@ -64,7 +80,7 @@ def validate(
         headers = [_header(image, f"result {number}") for number, image in enumerate(images, 1)]
         _check_results(headers)
         moments = [moment_of(header, times[at % len(times)] if times else None) for at, header in enumerate(headers)]
-        ground = read_ground(files, surface := broadband(emissivity))
+        ground = read_station_files(files, surface := broadband(emissivity))
         matches: list[Match] = []
         for at, (image, header, moment) in enumerate(zip(images, headers, moments, strict=True)):
             if inputs:

@@ -39,7 +39,10 @@ class Match(NamedTuple):
 
 
 class Score(NamedTuple):
-    """``bias`` is the image less the ground, in kelvin. ``correlation`` is None for under three matches."""
+    """One image's errors at one station, in kelvin.
+
+    ``bias`` is the image less the ground. ``correlation`` is None for under three matches.
+    """
 
     station: str
     image: str
@@ -51,7 +54,7 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True)
 class Validation:
-    """What `validate` found."""
+    """The scores that `validate` returns, and the matched readings behind them."""
 
     scores: list[Score]
     """For each station and then for all, the result and then the coarse input."""
@@ -121,7 +124,7 @@ def _groups(matches: list[Match]) -> dict[str, list[Match]]:
 
 
 def _pairs(matches: list[Match], image: str) -> np.ndarray:
-    """(2, n): the ground's values and the image's."""
+    """Return the ground's values and the image's as (2, match), without the image's gaps."""
     pairs = np.array([(match.ground, getattr(match, image)) for match in matches]).T
     return pairs[:, np.isfinite(pairs[1])]
 

@@ -40,7 +40,7 @@ class Station:
     longitude: float
     latitude: float
     seconds: Numbers
-    """Since 1970, in UTC."""
+    """The time of each reading, in seconds since 1970 in UTC."""
     kelvin: Numbers
 
     def nearest(self, moment: datetime, minutes: float) -> int | None:
@@ -52,7 +52,7 @@ class Station:
         return datetime.fromtimestamp(self.seconds[index], UTC)
 
 
-def read_ground(paths: Iterable[PathLike], emissivity: float) -> list[Station]:
+def read_station_files(paths: Iterable[PathLike], emissivity: float) -> list[Station]:
     """The stations of all files, each with its good readings in order of time."""
     parts: dict[str, list[tuple[Station, Path]]] = {}
     for path in (Path(path).expanduser() for path in paths):
@@ -88,7 +88,7 @@ def _join(parts: list[tuple[Station, Path]]) -> Station | None:
 
 
 def _surfrad(path: Path, lines: list[str], start: int, emissivity: float) -> Station:
-    """``start`` is the line with the place, which follows the station's name."""
+    """Read a SURFRAD file. ``start`` is the line with the place, which follows the station's name."""
     place = _SURFRAD_PLACE.match(lines[start])
     assert place is not None
     rows = []
@@ -148,7 +148,7 @@ def _temperatures(table: Table, emissivity: float) -> Numbers:
 
 
 def _zero(table: Table) -> float:
-    """What turns the column lst into kelvin. No surface has the same number in both units."""
+    """Return what to add to the column lst to get kelvin. Without a stated unit, the values show which it is."""
     title = table.titles[table.columns["lst"][0]]
     stated = table.unit("lst") or next((word for word in words(title)[-1:] if word in ("k", "c")), None)
     if stated is None:

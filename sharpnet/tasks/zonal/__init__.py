@@ -1,4 +1,4 @@
-"""A series for each field or district. See docs/fields.md."""
+"""Means of images over fields or districts, date by date."""
 
 from sharpnet.tasks.zonal.series import zonal
 

@@ -33,7 +33,7 @@ class CoarseCells:
         if not 1e-9 < abs(np.linalg.det(jacobian)) < 2:  # Beyond the coarse projection's edge, where nothing is valid.
             jacobian = np.eye(2) * fine.pixel_size / coarse.pixel_size
         self.pixel_area = abs(float(np.linalg.det(jacobian)))
-        """In coarse pixels."""
+        """The area of a fine pixel, in coarse pixels."""
         sides = math.hypot(*jacobian[0]), self.pixel_area / math.hypot(*jacobian[0])
         steps = int(np.clip(1 / max(sides) + 0.01, 2, _MOST_STEPS))
         ground = fine.steps(*centre) @ np.linalg.inv(jacobian)
@@ -67,7 +67,7 @@ class CoarseCells:
         return 2 * self._spread.data.nbytes + self._spread.indptr.nbytes
 
     def variance(self, weight: Array, error: Array, fields: int) -> Array:
-        """Of each field's sum of errors. Its pixels count by ``weight``, and have the standard errors ``error``."""
+        """Return the variance of each field's weighted sum of errors, from its pixels' standard errors."""
         own = self._covariance[1, 1]
         spread, power = ((self._spread @ part).reshape(-1, len(own)) for part in (weight, weight * error**2))
         # One scale for each coarse pixel, so that the errors of a whole one still cancel.
@@ -82,9 +82,10 @@ class CoarseCells:
 
 @lru_cache(maxsize=8)
 def conditional_covariance(steps: int, reach: float, down: float, skew: float, right: float) -> Array:
-    """(3, 3, steps², steps²): between a coarse pixel's lattice cells and those of each pixel around it.
+    """Return the covariance of errors between a coarse pixel's lattice cells and those of each pixel around it.
 
-    The last three arguments give squared ground distance as a quadratic form in coarse rows and columns.
+    Its shape is (3, 3, steps², steps²). The last three arguments give squared ground distance as a
+    quadratic form in coarse rows and columns.
     """
     side = _GIVEN * steps
     lags = np.arange(-side * _POINTS, side * _POINTS + 1) / (steps * _POINTS)

@@ -23,7 +23,7 @@ _BLOCK = 50_000
 
 
 def check(out: PathLike, rows: int, inputs: Iterable[object]) -> None:
-    """Refuse before the work what would fail after it."""
+    """Refuse, before any work is done, a table that could not be written."""
     check_output(out, inputs)
     if Path(out).suffix.lower() in _OTHER_FORMATS:
         raise SharpnetError(f"Cannot write {out}: zonal writes a table. Give a name that ends in .csv or .xlsx.")

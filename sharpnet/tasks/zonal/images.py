@@ -30,7 +30,7 @@ _WIDE = 700  # Metres. A product with larger pixels is from a noisy sensor, whet
 
 
 class Sensor(NamedTuple):
-    """What a result says of the coarse image behind it."""
+    """The coarse sensor that a result was made from, as its tags record it."""
 
     grid: Grid
     psf: float
@@ -41,6 +41,8 @@ class Sensor(NamedTuple):
 
 
 class Header(NamedTuple):
+    """What is known of an image without reading its pixels."""
+
     label: str
     grid: Grid
     time: Acquisition | None
@@ -51,14 +53,14 @@ class Header(NamedTuple):
 
 
 class Image(NamedTuple):
-    """``read`` gives a window's values and, if there are any, their standard errors."""
+    """One open band. ``read`` gives a window's values and, if there are any, their standard errors."""
 
     header: Header
     read: Callable[[Window], tuple[Array, Array | None]]
 
 
 def items_in(results: Any) -> list[Any]:
-    """One item for each image in files, folders, patterns and series."""
+    """List the single images in files, folders, patterns and series."""
     given = list(results) if isinstance(results, Iterator) else one_or_many(results)
     found: dict[object, Any] = {}
     for item in (part for each in given for match in registry.expand(each) for part in _in_folder(match)):
@@ -79,7 +81,7 @@ def items_in(results: Any) -> list[Any]:
 
 
 def _in_folder(item: Any) -> Iterable[Any]:
-    """A folder's results. If it has none, the product that it is, or else its GeoTIFFs."""
+    """List the results in a folder. If it has none, take it as a product, or else list its GeoTIFFs."""
     if not (isinstance(item, str | os.PathLike) and (folder := Path(item).expanduser()).is_dir()):
         return [item]
     rasters = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() in (".tif", ".tiff"))
@@ -94,21 +96,21 @@ def _in_folder(item: Any) -> Iterable[Any]:
 
 def _is_result(path: Path) -> bool:
     with ExitStack() as stack:
-        return _is_ours(open_plain(path, "a result", stack))
+        return _written_by_sharpnet(open_plain(path, "a result", stack))
 
 
-def _is_ours(source: RasterSource) -> bool:
+def _written_by_sharpnet(source: RasterSource) -> bool:
     return "SHARPNET_VERSION" in source.tags or source.tags.get("TIFFTAG_SOFTWARE", "").startswith("sharpnet")
 
 
 def open_result(item: Any, band: str | None, what: str, stack: ExitStack) -> Image:
-    """``band`` is a band's name or number, or a product's layer."""
+    """Open one band of an image, given by its name or number, or as a product's layer."""
     found = find(item)
     if found.tiles:
         return _product(select(found.selection, layer=band), what, stack)
     source = open_image(found, what, stack, temperature=True)
     index, names = _choose(source, band), [each.name for each in source.bands]
-    if not _is_ours(source):
+    if not _written_by_sharpnet(source):
         if index >= len(value_bands(source)):
             raise SharpnetError(f"Band {band} of {source.label} does not hold values. Choose another --band.")
         image = PhysicalImage(found, Overrides(), stack)

@@ -28,12 +28,14 @@ class Means(NamedTuple):
 
 
 class Averager:
+    """Averages one image after another over the same fields."""
+
     def __init__(self, fields: Fields) -> None:
         self._fields, self._room = fields, _KEPT_BYTES
         self._kept: dict[Hashable, Any] = {}
 
-    def _keep(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """The first things stay, since a series asks for everything in turn."""
+    def _cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Cache geometry until the room is full. Nothing is evicted, since every date needs all of it in turn."""
         if key in self._kept:
             return self._kept[key]
         made = make()
@@ -44,10 +46,10 @@ class Averager:
     @np.errstate(divide="ignore", invalid="ignore")
     def __call__(self, image: Image) -> Means:
         grid, sensor, count = image.header.grid, image.header.sensor, len(self._fields.names)
-        placed = self._keep(grid, partial(Placed.of, self._fields, grid))
+        placed = self._cached(grid, partial(Placed.of, self._fields, grid))
         met, area, weights, total, spread, power, cancelling, cells = np.zeros((8, count))
         for batch in range(len(placed.batches)):
-            cover = self._keep((grid, batch), partial(placed.cover, batch))
+            cover = self._cached((grid, batch), partial(placed.cover, batch))
             if not len(cover.field):
                 continue
             add = partial(np.bincount, cover.field, minlength=count)
@@ -67,7 +69,7 @@ class Averager:
             spread += add(weight * error)
             if sensor is not None:
                 make = partial(CoarseCells, cover, grid, sensor.grid, uncertainty.REACH)
-                coarse = self._keep((grid, batch, sensor.grid), make)
+                coarse = self._cached((grid, batch, sensor.grid), make)
                 power += add(weight * error**2)
                 cancelling += coarse.variance(weight, error, count)
                 cells += add(share) * coarse.pixel_area
@@ -81,5 +83,5 @@ class Averager:
 
 
 def _ground_area(grid: Grid, rows: Array, cols: Array) -> Array | float:
-    """In proportion. Pixels in degrees shrink toward the poles."""
+    """Return each pixel's relative area. Pixels in degrees shrink toward the poles."""
     return np.cos(np.radians(grid.to_map(rows + 0.5, cols + 0.5)[1])).clip(1e-6) if grid.crs.is_geographic else 1.0

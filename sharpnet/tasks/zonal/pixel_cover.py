@@ -36,11 +36,11 @@ class Cover(NamedTuple):
 
 @dataclass(frozen=True)
 class Placed:
-    """Fields in a grid's columns and rows."""
+    """The fields' outlines, projected to a grid's columns and rows."""
 
     grid: Grid
     area: Array
-    """Of each field in pixels, its parts beyond the grid included."""
+    """The area of each field in pixels, its parts beyond the grid included."""
     edges: Array
     """(edge, 4): from x, y to x, y, part by part. Outer rings have a positive area, and holes a negative one."""
     starts: Array
@@ -76,7 +76,10 @@ class Placed:
         return self.edges.nbytes + 8 * self.starts.nbytes
 
     def cover(self, batch: int) -> Cover:
-        """Each side adds the area that it sweeps to the right, so a running sum along the rows gives the shares."""
+        """Compute the covered share of each pixel for one batch of polygons.
+
+        Each side adds the area that it sweeps to the right, so a running sum along the rows gives the shares.
+        """
         part, top, left, bottom, right = self.batches[batch].T
         height, width = bottom - top, right - left
         stride = width + 2
@@ -116,7 +119,7 @@ def _may_meet(fields: Fields, grid: Grid) -> Array:
 
 
 def _in_pixels(parts: Array, fields: Fields, grid: Grid) -> tuple[Array, Array]:
-    """Those of the parts that the projection shows, and which they are."""
+    """Project polygons to the grid's pixels. Returns those that could be projected, and a mask of them."""
     if fields.crs != grid.crs:
         step = _STRAIGHT / _DEGREE if fields.crs.is_geographic else _STRAIGHT
         parts = shapely.segmentize(parts, np.maximum(step, shapely.length(parts) / _MOST_STEPS))

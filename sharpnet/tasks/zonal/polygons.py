@@ -29,7 +29,7 @@ _WIDEST_ACROSS = 30  # Degrees. A wider polygon with a jump in longitude is take
 
 @dataclass(frozen=True)
 class Fields:
-    """``parts`` are valid polygons, and ``owners`` their places in ``names``. Those of one field do not overlap."""
+    """Named fields, each made of valid polygons that do not overlap. ``owners`` gives each part's field."""
 
     label: str
     names: list[str]
@@ -39,7 +39,7 @@ class Fields:
 
 
 def read_fields(fields: FieldsLike, name: str | None) -> Fields:
-    """``name`` is the property that names each field."""
+    """Read polygons from a file or a GeoJSON mapping. ``name`` is the property that names each field."""
     if not isinstance(fields, str | os.PathLike):
         label, crs = "The fields", getattr(fields, "crs", None)
         shapes, properties, stated = _from_geojson(getattr(fields, "__geo_interface__", fields), label)
@@ -59,6 +59,7 @@ def read_fields(fields: FieldsLike, name: str | None) -> Fields:
 
 
 def listed(names: Sequence[str]) -> str:
+    """Quote the first few names for a message, and count the rest."""
     return ", ".join(map(repr, names[:3])) + f" and {len(names) - 3:,} more" * (len(names) > 3)
 
 
@@ -144,7 +145,7 @@ def _crs(stated: Any, shapes: Array, label: str) -> CRS:
 
 
 def _unwrapped(shapes: Array) -> Array:
-    """With longitudes over 180 in the shapes that step across the antimeridian."""
+    """Shift longitudes past 180 in the shapes that cross the antimeridian."""
     shapes, bounds = shapes.copy(), shapely.bounds(shapes)
     for index in np.flatnonzero(bounds[:, 2] - bounds[:, 0] > 360 - _WIDEST_ACROSS):
         if np.ptp(shapely.get_coordinates(shapes[index])[:, 0] % 360) < _WIDEST_ACROSS:
@@ -154,7 +155,7 @@ def _unwrapped(shapes: Array) -> Array:
 
 
 def _polygons(shapes: Array) -> tuple[Array, Array]:
-    """Self-crossing rings are untied, and parts of one field that overlap are joined."""
+    """Split shapes into valid polygons and their owners, mending crossed rings and joining overlaps."""
     parts, owners = _single(shapes, np.arange(len(shapes)))
     if not len(parts):
         return parts, owners

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.grid import LONLAT, project
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.source import Array
@@ -20,6 +20,7 @@ from sharpnet.utils.progress import bar
 from sharpnet.utils.times import LATEST
 
 
+@keywords_in_messages
 def zonal(
     results: Any,
     fields: FieldsLike,
@@ -29,7 +30,7 @@ def zonal(
     band: str | int | None = None,
     progress: bool = False,
 ) -> dict[str, Array]:
-    """Each field's mean in each image, as columns by name, which ``pandas.DataFrame`` takes.
+    """Average images over polygons, such as fields or districts, date by date.
 
     Args:
         results: A `Result`, a raster, a product, a series, a folder or a pattern, or a list of them.
@@ -39,8 +40,22 @@ def zonal(
         band: The name or number of the band to average, or a product's layer. By default the values.
         progress: Whether a long run shows a bar.
 
+    Returns:
+        Columns by name, which ``pandas.DataFrame`` takes, with a row for each polygon and image: ``name``, ``date``,
+        ``mean``, ``valid_share`` and, for results with error bars, ``standard_error``.
+
     Raises:
         SharpnetError: For input that cannot be used. Nothing is written then.
+
+    Examples:
+        >>> import sharpnet
+        >>> from sharpnet.synthetic.landscape import landscape
+        >>> image = landscape((64, 64)).temperature
+        >>> image.tags["ACQUISITION_TIME"] = "2020-07-31"
+        >>> shape = {"type": "Polygon", "coordinates": [[(2.045, 41.715), (2.055, 41.715), (2.05, 41.725)]]}
+        >>> table = sharpnet.zonal(image, {"type": "Feature", "geometry": shape, "properties": {"name": "North"}})
+        >>> table["name"][0], table["date"][0], bool(290 < table["mean"][0] < 320)
+        ('North', '2020-07-31', True)
     """
     shapes, band = read_fields(fields, name), None if band is None else str(band)
     items, headers = items_in(results), []
@@ -60,7 +75,7 @@ def zonal(
     mean, share, error, met = np.stack([np.array(means) for means in found], -1)
     headers = [headers[at] for at in order]
     _check_met(shapes, met.any(1), headers[0])
-    days, *others = _told_apart(headers).items()
+    days, *others = _image_columns(headers).items()
     columns = {"name": np.repeat(np.array(shapes.names, object), len(headers))}
     columns |= {"date": np.tile(days[1], len(mean)), "mean": mean.ravel(), "valid_share": share.ravel()}
     if _have_errors(headers):
@@ -107,8 +122,8 @@ def _have_errors(headers: Sequence[Header]) -> bool:
     return True
 
 
-def _told_apart(headers: Sequence[Header]) -> dict[str, Array]:
-    """Each image's date, and where that is not enough its time of day and its file."""
+def _image_columns(headers: Sequence[Header]) -> dict[str, Array]:
+    """Return the columns that identify each image: its date and, if that is not enough, its time and file."""
     times = [header.time for header in headers]
     columns = {"date": [str(time.day) if time else "" for time in times]}
     if undated := [header.label for header in headers if not header.time]:

@@ -31,12 +31,14 @@ _SHARED, _FADE = 0.5, 0.4  # A noisy sensor's part of the variance, and the powe
 
 
 def standard_error(cancelling: Array, pixel: Array, cells: Array, sensor: Sensor, ratio: float) -> Array:
-    """The arrays have a value for each field.
+    """Return the standard error of each field's mean. The arrays have a value for each field.
 
     Args:
         cancelling: The mean's variance if every coarse pixel were conserved.
         pixel: The mean of the pixels' variances.
         cells: The valid area in coarse pixels.
+        sensor: The coarse sensor.
+        ratio: The coarse pixel size over the fine.
     """
     base, power = _GAINS.get(sensor.method, _OTHERS)
     growth = (np.clip(ratio, *_RATIOS) / _RATIOS[0]) ** (2 * power)
