@@ -25,7 +25,7 @@ _MISSING = frozenset(("", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "
 _BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
 # What spreadsheets save. Among all code pages, a table with one accent is too short to tell which is meant.
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-_CODE_PAGES = ("cp1252", "cp1251", "cp1253", "gb18030", "cp932", "cp949")
+_CODE_PAGES = ("cp1252", "cp1251", "cp1253", "gb18030", "cp949")
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 

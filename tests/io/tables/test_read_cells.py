@@ -6,7 +6,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.io.tables.cells import parse_time
 from sharpnet.io.tables.read import read_text
 
-WESTERN = ["São Paulo", "Évora", "Zürich", "Tromsø", "Þingvellir", "St John’s", "Ærø", "Gießen", "Forlì", "Cádiz"]
+WESTERN = ["São Paulo", "Évora", "Zürich", "Tromsø", "Þingvellir", "St John’s", "Ærø", "Gießen", "Jérez", "Cádiz"]
 NAMES = [
     *((name, "cp1252") for name in WESTERN),
     ("Москва", "cp1251"),
