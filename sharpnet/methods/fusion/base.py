@@ -12,8 +12,8 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Window
 from sharpnet.methods.output_layers import OutputFlag, finish
-from sharpnet.methods.regression.base import RegressionSharpener
-from sharpnet.methods.regression.options import GuidedOptions, SceneOptions, split_options
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
+from sharpnet.methods.regression.options import SceneOptions, split_options
 from sharpnet.methods.regression.state import RegressionState
 from sharpnet.ops.filters import TINY
 from sharpnet.ops.regression import inverse_spread, moments, weighted_mean

@@ -20,8 +20,7 @@ from sharpnet.methods.fusion.base import (
     levels_of,
     matching_gain,
 )
-from sharpnet.methods.regression.base import RegressionSharpener
-from sharpnet.methods.regression.options import GuidedOptions
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
 from sharpnet.ops.filters import TINY, filter_separable, masked_mean
 from sharpnet.ops.regression import combine, moments, screen_collinear, weighted_mean
 from sharpnet.ops.wavelets import DirectionalFilter, a_trous_taps

@@ -30,6 +30,21 @@ from sharpnet.scene import Halo, Scene, Tile
 from sharpnet.sharpener import Report, Sharpener
 
 
+class GuidedOptions(SceneOptions, total=False):
+    """The options that every regression method takes. See `RegressionSharpener`."""
+
+    residual: str
+    exact: bool | None
+    features: Sequence[str] | None
+    guide_blur: float | None
+    guide_blur_m: float | None
+    robust: bool
+    water: bool
+    extrapolation: float | None
+    neighbours: int
+    variogram: str | dict[str, Any]
+
+
 class RegressionSharpener(Sharpener[RegressionState]):
     """Fits a regressor to the guides' coarse means, applies it to the fine guides, and adds the spread residual.
 

@@ -2,8 +2,8 @@
 
 from typing import Unpack
 
+from sharpnet.methods.regression.base import GuidedOptions
 from sharpnet.methods.regression.forest import TreeSharpener
-from sharpnet.methods.regression.options import GuidedOptions
 from sharpnet.regressors.dms import DMSRegressor
 
 

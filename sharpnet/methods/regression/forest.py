@@ -9,8 +9,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.features import Features
 from sharpnet.features.haze import subtract_haze
 from sharpnet.features.superpixel_context import with_context
-from sharpnet.methods.regression.base import RegressionSharpener
-from sharpnet.methods.regression.options import GuidedOptions
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
 from sharpnet.methods.regression.samples import TrainingData
 from sharpnet.methods.regression.trend import TrendFit, apply_trend
 from sharpnet.regressors import Regressor

@@ -3,8 +3,7 @@
 from typing import Unpack
 
 from sharpnet.errors import SharpnetError
-from sharpnet.methods.regression.base import RegressionSharpener
-from sharpnet.methods.regression.options import GuidedOptions
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
 from sharpnet.regressors import OLS, GeographicOLS, Regressor, WindowOLS
 
 

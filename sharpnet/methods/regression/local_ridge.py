@@ -10,8 +10,7 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.features import Feature, Features
 from sharpnet.features.indices import normalised_difference
-from sharpnet.methods.regression.base import RegressionSharpener
-from sharpnet.methods.regression.options import GuidedOptions
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
 from sharpnet.methods.regression.samples import TrainingData, collect_samples
 from sharpnet.methods.regression.state import RegressionState
 from sharpnet.methods.regression.trend import TrendFit, apply_trend

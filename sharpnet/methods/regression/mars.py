@@ -8,8 +8,7 @@ from torch import Tensor
 from sharpnet.features import Feature, Features, build, paper_variables
 from sharpnet.features.site import Site
 from sharpnet.features.terrain.radiation import why_no_radiation
-from sharpnet.methods.regression.base import RegressionSharpener
-from sharpnet.methods.regression.options import GuidedOptions
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
 from sharpnet.methods.regression.state import RegressionState
 from sharpnet.regressors.mars import AdaptiveSplines, SplineTrend
 from sharpnet.scene import Scene, Tile

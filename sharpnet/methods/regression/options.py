@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 from sharpnet.errors import SharpnetError
 from sharpnet.features import FeatureOptions, Features, build
@@ -13,21 +13,6 @@ from sharpnet.sharpener import TensorOptions
 
 class SceneOptions(TensorOptions, FeatureOptions, total=False):
     """The options that describe a scene to any guided method. See `Sharpener` and `FeatureOptions`."""
-
-
-class GuidedOptions(SceneOptions, total=False):
-    """The options that every regression method takes. See `RegressionSharpener`."""
-
-    residual: str
-    exact: bool | None
-    features: Sequence[str] | None
-    guide_blur: float | None
-    guide_blur_m: float | None
-    robust: bool
-    water: bool
-    extrapolation: float | None
-    neighbours: int
-    variogram: str | dict[str, Any]
 
 
 def split_options(options: SceneOptions) -> tuple[TensorOptions, FeatureOptions]:

@@ -10,8 +10,7 @@ from sharpnet.errors import unknown
 from sharpnet.features import Feature, Features
 from sharpnet.features.indices import scaled_cover
 from sharpnet.features.scene_cache import regular_sample
-from sharpnet.methods.regression.base import RegressionSharpener
-from sharpnet.methods.regression.options import GuidedOptions
+from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
 from sharpnet.ops.regression import screen_collinear
 from sharpnet.regressors import OLS, WindowOLS
 from sharpnet.scene import Scene
