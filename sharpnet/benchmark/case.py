@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -106,6 +106,9 @@ def _run(pair: Pair, method: Method, device: torch.device, seed: int) -> tuple[I
     config = method.configured(pair.factor, seed)
     if isinstance(config.get("factor"), float) and catalog.options(config).get("factor", [None])[0] is int:
         raise _NotApplicableError(f"{method.label} takes only a whole factor.")
+    if pair.extras:  # A method is scored without the extra inputs that it does not take.
+        takes = getattr(catalog.build(config), "takes", ())
+        pair = replace(pair, extras={role: rasters for role, rasters in pair.extras.items() if role in takes})
     known = len(sys.modules)
     image, usage = _attempt(pair, method, config, device, seed)
     if len(sys.modules) > known and usage.seconds < _WORTH_RETIMING:  # Imports are no part of a method's cost.

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,7 @@ def pair_digest(pair: Pair) -> str:
     """Return a digest that changes with any pixel or setting of a pair."""
     rasters = [
         (hashlib.sha256(np.ascontiguousarray(r.data).data).hexdigest(), r.data.shape, r.transform[:6], r.names, r.unit)
-        for r in (pair.coarse, pair.truth, *pair.guides)
+        for r in (pair.coarse, pair.truth, *pair.guides, *chain(*pair.extras.values()))
     ]
     return digest([pair.source.name, pair.source.place, pair.factor, pair.psf, pair.real, pair.coarse.tags, rasters])
 

@@ -1,6 +1,7 @@
 """Recognising scenes, real pairs and archives in a tree of folders."""
 
 import json
+import os
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.io.decode.roles import identify, is_quality
 from sharpnet.io.decode.units import hinted_quantity
 from sharpnet.io.discovery.headers import read_header
+from sharpnet.utils.input_roles import EXTRA_ROLES
+from sharpnet.utils.lists import one_or_many
 
 RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".img")
 
@@ -49,6 +52,10 @@ def walk(folder: Path, split: str | None = None, depth: int = 0) -> list[Source]
 
 def _scene(folder: Path, rasters: list[Path], split: str | None) -> Source | None:
     """Return the scene or real pair that a folder holds, or None if it holds neither."""
+    metadata = folder / "scene.json"
+    stated = _read_metadata(metadata) if metadata.exists() else {}
+    extras = {path for _, path in stated.get("extras", ())}
+    rasters = [path for path in rasters if path not in extras]
     fine, coarse, lst = (_named(rasters, names) for names in (_FINE, _COARSE, ("lst",)))
     if fine is None:
         fine = lst or _named(rasters, ("albedo",))
@@ -57,7 +64,6 @@ def _scene(folder: Path, rasters: list[Path], split: str | None) -> Source | Non
     guides = [path for path in rasters if path not in (fine, coarse, lst)]
     if fine is None:
         fine, guides = _product(folder, rasters)
-    metadata = folder / "scene.json"
     if fine is None:
         if metadata.exists() or coarse is not None:
             raise SharpnetError(f"{folder} has no fine image. {_LAYOUT}")
@@ -71,7 +77,6 @@ def _scene(folder: Path, rasters: list[Path], split: str | None) -> Source | Non
                 f"{path} is a temperature, going by its name, and as a guide it would give the truth away. "
                 "Move it elsewhere, or list the files in a CSV manifest."
             )
-    stated = _read_metadata(metadata) if metadata.exists() else {}
     kind: Kind = "scene" if coarse is None else "pair"
     guides.sort(key=lambda path: path.stem.lower() != "guides")
     return Source(folder.name, kind, split=split, fine=fine, coarse=coarse, guides=tuple(guides), **stated)
@@ -125,8 +130,20 @@ def _read_metadata(path: Path) -> dict[str, Any]:
         except (KeyError, TypeError, ValueError) as error:
             raise SharpnetError(f"{path}: {key} is {json.dumps(info[key])}. Write it like {example}.") from error
 
+    def files(names: Any) -> list[Path]:
+        found = [Path(os.path.abspath(path.parent / os.path.expanduser(name))) for name in one_or_many(names)]
+        for file in found:
+            if not file.is_file():
+                raise FileNotFoundError(file)
+        return found
+
+    try:
+        extras = tuple((role, file) for role in EXTRA_ROLES for file in value(role, files, '["a.tif", "b.tif"]') or ())
+    except FileNotFoundError as error:
+        raise SharpnetError(f"{path}: there is no file {error}. Give a full path, or one from its folder.") from error
     return {
         "metadata": path,
+        "extras": extras,
         "place": str(info.get("place", "")),
         "units": value("units", str, '"K"'),
         "date": value("date", lambda text: date.fromisoformat(text[:10]).isoformat(), '"2020-07-31"'),

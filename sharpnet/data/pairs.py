@@ -134,7 +134,7 @@ def make_pair(source: Source, factor: float | None = None, degradation: Degradat
         guides = [_raster(data, grid, names=names) for data, names in layers]
     if source.coarse is None:
         assert factor is not None
-        pair = _degraded(source, truth, guides, coding.quantity, factor, degradation, seed)
+        pair = degrade_truth(source, truth, guides, coding.quantity, factor, degradation, seed)
         image = Coarse(pair.coarse.data, pair.coarse.grid, source.name, pair.quantity, coding.symbol, time=source.time)
     else:
         image = read_observed(source, grid, coding.quantity)
@@ -198,7 +198,7 @@ def pair_one_scale_up(
     grid, unit = grid.crop(window), "K" if image.quantity == "temperature" else image.unit
     truth = _raster(values[:, *window.slices], grid, unit=unit, tags=source.tags)
     stacked = [_raster(means[:, *window.slices], grid, names=names)] if listed else []
-    return _degraded(replace(source, grid=grid), truth, stacked, image.quantity, factor, degradation, seed)
+    return degrade_truth(replace(source, grid=grid), truth, stacked, image.quantity, factor, degradation, seed)
 
 
 def read_observed(source: Source, grid: Grid, quantity: Quantity) -> Coarse:
@@ -212,7 +212,7 @@ def read_observed(source: Source, grid: Grid, quantity: Quantity) -> Coarse:
     return image
 
 
-def _degraded(
+def degrade_truth(
     source: Source,
     truth: Raster,
     guides: list[Raster],

@@ -7,7 +7,7 @@ from functools import cache
 from sharpnet.config import schema
 from sharpnet.data import Degradation, Pair, Source, check_split, find_sources, make_pair, split_sources
 from sharpnet.data.degradation import check_factor
-from sharpnet.data.pairs import _degraded
+from sharpnet.data.pairs import degrade_truth
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.io.raster.memory import Raster
 from sharpnet.tasks.albedo import albedo
@@ -78,7 +78,7 @@ def pair_of(source: Source, data: schema.Data, seed: int) -> Pair:
         if pair.real or not pair.guides:
             raise SharpnetError(f"{source.name} is no scene with reflectance bands, so it gives no albedo.")
         truth = replace(pair.truth, data=albedo(pair.guides, formula=data.formula).data, unit="albedo")
-        pair = _degraded(source, truth, pair.guides, "albedo", pair.factor, degradation, seed)
+        pair = degrade_truth(source, truth, pair.guides, "albedo", pair.factor, degradation, seed)
     return pair if data.guides is None else replace(pair, guides=_named_bands(pair, data.guides))
 
 

@@ -9,6 +9,7 @@ from affine import Affine
 
 import sharpnet
 from sharpnet.benchmark import run_case
+from sharpnet.benchmark.case_cache import pair_digest
 from sharpnet.data import Degradation, find_sources, make_pair
 from sharpnet.errors import SharpnetError
 from sharpnet.io.inputs.extras import READERS
@@ -48,6 +49,20 @@ def test_a_real_pairs_frames_reach_the_benchmark_as_they_reach_sharpen(folder):
     options = {"like": pair.truth, "method": "backprojection", "progress": False}
     for extras in {"frames": [folder / "b.tif", folder / "c.tif"]}, pair.extras:
         np.testing.assert_allclose(framed.image, sharpnet.sharpen(pair.coarse, **extras, **options).data, atol=1e-3)
+
+
+def test_scene_json_names_frames_and_other_methods_are_scored_without_them(folder):
+    (folder / "scene.json").write_text('{"frames": ["b.tif", "c.tif"]}')
+    (source,) = find_sources(folder)
+    assert source.extras == (("frames", folder / "b.tif"), ("frames", folder / "c.tif"))
+    assert source.guides == (folder / "guides.tif",)
+    pair = make_pair(source)
+    assert run_case(pair, "bicubic", device="cpu").row["status"] == "ok"
+    assert pair_digest(pair) != pair_digest(replace(pair, extras={}))
+    for text, message in ('{"frames": "absent.tif"}', "there is no file"), ('{"frames": 3}', "Write it like"):
+        (folder / "scene.json").write_text(text)
+        with pytest.raises(SharpnetError, match=message):
+            find_sources(folder)
 
 
 def test_unusable_extras_are_refused(folder, save, land):
