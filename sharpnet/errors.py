@@ -47,9 +47,9 @@ class SharpnetError(ValueError):
         ('scale', 'offset')
     """
 
-    def __init__(self, message: str = "") -> None:
-        super().__init__(reword(message))
-        self.options = tuple(flag.replace("-", "_") for flag in _FLAG.findall(message))
+    def __init__(self, *parts: str) -> None:
+        super().__init__(*map(reword, parts))
+        self.options = tuple(flag.replace("-", "_") for flag in _FLAG.findall(" ".join(parts)))
 
 
 class SharpnetWarning(UserWarning):

@@ -25,7 +25,7 @@ _MISSING = frozenset(("", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "
 _BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
 # What spreadsheets save. Among all code pages, a table with one accent is too short to tell which is meant.
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-_CODE_PAGES = ("cp1252", "cp1251", "cp1253", "gb18030", "cp949")
+_CODE_PAGES = ("cp1252", "cp1251", "cp1253", "gb18030", "cp932", "cp949")
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -148,7 +148,8 @@ def read_text(path: Path) -> str:
         raise SharpnetError(f"{path} is a spreadsheet or an archive, not text. Save the table as CSV.")
     # Numbers and repeated lines say nothing of the encoding, and in a long series they mislead the detector.
     words = b"\n".join(dict.fromkeys(re.sub(rb"[-\d.:]{2,}", b"", data).split(b"\n")))
-    encoding = chardet.detect(words, max_bytes=len(data) + 1, include_encodings=_UNICODE + _CODE_PAGES)["encoding"]
+    found = chardet.detect(words, max_bytes=len(data) + 1, include_encodings=_UNICODE + _CODE_PAGES)
+    encoding = found["encoding"] if found["confidence"] > 0.02 else "cp1252"  # A lone accent proves little.
     text = data.decode(encoding or "utf-8", errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text or ("\ufffd" in text and "\ufffd".encode() not in data):
         raise SharpnetError(f"{path} is not a text file in a known encoding. Save the table as CSV in UTF-8.")

@@ -12,6 +12,7 @@ NAMES = [
     ("Москва", "cp1251"),
     ("Αθήνα", "cp1253"),
     ("北京站", "gbk"),
+    ("つくば", "cp932"),
     ("서울", "cp949"),
     *(("Łódź", encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32")),
 ]
@@ -31,6 +32,12 @@ def test_one_accent_in_a_long_table(tmp_path, text, encoding):
     text = text.format("1,5;20\n" * 40_000)
     (tmp_path / "a.csv").write_text(text, encoding=encoding)
     assert set(read_text(tmp_path / "a.csv")) == set(text)
+
+
+def test_a_western_series_is_not_taken_for_greek(tmp_path):
+    text = "lon,lat,site,time,lst\n" + "2.5,41.25,Jérez,2020-07-01 10:00,300\n" * 28
+    (tmp_path / "a.csv").write_text(text, encoding="cp1252")
+    assert read_text(tmp_path / "a.csv") == text
 
 
 def test_binary_files_are_refused(tmp_path):
