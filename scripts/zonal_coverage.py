@@ -1,6 +1,6 @@
 """How often the error bars of `sharpnet zonal` cover the truth: python scripts/zonal_coverage.py SCENES METHOD...
 
-SCENES is a folder of fine scenes or real pairs, as docs/datasets.md describes. The fields are squares at random places,
+SCENES is a folder of fine scenes or real pairs (docs/how-to/datasets.md). The fields are squares at random places,
 and squares of whole coarse pixels. "gain" is what the errors would have to be multiplied by to cover 95%: multiply the
 method's entry in sharpnet/zones/uncertainty.py by that of the training scenes.
 """

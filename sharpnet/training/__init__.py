@@ -1,4 +1,4 @@
-"""Training a method on an archive. See docs/archives.md.
+"""Training a method on an archive. See docs/how-to/train.md.
 
 A method names its trainer in ``configs/method/NAME.yaml``, and ``configs/trainer/TRAINER.yaml`` names the class::
 
