@@ -57,10 +57,11 @@ def run_case(
     Returns:
         The row of scores, the scores by zone, and the sharpened image of shape (band, y, x).
 
-    >>> from sharpnet.data import find_sources, make_pair
-    >>> case = run_case(make_pair(find_sources("simulated:1")[0], 4), "bicubic")
-    >>> case.row["status"], round(case.row["ratio"], 3)
-    ('ok', 1.0)
+    Examples:
+        >>> from sharpnet.data import find_sources, make_pair
+        >>> case = run_case(make_pair(find_sources("simulated:1")[0], 4), "bicubic")
+        >>> case.row["status"], round(case.row["ratio"], 3)
+        ('ok', 1.0)
     """
     return run_candidate(Scorer(pair), Method.of(method, label), devices.resolve(device), seed)
 

@@ -58,10 +58,11 @@ def rank(
     Returns:
         A row for each method, best first, with the columns of results.csv.
 
-    >>> from sharpnet.data import find_sources, make_pair
-    >>> pair = make_pair(find_sources("simulated:1")[0], 2)
-    >>> [row["method"] for row in rank(pair.coarse, pair.guides, methods=["nearest", "atprk"], progress=False)]
-    ['atprk', 'nearest']
+    Examples:
+        >>> from sharpnet.data import find_sources, make_pair
+        >>> pair = make_pair(find_sources("simulated:1")[0], 2)
+        >>> [row["method"] for row in rank(pair.coarse, pair.guides, methods=["nearest", "atprk"], progress=False)]
+        ['atprk', 'nearest']
     """
     candidates, place = gather(methods, {}), devices.resolve(device)
     scorer = Scorer(_pair(coarse, guides, FACTORS if factor is None else [factor], reading))

@@ -36,12 +36,13 @@ def read_results(path: str | os.PathLike[str]) -> list[Row]:
     Returns:
         A dict for each row. Numbers are floats, and an empty one is NaN.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     write_results(Path(folder, "results.csv"), [{"scene": "=1+1", "status": "ok", "rmse": 0.5}])
-    ...     (row,) = read_results(Path(folder, "results.csv"))
-    >>> row["scene"], row["rmse"], row["ssim"]
-    ('=1+1', 0.5, nan)
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_results(Path(folder, "results.csv"), [{"scene": "=1+1", "status": "ok", "rmse": 0.5}])
+        ...     (row,) = read_results(Path(folder, "results.csv"))
+        >>> row["scene"], row["rmse"], row["ssim"]
+        ('=1+1', 0.5, nan)
     """
     remedy = "Give a results.csv as 'sharpnet benchmark' wrote it."
     try:

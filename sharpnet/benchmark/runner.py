@@ -88,11 +88,12 @@ def run(
     Returns:
         The rows of results.csv: one for each scene, factor and method.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     rows = run("simulated:1", folder, methods=["bicubic", "local-ridge"], progress=False)
-    >>> [(row["method"], row["ratio"] < 0.9) for row in rows]
-    [('bicubic', False), ('local-ridge', True)]
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     rows = run("simulated:1", folder, methods=["bicubic", "local-ridge"], progress=False)
+        >>> [(row["method"], row["ratio"] < 0.9) for row in rows]
+        [('bicubic', False), ('local-ridge', True)]
     """
     candidates, torch_device = gather(methods, rasters or {}), devices.resolve(device)
     pairs, folder = _PairList.of(root, factors, degradation, seed), _check_folder(out)
@@ -139,10 +140,11 @@ def export_pairs(
     Returns:
         The number of pairs that were written.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     export_pairs("simulated:1", folder, factors=[4, 8])
-    2
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     export_pairs("simulated:1", folder, factors=[4, 8])
+        2
     """
     pairs, folder, count = _PairList.of(root, factors, degradation, seed), _check_folder(out), 0
     for _, _, made in pairs:

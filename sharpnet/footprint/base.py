@@ -29,7 +29,7 @@ class Footprint:
     The fine values are turned into the quantity that averages (``law``), blurred (``psf``), and averaged over each
     coarse pixel. Build one with `nested` for tensors, or with `between` for grids on a map.
 
-    Example:
+    Examples:
         >>> footprint = Footprint.nested((1, 2), factor=2)
         >>> coarse, cover = footprint.degrade(torch.arange(8.0).reshape(1, 1, 2, 4))
         >>> coarse.tolist()

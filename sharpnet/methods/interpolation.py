@@ -66,7 +66,7 @@ class Nearest(_Interpolation):
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
         >>> Nearest(factor=4)(coarse).shape
@@ -85,7 +85,7 @@ class Bilinear(_Interpolation):
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
         >>> Bilinear(factor=4)(coarse).shape
@@ -104,7 +104,7 @@ class Bicubic(_Interpolation):
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
         >>> Bicubic(factor=4)(coarse).shape
@@ -125,7 +125,7 @@ class ATPK(_Interpolation):
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
         >>> ATPK(factor=4, neighbours=5)(coarse).shape

@@ -44,7 +44,7 @@ class _Summed(Metric):
 class RMSE(_Summed):
     """The root of the mean squared error, in the images' unit.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(RMSE()(truth + 2, truth)), 3)
         2.0
@@ -59,7 +59,7 @@ class RMSE(_Summed):
 class MAE(_Summed):
     """The mean absolute error, in the images' unit.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(MAE()(truth - 2, truth)), 3)
         2.0
@@ -74,7 +74,7 @@ class MAE(_Summed):
 class Bias(_Summed):
     """The mean of the result less the truth, in the images' unit.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(Bias()(truth - 2, truth)), 3)
         -2.0
@@ -87,7 +87,7 @@ class Bias(_Summed):
 class CC(_Summed):
     """Pearson's correlation, averaged over the bands.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(CC()(2 * truth + 1, truth)), 3)
         1.0
@@ -102,7 +102,7 @@ class CC(_Summed):
 class R2(_Summed):
     """The coefficient of determination: 1 less the squared error over the truth's variance, averaged over the bands.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(R2()(truth + 20, truth)), 3)
         0.927
@@ -117,7 +117,7 @@ class R2(_Summed):
 class UIQI(_Summed):
     """The universal image quality index of whole images, as in equation 19 of Pereira et al. (2018).
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(UIQI()(2 * truth, truth)), 3)
         0.64
@@ -132,7 +132,7 @@ class UIQI(_Summed):
 class SM(CC):
     """The spatial measure of Pereira et al. (2018): the correlation of the images' Laplacians.
 
-    Example:
+    Examples:
         >>> truth = torch.rand(1, 1, 16, 16)
         >>> round(float(SM()(truth + 5, truth)), 3)
         1.0
@@ -149,7 +149,7 @@ class ERGAS(_Summed):
         ratio: The coarse pixel's size over the fine one's, by which the error is divided.
         **options: See `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(ERGAS(ratio=4)(truth + 2, truth)), 3)
         0.392
@@ -172,7 +172,7 @@ class PSNR(_Summed):
         data_range: The peak. By default it is the range of all the truth seen so far.
         **options: See `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(PSNR(data_range=20)(truth + 2, truth)), 3)
         20.0
@@ -204,7 +204,7 @@ class SSIM(_Summed):
         data_range: The range of the values. By default each image and band takes its truth's.
         **options: See `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(SSIM()(truth, truth)), 3)
         1.0
@@ -227,7 +227,7 @@ class SpectralScore(_Summed):
         ratio: The coarse pixel's size over the fine one's.
         **options: See `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(SpectralScore(ratio=4)(truth / 2, truth)), 3)
         0.8
@@ -254,7 +254,7 @@ class TailBias(_Summed):
         share: The fraction of the pixels that the tail holds.
         **options: See `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(TailBias("hot")(truth.clamp_max(240), truth)), 3)
         -9.0
@@ -281,7 +281,7 @@ class ConservationError(_Summed):
         footprint: How the coarse image sees the fine grid.
         **options: See `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> coarse = torch.nn.functional.avg_pool2d(truth, 4)
         >>> round(float(ConservationError(Footprint.nested((4, 4), 4))(truth + 2, coarse)), 3)
@@ -311,7 +311,7 @@ class Zonal(Metric):
         window: The side of a zone in pixels.
         **options: See `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> round(float(Zonal("rmse", ratio=4, window=8)(truth + 2, truth)), 3)
         2.0

@@ -36,7 +36,7 @@ def score(
         ``rmse``, ``mae``, ``bias``, ``cc``, ``r2``, ``psnr``, ``ssim``, ``uiqi``, ``ergas``, ``sm``, ``spectral``,
         ``hot_bias``, ``cold_bias`` and ``conservation``. An undefined score is NaN.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(256.0).reshape(1, 1, 16, 16)
         >>> score(truth + 2, truth, ratio=4)["rmse"]
         2.0
@@ -74,7 +74,7 @@ def zonal(
     Returns:
         Each score by name, as (batch, rows of zones, columns of zones). It is NaN in a zone that is over half empty.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(128.0).reshape(1, 1, 8, 16)
         >>> zonal(truth + 2, truth, ratio=4, window=8)["rmse"].tolist()
         [[[2.0, 2.0]]]
@@ -111,7 +111,7 @@ def by_class(result: Tensor, truth: Tensor, classes: Tensor) -> dict[int, dict[s
     Returns:
         For each class's code: ``pixels``, ``rmse``, ``mae``, ``bias``, ``cc`` and ``r2``.
 
-    Example:
+    Examples:
         >>> truth = torch.arange(16.0).reshape(1, 1, 4, 4)
         >>> classes = (truth >= 8).float()
         >>> {code: scores["bias"] for code, scores in by_class(truth + 2 * classes, truth, classes).items()}

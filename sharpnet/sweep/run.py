@@ -53,11 +53,12 @@ def sweep(
     Returns:
         The folder, the report, and the rows of results.csv and summary.csv. A dry run has no rows.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     outcome = sweep(["method=bicubic,local-ridge", "data.root=simulated:1"], out=folder)
-    >>> [(row["method"], row["ratio"] < 0.9) for row in outcome.summary]
-    [('bicubic', False), ('local-ridge', True)]
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     outcome = sweep(["method=bicubic,local-ridge", "data.root=simulated:1"], out=folder)
+        >>> [(row["method"], row["ratio"] < 0.9) for row in outcome.summary]
+        [('bicubic', False), ('local-ridge', True)]
     """
     if isinstance(overrides, str) or isinstance(config_dirs, str | os.PathLike):
         raise SharpnetError("Give the overrides and the config folders as lists, such as ['method=atprk,gwrk'].")

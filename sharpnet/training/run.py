@@ -70,12 +70,13 @@ def train(
     Raises:
         SharpnetError: For input that cannot be used. ``out`` is left as it was.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     quick = {"size": 2000, "epochs": 0}
-    ...     trained = train("example-srr", "simulated:2", out=Path(folder, "patches"), trainer=quick, progress=False)
-    >>> list(trained.options)
-    ['database']
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     quick = {"size": 2000, "epochs": 0}
+        ...     trained = train("example-srr", "simulated:2", out=Path(folder, "db"), trainer=quick, progress=False)
+        >>> list(trained.options)
+        ['database']
     """
     name, config = catalog.resolve(method, guided=False)
     if method != name:  # A user's config of a shipped class writes a database that the class can read.

@@ -29,7 +29,7 @@ class ScratchArray:
     Raises:
         ScratchSpaceError: If the temporary folder has no room for it.
 
-    Example:
+    Examples:
         >>> layer = ScratchArray((2, 3))
         >>> layer[0, 1:] = 7
         >>> layer[0].tolist()

@@ -30,9 +30,10 @@ class Raster:
         unit: The unit of the values, such as ``"K"`` or ``"degC"``. By default it is inferred.
         tags: Metadata as a GeoTIFF would hold it, such as ``ACQUISITION_TIME``.
 
-    >>> image = Raster(np.full((2, 3), 300.0), Affine(1000, 0, 500_000, 0, -1000, 5_000_000), "EPSG:32633", unit="K")
-    >>> image.data.shape
-    (1, 2, 3)
+    Examples:
+        >>> image = Raster(np.full((2, 3), 300), Affine(1000, 0, 500_000, 0, -1000, 5_000_000), "EPSG:32633", unit="K")
+        >>> image.data.shape
+        (1, 2, 3)
     """
 
     data: NDArray[Any] = field(repr=False)

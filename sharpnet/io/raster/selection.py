@@ -24,8 +24,9 @@ class Selection:
         quality: The rule for the quality flags: ``"relaxed"`` (the default), ``"strict"`` or ``"none"``.
         mask_water: Also remove the pixels that the product flags as water.
 
-    >>> Selection("MOD11A1.A2020048.h20v03.061.hdf", layer="night", quality="strict").as_dict()
-    {'source': 'MOD11A1.A2020048.h20v03.061.hdf', 'layer': 'night', 'quality': 'strict'}
+    Examples:
+        >>> Selection("MOD11A1.A2020048.h20v03.061.hdf", layer="night", quality="strict").as_dict()
+        {'source': 'MOD11A1.A2020048.h20v03.061.hdf', 'layer': 'night', 'quality': 'strict'}
     """
 
     source: Any

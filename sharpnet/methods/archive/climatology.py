@@ -69,7 +69,7 @@ class Climatology(Sharpener[_State]):
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
 
-    Example:
+    Examples:
         The archive's patterns belong to places, so give it rasters. On bare tensors it is the same as `ATPK`.
 
         >>> import pathlib, tempfile, sharpnet

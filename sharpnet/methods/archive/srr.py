@@ -111,7 +111,7 @@ class ExampleSRR(_SRR):
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, torch, sharpnet
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path, quick = pathlib.Path(folder, "examples.db"), {"size": 600, "epochs": 0}
@@ -185,7 +185,7 @@ class SelfSRR(_SRR):
         patch, candidates, iterations, matching, beta, linear, exact: See `ExampleSRR`.
         **options: See `Sharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
         >>> SelfSRR(factor=4)(coarse).shape

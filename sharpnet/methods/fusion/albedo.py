@@ -48,7 +48,7 @@ class SFIM(Fusion):
         window: The side of that mean in coarse pixels. More than 1 forgives misregistration.
         **options: See `Fusion`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -84,7 +84,7 @@ class PBIM(Fusion):
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         **options: See `Fusion`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -121,7 +121,7 @@ class DWT(Fusion):
         levels: How often the transform halves the image. By default, until its pixels are nearest the coarse ones.
         **options: See `Fusion`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -154,7 +154,7 @@ class HPF(Fusion):
         stretch: Whether the result is stretched to the coarse image's mean and deviation.
         **options: See `Fusion`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)

@@ -95,7 +95,7 @@ class PCA(_Substitution):
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         **options: See `Fusion`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -114,7 +114,7 @@ class GramSchmidt(_Substitution):
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         **options: See `Fusion`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -134,7 +134,7 @@ class ATWT(_PanSharpening):
         levels: The number of planes. By default, the number of octaves between the fine and the coarse pixels.
         **options: See `Fusion`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -170,7 +170,7 @@ class MDMR(_PanSharpening):
         length, width: The axes of each filter's pass band. The frequency 1 is a wave of half a coarse pixel.
         **options: See `Fusion`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)

@@ -219,7 +219,7 @@ class BackProjection(_MultiFrame):
         exact: Whether the result must average back to the first frame, including its noise.
         **options: See `Sharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
         >>> BackProjection(factor=4, iterations=5)(coarse).shape
@@ -250,7 +250,7 @@ class POCS(_MultiFrame):
         step: The share of each projection that is taken, up to 2. By default 2 / (frames + 1).
         **options: See `BackProjection`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> coarse = 290 + 10 * torch.rand(1, 1, 12, 12)
         >>> POCS(factor=4, iterations=5)(coarse).shape

@@ -70,7 +70,7 @@ class DCK(Sharpener[_State]):
         guide_blur_m: That standard deviation in metres.
         **options: See `Sharpener` and `FeatureOptions`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)

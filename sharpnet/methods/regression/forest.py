@@ -57,7 +57,7 @@ class RandomForest(TreeSharpener):
         seed: The seed of all random draws.
         **options: See `RegressionSharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -103,7 +103,7 @@ class TS2uRF(RandomForest):
         trees, min_leaf, split_share, samples, dos1, seed: See `RandomForest`.
         **options: See `RegressionSharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)

@@ -27,7 +27,7 @@ class ATPRK(_ScreenedRegression):
         collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
         **options: See `RegressionSharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -51,7 +51,7 @@ class AATPRK(_ScreenedRegression):
         collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
         **options: See `RegressionSharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -81,7 +81,7 @@ class GWRK(_ScreenedRegression):
         collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
         **options: See `RegressionSharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
@@ -111,7 +111,7 @@ class GWR(_ScreenedRegression):
         collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
         **options: See `RegressionSharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)

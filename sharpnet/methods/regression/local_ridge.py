@@ -45,7 +45,7 @@ class LocalRidge(RegressionSharpener):
         damp: Whether to fade the guides' detail where they predict little of the coarse detail.
         **options: See `RegressionSharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)

@@ -38,7 +38,7 @@ class MARS(RegressionSharpener):
         samples: The most coarse pixels that are fitted. A larger scene is thinned evenly.
         **options: See `RegressionSharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)

@@ -31,7 +31,7 @@ class TsHARP(RegressionSharpener):
         window: The moving window's side in coarse pixels.
         **options: See `RegressionSharpener`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> guides = torch.rand(1, 2, 48, 48)
         >>> coarse = 290 + 10 * torch.nn.functional.avg_pool2d(guides[:, :1], 4)
