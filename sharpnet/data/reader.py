@@ -19,7 +19,7 @@ from sharpnet.footprint import Footprint, Law
 from sharpnet.footprint.optics import law_of
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.roles import identify
-from sharpnet.io.decode.windowed import Coding
+from sharpnet.io.decode.windowed import ImageDecoder
 from sharpnet.io.inputs.guide_stack import Guides
 from sharpnet.io.products.open import open_source
 from sharpnet.io.raster.cache import capped_gdal_cache
@@ -36,7 +36,7 @@ class Reader:
     size, so that Landsat 8's 100 m gives 90 m.
     """
 
-    def __init__(self, source: Source, coding: Coding | None = None) -> None:
+    def __init__(self, source: Source, coding: ImageDecoder | None = None) -> None:
         items: Sequence[RasterLike]
         if source.simulation is not None:
             items = simulated_rasters(source.simulation)
@@ -47,7 +47,7 @@ class Reader:
         with ExitStack() as stack, capped_gdal_cache():
             self._fine = open_source(items[0], source.name, stack, temperature=True)
             self._guide_items = items[1:]
-            self.coding = coding or Coding.learn(self._fine, source.units)
+            self.coding = coding or ImageDecoder.learn(self._fine, source.units)
             stored = self._fine.grid
             self._step = step = max(round((source.native or 0) / stored.pixel_size), 1)
             transform = stored.transform * Affine.scale(step)

@@ -17,7 +17,7 @@ from sharpnet.features.indices import INDICES
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Window
 from sharpnet.io.decode.roles import ROLES
-from sharpnet.io.decode.windowed import Coding, EmptyImageError
+from sharpnet.io.decode.windowed import EmptyImageError, ImageDecoder
 from sharpnet.io.raster.resample import Aligner, Patch
 from sharpnet.ops.windows import crop
 
@@ -31,7 +31,7 @@ class PatchReader:
     and the guides are brought onto it, and the coarse image is never resampled.
     """
 
-    def __init__(self, source: Source, coding: Coding | None = None, nested: bool = True) -> None:
+    def __init__(self, source: Source, coding: ImageDecoder | None = None, nested: bool = True) -> None:
         self.reader = reader = Reader(source, coding)
         self.source, self.coding, self.grid = source, reader.coding, reader.grid
         self.ratio: int | None = None

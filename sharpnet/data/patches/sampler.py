@@ -19,7 +19,7 @@ from sharpnet.data.patches.patch_reader import PatchReader
 from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
-from sharpnet.io.decode.windowed import Coding, EmptyImageError
+from sharpnet.io.decode.windowed import EmptyImageError, ImageDecoder
 from sharpnet.io.inputs.coarse import Coarse
 from sharpnet.utils.input_roles import Role
 
@@ -38,7 +38,7 @@ class Region:
     number: int
     """The source's index in the sampler's list."""
     source: Source
-    coding: Coding
+    coding: ImageDecoder
     grid: Grid
     """The whole source's grid."""
     window: Window

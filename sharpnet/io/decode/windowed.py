@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
-from sharpnet.io.decode import coding
+from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.image import BandClues, Overrides, decode
 from sharpnet.io.decode.roles import identify
@@ -24,14 +24,14 @@ class EmptyImageError(SharpnetError):
 
 
 @dataclass(frozen=True)
-class Coding:
+class ImageDecoder:
     """The unit of a file and the coding of each band, which give kelvin, albedo or a linear quantity."""
 
     unit: Unit
-    bands: tuple[coding.Coding, ...]
+    bands: tuple[Coding, ...]
 
     @classmethod
-    def learn(cls, opened: RasterSource, units: str | None) -> "Coding":
+    def learn(cls, opened: RasterSource, units: str | None) -> "ImageDecoder":
         """Judge the file as `sharpen` judges a coarse image, from a sample of all its rows."""
         label, bands, found = str(opened.path or opened.label), [], set()
         layers = zip(_sample(opened), value_bands(opened), identify([opened], None)[0], strict=False)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Window
 from sharpnet.io.decode.acquisition import acquisition_time
-from sharpnet.io.decode.windowed import Coding, EmptyImageError
+from sharpnet.io.decode.windowed import EmptyImageError, ImageDecoder
 from sharpnet.io.raster.source import RasterSource, value_bands
 from sharpnet.utils.times import Acquisition
 
@@ -34,7 +34,7 @@ class Thermal:
         if (count := len(value_bands(source))) > 1:
             raise SharpnetError(f"{source.label} has {count} bands. Give one band of surface temperature.")
         try:
-            coding = Coding.learn(source, units)
+            coding = ImageDecoder.learn(source, units)
         except EmptyImageError as error:
             raise SharpnetError(
                 f"{source.label} has no clear pixel to fit to. Give a larger or clearer thermal image."

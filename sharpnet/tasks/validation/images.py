@@ -13,7 +13,7 @@ from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import LONLAT, Window
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
-from sharpnet.io.decode.windowed import Coding, EmptyImageError
+from sharpnet.io.decode.windowed import EmptyImageError, ImageDecoder
 from sharpnet.io.products.open import open_stated
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.source import RasterSource
@@ -84,7 +84,7 @@ def sample(image: RasterLike, what: str, stations: Sequence[Station], given: Ove
         if not len(inside):
             return values
         try:
-            coding = Coding.learn(source, given.units)
+            coding = ImageDecoder.learn(source, given.units)
         except EmptyImageError:
             warn(f"{source.label} has no valid pixels.")
             return values
