@@ -17,7 +17,6 @@ from sharpnet.training.learned.examples import ExampleGenerator
 from sharpnet.training.learned.schedule import Schedule
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.paths import PathLike
-from sharpnet.utils.tested_ratios import TESTED_RATIOS
 
 _SCRATCH, _SHIPPED = "scratch", "shipped"
 
@@ -55,7 +54,7 @@ class NetworkTrainer:
         patience: int | None = 3,
         average: bool = False,
         checks: int = 48,
-        factors: Sequence[float] = TESTED_RATIOS,
+        factors: Sequence[float] = (2, 20),
         variety: bool = True,
         invented: float = 0.0,
         truth: Literal["fine", "coarse"] = "fine",

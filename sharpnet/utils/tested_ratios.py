@@ -1,6 +1,6 @@
 """The factors that the learned method was trained and scored at."""
 
-TESTED_RATIOS = (2.0, 20.0)
+TESTED_RATIOS = (2.0, 100.0)
 
 
 def is_tested(ratio: float) -> bool:

@@ -21,26 +21,26 @@ COARSE = LAND.coarse(4)
 
 
 @pytest.mark.parametrize(
-    ("ratio", "inside"), [(1, False), (1.9, False), (1.995, True), (2, True), (4.5, True), (20.1, True), (21, False)]
+    ("ratio", "inside"), [(1, False), (1.9, False), (1.995, True), (2, True), (33, True), (100.5, True), (102, False)]
 )
 def test_auto_is_the_learned_method_at_the_tested_factors(ratio, inside):
-    found = [catalog.choose(guided, ratio=ratio) for guided in (True, False)]
+    found = [catalog.choose(roles, ratio=ratio) for roles in (["guides"], [])]
     assert found == (["sharpnet"] * 2 if inside else ["local-ridge", "atpk"])
 
 
 def test_beyond_them_it_says_that_accuracy_is_unmeasured():
-    land = world((200, 250))
+    land = world((330, 440))
     for factor, options, method in (
-        (25, {}, "local-ridge"),
-        (25, {"method": "sharpnet"}, "sharpnet"),
-        (25, {"checkpoint": shipped_weights()}, "sharpnet"),
+        (110, {}, "local-ridge"),
+        (110, {"method": "sharpnet"}, "sharpnet"),
+        (110, {"checkpoint": shipped_weights()}, "sharpnet"),
     ):
         result = sharpen(land.coarse(factor), land.guides, **options)
-        assert (result.method, result.summary.count("Accuracy at a factor of 25 is unmeasured")) == (method, 1)
+        assert (result.method, result.summary.count("Accuracy at a factor of 110 is unmeasured")) == (method, 1)
     alone = sharpen(COARSE, factor=1.5)
     assert (alone.method, "a factor of 1.5 is unmeasured" in alone.summary) == ("atpk", True)
-    assert "unmeasured" not in sharpen(land.coarse(25), land.guides, method="local-ridge").summary
-    assert "unmeasured" not in sharpen(COARSE, factor=20).summary
+    assert "unmeasured" not in sharpen(land.coarse(110), land.guides, method="local-ridge").summary
+    assert "unmeasured" not in sharpen(COARSE, factor=25).summary
 
 
 @pytest.mark.parametrize(
