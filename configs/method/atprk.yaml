@@ -8,3 +8,7 @@ residual: kriged
 guide_blur: 0.0
 neighbours: 5
 variogram: exponential
+preset: tuned
+presets:
+  paper: {}
+  tuned: {}

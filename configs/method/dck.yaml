@@ -3,7 +3,10 @@ about:
   summary: Downscaling cokriging, with deconvolved direct and cross variograms
   source: Pereira 2018
   guided: true
-covariates: null
 guide_blur: 0.0
 neighbours: 5
 variogram: exponential
+preset: tuned
+presets:
+  paper: {covariates: 1}
+  tuned: {covariates: null}

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Collection, Iterator, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import yaml
 
@@ -18,6 +18,7 @@ from sharpnet.utils.resources import shipped, shipped_weights
 from sharpnet.utils.tested_ratios import TESTED_RATIOS, is_tested
 
 AUTO = "auto"
+_NOT_OPTIONS = ("_target_", "about", "presets")
 
 
 def names() -> list[str]:
@@ -51,7 +52,7 @@ def resolve(
     """Return the name and the config of a method.
 
     Args:
-        method: A name, ``auto``, a config with ``_target_``, or such a config's YAML file.
+        method: A name, ``NAME:PRESET``, ``auto``, a config with ``_target_``, or such a config's YAML file.
         guided: Whether there are guides. It matters only for ``auto``.
         given: The user's options. They matter only for ``auto``.
 
@@ -63,8 +64,11 @@ def resolve(
         shipped_as = (name for name in names() if config(name)["_target_"] == target)
         return next(shipped_as, target.rpartition(".")[2]), dict(method)
     if isinstance(method, str) and not method.endswith((".yaml", ".yml")):
-        name = choose(["guides"] if guided else [], given) if method == AUTO else method
-        return name, config(name)
+        name, colon, preset = method.partition(":")
+        name = choose(["guides"] if guided else [], given) if method == AUTO else name
+        if colon and not presets(config(name)):
+            raise SharpnetError(f"{name} has no presets: only published methods do. Leave out ':{preset}'.")
+        return name, with_preset(config(name), preset if colon else None)
     if not isinstance(method, str | os.PathLike):
         raise SharpnetError(f"method is {method!r}. Give a name from 'sharpnet methods', a config or a module.")
     path = Path(method)
@@ -78,6 +82,45 @@ def resolve(
     if (folder := str(path.absolute().parent)) not in sys.path:  # The class may be in a module beside the file.
         sys.path.append(folder)
     return path.stem, found
+
+
+def presets(method: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return the options of each preset of a config. A config that lists none has those shipped for its class.
+
+    >>> list(presets(config("atprk"))), presets(config("bicubic"))
+    (['paper', 'tuned'], {})
+    """
+    alike = (each for each in map(config, names()) if each["_target_"] == method.get("_target_"))
+    found = method["presets"] if "presets" in method else next(alike, {}).get("presets", {})
+    if not isinstance(found, Mapping) or not all(isinstance(each, Mapping | None) for each in found.values()):
+        raise SharpnetError(f"presets is {found!r}. Give each one's name and options, like 'quick: {{trees: 10}}'.")
+    return {str(name): dict(each or {}) for name, each in found.items()}
+
+
+def with_preset(method: Mapping[str, Any], preset: object) -> dict[str, Any]:
+    """Return a config with another preset chosen. It is unchanged if ``preset`` is None or the method has none.
+
+    >>> with_preset(config("atprk"), "paper")["preset"]
+    'paper'
+    """
+    if preset is None or not (known := presets(method)):
+        return dict(method)
+    if not isinstance(preset, str) or preset not in known:
+        raise unknown("preset", str(preset), known)
+    return {**method, "preset": preset}
+
+
+def keywords(method: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keywords that a config passes to its class: its own options, over those of its chosen preset.
+
+    >>> keywords(config("dck") | {"preset": "paper", "neighbours": 3})["covariates"]
+    1
+    """
+    own = {key: value for key, value in method.items() if key not in _NOT_OPTIONS}
+    if "preset" not in own or not (known := presets(method)):
+        return own
+    with_preset(method, preset := own.pop("preset"))  # It checks the name.
+    return known.get(preset, {}) | own
 
 
 def files(method: Mapping[str, Any]) -> list[str]:
@@ -150,9 +193,12 @@ def _needs_classic(guided: bool, given: Mapping[str, Any]) -> bool:
 
 
 def options(method: Mapping[str, Any]) -> dict[str, Option]:
-    """Return every option of a method's config, with the config's values as the defaults."""
-    found = options_of(_target(method))
-    return {name: option._replace(default=method.get(name, option.default)) for name, option in found.items()}
+    """Return every option of a method's config, with the values of the config and its preset as the defaults."""
+    found, given = options_of(_target(method)), keywords(method)
+    found = {name: option._replace(default=given.get(name, option.default)) for name, option in found.items()}
+    if choices := tuple(presets(method)):
+        return {"preset": Option(Literal[choices], method.get("preset"))} | found
+    return found
 
 
 def build(method: str | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Any:
@@ -160,7 +206,7 @@ def build(method: str | Mapping[str, Any], overrides: Mapping[str, Any] | None =
 
     Args:
         method: A shipped method's name, or a config with ``_target_``.
-        overrides: Options that replace those of the config.
+        overrides: Options that replace those of the config and of its preset. ``preset`` chooses another preset.
 
     >>> type(build("atprk", {"neighbours": 3})).__name__
     'ATPRK'
@@ -169,7 +215,7 @@ def build(method: str | Mapping[str, Any], overrides: Mapping[str, Any] | None =
     from hydra.utils import instantiate
 
     found = config(method) if isinstance(method, str) else method
-    given = {key: value for key, value in {**found, **(overrides or {})}.items() if key not in ("_target_", "about")}
+    given = keywords({**found, **(overrides or {})})
     target = _target(found)
     known = options_of(target)
     loose = takes_anything(target)

@@ -139,8 +139,9 @@ def _method(method: MethodLike, guided: bool, options: dict[str, Any]) -> tuple[
         known |= _own_options(module)
     else:
         name, config = catalog.resolve(method, guided, options)
-        known = catalog.options(config) | GENERAL_OPTIONS
-        known |= {key: known[key]._replace(default=config.get(key)) for key in options_of(SensorOptions)}
+        config = catalog.with_preset(config, options.get("preset"))
+        known, stated = catalog.options(config) | GENERAL_OPTIONS, catalog.keywords(config)
+        known |= {key: known[key]._replace(default=stated.get(key)) for key in options_of(SensorOptions)}
         check(options, known, name)
         module = catalog.build(config, {key: value for key, value in options.items() if key not in GENERAL_OPTIONS})
     if not isinstance(module, Sharpener):
