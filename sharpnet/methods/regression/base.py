@@ -119,9 +119,13 @@ class RegressionSharpener(Sharpener[RegressionState]):
         """Build the coarse samples to learn from, taking the sensor's footprint as it is declared."""
         notes: list[str] = []
         features = self.candidates(scene, notes)
-        sensor = SensorEstimate.declared(self.guides.blur_pixels(scene), len(scene.coarse))
+        sensor = self.sensor_model(scene, features)
         spread = self.regressor.needs_spread
         return collect_samples(scene, features, sensor, self.select, notes, spread=spread, robust=self.robust)
+
+    def sensor_model(self, scene: Scene, features: Features) -> SensorEstimate:
+        """Return how far to blur the guides. By default the options say, and nothing is read from the scene."""
+        return SensorEstimate.declared(self.guides.blur_pixels(scene), len(scene.coarse))
 
     def fit_trend(self, data: TrainingData) -> TrendFit:
         """Fit the regressor to the coarse samples, and measure its residual."""
