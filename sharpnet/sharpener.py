@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypedDict, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from sharpnet.errors import SharpnetError, unknown
+from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.footprint import LAWS, PSF, Footprint, Law
 from sharpnet.scene import Halo, Observation, Scene, Tile
 from sharpnet.utils.input_roles import Role
@@ -41,6 +42,17 @@ class Report:
     """The words that introduce ``explained`` in a run's summary."""
 
 
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Return a context that turns autocast off on a device. Near 300 K, bfloat16 has steps of 2 K.
+
+    Examples:
+        >>> with torch.autocast("cpu"), full_precision(torch.device("cpu")):
+        ...     (torch.eye(2) @ torch.eye(2)).dtype
+        torch.float32
+    """
+    return torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()
+
+
 class Sharpener(nn.Module, ABC, Generic[State]):
     """The base class of every sharpening method.
 
@@ -63,6 +75,12 @@ class Sharpener(nn.Module, ABC, Generic[State]):
     """Whether the method promises that its result averages back to the coarse image."""
     differentiable: bool = True
     """Whether gradients pass through the fit as well as the prediction."""
+    guide_gradients: bool = True
+    """Whether the guides get gradients, if it takes any. If not, a call with guides that require them warns."""
+    batches: bool = True
+    """Whether the samples of a batch share each tensor operation, rather than taking turns."""
+    host_stages: tuple[str, ...] = ()
+    """The steps that run on the CPU for one sample after another, whatever the device, such as ``"superpixels"``."""
     layers: tuple[str, ...] = ()
     """The names of the extra layers that `predict` can return, such as ``"standard_error"``."""
 
@@ -122,7 +140,7 @@ class Sharpener(nn.Module, ABC, Generic[State]):
         """Describe the fit in ``state`` for the sample of the batch with the index ``sample``."""
 
     def forward(self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
-        """Sharpen a batch of coarse images.
+        """Sharpen a batch of coarse images. Under autocast the method still computes in float32 or better.
 
         Args:
             coarse: (batch, band, y, x), with NaN in gaps. Each band is sharpened by itself.
@@ -137,9 +155,10 @@ class Sharpener(nn.Module, ABC, Generic[State]):
     def _sharpen(self, scene: Scene, coarse: Tensor) -> Tensor:
         """Fit and predict each band of a scene in one piece. The result takes the floating type of ``coarse``."""
         bands = []
-        for band in scene.bands():
-            tile = band.tile(band.footprint.fine)
-            bands.append(self.predict(self.fit(band), tile)["value"].masked_fill(tile.shown == 0, torch.nan))
+        with full_precision(coarse.device):
+            for band in scene.bands():
+                tile = band.tile(band.footprint.fine)
+                bands.append(self.predict(self.fit(band), tile)["value"].masked_fill(tile.shown == 0, torch.nan))
         return torch.cat(bands, 1).to(coarse.dtype if coarse.is_floating_point() else bands[0].dtype)
 
     def scene(self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None) -> Scene:
@@ -158,6 +177,11 @@ class Sharpener(nn.Module, ABC, Generic[State]):
             raise SharpnetError(f"{type(self).__name__} needs guides. Pass some, or use ATPK, which takes none.")
         if guides is None and self.factor is None:
             raise SharpnetError(f"With no guides the fine size is unknown. Build {type(self).__name__} with a factor.")
+        if guides is not None and guides.requires_grad and torch.is_grad_enabled() and not self.guide_gradients:
+            warn(
+                f"{type(self).__name__} passes no gradients to its guides, so a network that makes them will not "
+                "learn. Use LocalRidge or GWRK, or detach the guides."
+            )
         shape = coarse.shape[-2], coarse.shape[-1]
         factor = self.factor or (1 if guides is None else guides.shape[-1] / shape[1])
         footprint = Footprint.nested(shape, factor, self.law, PSF(self.psf or 0.0))

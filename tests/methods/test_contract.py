@@ -1,5 +1,6 @@
 """What every method in configs/method must do."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from scenes import ROLES, SINUSOIDAL, block_mean, holed, observe, rmse, tensors,
 
 import sharpnet
 from sharpnet.config import catalog
+from sharpnet.errors import SharpnetWarning
 
 ALONE = "-alone"
 """A method that can do without the guides that it takes runs twice. Under this suffix it is not given them."""
@@ -184,7 +186,10 @@ def test_gradients_match_finite_differences(name, device):
         return (method(*inputs).nan_to_num() * probe).sum()
 
     inputs = [coarse.requires_grad_(), guides.requires_grad_()]
-    gradients = torch.autograd.grad(loss(*inputs), inputs, allow_unused=True)
+    with nullcontext() if method.guide_gradients else pytest.warns(SharpnetWarning, match="no gradients to its guides"):
+        gradients = torch.autograd.grad(loss(*inputs), inputs, allow_unused=True)
+    reached = gradients[1] is not None and bool(gradients[1].any())
+    assert reached == (uses_guides(name, method) and method.guide_gradients)
     assert gradients[0].abs().sum() > 0
     assert all(gradient.isfinite().all() for gradient in gradients if gradient is not None)
     for index in (0, 1) if method.differentiable else ():

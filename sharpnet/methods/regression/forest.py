@@ -24,7 +24,7 @@ _MOST_LEVELS = 8
 class TreeSharpener(RegressionSharpener):
     """The base of the methods that fit trees. With ``dos1``, haze is first subtracted from the reflectance bands."""
 
-    differentiable = False
+    differentiable = guide_gradients = False
     has_coefficients = False
 
     def __init__(
