@@ -116,6 +116,7 @@ def _extras(
 ) -> tuple[Image, ...]:
     """Return a row's images in an extra role: of each file, every time if scenes share the role, or else the row's."""
     names = [name for cell in cells for name in files_in(table, cell)]
+    layer = layer if EXTRA_ROLES[role].same_sensor else None
     if EXTRA_ROLES[role].shared:
         entries = joined(entry for name in names for entry in entries_at(path_of(table, name), layer))
     else:

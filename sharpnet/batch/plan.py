@@ -43,7 +43,8 @@ def plan_jobs(inputs: BatchInputs, settings: BatchSettings, is_output: Callable[
     else:
         found = list(read_jobs(inputs.manifest, settings.task, settings.options.get("layer")))
     for role, patterns in inputs.extras.items():
-        shared = as_images(list_inputs(patterns, EXTRA_ROLES[role].flag, is_output, settings.options.get("layer")))
+        layer = settings.options.get("layer") if EXTRA_ROLES[role].same_sensor else None
+        shared = as_images(list_inputs(patterns, EXTRA_ROLES[role].flag, is_output, layer))
         found = [(_with_extras(job, role, shared.entries), path) for job, path in found]
         found += [(Job(path.name, problem=problem), path) for path, problem in shared.unreadable]
     listing = list_inputs(inputs.static, "--static", is_output)

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from sharpnet.cli.basics import device_option
+from sharpnet.cli.list_options import ListCommand
 from sharpnet.cli.products import product_options
 from sharpnet.errors import SharpnetError
 from sharpnet.utils.input_roles import EXTRA_ROLES
@@ -19,12 +20,16 @@ _WORDS = {"true": True, "false": False, "null": None}
 def extra_input_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add a repeatable option for each extra role that an input can have."""
     for role, extra in EXTRA_ROLES.items():
-        option = click.option(extra.flag, role, multiple=True, metavar="RASTER", help=f"{extra.help} Repeatable.")
-        command = option(command)
+        metavar, text = ("RASTER...", extra.help) if extra.shared else ("RASTER", f"{extra.help} Repeatable.")
+        command = click.option(extra.flag, role, multiple=True, metavar=metavar, help=text)(command)
     return command
 
 
-@click.command()
+class _Sharpen(ListCommand):
+    lists = tuple(extra.flag for extra in EXTRA_ROLES.values() if extra.shared)
+
+
+@click.command(cls=_Sharpen)
 @click.argument("coarse")
 @click.argument("guides", nargs=-1, metavar="[GUIDE]...")
 @click.option("-o", "--out", required=True, metavar="OUT", help="The GeoTIFF to write.")

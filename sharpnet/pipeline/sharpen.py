@@ -31,6 +31,7 @@ def sharpen(
     out: PathLike | None = None,
     method: MethodLike = "auto",
     frames: RasterLike | Sequence[RasterLike] = (),
+    references: RasterLike | Sequence[RasterLike] = (),
     device: str | torch.device = "auto",
     factor: float | None = None,
     resolution: float | None = None,
@@ -71,6 +72,8 @@ def sharpen(
         out: The GeoTIFF to write. Without it the result is held in memory.
         method: A name from ``sharpnet methods``, a config with ``_target_`` (a mapping or a YAML file), or a module.
         frames: More coarse images of the same ground, on any grids, for ``backprojection`` and ``pocs``.
+        references: Fine images of the same quantity at other times: rasters, products or patterns, on any grids.
+            Without guides the result lies on the finest. Coarse images of their dates may be among them.
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         factor: Put the result on the coarse grid divided by this. Needed when nothing else sets the fine grid.
         resolution: Put the result on pixels of this size, in metres.

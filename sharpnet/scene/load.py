@@ -85,7 +85,8 @@ def on_fine_grid(image: InputImage, device: torch.device) -> Observation:
         values, valid = image.read(window)
         return move(values)[None], None if valid is None or valid.all() else move(valid)[None, None]
 
-    return Observation(image.role, read, image.names, time=image.time, label=image.label)
+    native = image.native_factor or 1.0
+    return Observation(image.role, read, image.names, None, image.time, image.label, native, image.identity)
 
 
 def _on_own_grid(image: InputImage, grid: Grid, fine: Grid, law: Law, psf: PSF, device: torch.device) -> Observation:

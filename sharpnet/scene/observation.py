@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -33,6 +33,10 @@ class Observation:
     time: Acquisition | None = None
     label: str = "the coarse image"
     """What messages call it."""
+    native_factor: float = 1.0
+    """For an image on the fine grid, its sensor's pixel size in fine pixels."""
+    identity: Hashable | None = None
+    """Equal for the same image in unchanged files, so that work on it may be reused. None if that is not known."""
 
     @classmethod
     def coarse(

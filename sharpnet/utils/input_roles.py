@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-Role = Literal["coarse", "guides", "mask", "frames"]
+Role = Literal["coarse", "guides", "mask", "frames", "references"]
 """Each is also the keyword of `sharpnet.sharpen` that takes such inputs."""
 
 
@@ -19,9 +19,20 @@ class ExtraRole(NamedTuple):
     """The shipped methods that take it, for error messages."""
     shared: bool = False
     """Whether the same files suit every scene of a place, so that a batch takes them as patterns under ``flag``."""
+    same_sensor: bool = True
+    """Whether it comes from the coarse image's sensor, so that ``--layer`` and ``--scale`` hold for it too."""
 
 
 EXTRA_ROLES: dict[Role, ExtraRole] = {
     "frames": ExtraRole("--frame", "Another coarse image of the same ground.", "frame", 2, "backprojection or pocs"),
+    "references": ExtraRole(
+        "--references",
+        "Fine images of the same quantity at other times, such as Landsat's or ECOSTRESS's.",
+        "reference",
+        1,
+        "auto",
+        shared=True,
+        same_sensor=False,
+    ),
 }
 """Commands, manifests and datasets offer every role listed here. `io.inputs.extras` reads each one's files."""

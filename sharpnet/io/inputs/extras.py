@@ -1,12 +1,14 @@
 """Reading the inputs beyond the coarse image, the guides and the mask."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Grid
 from sharpnet.io.decode.image import Overrides
-from sharpnet.io.inputs import limits
+from sharpnet.io.decode.windowed import EmptyImageError
+from sharpnet.io.inputs import limits, references
 from sharpnet.io.inputs.coarse import Coarse, read_coarse
 from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.target_grid import READ_MARGIN, face, needed_window
@@ -54,5 +56,51 @@ def read_frame(source: RasterSource, run: Setting) -> InputImage:
     return image.as_input("frames", factor)
 
 
-READERS: dict[Role, Callable[[RasterSource, Setting], InputImage]] = {"frames": read_frame}
+def read_reference(source: RasterSource, run: Setting) -> InputImage:
+    """Prepare to read a reference on the fine grid.
+
+    One that is no finer than the coarse image stays on its own grid, as the coarse sensor's image of another date.
+    """
+    if references.is_fine(source, run.coarse, run.native):
+        return references.on_fine_grid(source, run.coarse, run.grid)
+    counts = source.dtype.kind != "f" and not source.bands[0].scaled  # Then the coarse image's --scale is its own too.
+    frame = read_frame(source, run._replace(overrides=run.overrides if counts else Overrides(), notes=[]))
+    return replace(frame, role="references", time=references.time_of(source))
+
+
+def read_references(sources: Sequence[RasterSource], run: Setting) -> list[InputImage]:
+    """Prepare to read a run's references, and pass over those that show nothing of the fine grid."""
+    fine = [source for source in sources if references.is_fine(source, run.coarse, run.native)]
+    if sources and not fine:
+        raise SharpnetError(
+            f"The reference {sources[0].label} is no finer than {run.coarse.label}, so it can add no detail. "
+            "Give the coarse image first, and fine images of other dates after --references."
+        )
+    days = {time.day for time in map(references.time_of, fine) if time}
+    images, cloudy = [], []
+    for source in sources:
+        if source not in fine and not ((time := references.time_of(source)) and time.day in days):
+            run.notes.append(f"{source.label} is coarse and no fine reference has its date, so it was passed over.")
+            continue
+        try:
+            images.append(read_reference(source, run))
+        except SharpnetError as error:
+            if source in fine and not isinstance(error, EmptyImageError):
+                raise
+            if source in fine:
+                cloudy.append(source)
+            else:
+                run.notes.append(f"{source.label} was passed over. {str(error).partition('. ')[0]}.")
+    if cloudy and len(cloudy) == len(fine):
+        warn(f"No reference is clear over the fine grid, so none was used. {references.cloud_note(cloudy)}")
+        return []
+    if cloudy:
+        run.notes.append(references.cloud_note(cloudy))
+    return images
+
+
+READERS: dict[Role, Callable[[RasterSource, Setting], InputImage]] = {
+    "frames": read_frame,
+    "references": read_reference,
+}
 """The reader of each role in `EXTRA_ROLES`."""

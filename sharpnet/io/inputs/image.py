@@ -1,5 +1,6 @@
 """One opened input of a run, in the same form whatever its role."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 from sharpnet.grid import Grid
@@ -25,4 +26,6 @@ class InputImage:
     grid: Grid | None = None
     """Its own grid, which ``read`` then takes windows of. None for an image that is read on the fine grid."""
     native_factor: float | None = None
-    """The sensor's pixel size over that of ``grid``, where the file was delivered finer than it was measured."""
+    """The sensor's pixel size over that of the grid that it is read on, where that is finer than it was measured."""
+    identity: Hashable | None = None
+    """Equal for the same image in unchanged files, so that work on it may be reused. None if that is not known."""

@@ -16,10 +16,10 @@ from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.roles import CLASSES, as_list, identify
 from sharpnet.io.formats.bands import WindowSource
-from sharpnet.io.inputs import limits
+from sharpnet.io.inputs import limits, references
 from sharpnet.io.inputs.area import Area, Outline
 from sharpnet.io.inputs.coarse import Coarse, read_coarse
-from sharpnet.io.inputs.extras import READERS, Setting
+from sharpnet.io.inputs.extras import READERS, Setting, read_references
 from sharpnet.io.inputs.guide_stack import Guides, split_provided
 from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.mask import Mask, Overlay, keeps_nothing
@@ -149,17 +149,20 @@ def open_inputs(
             fine = [*own, *fine]
         others = []
         for role, items in extras.items():
-            for number, item in enumerate(items, EXTRA_ROLES[role].first_number):
+            for number, item in enumerate(items if role != "references" else (), EXTRA_ROLES[role].first_number):
                 other, label = find(item, layer=options.layer, **screening), f"{EXTRA_ROLES[role].noun} {number}"
                 others.append((role, open_image(other, label, stack, temperature=True, given=given)))
-        remarks.check_options([source, *fine], options.quality, bool(options.mask_water))
+        passed_over: list[str] = []
+        dates = references.open_references(extras.get("references", ()), source, screening, stack, passed_over)
+        if not any(each.is_product for each in dates):
+            remarks.check_options([source, *fine], options.quality, bool(options.mask_water))
         template = None if like is None else open_source(like, "the --like raster", stack, temperature=True)
         stencil = None if mask is None else open_source(mask, "the mask", stack)
         mask_is_coarse = stencil is not None and stencil.grid.matches(source.grid)
 
         layout = plan(
             source,
-            fine,
+            fine or references.finest(dates, source),
             factor=options.factor,
             resolution=options.resolution,
             like=template,
@@ -183,10 +186,13 @@ def open_inputs(
         # Under --native the coarse file may share the fine grid, and its mask then serves for both.
         on_fine = stencil is not None and (not mask_is_coarse or _same_pixel_size(stencil.grid, layout.grid))
         paths = files_of([source, *fine, *(other for _, other in others), template, stencil])
+        paths += [file for each in dates for file in each.files]
         if isinstance(area, str | os.PathLike) and os.path.isfile(area):
             paths.append(Path(area))
-        setting = Setting(image, layout.grid, native, given, notes=[])
-        read = tuple(READERS[role](other, setting) for role, other in others)
+        setting = Setting(image, layout.grid, native, given, notes=passed_over)
+        read = (*(READERS[role](other, setting) for role, other in others), *read_references(dates, setting))
+        if dates:
+            image.time = references.time_of(source)
         masks = [Mask(stencil, layout.grid)] if stencil is not None and on_fine else []
         masks += [Mask(land, layout.grid) for land in _dry_land(fine)]
         notes = [*image.notes, *setting.notes, *remarked, *stacked.notes]
