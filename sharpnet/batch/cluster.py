@@ -13,7 +13,8 @@ from sharpnet._version import __version__
 from sharpnet.batch import local, resume
 from sharpnet.batch.jobs import BatchSettings, Job, Outcome
 from sharpnet.batch.worker import Worker
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, as_typed, warn
+from sharpnet.utils.output_folder import RECORDS
 
 _CONNECT_SECONDS = 10
 _FEWEST_WORKERS = 4  # The work is cut up for at least so many, since more may join.
@@ -102,8 +103,8 @@ def run(
 
 def _reason(error: BaseException) -> str:
     if isinstance(error, SharpnetError):
-        return str(error)
-    return f"The dask cluster failed ({type(error).__name__}: {error}). Mend it, and run this again."
+        return as_typed(str(error))
+    return as_typed(f"The dask cluster failed ({type(error).__name__}: {error}). Mend it, and run this again.")
 
 
 class _Arguments:
@@ -120,7 +121,7 @@ def _work(token: str, version: str, arguments: _Arguments) -> list[Outcome]:
     settings, name = arguments.settings, str(get_worker().name)
     if version != __version__:
         raise SharpnetError(f"A dask worker has sharpnet {__version__}, not {version}. Install the same everywhere.")
-    if not (settings.out / resume.FOLDER).is_dir():
+    if not (settings.out / RECORDS).is_dir():
         raise SharpnetError(f"A dask worker cannot see {settings.out}. Use a file system that all the machines share.")
     if (key := (token, threading.get_ident())) not in _workers:
         places, number = local.resolve(arguments.devices), name.rpartition("-")[2]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from sharpnet.errors import Caller, present_caller
 from sharpnet.io.discovery.scan import Entry
 from sharpnet.io.raster.selection import Selection
 from sharpnet.utils.input_roles import Role
@@ -82,6 +83,8 @@ class BatchSettings:
     options: dict[str, Any]
     out: Path
     batch_size: int | None = None
+    caller: Caller = field(default_factory=present_caller)
+    """Who reads the messages and the tags that the workers write."""
 
     def result(self, job: Job) -> Path:
         """Return the path of a job's result."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from sharpnet.batch.jobs import BatchSettings, Image, Job
 from sharpnet.batch.manifest import read_jobs
 from sharpnet.batch.pairing import GuideMatcher, same_overpass_in
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, without_secrets
 from sharpnet.grid import LONLAT
 from sharpnet.io.decode.roles import unique_name
 from sharpnet.io.discovery import places
@@ -60,12 +60,6 @@ def plan_jobs(inputs: BatchInputs, settings: BatchSettings, is_output: Callable[
         replace(job, guides=tuple(tuple(replace(g, shared=uses[g.item] > 1) for g in each) for each in job.guides))
         for job in jobs
     ]
-    input_files = {os.path.realpath(file) for job in jobs for image in job.images for file in image.files}
-    for job in jobs:
-        if os.path.realpath(settings.result(job)) in input_files:
-            raise SharpnetError(
-                f"The result {settings.result(job)} would replace an input. Give another folder with -o."
-            )
     return sorted(jobs, key=lambda job: (job.time or EARLIEST, job.name))
 
 
@@ -159,5 +153,5 @@ def _with_unique_names(found: list[tuple[Job, Path]]) -> list[Job]:
     folders, taken, jobs = Counter(name for name, _ in counts), set[str](), []
     for job, path in found:
         name = f"{path.parent.name}_{job.name}" if folders[job.name.casefold()] > 1 else job.name
-        jobs.append(replace(job, name=unique_name(name, taken)))
+        jobs.append(replace(job, name=unique_name(without_secrets(name), taken)))
     return jobs

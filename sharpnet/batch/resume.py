@@ -11,16 +11,14 @@ from pathlib import Path
 from shutil import rmtree
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from sharpnet._version import __version__
 from sharpnet.batch.jobs import BatchSettings, Job, Outcome, Status
 from sharpnet.errors import SharpnetError
 from sharpnet.io.raster.gdal import open_dataset
 from sharpnet.utils.atomic import atomic_path
 from sharpnet.utils.fingerprint import digest, file_stamp
+from sharpnet.utils.output_folder import RECORDS
 
-FOLDER = ".sharpnet"
 _FORMAT = 1
 _DRAFT = re.compile(r"\.(.*)\.[0-9a-f]{8}\.part(\..*)?")
 
@@ -57,23 +55,31 @@ def _with_companions(path: Path) -> list[Any]:
     return [file_stamp(file) for file in files]
 
 
-def read_record(out: Path, result: Path, key: str) -> dict[str, Any] | None:
-    """Return what was recorded of a result, if it was made from ``key`` and has not been touched since."""
-    path = out / FOLDER / f"{result.name}.json"
+def any_record(out: Path, result: Path) -> dict[str, Any] | None:
+    """Return the record of a result, current or not. It is empty if it is damaged, and None if there is none."""
+    path = out / RECORDS / f"{result.name}.json"
     try:
         record = json.loads(path.read_bytes())
-        version, found = record["format"], record.get("found")
-    except (OSError, ValueError, LookupError, TypeError):
+        version = record["format"]
+    except OSError:
         return None
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return {}
     if isinstance(version, int) and version > _FORMAT:
         raise SharpnetError(f"{path} was written by a later sharpnet. Upgrade it, or give another folder with -o.")
+    return record
+
+
+def read_record(out: Path, result: Path, key: str) -> dict[str, Any] | None:
+    """Return what was recorded of a result, if it was made from ``key`` and has not been touched since."""
+    record = any_record(out, result) or {}
     current = record.get("key") == key and record.get("file") == file_stamp(result)
-    return found if current and isinstance(found, dict) else None
+    return record["found"] if current and isinstance(record.get("found"), dict) else None
 
 
 def write_record(out: Path, result: Path, key: str, found: Mapping[str, Any]) -> None:
     """Record a finished result. It is flushed first, so that a power cut leaves no record of a partial file."""
-    with atomic_path(out / FOLDER / f"{result.name}.json") as temporary:
+    with atomic_path(out / RECORDS / f"{result.name}.json") as temporary:
         if result.is_file():
             with result.open("r+b") as file:
                 os.fsync(file.fileno())
@@ -91,31 +97,20 @@ def finished(settings: BatchSettings, job: Job, status: Status) -> Outcome | Non
 
 
 @contextmanager
-def lock_folder(out: Path, results: Iterable[Path]) -> Iterator[None]:
-    """Keep other batches out of the folder, and remove the drafts of ``results`` that killed processes left."""
-    lock, paths = FileLock(out / FOLDER / "lock", timeout=0), list(results)
+def without_drafts(out: Path, results: Iterable[Path]) -> Iterator[None]:
+    """Remove the drafts of ``results`` that killed processes left, before the block and after it."""
+    paths = list(results)
+    _remove_drafts(out, paths)
     try:
-        (out / FOLDER).mkdir(parents=True, exist_ok=True)
-        with suppress(NotImplementedError):  # Some cluster file systems have no locks.
-            lock.acquire()
-    except Timeout as error:
-        raise SharpnetError(
-            f"Another batch is writing to {out}. Wait for it, or give another folder with -o."
-        ) from error
-    except OSError as error:
-        raise SharpnetError(f"Cannot write to the folder {out}: {error.strerror}. Give another with -o.") from error
-    try:
-        _remove_drafts(out, paths)
         yield
     finally:
         _remove_drafts(out, paths)
-        lock.release()
 
 
 def _remove_drafts(out: Path, results: list[Path]) -> None:
     ours = {(path.parent, path.stem[:40]) for path in results}
-    for folder in {out / FOLDER, *(folder for folder, _ in ours)}:
+    for folder in {out / RECORDS, *(folder for folder, _ in ours)}:
         for path in folder.glob(".*.part*"):
-            if (match := _DRAFT.fullmatch(path.name)) and (folder == out / FOLDER or (folder, match[1]) in ours):
+            if (match := _DRAFT.fullmatch(path.name)) and (folder == out / RECORDS or (folder, match[1]) in ours):
                 with suppress(OSError):
                     rmtree(path) if path.is_dir() else path.unlink()

@@ -16,15 +16,18 @@ from sharpnet.batch import cluster, local, resume, status_table
 from sharpnet.batch import cube as cubes
 from sharpnet.batch.jobs import BatchSettings, Job, Outcome, Task
 from sharpnet.batch.options import check_method, files_of, make_settings, weights_of
+from sharpnet.batch.origin import check_replacements
 from sharpnet.batch.plan import BatchInputs, plan_jobs
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, keywords_in_messages
 from sharpnet.footprint import Law
 from sharpnet.io.inputs.area import AreaLike
 from sharpnet.io.products.registry import is_ours
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.pipeline.request import GENERAL_OPTIONS, MethodLike
+from sharpnet.utils.atomic import check_output
 from sharpnet.utils.input_roles import EXTRA_ROLES
 from sharpnet.utils.lists import one_or_many
+from sharpnet.utils.output_folder import RECORDS, OutputFolder
 from sharpnet.utils.paths import PathLike
 
 Patterns = PathLike | Sequence[PathLike]
@@ -32,6 +35,7 @@ Patterns = PathLike | Sequence[PathLike]
 _SUMMARY_SECONDS = 30
 
 
+@keywords_in_messages
 def run_batch(
     coarse: Patterns = (),
     guides: Patterns = (),
@@ -159,7 +163,9 @@ def run_batch(
 
     def is_output(path: Path) -> bool:
         with suppress(SharpnetError):
-            return path == cube_path or (path.parent == settings.out and is_ours(str(path)))
+            if path == cube_path:
+                return path.is_dir() or resume.any_record(settings.out, path) is not None
+            return path.parent == settings.out and is_ours(str(path))
         return False
 
     inputs = BatchInputs(
@@ -168,14 +174,20 @@ def run_batch(
     jobs = plan_jobs(inputs, settings, is_output)
     check_method(settings, jobs)
     jobs = resume.with_keys(jobs, settings, files_of(settings), weights_of(settings, jobs))
+    read = [manifest, settings.method, settings.options, *(image.files for job in jobs for image in job.images)]
+    outcomes = {job.name: _initial_outcome(settings, job) for job in jobs}
+    check_replacements(settings, (job for job in jobs if outcomes[job.name].status == "pending"), read)
+    folder = OutputFolder(settings.out, "batch", read)
+    folder.check(status_table.NAME)
     if cube_path:
         cubes.check(cube_path, jobs, settings.out)
+        if cube_path.is_file():
+            check_output(cube_path, read)
     if dry_run:
-        return [_initial_outcome(settings, job) for job in jobs]
+        return list(outcomes.values())
 
     written = [*map(settings.result, jobs), settings.out / status_table.NAME, *([cube_path] if cube_path else [])]
-    with resume.lock_folder(settings.out, written), ExitStack() as stack:
-        outcomes = {job.name: _initial_outcome(settings, job) for job in jobs}
+    with folder.writing(status_table.NAME), resume.without_drafts(settings.out, written), ExitStack() as stack:
         # Scenes of one place go together, so that they share their guides and can be stacked.
         pending = sorted((job for job in jobs if outcomes[job.name].status == "pending"), key=lambda job: job.place)
         if pending and (workers is not None or scheduler is not None):
@@ -199,7 +211,7 @@ def _initial_outcome(settings: BatchSettings, job: Job) -> Outcome:
 def _noting_old_result(outcome: Outcome, out: Path) -> Outcome:
     """Add to a failure's reason that an earlier run's result is still there, if it is."""
     name = f"{outcome.name}.tif"
-    if outcome.status != "failed" or not ((out / name).exists() and (out / resume.FOLDER / f"{name}.json").exists()):
+    if outcome.status != "failed" or not ((out / name).exists() and (out / RECORDS / f"{name}.json").exists()):
         return outcome
     return replace(outcome, reason=f"{outcome.reason} {name} is left from an earlier run.")
 

@@ -17,8 +17,9 @@ from sharpnet.batch import resume, stacking
 from sharpnet.batch.guide_cache import GuideCache
 from sharpnet.batch.jobs import BatchSettings, Image, Job, Outcome
 from sharpnet.batch.nearest_date import NearestDateGuides
+from sharpnet.batch.origin import Origin
 from sharpnet.batch.status_table import describe_result
-from sharpnet.errors import SharpnetError, listening
+from sharpnet.errors import Caller, SharpnetError, as_typed, listening, speaking_to
 from sharpnet.io.raster.selection import select
 from sharpnet.pipeline.assemble import deliver
 from sharpnet.pipeline.request import Request
@@ -38,6 +39,7 @@ class _ActiveJob:
     """A job in progress. ``outcome`` is set once it has succeeded or failed."""
 
     job: Job
+    caller: Caller
     stack: ExitStack = field(default_factory=ExitStack)
     warnings: list[str] = field(default_factory=list)
     guides: NearestDateGuides | None = None
@@ -50,10 +52,12 @@ class _ActiveJob:
         """Collect the block's warnings, and turn any error in it into this job's failure."""
         try:
             # Without an environment around it, an open dataset is tied to the thread that opened it.
-            with listening(self.warnings), rasterio.Env(), torch.no_grad():
+            with speaking_to(self.caller), listening(self.warnings), rasterio.Env(), torch.no_grad():
                 yield
         except Exception as error:
-            self.outcome = Outcome.of(self.job, "failed", _reason(error), warnings=tuple(dict.fromkeys(self.warnings)))
+            with speaking_to(self.caller):
+                reason = as_typed(_reason(error))
+            self.outcome = Outcome.of(self.job, "failed", reason, warnings=tuple(dict.fromkeys(self.warnings)))
         finally:
             if self.outcome is not None:
                 self.stack.close()
@@ -98,7 +102,7 @@ class Worker:
         group: list[_ActiveJob] = []
         key = None
         for job in jobs:
-            active = _ActiveJob(job)
+            active = _ActiveJob(job, self.settings.caller)
             if self.settings.task == "sharpen":
                 with active.attempt():
                     self._open(active)
@@ -229,7 +233,8 @@ class Worker:
 
     def _succeed(self, active: _ActiveJob, result: Result) -> None:
         path, found = self.settings.result(active.job), describe_result(result, active.used, active.warnings)
-        resume.write_record(self.settings.out, path, active.job.key, found)
+        origin = Origin.of(self.settings, active.job)._asdict()
+        resume.write_record(self.settings.out, path, active.job.key, found | {"origin": origin})
         active.outcome = Outcome.of(active.job, "ok", result=path, **found)
 
 

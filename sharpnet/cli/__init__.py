@@ -19,7 +19,14 @@ from sharpnet.cli.validate import validate
 from sharpnet.errors import on_command_line
 
 
+class _Commands(click.Group):
+    def parse_args(self, context: click.Context, words: list[str]) -> list[str]:
+        context.meta["words"] = list(words)
+        return super().parse_args(context, words)
+
+
 @click.group(
+    cls=_Commands,
     commands=[
         sharpen,
         *batch.COMMANDS,
@@ -45,7 +52,7 @@ from sharpnet.errors import on_command_line
 @click.pass_context
 def commands(context: click.Context) -> None:
     """Sharpen land surface temperature and albedo."""
-    context.with_resource(on_command_line())
+    context.with_resource(on_command_line(context.meta["words"]))
 
 
 def main() -> None:

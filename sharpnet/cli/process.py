@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import click
 
 from sharpnet.errors import SharpnetError, SharpnetWarning
+from sharpnet.utils.atomic import reporting_full_disk
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -30,7 +31,8 @@ def run(command: click.Command) -> NoReturn:
 
     warnings.showwarning = show
     try:
-        command.main(prog_name="sharpnet")
+        with reporting_full_disk("the output"):
+            command.main(prog_name="sharpnet")
     except SharpnetError as error:
         sys.exit(f"Error: {error}")
     except (MemoryError, RuntimeError) as error:

@@ -110,6 +110,8 @@ def _value(text: str) -> Any:
             return parse(text)
         except ValueError:
             continue
+        except RecursionError:
+            raise SharpnetError(f"--set has the value {text[:20]}..., nested too deeply. Flatten it.") from None
     if text.startswith("[") and text.endswith("]"):
         return [_value(item.strip()) for item in text[1:-1].split(",")]
     return text

@@ -4,6 +4,8 @@ import shlex
 
 import click
 
+from sharpnet.errors import as_typed
+
 _EXAMPLES = """\b
 Examples:
   sharpnet train experiment=fine-tune data.root=SCENES out=mine.safetensors
@@ -29,7 +31,7 @@ def train(overrides: tuple[str, ...], folders: tuple[str, ...]) -> None:
 
     name, trained = train_from(overrides, folders)
     given = [word.removeprefix("method.") for word in overrides if word.startswith("method.")]  # No file keeps these.
-    pairs = [f"{key}={value}" for key, value in trained.options.items()]
+    pairs = [f"{key}={as_typed(value)}" for key, value in trained.options.items()]
     pairs += [pair for pair in given if pair.partition("=")[0] not in trained.options]
     settings = " ".join(f"--set {shlex.quote(pair)}" for pair in pairs)
-    click.echo(f"Wrote {trained.path}\nUse it with: --method {name} {settings}")
+    click.echo(f"Wrote {as_typed(trained.path)}\nUse it with: --method {name} {settings}")

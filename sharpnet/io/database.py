@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError
-from sharpnet.utils.atomic import PathLike, atomic_path
+from sharpnet.utils.atomic import atomic_path
+from sharpnet.utils.paths import PathLike
 
 __all__ = ["FORMAT", "Header", "load", "peek", "save"]
 
@@ -91,7 +92,7 @@ def _facts(path: PathLike) -> dict[str, Any]:
         own = (table.pop("__metadata__", None) or {}).get(_KEY)
         facts = None if own is None else dict(json.loads(own))
         whole = _PREFIX + length + max((entry["data_offsets"][1] for entry in table.values()), default=0)
-    except (ValueError, TypeError, LookupError, AttributeError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise _damaged(path, "its table of contents cannot be read") from error
     if facts is None:
         raise SharpnetError(f"{path} is a safetensors file of another program, not a sharpnet database. {_REMEDY}")

@@ -47,6 +47,7 @@ def deliver(run: Run, fit: Fit, pieces: Iterable[Piece], sample: int = 0) -> Res
         _units=units,
         _coarse=Raster(observed, image.grid.transform, image.grid.crs, unit=image.unit),
         _data=data,
+        _inputs=run.files,
     )
 
 

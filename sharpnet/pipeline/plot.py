@@ -20,10 +20,10 @@ _SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _PREVIEW = 700
 
 
-def check_picture(path: str | os.PathLike[str], protect: Sequence[object] = ()) -> None:
+def check_picture(path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() not in _SUFFIXES:
         raise SharpnetError(f"Cannot draw {path}: its ending names no picture format. Use {', '.join(_SUFFIXES)}.")
-    check_output(path, protect)
+    check_output(path)
 
 
 def panels(path: str | os.PathLike[str], rows: Sequence[Mapping[str, Image]], unit: str, title: str = "") -> None:

@@ -16,7 +16,7 @@ from sharpnet.grid import Grid
 from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.output import split_tiles, write_tiles
-from sharpnet.utils.atomic import atomic_path
+from sharpnet.utils.atomic import atomic_path, check_output
 from sharpnet.utils.paths import PathLike
 
 
@@ -54,6 +54,7 @@ class Result:
     _units: tuple[str | None, ...] = field(repr=False)
     _coarse: Raster = field(repr=False)
     _data: NDArray[np.float32] | None = field(repr=False)
+    _inputs: tuple[Path, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         self._written = _stamp(self.path)
@@ -102,15 +103,17 @@ class Result:
         """Write every band to a GeoTIFF.
 
         Args:
-            path: The file to write.
+            path: The file to write. One that the result was made from is refused.
             cog: Whether to write a cloud-optimised GeoTIFF.
             compress: ``"deflate"``, ``"zstd"``, which is faster, or ``"none"``.
         """
+        check_output(path, self._inputs)
         tiles = split_tiles(self.data)
         write_tiles(tiles, path, self._grid, self.names, self._units, self.tags, cog=cog, compress=compress)
 
     def save_model(self, path: PathLike) -> None:
         """Write `model` as JSON."""
+        check_output(path, self._inputs)
         with atomic_path(path) as temporary:
             temporary.write_text(json.dumps(self.model, indent=2) + "\n", encoding="utf-8")
 
@@ -118,6 +121,7 @@ class Result:
         """Draw the first band beside the coarse image, whole and close up, on one colour scale."""
         from sharpnet.pipeline.plot import before_and_after
 
+        check_output(path, self._inputs)
         source = self._own_file() if self._data is None else self._data[0]
         before_and_after(path, self._coarse, source, self._grid, self.method)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ from sharpnet.scene.load import load_scene, ratio_of
 from sharpnet.sharpener import Report
 from sharpnet.utils.atomic import check_output
 from sharpnet.utils.input_roles import Role
-from sharpnet.utils.paths import PathLike
+from sharpnet.utils.paths import PathLike, files_behind
 from sharpnet.utils.progress import bar
 
 
@@ -36,6 +37,8 @@ class Run:
     given: dict[Role, Any]
     """The inputs as the caller named them, by role. The result's tags record them."""
     carried: Sequence[PassThroughLayer] = ()
+    files: tuple[Path, ...] = ()
+    """Every file that the run reads, which no output may replace."""
 
     def load(self, device: torch.device) -> Scene:
         return load_scene(self.inputs, device, self.choice.sensor, bar if self.output.progress else None)
@@ -52,11 +55,10 @@ def open_run(
     }
     with open_inputs(coarse, guides, request.reading, extras) as inputs:
         choice = request.choose(inputs.roles, ratio_of(inputs))
-        _check_outputs(inputs, out, request.output)
-        given: dict[Role, Any] = {"coarse": coarse, "guides": guides}
-        yield Run(
-            choice, inputs, out, request.output, given | extras, [inputs.carried(name) for name in choice.carried]
-        )
+        given: dict[Role, Any] = {"coarse": coarse, "guides": guides, **extras}
+        files = tuple(files_behind([inputs.paths, given, request.method, choice.settings]))
+        _check_outputs(inputs, out, request.output, files)
+        yield Run(choice, inputs, out, request.output, given, [inputs.carried(name) for name in choice.carried], files)
 
 
 class Fit:
@@ -76,11 +78,11 @@ class Fit:
         return [self.sharpener.report(state, sample) for _, state in self.prediction.fitted]
 
 
-def _check_outputs(inputs: Inputs, out: PathLike | None, output: OutputOptions) -> None:
+def _check_outputs(inputs: Inputs, out: PathLike | None, output: OutputOptions, files: Sequence[Path]) -> None:
     """Refuse, before any work is done, outputs that could not be written."""
     paths = [path for path in (out, output.plot, output.save_model) if path is not None]
-    if len({check_output(path, inputs.paths) for path in paths}) < len(paths):
+    if len({check_output(path, files) for path in paths}) < len(paths):
         raise SharpnetError(f"Two outputs among {', '.join(map(str, paths))} are one file. Name each differently.")
-    check_destination(out, (len(inputs.coarse.values), *inputs.window.shape), inputs.paths)
+    check_destination(out, (len(inputs.coarse.values), *inputs.window.shape), files)
     if output.plot is not None:
         check_picture(output.plot)

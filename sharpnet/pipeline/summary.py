@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from sharpnet._version import __version__
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, as_typed, warn
 from sharpnet.footprint import Footprint
 from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.inputs.guide_stack import ProvidedGuide
@@ -198,4 +198,4 @@ def _dumps(value: object) -> str:
             return "in memory"
         return item.tolist() if hasattr(item, "tolist") else getattr(item, "name", type(item).__name__)
 
-    return json.dumps(value, default=plain)
+    return json.dumps(as_typed(json.loads(json.dumps(value, default=plain))))

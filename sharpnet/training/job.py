@@ -37,7 +37,7 @@ class Job:
     device: torch.device
     out: Path
     work: Path
-    """A folder for checkpoints. It outlives a kill, and is emptied when the settings or the sources change."""
+    """A folder for checkpoints. It outlives a kill. Other settings or sources get another folder."""
     base: Path | None = None
     """An earlier database of the same method, factor and footprint, to extend. It may be the same file as ``out``."""
     progress: bool = False

@@ -3,7 +3,8 @@
 import os
 import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,14 @@ from sharpnet.config import catalog
 from sharpnet.config.composer import Composer
 from sharpnet.data import Degradation, Source, find_sources
 from sharpnet.data.degradation import CLEAN, check_factor
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, as_typed, keywords_in_messages
 from sharpnet.io.database import peek
 from sharpnet.training.job import Job, blur_of, describe
 from sharpnet.utils import devices
-from sharpnet.utils.atomic import check_output
+from sharpnet.utils.atomic import check_output, locked, reporting_full_disk
 from sharpnet.utils.fingerprint import digest, file_stamp
 from sharpnet.utils.options import check_seed
-from sharpnet.utils.paths import PathLike
+from sharpnet.utils.paths import PathLike, files_behind
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Trained:
     summary: str = field(repr=False)
 
 
+@keywords_in_messages
 def train(
     method: str | os.PathLike[str] | Mapping[str, Any],
     data: PathLike | Sequence[Source],
@@ -91,8 +93,9 @@ def train(
     sources = [source for source in found if source.split in (None, "train")]
     if not sources:
         raise SharpnetError("Every image is marked val or test, so none is left to train on. Give the train folder.")
-    target = check_output(out, [path for source in found for path in source.files])
     base = None if extend is None else Path(extend).expanduser()
+    named = files_behind([method, config, trainer_config]) - files_behind(base)
+    target = check_output(out, [named, *(source.files for source in found)])
     if base is not None:
         sources = _unseen(sources, base, name, factor, degradation)
 
@@ -109,24 +112,18 @@ def train(
         [s.name for s in sources],
         states,
     ]
-    work, lines = _work_folder(target, settings), []
+    lines: list[str] = []
 
     def say(line: str) -> None:
-        lines.append(line)
+        lines.append(line := as_typed(line))
         if progress:
             print(line, file=sys.stderr, flush=True)
 
     held_out, place = [source for source in found if source.split == "val"], devices.resolve(device)
-    job = Job(name, config, sources, held_out, factor, degradation, seed, place, target, work, base, progress, say)
-    try:
-        with torch.random.fork_rng([place] if place.type == "cuda" else []):
-            torch.manual_seed(seed)
-            loading = dict(run_trainer(job))
-    except SharpnetError:
-        if work.is_dir() and not any(work.iterdir()):
-            shutil.rmtree(work.parent, ignore_errors=True)
-        raise
-    shutil.rmtree(work.parent, ignore_errors=True)
+    with _work_folder(target, out, settings) as work, torch.random.fork_rng([place] if place.type == "cuda" else []):
+        job = Job(name, config, sources, held_out, factor, degradation, seed, place, target, work, base, progress, say)
+        torch.manual_seed(seed)
+        loading = dict(run_trainer(job))
     return Trained(target, loading, "\n".join(lines))
 
 
@@ -146,14 +143,22 @@ def _unseen(sources: list[Source], base: Path, name: str, factor: float, degrada
     return new
 
 
-def _work_folder(out: Path, settings: object) -> Path:
-    """Make a folder for checkpoints beside ``out``, named after the settings. Remove those of other settings."""
-    parent = out.with_name(f".{out.name}.training")
+@contextmanager
+def _work_folder(target: Path, label: PathLike, settings: object) -> Iterator[Path]:
+    """Lock an output, and yield a folder for checkpoints beside it, named after the settings.
+
+    The checkpoints of all settings stay until a training of this output succeeds.
+    """
+    parent = target.with_name(f".{target.name}.training")
     work = parent / digest(settings)[:12]
-    if not work.is_dir():
-        shutil.rmtree(parent, ignore_errors=True)
-    try:
+    # torchrun and srun start one process for each device. They share the output, and the first holds the lock.
+    first = (os.environ.get("RANK") or os.environ.get("SLURM_PROCID") or "0") == "0"
+    with locked(parent, label) if first else nullcontext(), reporting_full_disk(label):
         work.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SharpnetError(f"Cannot make {work}: {error.strerror}. Choose another place for the output.") from error
-    return work
+        try:
+            yield work
+        except BaseException:
+            with suppress(OSError):
+                work.rmdir()
+            raise
+        shutil.rmtree(parent, ignore_errors=True)

@@ -54,7 +54,7 @@ def test_a_manifest_gives_each_scene_its_frames(tmp_path, monkeypatch, streamed)
     assert (table["two"]["method"], table["two"]["frames"]) == ("backprojection", "a.tif | b.tif")
     assert table["alone"]["frames"] == ""
     with rasterio.open("out/two.tif") as file:
-        assert json.loads(file.tags()["SHARPNET_INPUTS"])["frames"] == [str(tmp_path / f"more/{n}.tif") for n in "ab"]
+        assert json.loads(file.tags()["SHARPNET_INPUTS"])["frames"] == ["more/a.tif", "more/b.tif"]
 
 
 def test_frames_join_the_key_only_of_scenes_that_have_them(tmp_path):
@@ -84,7 +84,7 @@ def test_a_note_titled_frame_is_still_passed_over(tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("coarse\nlst.tif\n", {"frames": "more/a.tif"}, "column 'frames' of a --manifest"),
+        ("coarse\nlst.tif\n", {"frames": "more/a.tif"}, "column 'frames' of a `manifest`"),
         ("coarse,frame\nlst.tif,more/a.tif\n", {}, "Name it 'guide' or 'frames'"),
         ("coarse,frames\nlst.tif,more/a.tif\n", {"method": "atpk"}, "takes no frames"),
         ("coarse,thermal,frames\nlst.tif,lst.tif,more/a.tif\n", {"task": "fill"}, "which fill does not use"),

@@ -129,7 +129,7 @@ def test_results_beside_their_inputs_are_not_taken_for_inputs(tmp_path):
         ({"devices": "cpu,abacus"}, "'abacus' cannot be used"),
         ({"batch_size": 0}, "1 or more"),
         ({"cube": "all.tif"}, "ends in .nc or .zarr"),
-        ({"task": "fill"}, "Give --thermal"),
+        ({"task": "fill"}, "Give `thermal`"),
         ({"task": "fill", "thermal": "coarse", "exact": True}, "Unknown option of fill"),
         ({"workers": 2, "scheduler": "scheduler.json"}, "only one of them"),
         ({"manifest": "jobs.csv"}, "lists the inputs itself"),

@@ -129,7 +129,7 @@ def test_corrupt_inputs_fail_alone(tmp_path, series):
 
 
 def test_two_batches_do_not_share_a_folder(tmp_path, series):
-    with FileLock(tmp_path / ".sharpnet" / "lock"), pytest.raises(SharpnetError, match="Another batch"):
+    with FileLock(tmp_path / ".sharpnet" / "lock"), pytest.raises(SharpnetError, match="Another run"):
         run_batch(*series[0], out=tmp_path, **OPTIONS)
 
 

@@ -45,8 +45,8 @@ class Area:
                     content = json.load(file)
             except OSError as error:
                 raise SharpnetError(f"Cannot read the area {area}: {error.strerror}. {_FORMS}") from error
-            except ValueError as error:
-                raise SharpnetError(f"The area {area} is not GeoJSON. {_FORMS}") from error
+            except (ValueError, RecursionError) as error:
+                raise SharpnetError(f"The area {area} is not GeoJSON, or is nested too deeply. {_FORMS}") from error
             return _from_geojson(content, os.path.basename(area))
         return _from_box(area)
 
@@ -115,7 +115,7 @@ def _from_geojson(content: Any, label: str) -> Area:
     try:
         polygons = tuple(_polygons(content))
         crs = CRS.from_user_input(content["crs"]["properties"]["name"]) if content.get("crs") else LONLAT
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise SharpnetError(f"{label} is not valid GeoJSON. {_FORMS}") from error
     points = np.vstack([polygon[0] for polygon in polygons]) if polygons else np.zeros((1, 2))
     (west, south), (east, north) = points.min(0).tolist(), points.max(0).tolist()

@@ -20,14 +20,14 @@ _MOST_IN_MEMORY = 1 << 30  # Values.
 
 
 def check_destination(
-    out: PathLike | None, shape: tuple[int, int, int], inputs: Iterable[object], *, keep: bool = False
+    out: PathLike | None, shape: tuple[int, int, int], inputs: object, *, keep: bool = False
 ) -> Path | None:
     """Refuse, before any work is done, a result that could not be written or held in memory.
 
     Args:
         out: The GeoTIFF to write, or None for a result in memory.
         shape: The result's (band, y, x).
-        inputs: Files that must not be overwritten.
+        inputs: What must not be overwritten, as `files_behind` takes it.
         keep: Whether the result is held in memory even if it is written.
 
     Returns:

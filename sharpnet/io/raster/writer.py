@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,12 +15,12 @@ import rasterio
 import rasterio.shutil
 from numpy.typing import NDArray
 
-from sharpnet.errors import SharpnetError, unknown
+from sharpnet.errors import SharpnetError, unknown, without_secrets
 from sharpnet.grid import Grid, Window
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.format_version import FORMAT, FORMAT_TAG
 from sharpnet.io.raster.gdal import GDAL_ERRORS, reason
-from sharpnet.utils.atomic import check_output, temporary_beside, write_failure
+from sharpnet.utils.atomic import check_output, drafting, publish, write_failure
 from sharpnet.utils.paths import PathLike
 
 BLOCK = 256
@@ -61,13 +61,12 @@ class RasterWriter:
         *,
         compress: str = "deflate",
         cog: bool = False,
-        protect: Iterable[object] = (),
     ) -> None:
         if compress not in _COMPRESSION:
             raise unknown("compression", compress, _COMPRESSION)
         check_geotiff_name(path)
         self.path, self.grid = Path(path), grid
-        self._target = check_output(path, protect)
+        self._target = check_output(path)
         self._names = tuple(names)
         self._units = (units,) * len(names) if units is None or isinstance(units, str) else tuple(units)
         self._tags, self._compress, self._cog = dict(tags), compress, cog
@@ -77,7 +76,7 @@ class RasterWriter:
     def __enter__(self) -> RasterWriter:
         with ExitStack() as stack, self._reporting():
             stack.enter_context(capped_gdal_cache())
-            self._draft = self._temporary(stack)
+            self._draft = stack.enter_context(drafting(self._target, self.path))
             self._dataset = rasterio.open(
                 self._draft,
                 "w",
@@ -150,12 +149,12 @@ class RasterWriter:
         self._submit([(block, pixels) for block, (pixels, _) in self._partial.items()])
         for job, _ in self._queue:
             job.result()
-        tags = {key: str(value) for key, value in self._tags.items() if value is not None}
+        tags = {key: without_secrets(str(value)) for key, value in self._tags.items() if value is not None}
         self._dataset.update_tags(**tags | {FORMAT_TAG: str(FORMAT)})
         self._dataset.close()
         self._verify(self._draft)
         finished = self._to_cog() if self._cog else self._draft
-        os.replace(finished, self._target)
+        publish(finished, self._target)
         for suffix in _SIDECARS:
             for name in {self._target, self.path}:
                 Path(f"{name}{suffix}").unlink(missing_ok=True)
@@ -163,7 +162,7 @@ class RasterWriter:
             os.replace(f"{finished}.aux.xml", f"{self._target}.aux.xml")
 
     def _to_cog(self) -> Path:
-        cog = self._temporary(self._stack)
+        cog = Path(f"{self._draft}-cog")
         coding = {} if self._compress == "none" else {"level": 1}
         rasterio.shutil.copy(
             self._draft,
@@ -194,12 +193,6 @@ class RasterWriter:
                         raise write_failure(self.path, "the file is incomplete")
             if written.crs is None or FORMAT_TAG not in written.tags():
                 raise write_failure(self.path, "its header is incomplete")
-
-    def _temporary(self, stack: ExitStack) -> Path:
-        path = temporary_beside(self._target)
-        for suffix in ("", ".aux.xml", ".ovr.tmp"):
-            stack.callback(Path(f"{path}{suffix}").unlink, missing_ok=True)
-        return path
 
     def _abandon(self) -> None:
         with suppress(*GDAL_ERRORS):
