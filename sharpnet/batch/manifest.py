@@ -11,17 +11,19 @@ from sharpnet.data.manifest import files_in, path_of
 from sharpnet.errors import SharpnetError
 from sharpnet.io.discovery.scan import Entry, entries_at, joined, stem_of
 from sharpnet.io.tables.read import Table, read_table
+from sharpnet.io.tables.times import TIME_COLUMNS, read_times
 from sharpnet.utils.input_roles import EXTRA_ROLES, Role
-from sharpnet.utils.times import Acquisition
+from sharpnet.utils.times import Acquisition, most_exact
 
 _VERSION = 1
+_LONGEST_PATH = 1024
 _UNFIT = re.compile(r'^\.|[/\\:*?"<>|\x00-\x1f]')
 _COLUMNS: dict[str, tuple[str, ...]] = {
     "coarse": ("brightness", "microwave"),
     "thermal": ("cloudy",),
     "guides": ("guide", "dem"),
     "name": ("scene",),
-    "date": ("time",),
+    **TIME_COLUMNS,
     "version": (),
 }
 
@@ -29,34 +31,29 @@ _COLUMNS: dict[str, tuple[str, ...]] = {
 def read_jobs(path: str | os.PathLike[str], task: Task, layer: str | None) -> Iterator[tuple[Job, Path]]:
     """Yield each job, and the file that it is named after. Paths in the manifest are relative to its own folder."""
     needed = ["coarse"] if task == "sharpen" else ["coarse", "thermal"]
-    table = read_table(path, _COLUMNS, required=needed, repeatable=["guides"])
-    # Only a table that names a role is searched for it. In others, a note titled "frame" is not a misspelling.
-    roles = [role for role in EXTRA_ROLES if any(title.casefold().startswith(role) for title in table.titles)]
-    if roles:
-        table = read_table(path, _COLUMNS | dict.fromkeys(roles, ()), required=needed, repeatable=["guides", *roles])
+    columns = _COLUMNS | dict.fromkeys(EXTRA_ROLES, ())
+    table = read_table(path, columns, needed, repeatable=["guides", *EXTRA_ROLES], name_columns=["name"])
     _check(table, task)
-    extra_cells = {role: table.lists(role) for role in roles}
+    extra_cells = {role: table.lists(role) for role in EXTRA_ROLES if task == "sharpen"}
     texts = {column: table.texts(column) for column in (*needed, "name")}
     lead, names = "thermal" if task == "fill" else "coarse", set()
-    for at, (row, listed, moment) in enumerate(
-        zip(table.rows, table.lists("guides"), table.times("date"), strict=True)
-    ):
+    for at, (row, listed, stated) in enumerate(zip(table.rows, table.lists("guides"), read_times(table), strict=True)):
         cells, name = {column: texts[column][at] or "" for column in needed}, texts["name"][at]
         for column in (column for column in needed if not cells[column]):
             raise table.error(row, f"it names no {column} image. Fill in the column '{column}', or remove the row.")
         if name and (name.casefold() in names or _UNFIT.search(name)):
             raise table.error(row, f"{name!r} is repeated or is no plain file name. Give each row a name of its own.")
         names.add((name or "").casefold())
-        day, file = Acquisition.of(moment.date()) if moment else None, path_of(table, cells[lead])
-        name = stem_of(Path(name)) if name else None
+        file, name = path_of(table, cells[lead]), re.sub(r"(?i)(?<=.)\.tiff?$", "", name or "")
         try:
-            images = _entries(file, day, layer if lead == needed[-1] else None)
+            images = _entries(file, stated, layer if lead == needed[-1] else None)
             for image in images:
-                time = image.time if image.time and day in (None, image.time.without_hour()) else day
+                time = _job_time(image, stated)
                 found = {lead: Image.of(image)}
                 for column in {*needed} - {lead}:
                     found[column] = Image.of(_one(table, cells[column], time, layer if column == "thermal" else None))
-                fine = joined(_one(table, part, time) for text in listed for part in files_in(table, text))
+                parts = [part for text in listed if task != "microwave" for part in files_in(table, text)]
+                fine = joined(_one(table, part, time) for part in parts)
                 guides = [(_guide(entry, time),) for entry in fine]
                 extras = {
                     role: _extras(table, role, by_row[at], time, layer)
@@ -67,7 +64,7 @@ def read_jobs(path: str | os.PathLike[str], task: Task, layer: str | None) -> It
                 stem = name if name and len(images) == 1 else stem
                 yield Job(stem, time, found["coarse"], found.get("thermal"), tuple(guides), extras), file
         except SharpnetError as error:
-            yield Job(name or stem_of(file), day, problem=f"Line {row.line} of {table.path.name}: {error}"), file
+            yield Job(name or stem_of(file), stated, problem=f"Line {row.line} of {table.path.name}: {error}"), file
 
 
 def _check(table: Table, task: Task) -> None:
@@ -81,31 +78,52 @@ def _check(table: Table, task: Task) -> None:
         "microwave": ["guides", *EXTRA_ROLES],
     }
     for column in unused[task]:
-        if any(table.lists(column)):
+        if any(_holds_files(table, at) for at in table.columns.get(column, ())):
             raise SharpnetError(f"{table.path} has the column '{column}', which {task} does not use. Remove it.")
     known = {at for places in table.columns.values() for at in places}
     for at, title in enumerate(table.titles):
-        if at not in known and any(path_of(table, row.cells[at]).is_file() for row in table.rows[:20]):
+        if at not in known and _holds_files(table, at):
             raise SharpnetError(
                 f"{table.path}: the files in the column '{title}' would not be used. Name it "
                 f"{' or '.join(map(repr, ['guide', *EXTRA_ROLES]))}, or remove it."
             )
 
 
-def _entries(path: Path, time: Acquisition | None, layer: str | None) -> list[Entry]:
-    """Return all the times in a file, or where it has several, those on the day of ``time``."""
+def _holds_files(table: Table, at: int) -> bool:
+    """Tell whether the first rows of a column name any file."""
+    names = (name for row in table.rows[:20] for name in files_in(table, row.cells[at][:_LONGEST_PATH]))
+    return any(os.path.isfile(path_of(table, name)) for name in names)
+
+
+def _job_time(image: Entry, stated: Acquisition | None) -> Acquisition | None:
+    """Return the image's own time where it has an hour and agrees with the manifest's, and otherwise the manifest's."""
+    if stated and image.time and image.time.has_hour and image.time.same_overpass(stated):
+        return image.time
+    return most_exact([stated, image.time])
+
+
+def _entries(path: Path, time: Acquisition | None, layer: str | None, *, any_hour: bool = False) -> list[Entry]:
+    """Return all the times in a file or, where it has several, those on the day of ``time`` or nearest to its hour.
+
+    That hour must be of the same overpass, or with ``any_hour`` of the same day.
+    """
     found = entries_at(path, layer)
-    if len(found) > 1 and time:
-        found = [entry for entry in found if entry.time and entry.time.day == time.day]
-        if not found:
-            raise SharpnetError(f"{path.name} has no image of {time.day}. Correct the date.")
-    return found
+    if len(found) == 1 or time is None:
+        return found
+    gaps = [
+        (time.hours_apart(entry.time), entry)
+        for entry in found
+        if entry.time and (entry.time.same_overpass(time) or (any_hour and entry.time.day == time.day))
+    ]
+    if not gaps:
+        raise SharpnetError(f"{path.name} has no image of {time}. Correct the date.")
+    least = min(gap for gap, _ in gaps)
+    return [entry for gap, entry in gaps if gap == least]
 
 
 def _one(table: Table, text: str, time: Acquisition | None, layer: str | None = None) -> Entry:
     """Return the one image in a file that suits ``time``."""
-    found = _entries(path_of(table, text), time, layer)
-    found = [entry for entry in found if entry.time == time] or found
+    found = _entries(path_of(table, text), time, layer, any_hour=True)
     if len(found) > 1:
         raise SharpnetError(f"{text} holds {len(found)} images that would suit. Give a file with one, or a date.")
     return found[0]

@@ -16,7 +16,6 @@ from sharpnet.io.formats.product import Bounds
 from sharpnet.utils.times import EARLIEST
 
 _SAME_PLACE, _SAME_EXTENT, _SLIVER = 0.5, 0.7, 0.02  # Shares of an area.
-_OVERPASS_HOURS = 3.0
 
 
 @dataclass(frozen=True)
@@ -175,7 +174,7 @@ def same_overpass_in(image: Entry, others: Sequence[Entry], option: str) -> Entr
         if not meeting:
             raise SharpnetError(f"Nothing in {option} overlaps {image.label}. Add its image, or leave this one out.")
         return meeting[_only_related(image, list(enumerate(meeting))) if len(meeting) > 1 else 0]
-    found = [other for other in meeting if other.time and other.time.same_overpass(image.time, _OVERPASS_HOURS)]
+    found = [other for other in meeting if other.time and other.time.same_overpass(image.time)]
     if not found:
         raise SharpnetError(
             f"Nothing in {option} shows the ground of {image.label} on {image.time}. Add its image, or use --manifest."

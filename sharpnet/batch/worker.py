@@ -20,6 +20,7 @@ from sharpnet.batch.nearest_date import NearestDateGuides
 from sharpnet.batch.origin import Origin
 from sharpnet.batch.status_table import describe_result
 from sharpnet.errors import Caller, SharpnetError, as_typed, listening, speaking_to
+from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.raster.selection import select
 from sharpnet.pipeline.assemble import deliver
 from sharpnet.pipeline.request import Request
@@ -28,6 +29,7 @@ from sharpnet.pipeline.run import Fit, Run, open_run
 from sharpnet.pipeline.tiling import Piece
 from sharpnet.tasks import allweather
 from sharpnet.utils.input_roles import Role
+from sharpnet.utils.times import most_exact
 
 Finish = Callable[[], list[Outcome]]
 
@@ -136,6 +138,8 @@ class Worker:
 
         active.guides = NearestDateGuides(job, self._guide_cache, active.stack)
         active.run = active.guides.apply(start, active.warnings)
+        image = active.run.inputs.coarse
+        image.time = most_exact([job.time, image.time])
         active.loaded = stacking.LoadedScene.read(active.run)
         if active.loaded is not None:
             active.stack.close()
@@ -149,7 +153,7 @@ class Worker:
                     if self.settings.task == "sharpen":
                         rest = self._alone(active)
                     else:
-                        self._succeed(active, self._all_weather(active))
+                        self._succeed(active, _dated(self._all_weather(active), active.job))
             yield rest
             return
         if len(group) <= self._most_scenes and (finish := self._as_stack(group)):
@@ -213,8 +217,6 @@ class Worker:
 
     def _deliver(self, active: _ActiveJob, fit: Fit, pieces: Iterable[Piece], sample: int) -> None:
         assert active.run is not None
-        image = active.run.inputs.coarse
-        image.time = image.time or active.job.time
         run = replace(active.run, given=active.run.given | {"guides": [guide.item for guide in active.used]})
         self._succeed(active, deliver(run, fit, pieces, sample))
 
@@ -236,6 +238,15 @@ class Worker:
         origin = Origin.of(self.settings, active.job)._asdict()
         resume.write_record(self.settings.out, path, active.job.key, found | {"origin": origin})
         active.outcome = Outcome.of(active.job, "ok", result=path, **found)
+
+
+def _dated(result: Result, job: Job) -> Result:
+    """Record the job's time in a written result that lacks it, as when only the manifest tells the time."""
+    tagged = acquisition_time(result.tags, "")
+    if (time := most_exact([job.time, tagged])) != tagged:
+        with rasterio.open(result.path, "r+") as file:
+            file.update_tags(**time_tags(time))
+    return result
 
 
 def _outcomes(group: list[_ActiveJob]) -> list[Outcome]:

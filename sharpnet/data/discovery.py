@@ -10,7 +10,8 @@ from sharpnet.data.manifest import read_manifest
 from sharpnet.data.simulated import is_simulated, simulated_sources
 from sharpnet.data.source import SPLITS, Source
 from sharpnet.errors import SharpnetError
-from sharpnet.io.discovery.headers import native_size_of, read_header, sun_of, time_of
+from sharpnet.io.decode.units import hinted_quantity
+from sharpnet.io.discovery.headers import check_simultaneous, native_size_of, read_header, sun_of, time_of
 from sharpnet.io.discovery.places import linked
 from sharpnet.io.raster.source import RasterSource
 
@@ -89,6 +90,10 @@ def _check_pair(source: Source, coarse: RasterSource, fine: RasterSource) -> Non
         )
     if fine.grid.overlap(coarse.grid).empty:
         raise SharpnetError(f"{source.coarse} and {source.fine} do not overlap. Pair images of one area.")
+    # Albedo changes slowly, and comes as composites of many days.
+    names = source.units or "", fine.bands[0].unit or "", fine.bands[0].name, fine.stem, coarse.stem
+    if hinted_quantity(*names) != "albedo":
+        check_simultaneous(coarse, fine)
 
 
 def _assign_places(sources: list[Source]) -> list[Source]:

@@ -2,7 +2,6 @@
 
 import json
 import os
-from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,8 @@ from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.io.decode.roles import identify, is_quality
 from sharpnet.io.decode.units import hinted_quantity
 from sharpnet.io.discovery.headers import read_header
+from sharpnet.io.tables.cells import parse_acquisition
+from sharpnet.io.tables.read import read_text
 from sharpnet.utils.input_roles import EXTRA_ROLES
 from sharpnet.utils.lists import one_or_many
 
@@ -111,9 +112,10 @@ def _product(folder: Path, rasters: list[Path]) -> tuple[Path | None, list[Path]
 
 def _read_metadata(path: Path) -> dict[str, Any]:
     """Return the fields of a `Source` that a scene.json states. Its other keys are the user's own notes."""
+    text = read_text(path)
     try:
-        info = json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
+        info = json.loads(text)
+    except ValueError as error:
         raise SharpnetError(f"{path} cannot be read as JSON ({error}). Correct or remove it.") from error
     if not isinstance(info, dict):
         raise SharpnetError(f'{path} must hold one object, such as {{"native_m": 100}}.')
@@ -127,7 +129,7 @@ def _read_metadata(path: Path) -> dict[str, Any]:
     def value(key: str, convert: Any, example: str) -> Any:
         try:
             return convert(info[key]) if key in info else None
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise SharpnetError(f"{path}: {key} is {json.dumps(info[key])}. Write it like {example}.") from error
 
     def files(names: Any) -> list[Path]:
@@ -141,12 +143,14 @@ def _read_metadata(path: Path) -> dict[str, Any]:
         extras = tuple((role, file) for role in EXTRA_ROLES for file in value(role, files, '["a.tif", "b.tif"]') or ())
     except FileNotFoundError as error:
         raise SharpnetError(f"{path}: there is no file {error}. Give a full path, or one from its folder.") from error
+    time = value("date", parse_acquisition, '"2020-07-31", or with a time of day and its zone, "2020-07-31T10:45Z"')
     return {
         "metadata": path,
         "extras": extras,
         "place": str(info.get("place", "")),
         "units": value("units", str, '"K"'),
-        "date": value("date", lambda text: date.fromisoformat(text[:10]).isoformat(), '"2020-07-31"'),
+        "date": time.day.isoformat() if time else None,
+        "time": time,
         "native": value("native_m", float, "100"),
         "sun": value(
             "sun", lambda sun: (float(sun["azimuth"]), float(sun["elevation"])), '{"azimuth": 150, "elevation": 60}'

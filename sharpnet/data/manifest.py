@@ -9,6 +9,7 @@ from pathlib import Path
 from sharpnet.data.source import SPLITS, InvalidSourceError, Kind, Source
 from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.io.tables.read import Row, Table, read_table
+from sharpnet.io.tables.times import TIME_COLUMNS, read_times
 from sharpnet.utils.input_roles import EXTRA_ROLES
 
 _VERSION = 1
@@ -18,7 +19,7 @@ _COLUMNS = {
     "coarse": (),
     "name": ("scene",),
     "place": ("site",),
-    "date": ("date_acquired", "acquisition_date"),
+    **TIME_COLUMNS,
     "split": (),
     "native_m": ("native",),
     "units": ("unit",),
@@ -32,13 +33,13 @@ _UNITS = {"native_m": r"m|met(re|er)s?", "sun_azimuth": r"°|deg(rees?)?", "sun_
 def read_manifest(path: Path) -> list[Source]:
     """Return a manifest's sources. Its paths are relative to its own folder."""
     columns = _COLUMNS | {role: (extra.noun,) for role, extra in EXTRA_ROLES.items()}
-    table = read_table(path, columns, required=["fine"], repeatable=["guides", *EXTRA_ROLES])
+    table = read_table(path, columns, ["fine"], repeatable=["guides", *EXTRA_ROLES], name_columns=["name", "place"])
     _check_columns(table)
     texts = {name: table.texts(name) for name in ("fine", "coarse", "name", "place", "split", "units")}
     numbers = {name: table.numbers(name) for name in _UNITS}
     extra_cells = {role: table.lists(role) for role in EXTRA_ROLES}
     sources = []
-    for at, (row, listed, day) in enumerate(zip(table.rows, table.lists("guides"), table.times("date"), strict=True)):
+    for at, (row, listed, time) in enumerate(zip(table.rows, table.lists("guides"), read_times(table), strict=True)):
         cell = {name: column[at] or "" for name, column in texts.items()}
         native, azimuth, elevation = (column[at] for column in numbers.values())
         if not cell["fine"]:
@@ -62,7 +63,8 @@ def read_manifest(path: Path) -> list[Source]:
                 name=cell["name"],
                 kind=kind,
                 place=cell["place"],
-                date=day.date().isoformat() if day else None,
+                date=time.day.isoformat() if time else None,
+                time=time,
                 split=SPLITS.get(cell["split"].lower()),
                 fine=fine,
                 coarse=coarse,

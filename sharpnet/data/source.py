@@ -6,6 +6,7 @@ from typing import Literal
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
+from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import Acquisition
 
@@ -98,8 +99,10 @@ class Source:
 
     @property
     def tags(self) -> dict[str, str]:
-        """The date, the sun and any built-in stations, as a raster's tags."""
+        """The date, the time of day, the sun and any built-in stations, as a raster's tags."""
         tags = {"DATE_ACQUIRED": self.date} if self.date else {}
+        if self.time and self.time.has_hour:
+            tags |= time_tags(self.time)
         if self.sun is not None:
             tags |= {"SUN_AZIMUTH": str(self.sun[0]), "SUN_ELEVATION": str(self.sun[1])}
         return tags | ({"STATIONS": self.stations} if self.stations else {})

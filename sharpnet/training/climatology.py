@@ -12,10 +12,8 @@ from sharpnet.errors import SharpnetError, warn
 from sharpnet.footprint.optics import law_of
 from sharpnet.grid import LONLAT, Grid, Window, project
 from sharpnet.io import database
-from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.units import words
 from sharpnet.io.decode.windowed import EmptyImageError
-from sharpnet.io.discovery.headers import read_header
 from sharpnet.io.raster.resample import Aligner, Patch
 from sharpnet.methods.archive.climatology_file import Region, layer_of, pack, read_climatology, whole_blocks
 from sharpnet.ops.analogues import WIDEST_DETAIL
@@ -84,9 +82,7 @@ def _at_night(source: Source, grid: Grid) -> bool:
         return "night" in named
     if source.sun is not None:
         return source.sun[1] < 0
-    file = None if source.fine is None else read_header(source.fine)
-    taken = None if file is None else acquisition_time(file.tags, file.filename)
-    if taken is None or not taken.has_hour:
+    if (taken := source.time) is None or not taken.has_hour:
         return False
     longitude = float(project(grid.crs, LONLAT, *grid.to_map(*grid.window.centre))[0])
     return abs((taken.clock_hours + longitude / 15) % 24 - 12) > 6

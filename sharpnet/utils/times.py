@@ -8,6 +8,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 
+from sharpnet.utils.zones import split_zone
+
+OVERPASS_HOURS = 3.0
+"""The most hours between two images that count as simultaneous."""
+
 PLAIN_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?:T(\d\d)[-:]?(\d\d)(?:[-:]?(\d\d))?)?(?!\d)")
 
 
@@ -36,13 +41,15 @@ class Acquisition:
 
     @classmethod
     def parse(cls, text: str, layout: str | None = None) -> Acquisition:
-        """Read ISO 8601 text, or text in a ``layout`` of `datetime.strptime`.
+        """Read ISO 8601 text, whose zone may be in any spelling, or text in a ``layout`` of `datetime.strptime`.
 
         Raises:
             ValueError: If the text is no such date or time.
         """
         if layout is None:
+            text, zone = split_zone(text)
             moment, has_hour = datetime.fromisoformat(text), len(text) > len("YYYY-MM-DD")
+            moment = moment.replace(tzinfo=zone or moment.tzinfo)
         else:
             moment, has_hour = datetime.strptime(text, layout), "%H" in layout
         return cls.of(moment if has_hour else moment.date())
@@ -94,9 +101,20 @@ class Acquisition:
             return abs((self.moment - other.moment).total_seconds()) / 3600
         return 24.0 * self.days_apart(other)
 
-    def same_overpass(self, other: Acquisition, hours: float) -> bool:
+    def same_overpass(self, other: Acquisition, hours: float = OVERPASS_HOURS) -> bool:
         """Tell whether the two are at most ``hours`` apart or, where either lacks its hour, on one day."""
         return self.hours_apart(other) <= hours if self.has_hour and other.has_hour else self.day == other.day
+
+    def describe_gap(self, other: Acquisition) -> str:
+        """Say how far apart the two are, for a message.
+
+        >>> Acquisition.parse("2020-06-01T08:30Z").describe_gap(Acquisition.parse("2020-06-01T20:30Z"))
+        '12 hours apart (2020-06-01T08:30:00Z and 2020-06-01T20:30:00Z)'
+        """
+        hours = self.hours_apart(other)
+        return (
+            f"{f'{hours:.3g} hours' if hours < 24 else f'{self.days_apart(other)} day(s)'} apart ({self} and {other})"
+        )
 
 
 def most_exact(times: Iterable[Acquisition | None]) -> Acquisition | None:

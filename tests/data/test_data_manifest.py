@@ -35,7 +35,7 @@ SAVED = {
 REFUSED = {
     "no column named 'fine'": BODY,
     "Did you mean 'guides'": CLEAN.replace(",guides,", ",giudes,"),
-    "two columns for fine": CLEAN.replace("place", "Thermal"),
+    "two columns for fine": CLEAN.replace("place", "Fine"),
     "line 2: it has 10 cells": CLEAN.replace("150.5", "150,5"),
     "line 3: there is no file 'c/thermal.tif'": CLEAN.replace("b/thermal", "c/thermal"),
     "line 3: date is '01/02/2021', which may have the day": CLEAN.replace("2021-02-01", "01/02/2021"),
@@ -113,12 +113,12 @@ def test_doubtful_numbers(tmp_path, cell):
 
 def test_dates_and_times(tmp_path):
     days = ["2020/2/3", "20200203", "03.02.2020", "3 Feb 2020", "February 3rd, 2020", "03-Feb-20", "2020-034"]
-    assert set(column(tmp_path, *days).times("value")) == {datetime(2020, 2, 3)}
+    assert set(column(tmp_path, *days).times(1)) == {datetime(2020, 2, 3)}
     times = ["2020-02-03T13:05Z", "3 Feb 2020 1:05 PM UTC", "2020-02-03 15:05:00+02:00"]
-    assert set(column(tmp_path, *times).times("value")) == {datetime(2020, 2, 3, 13, 5, tzinfo=UTC)}
+    assert set(column(tmp_path, *times).times(1)) == {datetime(2020, 2, 3, 13, 5, tzinfo=UTC)}
 
 
 @pytest.mark.parametrize("cells", [["01/02/03"], ["44043"], ["2020-02-30"], ["July 2020"], ["13/1/2020", "1/13/2020"]])
 def test_doubtful_dates(tmp_path, cells):
     with pytest.raises(SharpnetError, match="YYYY-MM-DD"):
-        column(tmp_path, *cells).times("value")
+        column(tmp_path, *cells).times(1)

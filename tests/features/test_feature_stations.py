@@ -71,7 +71,7 @@ def test_a_file_as_people_save_it_gives_the_clean_result(tmp_path, name, encodin
         (CLEAN.replace("precipitation", "precipitation (mm/h)"), "unit .* is not known"),
         (CLEAN.replace("precipitation", "percipitation"), "Did you mean 'precipitation'"),
         ("lon,lat,wind\n10,60,3", "has no weather"),
-        ("lon,lat,time (CEST),temp\n10,60,2020-07-31 12:00,20", "times in 'CEST'"),
+        ("lon,lat,time (CST),temp\n10,60,2020-07-31 12:00,20", "which zone"),
         ("lon,lat,date,time,temp\n10,60,2020-07-31,noon,20", "not a time of day"),
     ],
 )
@@ -112,7 +112,7 @@ def test_hourly_readings_are_interpolated_to_the_overpass(tmp_path):
     for header, listed in (("date,time (UTC)", rows), ("date,time", offset)):
         found = weather(tmp_path, table(f"lon,lat,elevation,{header},temp", listed))
         assert found["air_temperature"][10, 10] == pytest.approx(273.15 + 10.75)
-    with pytest.warns(SharpnetWarning, match="read as UTC"):
+    with pytest.raises(SharpnetError, match="which zone"):
         weather(tmp_path, table("lon,lat,elevation,date,time,temp", rows))
     with pytest.raises(SharpnetError, match="no time of day"):
         weather(tmp_path, table("lon,lat,elevation,date,time,temp", offset), time="2020-07-31")

@@ -246,7 +246,7 @@ def test_the_clock_and_not_the_date_tells_one_overpass(recwarn):
 
     fill("01T23:55:00", "02T00:05:00")
     assert not [each for each in recwarn if each.category is SharpnetWarning]
-    with pytest.warns(SharpnetWarning, match="12 hours apart"):
+    with pytest.raises(SharpnetError, match="12 hours apart"):
         fill("01T13:30:00", "01T01:30:00")
 
 

@@ -9,14 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
+from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT, Grid, project
 from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.units import words
 from sharpnet.io.formats.product import Bounds, Product
 from sharpnet.io.products import registry
 from sharpnet.io.products.open import open_source
 from sharpnet.io.raster.selection import Selection
 from sharpnet.io.raster.source import RasterSource, open_plain
-from sharpnet.utils.times import Acquisition, most_exact
+from sharpnet.utils.times import OVERPASS_HOURS, Acquisition, most_exact
 
 PLAIN = "raster"
 
@@ -78,6 +80,33 @@ def time_of(sources: Sequence[RasterSource], *names: str, stated: Acquisition | 
     tagged = [acquisition_time(source.tags, source.filename) for source in sources]
     named = [Acquisition.from_names(name) for name in (*(source.stem for source in sources), *names)]
     return most_exact([stated, *tagged, *named])
+
+
+def check_simultaneous(first: RasterSource, second: RasterSource) -> None:
+    """Refuse two images that are known to be of different overpasses."""
+    ours, theirs = time_of([first]), time_of([second])
+    if ours and theirs and not ours.same_overpass(theirs):
+        raise _other_overpass(first, second, ours.describe_gap(theirs))
+    check_time_of_day(first, second)
+
+
+def check_time_of_day(first: RasterSource, second: RasterSource) -> None:
+    """Refuse two images, of any dates, that their clocks or else their layers' names put at different times of day."""
+    ours, theirs = time_of([first]), time_of([second])
+    if ours and theirs and ours.has_hour and theirs.has_hour:
+        if abs((ours.clock_hours - theirs.clock_hours + 12) % 24 - 12) > OVERPASS_HOURS:
+            raise _other_overpass(first, second, f"{ours.describe_gap(theirs)}, at different times of day")
+        return
+    one, other = ({"day", "night"}.intersection(words(source.bands[0].name)) for source in (first, second))
+    if one and other and not one & other:
+        raise _other_overpass(first, second, f"the layers {first.bands[0].name} and {second.bands[0].name}")
+
+
+def _other_overpass(first: RasterSource, second: RasterSource, gap: str) -> SharpnetError:
+    return SharpnetError(
+        f"{first.label} and {second.label} are {gap}. Give images of one overpass, at most {OVERPASS_HOURS:g} hours "
+        "apart. If they are, correct the tag ACQUISITION_TIME, which is in UTC."
+    )
 
 
 def sun_of(tags: Mapping[str, str]) -> tuple[float, float] | None:

@@ -17,7 +17,9 @@ from sharpnet.io.products import registry
 from sharpnet.io.raster.source import open_plain
 from sharpnet.utils.times import PLAIN_DATE, Acquisition
 
-_SUFFIX = re.compile(r"(\.(tiff?|hdf|h5|he5|hdf5|nc4?|jp2|vrt|img|safe|sen3|zip|tar|gz|tgz|txt|xml|json))+$", re.I)
+_ENDING = r"\.(?:tiff?|hdf|h5|he5|hdf5|nc4?|jp2|vrt|img|safe|sen3|zip|tar|gz|tgz|txt|xml|json)"
+# Capitals count only in the last suffix and before an archive's or a sidecar's: Raleigh.NC.tif keeps its NC.
+_SUFFIX = re.compile(rf"(?i:(?:{_ENDING})+\.(?:zip|tar|gz|xml))$|(?:{_ENDING})*(?i:{_ENDING})$")
 _SIDECAR = re.compile(r"\.(xml|json|txt)$", re.I)
 _MOST_DEPTH = 4
 

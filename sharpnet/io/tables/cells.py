@@ -5,14 +5,19 @@ A `ValueError` from here continues the sentence "COLUMN is 'TEXT', ...".
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, time
 
 from dateutil import parser
 
+from sharpnet.utils.times import Acquisition
+from sharpnet.utils.zones import split_zone
+
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{}\d{{3}})+"
-_CLOCK = re.compile(r"(?:T|,? +|_)(\d\d?:\d\d[\d:.,]* *(?:[AP]\.?M\.?)?) *(Z|UTC|GMT)? *([+-]\d\d(?::?\d\d)?)?$", re.I)
+_PLAIN_NUMBER = re.compile(r"-?(?:\d{1,15}(?:\.(?:\d\d?|\d{4,}))?|0\.\d+)")  # It cannot be read in two ways.
+_CLOCK = re.compile(r"(?:T|,? +|_)(\d\d?:\d\d.*)$", re.IGNORECASE)
+_ISO = re.compile(r"(19|20)\d\d(-\d\d-\d\d|\d{4})(T|$| \d\d:)")
 _YEAR_FIRST = re.compile(r"\d{4}([-/._ ])\d\d?\1\d\d?|(19|20)\d{6}")
 _MONTH_NAMED = re.compile(r"(?=.*[a-z]{3})\D*(\d{4}|[0-2]?\d|3[01])\D+\d{1,4}\D*", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
@@ -22,18 +27,21 @@ _WRITE_ISO = "Write dates as YYYY-MM-DD."
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
     """Return the decimal mark that the unambiguous numbers use, if they all use the same."""
-    marks = {mark for text in texts if len(readings := _readings(text)) == 1 for mark in readings if mark in text}
+    marked = {text for text in texts if "." in text or "," in text}
+    marks = {mark for text in marked if len(readings := _readings(text)) == 1 for mark in readings if mark in text}
     return marks.pop() if len(marks) == 1 else None
 
 
-def parse_number(text: str, mark: str | None, *, dot_is_decimal: bool) -> float:
-    """Read a number. The decimal ``mark`` settles one like 1,250. Without it, ``dot_is_decimal`` lets 1.250 pass."""
+def parse_number(text: str, find_mark: Callable[[], str | None], *, dot_is_decimal: bool) -> float:
+    """Read a number. ``find_mark`` gives the decimal mark for one like 1,250. Else ``dot_is_decimal`` passes 1.250."""
+    if _PLAIN_NUMBER.fullmatch(text):
+        return float(text)
     readings = _readings(text)
     if not readings:
         raise ValueError("which is not a number. Write digits alone, with no unit.")
     if len(set(readings.values())) == 1:
         return next(iter(readings.values()))
-    if mark is None and not (dot_is_decimal and "." in text):
+    if (mark := find_mark()) is None and not (dot_is_decimal and "." in text):
         low, high = sorted(readings.values(), key=abs)
         raise ValueError(f"which may be {low:g} or {high:g}. Write {high:g}, or add a 0 after the decimals.")
     return readings[mark or "."]
@@ -60,16 +68,33 @@ def date_order(texts: Iterable[str]) -> str | None:
     return "mixed" if len(orders) > 1 else next(iter(orders), None)
 
 
+def has_clock(text: str) -> bool:
+    """Tell whether a date is followed by a time of day."""
+    return bool(_CLOCK.search(text) or re.search(r"\dT\d\d", text))
+
+
 def parse_time(text: str, order: str | None) -> datetime:
-    """Read a date, with or without a time of day. ``order`` is from `date_order`."""
-    text = _WEEKDAY.sub("", " ".join(text.removeprefix("'").split()))
-    if re.match(r"(19|20)\d\d(-\d\d-\d\d|\d{4})(T|$)", text):
+    """Read a date, with or without a time of day and a zone. ``order`` is from `date_order`."""
+    text, zone = split_zone(_WEEKDAY.sub("", " ".join(text.removeprefix("'").split())))
+    if _ISO.match(text):
         with suppress(ValueError):
-            return datetime.fromisoformat(text)
+            moment = datetime.fromisoformat(text)
+            return moment.replace(tzinfo=zone or moment.tzinfo)
     clock = _CLOCK.search(text)
     day = _parse_date(text[: clock.start()] if clock else text, order)
-    # Only the offset of "UTC+02" is passed on, since dateutil would count it westward.
-    return _parse(f"{clock[1]} {(clock[3] or clock[2] or '').upper()}", default=day) if clock else day
+    return _parse(clock[1], default=day).replace(tzinfo=zone) if clock else day
+
+
+def parse_acquisition(text: str) -> Acquisition:
+    """Read a date, or a time with its zone. Midnight with no zone is a date, as spreadsheets write one.
+
+    >>> print(parse_acquisition("1 June 2020 12:30 CEST"), parse_acquisition("2020-06-01 00:00"))
+    2020-06-01T10:30:00Z 2020-06-01
+    """
+    moment = parse_time(text, None)
+    if moment.tzinfo is None and moment.time() != time():
+        raise ValueError("which has no zone. Add Z for UTC, or an offset such as +02:00.")
+    return Acquisition.of(moment if moment.tzinfo else moment.date())
 
 
 def _parse_date(text: str, order: str | None) -> datetime:

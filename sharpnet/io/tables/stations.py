@@ -4,9 +4,9 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sharpnet.errors import SharpnetError, warn
-from sharpnet.io.tables.cells import parse_time
 from sharpnet.io.tables.read import Row, Table, read_table
+from sharpnet.io.tables.times import TIME_COLUMNS, read_times
+from sharpnet.utils.times import Acquisition
 
 __all__ = ["UNITS", "Readings", "Stations", "read_stations"]
 
@@ -59,7 +60,7 @@ _QUANTITIES = {
         5000,
     ),
     "air_temperature": _Quantity(
-        ("temperature", "temp", "air temp", "tair", "ta", "t2m", "tavg", "at"),
+        ("air temp", "tair", "t2m", "ta", "tavg", "temperature", "temp", "at"),
         {"c": _CELSIUS, "k": _SAME, "f": _FAHRENHEIT, "celsius": _CELSIUS, "kelvin": _SAME, "fahrenheit": _FAHRENHEIT},
         183,
         331,
@@ -71,15 +72,16 @@ _QUANTITIES = {
         10,
     ),
 }
-COLUMNS = {
-    "station": ("name", "station name", "site", "id", "station id"),
-    "date": ("day", "datetime", "timestamp"),
-    "time": ("clock", "hour", "utc", "time utc"),
-} | {
-    name: (*spellings, *(f"{word} {unit}" for word in (name, *spellings) if len(word) > 2 for unit in units))
+_NAMES = {"station": ("station name", "name"), "site": ("site name",), "station_id": ("site id", "id")}
+_TIMES = TIME_COLUMNS | {"date": (*TIME_COLUMNS["date"], "day"), "time": ("clock", "hour", "utc")}
+_MEASURES = {
+    name: tuple(f"{word} {unit}" for word in (name, *spellings) for unit in ("", *units) if len(word) > 2 or not unit)
     for name, (spellings, units, *_) in _QUANTITIES.items()
 }
-FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, 999.9, 9999, 9999.9, 99999)
+_FILL_CODES = (-6999, 6999, -7999, 7999, -7777, -8888, -32768, -32767, 32767, 65535, 99.99, -273.15)
+_NINES = re.compile(r"-?9+\.(9*|0)")
+_SAME_MAST = 1e-4  # Degrees, about 10 m.
+_FARTHEST_NAMESAKE = 0.01
 _LEAST_COVER = 0.8
 _LONGEST_WAIT = timedelta(hours=3)
 
@@ -173,8 +175,12 @@ class Stations:
 
 def read_stations(path: str | os.PathLike[str]) -> Stations:
     """Read a CSV file of weather. Rows that repeat a station and time are joined, and refused if they disagree."""
-    table = read_table(path, COLUMNS, ("longitude", "latitude"), repeatable=("station",))
-    places, times = read_places(table), read_times(table)
+    table = read_station_table(path, _MEASURES)
+    places = [place for _, place in read_places(table)]
+    times = [
+        None if when is None else when.moment if when.has_hour else when.moment.replace(tzinfo=None)
+        for when in read_station_times(table, places)
+    ]
     series: dict[str, dict[Place, Series]] = {}
     for name in UNITS:
         for (place, moment), value in _join(table, name, zip(places, times, strict=True)).items():
@@ -206,71 +212,83 @@ def _join(
     return {key: value for key, (value, _) in found.items()}
 
 
-def read_places(table: Table) -> list[Place]:
-    """Read each row's longitude and latitude. A named station must keep its place."""
-    places, named = [], dict[str, tuple[Place, Row]]()
-    columns = _measures(table, "longitude"), _measures(table, "latitude"), map(" ".join, table.lists("station"))
-    for row, longitude, latitude, name in zip(table.rows, *columns, strict=True):
+def read_station_table(path: str | os.PathLike[str], measures: Mapping[str, Sequence[str]]) -> Table:
+    """Read a table with stations' names, places and times, and the columns in ``measures``."""
+    place = {name: _MEASURES[name] for name in ("longitude", "latitude")}
+    return read_table(path, {**_NAMES, **_TIMES, **place, **measures}, required=place, name_columns=_NAMES)
+
+
+def read_places(table: Table) -> list[tuple[str, Place]]:
+    """Return each row's station name, which may be empty, and its longitude and latitude.
+
+    A name's rows within about 10 m share a place. Further apart they are masts of their own, but over a kilometre
+    apart they are refused as a mistake, unless a column such as ``id`` tells them apart.
+    """
+    found, first_rows, masts = [], dict[tuple[str, ...], tuple[Place, Row]](), dict[str, list[Place]]()
+    columns = _measures(table, "longitude"), _measures(table, "latitude"), *map(table.texts, _NAMES)
+    for row, longitude, latitude, *names in zip(table.rows, *columns, strict=True):
         if longitude is None or latitude is None:
             raise table.error(row, "it has no longitude or no latitude. Give both in every row, or remove this one.")
         place = round((longitude + 180) % 360 - 180, 6), round(latitude, 6)
-        if name:
-            known, first = named.setdefault(name.casefold(), (place, row))
-            if math.dist(known, place) > 0.01:
+        if name := next(filter(None, names), ""):
+            known, first = first_rows.setdefault(tuple(str(each).casefold() for each in names), (place, row))
+            if math.dist(known, place) > _FARTHEST_NAMESAKE:
                 raise table.error(
                     row, f"the station '{name}' is at another place on line {first.line}. Correct or rename one."
                 )
-            place = known
-        places.append(place)
-    return places
+            place = same_mast(place, masts.setdefault(name.casefold(), []))
+        found.append((name, place))
+    return found
 
 
-def read_times(table: Table) -> list[datetime | None]:
-    """Read each row's time in UTC. If every row is at midnight, as spreadsheets write dates, they are dates alone."""
-    column = "date" if "date" in table else "time"
-    times = table.times(column)
-    if not any(times):
-        return times
-    clocks = table.texts("time") if column == "date" else [None] * len(times)
-    moments = []
-    for row, moment, clock in zip(table.rows, times, clocks, strict=True):
-        if moment is None:
-            raise table.error(row, "it has no date, though other rows do. Give one, or remove the row.")
-        try:
-            moments.append(moment if clock is None else parse_time(f"{moment.date()} {clock}", None))
-        except ValueError as error:
-            raise table.error(
-                row, f"the time is '{clock}', which is not a time of day. Write it like 10:45."
-            ) from error
-    if all(moment.time() == time() for moment in moments):
-        return [moment.replace(tzinfo=None) for moment in moments]
-    if not all(moment.tzinfo for moment in moments):
-        zone = table.unit("time") or table.unit("date") or ""
-        titles = " ".join(table.titles[table.columns[name][0]] for name in ("date", "time") if name in table)
-        if not re.search(r"(utc|gmt)(?! *[+-])", titles, re.IGNORECASE):
-            if re.search(r"local|[+-]\d|\b[A-Z]{1,3}[SDE]?T\b", zone.replace("Local", "local")):
-                raise SharpnetError(
-                    f"{table.path} has times in '{zone}'. Give them in UTC, or with their offset, as in 12:45+02:00."
-                )
-            warn(f"{table.path} has times with no zone, which were read as UTC. If they are, add (UTC) to the title.")
-    return [moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC) for moment in moments]
+def same_mast(place: Place, known: list[Place]) -> Place:
+    """Return the one of a name's ``known`` places that is within about 10 m. If there is none, add this one."""
+    near = next((other for other in reversed(known) if math.dist(other, place) <= _SAME_MAST), None)
+    if near is None:
+        known.append(place)
+    return near or place
+
+
+def read_station_times(table: Table, places: Sequence[Place]) -> list[Acquisition | None]:
+    """Return each row's time. Either all rows have a date or none has."""
+    times = read_times(table, places)
+    if any(times) and not all(times):
+        row = table.rows[times.index(None)]
+        raise table.error(row, "it has no date, though other rows do. Give one, or remove the row.")
+    return times
+
+
+def is_fill(value: float, *, possible: bool = True) -> bool:
+    """Tell whether a number marks a missing reading. One such as -9.9 does so only if it is not a ``possible`` one.
+
+    >>> is_fill(-99.9), is_fill(-6999), is_fill(-9.9), is_fill(-9.9, possible=False)
+    (True, True, False, True)
+    """
+    if value in _FILL_CODES or abs(value) >= 1e19:
+        return True
+    return (not possible or not -99 < value < 999) and bool(_NINES.fullmatch(repr(round(float(value), 3))))
 
 
 def _measures(table: Table, name: str) -> list[float | None]:
-    """A column in its standard unit, with None for blanks and fills."""
-    fills = set(FILLS) - ({999.9} if name == "elevation" else set())
-    values = [None if value in fills else value for value in table.numbers(name)]
+    """Return a column in its standard unit, with None for blanks and fills."""
+    values, coordinate = table.numbers(name), name in ("longitude", "latitude")
     if name not in table:
         return values
-    quantity, title = _QUANTITIES[name], table.titles[table.columns[name][0]]
+    quantity, title = _QUANTITIES[name], table.title(name)
+    if not coordinate:  # A station may well stand at 99 degrees west, or 999 m high.
+        heights = (999, 999.9) if name == "elevation" else ()
+        values = [None if value is None or (is_fill(value) and value not in heights) else value for value in values]
     unit = _unit(table, name, title)
-    if unit is None and name == "air_temperature" and min(filter(None, values), default=0) > 150:
+    if unit is None and name == "air_temperature" and np.median([*filter(None, values)] or [0]) > 150:
         unit = "k"
     scale, offset = quantity.units[unit or next(iter(quantity.units))]
-    for row, value in zip(table.rows, values, strict=True):
+    for at, (row, value) in enumerate(zip(table.rows, values, strict=True)):
         if value is not None and not quantity.low <= value * scale + offset <= quantity.high:
+            if not coordinate and is_fill(value, possible=False):
+                values[at] = None
+                continue
             low, high = sorted((end - offset) / scale for end in (quantity.low, quantity.high))
-            if name in ("longitude", "latitude"):
+            if coordinate:
                 remedy = "Give decimal degrees, and check that longitude and latitude are not swapped."
             else:
                 remedy = f"Leave a missing value blank, or name the unit in brackets after the title: {_listed(name)}."

@@ -15,6 +15,7 @@ from sharpnet.features import build
 from sharpnet.grid import Window
 from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.decode.image import Overrides
+from sharpnet.io.discovery.headers import check_simultaneous
 from sharpnet.io.inputs.limits import MIN_RATIO
 from sharpnet.io.inputs.open import Inputs, open_inputs
 from sharpnet.io.inputs.options import ReadOptions
@@ -34,7 +35,7 @@ from sharpnet.scene.load import SensorOptions, load_scene
 from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.tasks.allweather.background import Background
 from sharpnet.tasks.allweather.guide_regression import GuideRegression
-from sharpnet.tasks.allweather.inputs import Thermal, warn_of_dates
+from sharpnet.tasks.allweather.inputs import Thermal
 from sharpnet.utils import devices
 from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.paths import PathLike
@@ -123,6 +124,7 @@ def fill(
                 f"{source.grid.pixel_size:.4g} m. Give the cloudy fine image first, then one that is at least "
                 f"{MIN_RATIO} times coarser."
             )
+        check_simultaneous(source, other)
         with about_input("coarse"):
             inputs = stack.enter_context(
                 open_inputs(coarse, listed, ReadOptions(like=cloudy, **reading), own_guides=False)
@@ -131,7 +133,6 @@ def fill(
             notes = [reword(note) if inputs.coarse.label in note else note for note in inputs.notes]
         path, image = check_destination(out, (2, *inputs.grid.shape), inputs.paths), inputs.coarse
         thermal = Thermal(source, units)
-        warn_of_dates(thermal.label, thermal.time, image.label, image.time)
         scene = load_scene(inputs, devices.resolve(device), SensorOptions(law="linear"), bar if progress else None)
         filling = _Filling(scene, thermal, features, image.label)
 

@@ -5,26 +5,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
-from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.windowed import EmptyImageError, ImageDecoder
+from sharpnet.io.discovery.headers import time_of
 from sharpnet.io.raster.source import RasterSource, value_bands
-from sharpnet.utils.times import Acquisition
-
-_OVERPASS_HOURS = 2.0
-
-
-def warn_of_dates(first: str, first_time: Acquisition | None, second: str, second_time: Acquisition | None) -> None:
-    """Warn if two images, given by their labels and times, are not of one overpass."""
-    if not first_time or not second_time or first_time.same_overpass(second_time, _OVERPASS_HOURS):
-        return
-    if first_time.has_hour and second_time.has_hour:
-        hours = first_time.hours_apart(second_time)
-        warn(f"{first} and {second} are {hours:,.0f} hours apart. Give images of one overpass.")
-    else:
-        days = first_time.days_apart(second_time)
-        warn(f"{first} and {second} are {days} day(s) apart, and so saw other weather. Give images of one overpass.")
 
 
 class Thermal:
@@ -43,7 +28,7 @@ class Thermal:
             raise SharpnetError(f"{source.label} reads as {coding.unit.name}. Give a surface temperature here.")
         self.source, self.grid, self.label = source, source.grid, source.label
         self.unit, self.zero = coding.unit.symbol, coding.unit.zero
-        self.time = acquisition_time(source.tags, source.filename)
+        self.time = time_of([source])
         self._coding = replace(coding, unit=coding.unit._replace(zero=0.0))
 
     def read(self, window: Window) -> NDArray[np.float32]:

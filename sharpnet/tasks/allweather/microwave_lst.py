@@ -7,10 +7,11 @@ import numpy as np
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, about_input, keywords_in_messages, warn
 from sharpnet.grid import Window
-from sharpnet.io.decode.acquisition import acquisition_time, time_tags
+from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.units import KELVIN, parse_unit
+from sharpnet.io.discovery.headers import check_simultaneous, time_of
 from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.target_grid import face, needed_window
 from sharpnet.io.products.open import files_of, open_stated
@@ -23,8 +24,9 @@ from sharpnet.io.raster.writer import Pixels
 from sharpnet.pipeline.result import Result, as_raster, unique
 from sharpnet.pipeline.summary import MODEL_FORMAT
 from sharpnet.tasks.allweather.calibration import Calibration
-from sharpnet.tasks.allweather.inputs import Thermal, warn_of_dates
+from sharpnet.tasks.allweather.inputs import Thermal
 from sharpnet.utils.paths import PathLike
+from sharpnet.utils.times import most_exact
 
 _POSSIBLE = (50.0, 350.0)  # Kelvin. Calm sea is near 80 K in horizontal polarisation.
 _TILE = 512
@@ -88,12 +90,12 @@ def microwave(
         source = open_stated(as_raster(brightness), "the brightness temperatures", given, stack, channels=True)
         fine = open_stated(as_raster(thermal), "the thermal image", Overrides(units, scale, offset, nodata), stack)
         _check(source, fine)
+        check_simultaneous(source, fine)
         face(fine, source.grid)
         shared = needed_window(source, fine.grid, fine.label)
         limits.check_coarse(shared, len(source.bands), source.label)
         path = check_destination(out, (1, *source.grid.shape), files_of([source, fine]))
-        reference, time = Thermal(fine, units), acquisition_time(source.tags, source.filename)
-        warn_of_dates(source.label, time, reference.label, reference.time)
+        reference, time = Thermal(fine, units), time_of([source])
 
         target = _aggregate(reference, source, shared, cover)
         fit = _calibrate(source, shared, target, reference.label, cover)
@@ -106,7 +108,7 @@ def microwave(
                 counts[:] += np.isfinite(values).sum(), np.isfinite(channels).all(0).sum()
                 yield window, values[None]
 
-        tags = {"TIFFTAG_SOFTWARE": f"sharpnet {__version__}"} | time_tags(time or reference.time)
+        tags = {"TIFFTAG_SOFTWARE": f"sharpnet {__version__}"} | time_tags(most_exact([time, reference.time]))
         data = write_tiles(tiles(), path, source.grid, ["lst"], ["K"], tags)
     names = unique(band.name or f"band{number}" for number, band in enumerate(source.bands, 1))
     retrieved, observed = counts.tolist()

@@ -3,8 +3,9 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -12,26 +13,23 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.io.decode.units import CELSIUS, KELVIN, parse_unit, words
-from sharpnet.io.tables.read import Table, read_table, read_text
-from sharpnet.io.tables.stations import COLUMNS, FILLS, read_places, read_times
+from sharpnet.io.tables.read import Table, read_text
+from sharpnet.io.tables.stations import Place, is_fill, read_places, read_station_table, read_station_times, same_mast
 from sharpnet.tasks.validation.longwave import EMISSIVITIES, MODIS_WEIGHTS, Numbers, surface_temperature
 from sharpnet.utils.paths import PathLike
 
 _BANDS = ("emissivity_29", "emissivity_31", "emissivity_32")
 _LST = ("surface temperature", "land surface temperature", "skin temperature", "tskin", "ts")
-_SPELLINGS = {name: COLUMNS[name] for name in ("station", "date", "time", "longitude", "latitude")} | {
-    "lst": (*_LST, *(f"{word} {unit}" for word in ("lst", *_LST) for unit in "kc")),
+_SPELLINGS = {
+    "lst": tuple(f"{word} {unit}" for word in ("lst", *_LST) for unit in ("", "k", "c")),
     "longwave_up": ("lw_up", "lw_out", "uw_ir", "lwu", "upwelling", "upwelling longwave"),
     "longwave_down": ("lw_down", "lw_in", "dw_ir", "lwd", "downwelling", "downwelling longwave"),
     "emissivity": ("emis",),
     **{name: (name.replace("emissivity", "emis"),) for name in _BANDS},
-    # Known, so that they are not taken for misspellings.
-    "other": ("sw_up", "sw_down", "sw_in", "sw_out", "shortwave_up", "shortwave_down", "temperature", "altitude"),
 }
 _KELVINS, _FLUXES = (170.0, 370.0), (30.0, 1100.0)
 _SURFRAD_PLACE = re.compile(r"\s*(-?\d+\.\d*)\s+(-?\d+\.\d*)\s+-?[\d.]+\s*m\b")
 _SURFRAD_COLUMNS, _DOWN, _UP = 48, 16, 22
-_SAME_PLACE = 0.02  # Degrees.
 
 
 @dataclass(frozen=True)
@@ -53,27 +51,35 @@ class Station:
 
 
 def read_station_files(paths: Iterable[PathLike], emissivity: float) -> list[Station]:
-    """The stations of all files, each with its good readings in order of time."""
-    parts: dict[str, list[tuple[Station, Path]]] = {}
+    """Return the stations of all files, each with its good readings in order of time.
+
+    Masts that share a name stay apart, and each has its place added to the name.
+    """
+    parts: dict[tuple[str, Place], list[tuple[Station, Path]]] = {}
+    masts: dict[str, list[Place]] = {}
     for path in (Path(path).expanduser() for path in paths):
         lines = read_text(path).split("\n")
         start = next((at for at, line in enumerate(lines[:20]) if at and _SURFRAD_PLACE.match(line)), None)
-        found = _table(path, emissivity) if start is None else [_surfrad(path, lines, start, emissivity)]
-        for station in found:
-            parts.setdefault(unicodedata.normalize("NFKC", station.name).casefold().rstrip("."), []).append(
-                (station, path)
-            )
+        for station in _table(path, emissivity) if start is None else [_surfrad(path, lines, start, emissivity)]:
+            name = unicodedata.normalize("NFKC", station.name).casefold().rstrip(".")
+            place = same_mast((station.longitude, station.latitude), masts.setdefault(name, []))
+            parts.setdefault((name, place), []).append((station, path))
     stations = [joined for same in parts.values() if (joined := _join(same)) is not None]
     if not stations:
         raise SharpnetError("The station files have no good reading: all are missing or flagged. Give other days.")
-    return stations
+    uses = Counter(station.name for station in stations)
+    return [
+        replace(each, name=f"{each.name} ({_spell((each.longitude, each.latitude))})") if uses[each.name] > 1 else each
+        for each in stations
+    ]
+
+
+def _spell(place: Place) -> str:
+    return f"{place[1]:.9g}, {place[0]:.9g}"
 
 
 def _join(parts: list[tuple[Station, Path]]) -> Station | None:
     first, origin = parts[0]
-    for other, path in parts:
-        if math.dist((first.longitude, first.latitude), (other.longitude, other.latitude)) > _SAME_PLACE:
-            raise SharpnetError(f"{origin} and {path} put '{first.name}' at different places. Correct or rename one.")
     readings = np.hstack([np.stack([part.seconds, part.kelvin]) for part, _ in parts])
     seconds, kelvin = np.unique(readings[:, np.isfinite(readings[1])], axis=1)
     if not len(seconds):
@@ -115,19 +121,20 @@ def _surfrad(path: Path, lines: list[str], start: int, emissivity: float) -> Sta
 
 
 def _table(path: Path, emissivity: float) -> Iterator[Station]:
-    table = read_table(path, _SPELLINGS, ("longitude", "latitude"), repeatable=("station", "other"))
-    times = read_times(table)
-    if not all(moment and moment.tzinfo for moment in times):
-        raise SharpnetError(
-            f"{path} has no times of day. Give a column 'time (UTC)' with values such as 2020-07-31 10:45."
-        )
-    seconds, kelvin = np.array([moment.timestamp() for moment in times if moment]), _temperatures(table, emissivity)
-    rows: dict[str, list[int]] = {}
-    places, names = read_places(table), [" ".join(cells) for cells in table.lists("station")]
-    for row, (name, place) in enumerate(zip(names, places, strict=True)):
-        rows.setdefault(name or "{1:g}, {0:g}".format(*place), []).append(row)
-    for name, own in rows.items():
-        yield Station(name, *places[own[0]], seconds[own], kelvin[own])
+    table = read_station_table(path, _SPELLINGS)
+    stations = read_places(table)
+    times = read_station_times(table, [place for _, place in stations])
+    for row, time in zip(table.rows, times, strict=True):
+        if not (time and time.has_hour):
+            raise table.error(
+                row, "there are no times of day. Give a column 'time (UTC)' with values such as 2020-07-31 10:45."
+            )
+    seconds, kelvin = np.array([time.epoch_seconds for time in times if time], float), _temperatures(table, emissivity)
+    rows: dict[tuple[str, Place], list[int]] = {}
+    for at, station in enumerate(stations):
+        rows.setdefault(station, []).append(at)
+    for (name, place), own in rows.items():
+        yield Station(name or _spell(place), *place, seconds[own], kelvin[own])
 
 
 def _temperatures(table: Table, emissivity: float) -> Numbers:
@@ -149,10 +156,12 @@ def _temperatures(table: Table, emissivity: float) -> Numbers:
 
 def _zero(table: Table) -> float:
     """Return what to add to the column lst to get kelvin. Without a stated unit, the values show which it is."""
-    title = table.titles[table.columns["lst"][0]]
+    title = table.title("lst")
     stated = table.unit("lst") or next((word for word in words(title)[-1:] if word in ("k", "c")), None)
     if stated is None:
-        return 0.0 if max(filter(None, table.numbers("lst")), default=0) >= _KELVINS[0] else CELSIUS.zero
+        readings = [value for value in table.numbers("lst") if value and not is_fill(value, possible=False)]
+        hottest = max((value for value in readings if value <= _KELVINS[1]), default=0)
+        return 0.0 if hottest >= _KELVINS[0] else CELSIUS.zero
     try:
         unit = parse_unit(stated.replace("º", ""), "")
     except SharpnetError:
@@ -163,11 +172,14 @@ def _zero(table: Table) -> float:
 
 
 def _column(table: Table, name: str, limits: tuple[float, float], remedy: str) -> Numbers:
-    values = np.array([None if value in FILLS else value for value in table.numbers(name)], float)
-    for at in np.flatnonzero((values < limits[0]) | (values > limits[1])):
+    """Return a column with NaN for blanks and fills, and refuse any other value outside the limits."""
+    low, high = limits
+    numbers = table.numbers(name)
+    values = np.array([None if x is None or is_fill(x, possible=low <= x <= high) else x for x in numbers], float)
+    for at in np.flatnonzero((values < low) | (values > high)):
         raise table.error(
             table.rows[at],
-            f"{table.titles[table.columns[name][0]]} is {values[at]:g}, outside {limits[0]:g} to {limits[1]:g}. "
+            f"{table.title(name)} is {values[at]:g}, outside {low:g} to {high:g}. "
             f"{remedy}, and leave a missing value blank.",
         )
     return values

@@ -13,8 +13,8 @@ from rasterio.crs import CRS
 
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Grid, Window
-from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.image import Overrides
+from sharpnet.io.discovery.headers import time_of
 from sharpnet.io.inputs.coarse import read_declared
 from sharpnet.io.products import registry
 from sharpnet.io.products.open import files_of, find, open_image, products_at
@@ -157,8 +157,7 @@ def _choose(source: RasterSource, band: str | None) -> int:
 def _image(
     source: RasterSource, unit: str | None, read: Callable[[Window], Any], has_errors: bool, index: int
 ) -> Image:
-    names = [source.filename, source.path.absolute().parent.name] if source.path else []
-    time = acquisition_time(source.tags, source.filename) or Acquisition.from_names(*names)
+    time = time_of([source], source.path.absolute().parent.name if source.path else "")
     label = str(source.path) if source.path and source.label == source.path.name else source.label
     sensor = _sensor(source.tags, index, time) if has_errors else None
     return Image(Header(label, source.grid, time, unit, files_of([source]), has_errors, sensor), read)
