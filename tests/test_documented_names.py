@@ -212,7 +212,6 @@ def test_modules_and_classes_keep_their_members(name):
     assert not [member for member in missing(MEMBERS[name], fields) if not hasattr(target, member)]
 
 
-@pytest.mark.xfail(raises=ImportError, strict=True, reason="sharpnet.methods.regression does not export its base class")
 def test_the_example_of_a_new_method_still_imports():
     from sharpnet.methods.regression import GuidedOptions, RegressionSharpener
     from sharpnet.ops.regression import moments

@@ -27,7 +27,8 @@ from sharpnet.utils.times import Acquisition
 _FORMAT = 1
 _CHUNK = 512
 _SENSOR = "SHARPNET_SENSOR"
-_TAGS = ("SHARPNET_METHOD", "SHARPNET_OPTIONS", _SENSOR)
+_OPTIONS = "SHARPNET_OPTIONS"
+_TAGS = ("SHARPNET_METHOD", _OPTIONS, _SENSOR)
 _MOST_SPARSE = 16  # The cube's area over that of its results.
 _EPOCH = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
 _GLOBAL = {"Conventions": "CF-1.8", "source": f"sharpnet {__version__}", "sharpnet_format": _FORMAT}
@@ -104,8 +105,12 @@ def _describe(path: Path, time: str) -> _Slice:
 
 
 def _shared_tags(slices: Sequence[_Slice]) -> dict[str, str]:
-    """Return the tags on which all results agree. The sensor's noise differs by date, so its changes are listed."""
+    """Return the tags and options on which all results agree, and list how the sensor differs by date."""
     shared = {key: value for key, value in slices[0].tags.items() if all(s.tags.get(key) == value for s in slices)}
+    if _OPTIONS not in shared:
+        options = [json.loads(each.tags.get(_OPTIONS, "{}")) for each in slices]
+        agreed = {key: value for key, value in options[0].items() if all(own.get(key) == value for own in options)}
+        shared[_OPTIONS] = json.dumps(agreed)
     if _SENSOR in shared or not all(_SENSOR in each.tags for each in slices):
         return shared
     first, by_time = json.loads(slices[0].tags[_SENSOR]), dict[int, Any]()

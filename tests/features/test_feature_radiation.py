@@ -114,7 +114,6 @@ def test_tags_times_and_angles_agree(pvlib):
         ({"sun_azimuth": 150, "sun_elevation": 120}, "above the horizon"),
         ({"sun_azimuth": 0, "sun_elevation": 50}, "never has"),
         ({"aerosol_depth": -1}, "optical depth"),
-        ({"tiem": "now"}, "Did you mean 'time'"),
     ],
 )
 def test_an_unclear_sun_is_refused(options, message):

@@ -13,7 +13,7 @@ from scenes import block_mean, holed, rmse, world
 
 from sharpnet import Raster, SharpnetError, sharpen
 from sharpnet.io.inputs.coarse import read_values
-from sharpnet.io.inputs.guide_stack import Guides
+from sharpnet.scene.observation import GuideStack
 
 LAND = world()
 COARSE, TRUTH = LAND.coarse(4), LAND.temperature.data
@@ -100,12 +100,12 @@ def test_neither_coarse_pixels_nor_local_models_show_through():
 
 
 def test_a_hundred_thousand_coarse_pixels_are_kriged_by_window_in_one_process(tmp_path, monkeypatch):
-    rng, asked, read = np.random.default_rng(0), [], Guides.read
+    rng, asked, read = np.random.default_rng(0), [], GuideStack.__call__
     guide = rng.uniform(0.1, 0.7, (1, 600, 700)).astype("float32")
     truth = 310 - 20 * guide + np.sin(np.arange(700) / 30)
     place = LAND.guides.transform, COARSE.crs
     coarse = Raster(block_mean(truth, 2), place[0] * Affine.scale(2), place[1], unit="K")
-    monkeypatch.setattr(Guides, "read", lambda self, window: asked.append(window.shape) or read(self, window))
+    monkeypatch.setattr(GuideStack, "__call__", lambda self, window: asked.append(window.shape) or read(self, window))
     monkeypatch.setattr(multiprocessing.process.BaseProcess, "start", None)
     result = sharpen(coarse, Raster(guide, *place), method="gwrk", out=tmp_path / "out.tif", device="cpu")
     assert rmse(result.data, truth) < 0.05
