@@ -10,7 +10,10 @@ from urllib.parse import unquote
 
 
 class Files(BaseHTTPRequestHandler):
-    """Serves ranges. A file with ``NAME.busy`` beside it gets 503, and one under ``private`` needs ``?key=secret``."""
+    """Serves ranges. A file with ``NAME.busy`` beside it gets 503, and one under ``private`` needs ``?key=secret``.
+
+    ``NAME.faults`` lists the statuses of the next requests for a file. 200 serves it, and 0 drops the connection.
+    """
 
     def do_HEAD(self):
         self.do_GET(body=False)
@@ -20,6 +23,11 @@ class Files(BaseHTTPRequestHandler):
         path = Path(sys.argv[1] + unquote(name))
         if Path(f"{path}.busy").exists():
             return self.send_error(503)
+        if (faults := Path(f"{path}.faults")).exists():
+            status, _, rest = faults.read_text().partition(" ")
+            faults.write_text(rest)
+            if status not in ("", "200"):
+                return self.send_error(int(status)) if int(status) else None
         if "/private/" in name and query != "key=secret":
             return self.send_error(403)
         if not path.is_file():

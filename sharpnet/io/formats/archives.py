@@ -64,9 +64,9 @@ class _ArchivedAsset(Asset):
                 f"{self.label} is damaged, or not a georeferenced band. Download the archive again."
             ) from error
 
-    def _bytes(self) -> bytes:
+    def head(self, size: int) -> bytes:
         with reporting(self.path):
-            return self.archive.read(self.inner)
+            return self.archive.read(self.inner)[:size]
 
 
 class _Verified(RasterSource):

@@ -8,38 +8,24 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from http.client import HTTPException
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 from urllib.parse import unquote
-from urllib.request import urlopen
 
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, without_secrets
 from sharpnet.io.formats.product import Bounds
 from sharpnet.io.raster.gdal import open_dataset
+from sharpnet.io.raster.remote import open_bytes, with_retries
 from sharpnet.io.raster.source import RasterSource, open_plain
 from sharpnet.utils.times import Acquisition
 
 RASTERS = (".tif", ".tiff", ".jp2")
 MOST_TEXT = 4 << 20
 
-_TIMEOUT = 30
-
 
 def is_remote(address: str) -> bool:
     """Tell whether an address is a URL or one of GDAL's ``/vsi`` names, and so no path on disk."""
     return re.match(r"/vsi|[\w+]{2,}://", address) is not None
-
-
-def without_secrets(text: str) -> str:
-    """Return text without the login and the query of any URL in it, since those may hold a token."""
-    return re.sub(r"(://)(?:[^/@\s]*@)?([^\s?]*)(?:\?[^\s'\"]*)?", r"\1\2", text)
-
-
-def open_bytes(address: str) -> IO[bytes]:
-    """Open a file on disk or on a web server."""
-    url = address.removeprefix("/vsicurl/")
-    return urlopen(url, timeout=_TIMEOUT) if re.match("https?://", url) else open(address, "rb")
 
 
 @dataclass(frozen=True)
@@ -85,7 +71,7 @@ class Asset:
 
     def text(self) -> str:
         """Return the content of a metadata file."""
-        data = self._bytes()
+        data = self.head(MOST_TEXT)
         return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
 
     def header(self) -> tuple[list[str], dict[str, str]]:
@@ -109,20 +95,21 @@ class Asset:
         return source
 
     def _opened(self, opener: Callable[[str], Any], stack: ExitStack) -> Any:
-        try:
-            return opener(self.address)
-        except SharpnetError as error:
-            if without_secrets(self.address) == self.address:
-                raise
-            raise SharpnetError(without_secrets(str(error))) from None
+        return opener(self.address)
 
-    def _bytes(self) -> bytes:
-        try:
+    def head(self, size: int) -> bytes:
+        """Return the file's first bytes."""
+
+        def read() -> bytes:
             with open_bytes(self.address) as file:
-                return file.read(MOST_TEXT)
-        except (OSError, HTTPException, ValueError) as error:
-            message = f"{self.address} cannot be read ({error}). Check that it is there, and that you may read it."
-            raise SharpnetError(without_secrets(message)) from None
+                return file.read(size)
+
+        try:
+            return with_retries(read, self.address)
+        except OSError as error:
+            raise SharpnetError(
+                f"{self.address} cannot be read ({error.strerror}). Check that it is there, and that you may read it."
+            ) from None
 
 
 class AssetGroup:

@@ -7,24 +7,22 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
-from http.client import HTTPException
 from pathlib import Path
-from urllib.error import HTTPError
 from urllib.parse import quote
 
 import rasterio
 
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, without_secrets
 from sharpnet.io.formats.archives import is_archive, list_archive, reporting
-from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup, is_remote, open_bytes, without_secrets
+from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup, is_remote
 from sharpnet.io.raster.gdal import GDAL_ERRORS, reason
+from sharpnet.io.raster.remote import UnreachableError, with_retries
 from sharpnet.utils.atomic import atomic_path
 from sharpnet.utils.times import Acquisition
 
 SAFE = re.compile(r"S2.*\.SAFE", re.IGNORECASE)
 
 _LIST_KEY, _LIST_FORMAT = "sharpnet_assets", 1
-_SERVER_FAULT = re.compile(r"(response code|HTTP Error)\W+(5\d\d|408|429)|CURL error", re.IGNORECASE)
 _SETTLED_SECONDS = 3
 
 
@@ -89,16 +87,17 @@ def list_beside_url(address: str, siblings: Callable[[str, str], Iterable[str]])
 def _if_present(gdal_options: dict[str, str], asset: Asset) -> Asset | None:
     """Return the asset if it exists. A server's fault is an error, since a lost quality band would let clouds in."""
     try:
-        if asset.name.lower().endswith(RASTERS):
-            with rasterio.Env(**gdal_options), rasterio.open(asset.address):
-                return asset
-        with open_bytes(asset.address) as reply:
-            return None if reply.read(64).lstrip().lower().startswith((b"<!doctype html", b"<html")) else asset
-    except (*GDAL_ERRORS, OSError, HTTPException, ValueError) as error:
-        cause = str(error) if isinstance(error, HTTPError) else reason(error)
-    if _SERVER_FAULT.search(cause):
-        raise SharpnetError(without_secrets(f"{asset.address} cannot be reached ({cause}). Try again, or download it."))
-    return asset if re.search(r"TIFF[A-Z]\w+:", cause) else None  # A damaged file is reported if it is used.
+        if not asset.name.lower().endswith(RASTERS):
+            return None if asset.head(64).lstrip().lower().startswith((b"<!doctype html", b"<html")) else asset
+        with rasterio.Env(**gdal_options):
+            with_retries(lambda: rasterio.open(asset.address).close(), asset.address)
+        return asset
+    except UnreachableError:
+        raise
+    except SharpnetError:  # Some servers answer for a file that is absent with a refusal.
+        return None
+    except GDAL_ERRORS as error:
+        return asset if re.search(r"TIFF[A-Z]\w+:", reason(error)) else None  # A damaged file is reported if used.
 
 
 def save_list(group: AssetGroup, path: str | os.PathLike[str]) -> Path:

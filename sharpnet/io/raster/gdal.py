@@ -16,6 +16,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader, DatasetReaderBase
 
 from sharpnet.errors import SharpnetError
+from sharpnet.io.raster.remote import with_retries
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
@@ -41,14 +42,22 @@ def open_dataset(path: str) -> DatasetReader:
     if os.path.exists(path) or not _NOT_A_PLAIN_PATH.match(path):
         check_file(path)
     try:
-        with warnings.catch_warnings(), _lost_tags() as lost:
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            dataset = rasterio.open(path)
+        return with_retries(lambda: _open_whole(path), path)
     except GDAL_ERRORS as error:
-        raise SharpnetError(f"{path} {_diagnose(path, error)}") from error
+        raise SharpnetError(f"{path} {_diagnose(path, error)}") from None  # GDAL's own error may quote a token.
+
+
+class _LostTagsError(RasterioError):
+    """Part of a TIFF's header could not be read."""
+
+
+def _open_whole(path: str) -> DatasetReader:
+    with warnings.catch_warnings(), _lost_tags() as lost:
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        dataset = rasterio.open(path)
     if lost:
         dataset.close()
-        raise SharpnetError(f"{path} is truncated: part of its header is missing. Download or export it again.")
+        raise _LostTagsError
     return dataset
 
 
@@ -82,6 +91,8 @@ def check_file(path: str) -> None:
 
 def _diagnose(path: str, error: BaseException) -> str:
     """Return the end of a sentence that says why GDAL cannot open a path, and what to do."""
+    if isinstance(error, _LostTagsError):
+        return "is truncated: part of its header is missing. Download or export it again."
     if os.path.isdir(path):
         rasters = sorted(p.name for p in Path(path).iterdir() if p.suffix.lower() in (".tif", ".tiff", ".jp2", ".nc"))
         return "is a folder, but of no known product. Give the raster files in it" + (

@@ -6,8 +6,8 @@ import math
 import os
 import re
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -18,12 +18,13 @@ from numpy.typing import NDArray
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReaderBase, MemoryFile
 
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, without_secrets
 from sharpnet.grid import Grid, Window
 from sharpnet.io.raster.cache import ChunkCache
 from sharpnet.io.raster.format_version import check_format
 from sharpnet.io.raster.gdal import GDAL_ERRORS, choose_subdataset, find_crs, open_dataset, reason, variable_of
 from sharpnet.io.raster.memory import Raster, RasterLike
+from sharpnet.io.raster.remote import with_retries
 
 Array = NDArray[Any]
 BoolArray = NDArray[np.bool_]
@@ -154,26 +155,24 @@ class _DatasetSource(RasterSource):
         return self._turned(self._read_mask, window) != 0
 
     def _read(self, window: Window) -> Array:
-        with self._reading():
-            return self._cache.read(window)
+        return self._checked(lambda: self._cache.read(window))
 
     def _read_mask(self, window: Window) -> Array:
-        with self._reading():
-            if self._alpha is not None:
-                return self._dataset.read(self._alpha, window=_ranges(window))
-            return self._dataset.read_masks(1, window=_ranges(window))
+        if self._alpha is not None:
+            return self._checked(lambda: self._dataset.read(self._alpha, window=_ranges(window)))
+        return self._checked(lambda: self._dataset.read_masks(1, window=_ranges(window)))
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _checked(self, read: Callable[[], Array]) -> Array:
+        """Read under the lock, and name the cause of a failure."""
         with self._lock:
             if self._dataset.closed:
                 raise SharpnetError(f"{self.label} has been closed. Keep it open until the run ends.")
             try:
-                yield
+                return with_retries(read, self._dataset.name)
             except GDAL_ERRORS as error:
                 raise SharpnetError(
                     f"{self.label} is truncated or damaged ({reason(error)}). Download or export it again."
-                ) from error
+                ) from None  # GDAL's own error may quote a token.
 
     def close(self) -> None:
         with self._lock:
@@ -222,7 +221,10 @@ def _file_of(name: str) -> Path | None:
     """Return the file behind a dataset's name, which may be of the form DRIVER:"file":variable."""
     if name.startswith(("/vsimem/", "<")) or not name:
         return None
-    inner = None if os.path.exists(name) else re.match(r'\w{2,}:(?:\w+:(?="))?(?:"(.+)"|(?!//)(.+?)):[^\\]+$', name)
+    if os.path.exists(name):
+        return Path(name)
+    name = without_secrets(name)
+    inner = re.match(r'\w{2,}:(?:\w+:(?="))?(?:"(.+)"|(?!//)(.+?)):[^\\]+$', name)
     return Path(inner[1] or inner[2]) if inner else Path(name)
 
 

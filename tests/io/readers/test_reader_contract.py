@@ -90,6 +90,7 @@ def url(tmp_path_factory):
     root = tmp_path_factory.getbasetemp()
     with serving(root) as address, pytest.MonkeyPatch.context() as patch:
         patch.setenv("no_proxy", "127.0.0.1")
+        patch.setattr("sharpnet.io.raster.remote.PAUSES", (0, 0, 0))
         yield lambda path: f"{address}/{quote(path.relative_to(root).as_posix())}"
 
 
