@@ -208,7 +208,7 @@ class Sharpener(nn.Module, ABC, Generic[State]):
             )
         if guides is not None:
             guides = guides.to(coarse.dtype).expand(len(coarse), -1, -1, -1)
-            fine_inputs.append(Observation.fine(guides, "guides", self._names(guides.shape[1])))
+            fine_inputs += Observation.guides(guides, self._names(guides.shape[1]))
         return Scene.of(
             [Observation.coarse(coarse, footprint), *fine_inputs],
             albedo=self.bounds is not None and tuple(self.bounds) == (0, 1),

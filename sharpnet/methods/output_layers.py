@@ -13,7 +13,7 @@ class OutputFlag(IntFlag):
     """The bits of a result's ``flags`` layer."""
 
     NO_GUIDE = 1
-    """A guide is missing here, so the value is interpolated from the coarse image alone."""
+    """A guide is missing here, so the value rests on the other guides, or on the coarse image alone."""
     EXTRAPOLATED = 2
     """A feature lies outside the range that the fit saw."""
     CLIPPED = 4

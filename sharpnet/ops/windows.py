@@ -44,6 +44,18 @@ def crop_extended(image: Tensor, window: Window) -> Tensor:
     return image[..., rows[:, None], cols]
 
 
+def blocks_over(window: Window, side: int) -> Window:
+    """Return the blocks of ``side`` x ``side`` pixels that a window touches."""
+    return Window(window.top // side, window.left // side, -(-window.bottom // side), -(-window.right // side))
+
+
+def interpolate_blocks(image: Tensor, side: int, window: Window) -> Tensor:
+    """Interpolate an image of ``side`` x ``side`` blocks (batch, channel, y, x) bilinearly to a window of pixels."""
+    touched = blocks_over(window, side).pad(1)
+    fine = F.interpolate(crop_extended(image, touched), scale_factor=side, mode="bilinear")
+    return crop(fine, window.within(Window(*(edge * side for edge in touched))))
+
+
 def add_into(image: Tensor, part: Tensor, window: Window) -> None:
     """Add ``part`` to the image's window, dropping what falls outside."""
     inside = window.clip(extent(image))

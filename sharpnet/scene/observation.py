@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -62,6 +63,14 @@ class Observation:
         present = (~absent).to(values.dtype) if absent.any() else None
         read = partial(_read_held, values.masked_fill(absent, 0), present)
         return cls(role, read, tuple(names), time=time, label=f"the {role}")
+
+    @classmethod
+    def guides(cls, values: Tensor, names: Sequence[str]) -> list[Observation]:
+        """Make guides from (batch, channel, y, x) values: one for each run of channels with the same gaps."""
+        known = values.isfinite()
+        differs = (known[:, 1:] != known[:, :-1]).any((0, 2, 3)).tolist()
+        edges = [0, *(index for index, new in enumerate(differs, 1) if new), len(names)]
+        return [cls.fine(values[:, start:end], "guides", names[start:end]) for start, end in pairwise(edges)]
 
     def whole(self) -> tuple[Tensor, Tensor]:
         """Return all the values of an observation that has a footprint, and a mask of the same shape."""

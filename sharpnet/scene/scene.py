@@ -68,6 +68,10 @@ class Scene:
     """A limit on the side of tiles, for a device that is short of memory."""
     label: str = "the coarse image"
     """What messages call it."""
+    unfilled: GuideStack | None = None
+    """The guides as they were given, if `with_filled_guides` has filled the gaps of ``guides``."""
+    imaged: Tensor | None = None
+    """(batch, 1, y, x): of each coarse pixel's guided part, the share with more than a DEM or classes."""
 
     @classmethod
     def of(
@@ -255,6 +259,14 @@ class Tile:
             return guides, present if self.keep is None else self.keep if present is None else present * self.keep
 
         return self._once("guides", read)
+
+    @property
+    def complete(self) -> Tensor | None:
+        """Where every guide is present and kept, before any gap was filled. None stands for everywhere."""
+        if self.scene.unfilled is None:
+            return self.guides[1]
+        given = Tile(replace(self.scene, guides=self.scene.unfilled), self.window)
+        return self._once("complete", lambda: given.guides[1])
 
     @property
     def observed(self) -> Tensor:

@@ -18,6 +18,7 @@ from sharpnet.features.site import Site
 from sharpnet.features.terrain import flow, horizon
 from sharpnet.grid import Window
 from sharpnet.ops.filters import BoxWindow, differences, filter_axis, masked_mean
+from sharpnet.ops.gaps import fill_from_pyramid
 from sharpnet.scene import Scene, Tile
 
 _HORN = np.array([[1.0, 2.0, 1.0]])
@@ -94,17 +95,7 @@ def _read_elevation(scene: Scene) -> flow.Heights:
     list(scene.map(read, fine.tiles(scene.tile_size((0, 0))), "Reading the terrain"))
     if known.all() or not known.any():
         return height
-    return _fill_gaps(torch.from_numpy(height)[None, None], torch.from_numpy(known)[None, None])[0, 0].numpy()
-
-
-def _fill_gaps(height: Tensor, known: Tensor) -> Tensor:
-    """Fill the gaps, which hold zero, from an image of half the size that was filled in the same way."""
-    if bool(known.all()):
-        return height
-    share = F.avg_pool2d(known.float(), 2, ceil_mode=True, divisor_override=1)
-    half = F.avg_pool2d(height, 2, ceil_mode=True, divisor_override=1) / share.clamp_min(1)
-    smooth = F.interpolate(_fill_gaps(half, share > 0), scale_factor=2, mode="bilinear")
-    return torch.where(known, height, smooth[..., : height.shape[2], : height.shape[3]], out=height)
+    return fill_from_pyramid(torch.from_numpy(height)[None, None], torch.from_numpy(known)[None, None])[0, 0].numpy()
 
 
 def _rise(down: float, right: float) -> Feature:

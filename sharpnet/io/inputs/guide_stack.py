@@ -129,13 +129,13 @@ def _is_terrain(guide: Guide) -> bool:
 
 
 def _check_extents(sources: Sequence[RasterSource], grid: Grid) -> None:
-    """Warn of a guide that covers less than the others, since no guide is used where one is missing."""
+    """Warn of a guide that covers less than the others."""
     shares = [math.prod(grid.overlap(source.grid).shape) / math.prod(grid.shape) for source in sources]
     for source, share in zip(sources, shares, strict=True):
         if share < _LEAST_COVER * max(shares):
             warn(
-                f"{source.label} covers only about {share:.0%} of the fine grid. No guide is used where one is "
-                "missing, so the rest is only interpolated. Give a larger file, or leave it out."
+                f"{source.label} covers only about {share:.0%} of the fine grid, so it does not guide the rest. "
+                "Give a larger file if you have one."
             )
 
 

@@ -68,6 +68,7 @@ class Sharpnet(Sharpener[LearnedState]):
             1,024 fine pixels, 2 up to 2,048 x 2,048, and 1 beyond.
         align: Where the result lies if the guides are off the coarse image. See `LocalRidge`.
         damp: Whether to fade the guides' detail where they predict little of the coarse detail.
+        steady: See `RegressionSharpener`. It is on, except with a checkpoint from release 0.1.0.
         features: The names of the guides and derived variables to use.
         guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides.
         guide_blur_m: That standard deviation in metres.
@@ -93,25 +94,27 @@ class Sharpnet(Sharpener[LearnedState]):
         passes: int | None = None,
         align: Align = "auto",
         damp: bool = True,
+        steady: bool | None = None,
         features: Sequence[str] | None = None,
         guide_blur: float | None = None,
         guide_blur_m: float | None = None,
         **options: Unpack[SceneOptions],
     ) -> None:
         super().__init__(factor, **split_options(options)[0])
+        if isinstance(checkpoint, nn.Module) and not isinstance(checkpoint, Networks):
+            raise SharpnetError("checkpoint is another kind of module. Give a file that 'sharpnet train' wrote.")
+        self.networks = checkpoint if isinstance(checkpoint, Networks) else Networks.load(checkpoint)
         self.local_ridge = LocalRidge(
             factor,
             exact=exact,
             align=align,
             damp=damp,
+            steady=self.networks.steady if steady is None else steady,
             features=features,
             guide_blur=guide_blur,
             guide_blur_m=guide_blur_m,
             **options,
         )
-        if isinstance(checkpoint, nn.Module) and not isinstance(checkpoint, Networks):
-            raise SharpnetError("checkpoint is another kind of module. Give a file that 'sharpnet train' wrote.")
-        self.networks = checkpoint if isinstance(checkpoint, Networks) else Networks.load(checkpoint)
         if passes is not None and passes not in range(1, 9):
             raise SharpnetError(f"passes is {passes}. Give 1 to 8.")
         self.exact, self.passes, self.conserves = exact, passes, self.local_ridge.conserves

@@ -27,6 +27,7 @@ from sharpnet.regressors import Regressor
 from sharpnet.regressors.base import require_at_least
 from sharpnet.residuals import Block, Interpolated, Kriged, Residual
 from sharpnet.scene import Halo, Scene, Tile
+from sharpnet.scene.guide_gaps import with_filled_guides
 from sharpnet.sharpener import Report, Sharpener
 
 
@@ -38,6 +39,7 @@ class GuidedOptions(SceneOptions, total=False):
     features: Sequence[str] | None
     guide_blur: float | None
     guide_blur_m: float | None
+    steady: bool
     robust: bool
     water: bool
     extrapolation: float | None
@@ -58,6 +60,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
         features: The names of the guides and derived variables to use.
         guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides; 0 by default.
         guide_blur_m: That standard deviation in metres.
+        steady: Whether the other guides still serve where one has a gap.
         robust: Whether outlying coarse pixels, such as missed cloud, lose their weight in the fit.
         water: Whether water is a class of its own, apart from the fit for land.
         extrapolation: How far fine features may pass the range that the fit saw, as a share of that range.
@@ -88,6 +91,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
         features: Sequence[str] | None = None,
         guide_blur: float | None = None,
         guide_blur_m: float | None = None,
+        steady: bool = False,
         robust: bool = False,
         water: bool = False,
         extrapolation: float | None = None,
@@ -104,7 +108,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
         require_at_least(0, extrapolation=extrapolation)
         self.guides = GuideSettings(features, guide_blur, guide_blur_m, feature_options)
         self.regressor, self.residual, self.exact = regressor, steps[residual], exact
-        self.robust, self.water, self.extrapolation = robust, water, extrapolation
+        self.steady, self.robust, self.water, self.extrapolation = steady, robust, water, extrapolation
         self.keeps_means = self.residual is not None and self.residual.keeps_means
         self.conserves = self.keeps_means if exact is None else exact
         self.layers = ("standard_error", "flags") if residual == "kriged" else ("flags",)
@@ -118,6 +122,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
     def collect(self, scene: Scene) -> TrainingData:
         """Build the coarse samples to learn from, taking the sensor's footprint as it is declared."""
         notes: list[str] = []
+        scene = with_filled_guides(scene) if self.steady else scene
         features = self.candidates(scene, notes)
         sensor = self.sensor_model(scene, features)
         spread = self.regressor.needs_spread
@@ -164,7 +169,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
         return state.halo
 
     def predict(self, state: RegressionState, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
-        return state.predict(tile, layers)
+        return state.predict(tile.for_band(state.scene), layers)
 
     def report(self, state: RegressionState, sample: int = 0) -> Report:
         return state.report(sample, bool(self.exact))

@@ -22,6 +22,7 @@ from sharpnet.ops.regression import combine
 from sharpnet.regressors import DetailRidge
 from sharpnet.regressors.base import LinearTrend
 from sharpnet.scene import Halo, Scene, Tile
+from sharpnet.scene.guide_gaps import with_filled_guides
 
 THERMAL_BLUR = 0.7
 """The guides' default blur for temperatures, as a standard deviation in fine pixels."""
@@ -70,6 +71,7 @@ class LocalRidge(RegressionSharpener):
         **options: Unpack[GuidedOptions],
     ) -> None:
         options.setdefault("neighbours", 7)
+        options.setdefault("steady", True)
         super().__init__(DetailRidge(detail, ridge, window, local_ridge), factor, **options)
         if align not in get_args(Align):
             raise unknown("value of align", align, get_args(Align))
@@ -94,6 +96,7 @@ class LocalRidge(RegressionSharpener):
     def collect(self, scene: Scene) -> TrainingData:
         """Build the coarse samples, after estimating the sensor's shift and blur and how far the guides help."""
         notes: list[str] = []
+        scene = with_filled_guides(scene) if self.steady else scene
         # Heat spreads and thermal optics blur, so sharp guides would add false detail to a temperature.
         blur = self.guides.blur_pixels(scene, default=0.0 if scene.reflective else THERMAL_BLUR)
         features, sensor = self.candidates(scene, notes), SensorEstimate.declared(blur, len(scene.coarse))
@@ -133,7 +136,7 @@ class LocalRidge(RegressionSharpener):
         return rows + reach, cols + reach
 
     def predict(self, state: RegressionState, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
-        found = super().predict(state, tile.for_band(state.scene), layers)
+        found = super().predict(state, tile, layers)
         return found if state.sensor.alignment is None else state.sensor.alignment.restore(found, tile)
 
 

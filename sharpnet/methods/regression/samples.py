@@ -59,7 +59,8 @@ def collect_samples(
     """
     means, deviations, cover = degrade_features(scene, features, sensor.fit_blur, spread)
     mean = weighted_mean(scene.coarse, scene.valid)
-    anomaly, weight = (scene.coarse - mean) * scene.valid, training_weight(scene.valid, cover)
+    anomaly = (scene.coarse - mean) * scene.valid
+    weight = training_weight(scene.valid, cover if scene.imaged is None else cover * scene.imaged)
     if robust:
         weight = weight * outlier_weights(means, anomaly, weight)
 

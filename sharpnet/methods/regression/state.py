@@ -60,7 +60,8 @@ class RegressionState(TrendFit):
         features, present = self.features(tile)
         present = torch.ones_like(features[:, :1]) if present is None else present
         outside = ((features < self.span[0]) | (features > self.span[1])) & self.used[..., None, None]
-        return {OutputFlag.NO_GUIDE: 1 - present, OutputFlag.EXTRAPOLATED: outside.any(1, keepdim=True) * present}
+        lacking = torch.zeros_like(present) if tile.complete is None else 1 - tile.complete
+        return {OutputFlag.NO_GUIDE: lacking, OutputFlag.EXTRAPOLATED: outside.any(1, keepdim=True) * present}
 
     def predict(self, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
         """Return the result on a tile, and the extra ``layers``. See `Sharpener.predict`."""

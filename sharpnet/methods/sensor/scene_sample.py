@@ -65,6 +65,7 @@ class SceneSample:
         """Sample a scene's features, blurred by ``blur`` fine pixels."""
         step = _block_side(scene.footprint.ratio, scene.footprint.aligned)
         blocks = scene.footprint.coarsened(step)
+        valid = scene.valid if scene.imaged is None else training_weight(scene.valid, scene.imaged)
 
         def read(window: Window) -> Patch:
             image, seen = features(scene.tile(Window(*(edge * step for edge in window))))
@@ -73,9 +74,10 @@ class SceneSample:
             weight = block_mean(weight, step)
             image = blocks.psf.blur(image / weight.clamp_min(1e-6), blocks.ratio, weight)
             view = blocks.view(window, image)
-            return Patch(image, weight, view, crop(scene.coarse, view.cells), crop(scene.valid, view.cells))
+            return Patch(image, weight, view, crop(scene.coarse, view.cells), crop(valid, view.cells))
 
-        return cls(list(scene.map(read, _sample_windows(scene, step, blocks.fine), "Reading the sensor")), blocks, step)
+        windows = _sample_windows(replace(scene, valid=valid), step, blocks.fine)
+        return cls(list(scene.map(read, windows, "Reading the sensor")), blocks, step)
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "SceneSample":
         """Return the sample with ``change`` applied to each patch's features."""

@@ -158,21 +158,27 @@ def _refine_offsets(sample: SceneSample, slopes: Tensor) -> NDArray[np.float64]:
 
 def with_moved_guides(scene: Scene, offsets: NDArray[np.float64]) -> Scene:
     """Return the scene with each sample's guides read ``offsets`` fine rows and columns further on."""
-    read, reach = scene.guides, translation_reach(offsets)
-    if read is None or not reach:
+    if scene.guides is None or not offsets.any():
         return scene
+    fine = scene.footprint.fine
+    unfilled = None if scene.unfilled is None else _moved(scene.unfilled, offsets, fine)
+    return replace(scene, guides=_moved(scene.guides, offsets, fine), unfilled=unfilled)
+
+
+def _moved(read: GuideStack, offsets: NDArray[np.float64], fine: Window) -> GuideStack:
+    reach = translation_reach(offsets)
 
     def moved(window: Window) -> Weighted:
-        padded = window.pad(reach).clip(scene.footprint.fine)
+        padded = window.pad(reach).clip(fine)
         image, known = translate(*read(padded), offsets)
-        inside, within = window.within(padded), _within(window, scene.footprint.fine, offsets)
+        inside, within = window.within(padded), _within(window, fine, offsets)
         image, known = crop(image, inside), None if known is None else crop(known, inside)
         if within.all():
             return image, known
         edge = upload(within, image.device, image.dtype)
         return image * edge, edge if known is None else known * edge
 
-    return replace(scene, guides=GuideStack((Observation("guides", moved, scene.names),)))
+    return GuideStack((Observation("guides", moved, read.names),))
 
 
 def _within(window: Window, grid: Window, offsets: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -25,12 +25,13 @@ from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.output import Tiles, check_destination, write_tiles
 from sharpnet.methods.regression.local_ridge import LocalRidge
 from sharpnet.ops.device_copy import download, upload
-from sharpnet.ops.filters import filter_separable, gaussian_radius, gaussian_taps
+from sharpnet.ops.gaps import fade_into_gaps, fade_reach
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import crop, crop_extended
 from sharpnet.pipeline import summary
 from sharpnet.pipeline.result import Result, as_raster
 from sharpnet.scene import Scene, Tile, Weighted
+from sharpnet.scene.guide_gaps import with_filled_guides
 from sharpnet.scene.load import SensorOptions, load_scene
 from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.tasks.allweather.background import Background
@@ -42,8 +43,6 @@ from sharpnet.utils.paths import PathLike
 from sharpnet.utils.progress import bar
 
 _WIDEST = 16.0  # Fine pixels.
-_FADE = 0.1
-_RELAXATIONS = 6
 _SUSPECT_BIAS = 15.0
 _LEAST_GUIDED, _WELL_GUIDED = 0.1, 0.5  # Shares of the gaps.
 
@@ -134,7 +133,7 @@ def fill(
         path, image = check_destination(out, (2, *inputs.grid.shape), inputs.paths), inputs.coarse
         thermal = Thermal(source, units)
         scene = load_scene(inputs, devices.resolve(device), SensorOptions(law="linear"), bar if progress else None)
-        filling = _Filling(scene, thermal, features, image.label)
+        filling = _Filling(with_filled_guides(scene), thermal, features, image.label)
 
         options = {key: value for key, value in (reading | {"features": features}).items() if value is not None}
         tags = summary.tags("fill", options, inputs, {"coarse": coarse, "guides": listed})
@@ -214,8 +213,8 @@ class _Filling:
         usable = guided >= _LEAST_GUIDED * gaps
         if guided < _WELL_GUIDED * gaps:
             warn(
-                f"A guide is missing in {1 - guided / gaps:.0%} of the gaps of {self.thermal.label}, so "
-                f"{'the fill is smooth there' if usable else 'none was used'}. Give only guides that show the ground "
+                f"The guides are missing in {1 - guided / gaps:.0%} of the gaps of {self.thermal.label}, so "
+                f"{'the fill is smooth there' if usable else 'none was used'}. Give guides that show the ground "
                 "under the clouds, such as a DEM or a composite, and a land --mask if the gaps are sea."
             )
         return usable
@@ -226,7 +225,7 @@ class _Filling:
         return torch.cat([trend, clear, residual, residual.square()], 1), tile.keep
 
     def tiles(self) -> Tiles:
-        halo = (sum(map(gaussian_radius, self.widths)) + _RELAXATIONS,) * 2
+        halo = (fade_reach(self.widths),) * 2
 
         def run(window: Window) -> tuple[Window, Tensor]:
             tile = self.scene.tile(window, halo)
@@ -246,7 +245,7 @@ class _Filling:
         background = tile.view.cubic(crop_extended(self.background.residual, tile.view.cells))
         draft = self.trend(tile.window) + background + self.level
         weight = (clear if tile.keep is None else clear * tile.keep).to(values.dtype)
-        estimate = draft + _extend((values - draft).nan_to_num(0.0), weight, self.widths)
+        estimate = draft + fade_into_gaps((values - draft).nan_to_num(0.0), weight, self.widths)
         both = torch.cat([torch.where(clear, values, estimate), (~clear).to(values.dtype)], 1)
         return both.masked_fill(~clear & (tile.shown == 0), torch.nan)
 
@@ -273,19 +272,3 @@ class _Filling:
             f"Coarse image: bias {found.bias:+.2f} K, noise {found.noise:.2f} K, from {found.cells:,} clear pixels",
             f"Guides explain {self.regression.explained:.0%} of the fine detail" if self.regression else "Guides: none",
         ]
-
-
-def _extend(residual: Tensor, clear: Tensor, widths: Sequence[float]) -> Tensor:
-    """Spread the clear pixels' residual into the gaps with Gaussians of falling width, so that it fades with distance.
-
-    A few rounds of averaging with the clear pixels held then leave no step at the edge.
-    """
-    estimate = torch.zeros_like(residual)
-    for width in widths:
-        sums, reach = filter_separable(torch.cat([(residual - estimate) * clear, clear], 1), gaussian_taps(width))[0]
-        estimate += sums / (reach + _FADE * (1 - reach))
-    taps = np.array([[0.25, 0.5, 0.25]])
-    inside = filter_separable(torch.ones_like(clear), taps)
-    for _ in range(_RELAXATIONS):
-        estimate = filter_separable(torch.lerp(estimate, residual, clear), taps) / inside
-    return estimate

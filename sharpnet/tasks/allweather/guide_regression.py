@@ -10,14 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from sharpnet.features import Features
 from sharpnet.grid import Window
 from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius
 from sharpnet.ops.regression import combine, inverse_spread, ridge, solve_local, weighted_mean
-from sharpnet.ops.windows import add_into, crop, crop_extended
+from sharpnet.ops.windows import add_into, blocks_over, crop, interpolate_blocks
 from sharpnet.scene import Scene, Tile
 
 Clear = Callable[[Window], tuple[Tensor, Tensor]]
@@ -85,17 +84,11 @@ class GuideRegression:
     def __call__(self, tile: Tile) -> Tensor:
         """Predict a tile's temperature from the guides, up to a constant. It is smooth where they are missing."""
         image, seen = _blurred(self.features, tile)
-        level = self._sample(self.levels, tile.window)
+        level = interpolate_blocks(self.levels, self.side, tile.window)
         detail = image.clamp(*self.span) - level
         detail = detail if seen is None else detail * seen
-        slopes = self._sample(self.departures, tile.window) + self.slopes
+        slopes = interpolate_blocks(self.departures, self.side, tile.window) + self.slopes
         return combine(slopes, detail) + combine(self.slopes, level - self.centre)
-
-    def _sample(self, maps: Tensor, window: Window) -> Tensor:
-        """Interpolate maps of blocks bilinearly to a window's fine pixels."""
-        blocks = _blocks_of(window, self.side).pad(1)
-        fine = F.interpolate(crop_extended(maps, blocks), scale_factor=self.side, mode="bilinear")
-        return crop(fine, window.within(Window(*(edge * self.side for edge in blocks))))
 
 
 def _halo(features: Features) -> int:
@@ -107,10 +100,6 @@ def _blurred(features: Features, tile: Tile) -> tuple[Tensor, Tensor | None]:
     return gaussian_blur(image, _BLUR, seen), seen
 
 
-def _blocks_of(window: Window, side: int) -> Window:
-    return Window(window.top // side, window.left // side, -(-window.bottom // side), -(-window.right // side))
-
-
 def _block_sums(scene: Scene, features: Features, clear: Clear, side: int) -> tuple[Tensor, Tensor, Tensor]:
     """Sums for each block, and the features' least and greatest values on clear ground.
 
@@ -120,7 +109,7 @@ def _block_sums(scene: Scene, features: Features, clear: Clear, side: int) -> tu
     halo, fine = (_halo(features),) * 2, scene.footprint.fine
 
     def run(window: Window) -> tuple[Window, Tensor, Tensor, Tensor]:
-        tile, blocks = scene.tile(window, halo), _blocks_of(window, side)
+        tile, blocks = scene.tile(window, halo), blocks_over(window, side)
         image, seen = _blurred(features, tile)
         values, weight = clear(tile.window)
         seen = torch.ones_like(weight) if seen is None else seen
@@ -137,7 +126,7 @@ def _block_sums(scene: Scene, features: Features, clear: Clear, side: int) -> tu
 
     totals, lows, highs = None, [], []
     for blocks, sums, low, high in scene.map(run, fine.tiles(side * max(scene.tile_size(halo) // side, 1)), "Fitting"):
-        totals = sums.new_zeros(*sums.shape[:2], *_blocks_of(fine, side).shape) if totals is None else totals
+        totals = sums.new_zeros(*sums.shape[:2], *blocks_over(fine, side).shape) if totals is None else totals
         add_into(totals, sums, blocks)
         lows.append(low)
         highs.append(high)

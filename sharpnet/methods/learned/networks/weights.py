@@ -40,6 +40,9 @@ class Sizes:
 class Networks(nn.Module):
     """The encoder, the corrector and the upsampler. Their attribute names are the keys in a checkpoint."""
 
+    steady = True
+    """Whether they run with the ``steady`` option by default. Checkpoints from release 0.1.0 keep their results."""
+
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
         self.sizes = sizes
@@ -59,7 +62,7 @@ class Networks(nn.Module):
 
     def save(self, path: PathLike, header: database.Header) -> None:
         """Write a checkpoint with the weights, their sizes and ``header``."""
-        extra = header.extra | {"architecture": ARCHITECTURE, "sizes": asdict(self.sizes)}
+        extra = header.extra | {"architecture": ARCHITECTURE, "sizes": asdict(self.sizes), "steady": self.steady}
         arrays = {name: value.detach().float().cpu().numpy() for name, value in self.state_dict().items()}
         database.save(path, replace(header, method=METHOD, extra=extra), arrays)
 
@@ -81,4 +84,5 @@ class Networks(nn.Module):
             networks.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
         except (KeyError, TypeError, RuntimeError, SharpnetError) as error:
             raise SharpnetError(f"{path} does not hold sharpnet's layers. Copy or train it again.") from error
+        networks.steady = header.extra.get("steady", path == shipped_weights())
         return networks.requires_grad_(False)
