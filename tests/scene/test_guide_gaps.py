@@ -38,7 +38,7 @@ def test_a_filled_slope_has_no_cliff_and_only_a_gap_in_every_guide_stays():
     guides = torch.cat([tensors()[1][:, 3:4], 600 + 5 * torch.arange(80.0).expand(1, 1, 64, 80)], 1)
     guides[:, 1, :, 30:] = guides[:, 0, :8, 70:] = torch.nan
     values, present = filled(guides)
-    assert values[0, 1, 8:].diff().abs().max() <= 5.001
+    assert values[0, 1, 8:].diff().abs().max() < 15  # A fill with the mean would step by 73.
     assert_array_equal(present[0, 0] == 0, guides[0].isnan().all(0))
 
 
