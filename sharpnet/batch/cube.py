@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,8 +20,10 @@ from sharpnet.batch import resume
 from sharpnet.batch.jobs import Job, Outcome
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.dated_bands import undated_name
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.gdal import open_dataset
+from sharpnet.pipeline.result import unique
 from sharpnet.utils.atomic import atomic_path, check_output, temporary_beside, write_failure
 from sharpnet.utils.times import Acquisition
 
@@ -31,7 +34,15 @@ _OPTIONS = "SHARPNET_OPTIONS"
 _TAGS = ("SHARPNET_METHOD", _OPTIONS, _SENSOR)
 _MOST_SPARSE = 16  # The cube's area over that of its results.
 _EPOCH = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
-_GLOBAL = {"Conventions": "CF-1.8", "source": f"sharpnet {__version__}", "sharpnet_format": _FORMAT}
+_GLOBAL = {
+    "Conventions": "CF-1.8",
+    "title": "A series of results of sharpnet",
+    "source": f"sharpnet {__version__}",
+    "history": "Written by sharpnet batch",
+    "sharpnet_format": _FORMAT,
+}
+_LONGEST_NAME = 100
+_CF_UNITS = {"C": "degC", "°C": "degC", "albedo": "1", "reflectance": "1", "linear": None, "radiance": None}
 _STANDARD = {"lst": "surface_temperature", "albedo": "surface_albedo", "view_zenith": "sensor_zenith_angle"}
 
 
@@ -43,22 +54,22 @@ class _Slice:
     seconds: int
     grid: Grid
     bands: dict[str, str | None]
-    """Each variable's unit."""
+    """Each band's unit, by its name."""
     tags: dict[str, str]
 
 
 def check(path: Path, jobs: Sequence[Job], out: Path) -> None:
     """Refuse, before any scene is done, a cube that could not be written."""
-    if path.suffix not in (".nc", ".zarr"):
+    if path.suffix.lower() not in (".nc", ".zarr"):
         raise SharpnetError(f"--cube is {path.name}. Give a name that ends in .nc or .zarr.")
-    if path.suffix == ".zarr" and find_spec("zarr") is None:
+    if path.suffix.lower() == ".zarr" and find_spec("zarr") is None:
         raise SharpnetError("A Zarr cube needs zarr. Run: pip install 'sharpnet[zarr]', or end the name in .nc.")
     if undated := next((job for job in jobs if not job.problem and not job.time), None):
         raise SharpnetError(
             f"{undated.name} has no date, so it has no place in a cube. Put one such as 2020-06-01 in its file's name, "
             "or in a --manifest."
         )
-    if path.suffix == ".zarr" and path.exists():
+    if path.suffix.lower() == ".zarr" and path.exists():
         if not (attributes := path / ".zattrs").is_file() or b"sharpnet_format" not in attributes.read_bytes():
             raise SharpnetError(f"{path} exists, and is no cube of sharpnet's. Remove it, or give another name.")
     elif path.parent != out or out.is_dir():
@@ -75,11 +86,12 @@ def write(path: Path, outcomes: Sequence[Outcome], out: Path) -> None:
     grid, windows = _layout(slices)
     times = sorted({each.seconds for each in slices})
     shared = _shared_tags(slices)
-    with capped_gdal_cache(), (_netcdf if path.suffix == ".nc" else _zarr)(path, _GLOBAL | shared) as add:
+    with capped_gdal_cache(), (_netcdf if path.suffix.lower() == ".nc" else _zarr)(path, _GLOBAL | shared) as add:
         add("time", ("time",), np.array(times, float), standard_name="time", axis="T", **_EPOCH)
         _add_place(add, grid)
         shape, units = (len(times), *grid.shape), _units(slices)
-        arrays = {name: add(name, ("time", "y", "x"), shape, **_attributes(name, units)) for name in units}
+        variables = _variable_names(list(units))
+        arrays = {name: add(variables[name], ("time", "y", "x"), shape, **_attributes(name, units)) for name in units}
         for each, window in zip(slices, windows, strict=True):
             index, beside = times.index(each.seconds), sum(other.seconds == each.seconds for other in slices) > 1
             with open_dataset(str(each.path)) as dataset:
@@ -95,11 +107,9 @@ def write(path: Path, outcomes: Sequence[Outcome], out: Path) -> None:
 def _describe(path: Path, time: str) -> _Slice:
     with open_dataset(str(path)) as dataset:
         grid = Grid(dataset.height, dataset.width, dataset.transform, dataset.crs)
-        names = [re.sub(r"\W", "_", name or f"band{n}", flags=re.A) for n, name in enumerate(dataset.descriptions, 1)]
-        bands = {
-            "hour" if name == "time" else f"{name}_" if name in ("x", "y") else name: "hour" if name == "time" else unit
-            for name, unit in zip(names, dataset.units, strict=True)
-        }
+        named = (undated_name(name or "") or f"band{n}" for n, name in enumerate(dataset.descriptions, 1))
+        units = zip(unique(named), dataset.units, strict=True)
+        bands = {name: "hour" if name == "time" else unit for name, unit in units}
         tags = {key: value for key, value in dataset.tags().items() if key in _TAGS}
     return _Slice(path, Acquisition.parse(time).epoch_seconds, grid, bands, tags)
 
@@ -156,13 +166,32 @@ def _no_cube(cause: str, remedy: str) -> SharpnetError:
     return SharpnetError(f"The results are written, but form no cube: {cause}. {remedy}.")
 
 
+def _variable_names(bands: Sequence[str]) -> dict[str, str]:
+    """Return a distinct name for each band's variable, of the characters that CF allows.
+
+    >>> _variable_names(["LST day", "LST-day", "день", "température", "x"])
+    {'LST day': 'LST_day', 'LST-day': 'LST_day_', 'день': 'band3', 'température': 'temperature', 'x': 'x_'}
+    """
+    found, taken = {}, {"time", "y", "x", "spatial_ref"}
+    for number, band in enumerate(bands, 1):
+        plain = unicodedata.normalize("NFKD", "hour" if band == "time" else band).encode("ascii", "ignore").decode()
+        name = re.sub(r"\W", "_", plain).strip("_")[:_LONGEST_NAME]
+        name = name if name[:1].isalpha() else f"band{number}_{name}".rstrip("_")
+        while name.lower() in taken:
+            name += "_"
+        taken.add(name.lower())
+        found[band] = name
+    return found
+
+
 def _attributes(name: str, units: dict[str, str | None]) -> dict[str, str]:
+    first = name == next(iter(units))
     found = {
-        "long_name": "time of observation after 00:00 UTC" if name == "hour" else name.replace("_", " "),
-        "standard_name": _STANDARD.get(name),
-        "units": "degC" if units[name] in ("C", "°C") else units[name],
+        "long_name": "time of observation after 00:00 UTC" if name == "time" else name,
+        "standard_name": _STANDARD.get("albedo" if first and units[name] == "albedo" else name),
+        "units": _CF_UNITS.get(units[name] or "", units[name]),
         "grid_mapping": "spatial_ref",
-        "ancillary_variables": "standard_error" if name == next(iter(units)) and "standard_error" in units else None,
+        "ancillary_variables": "standard_error" if first and "standard_error" in units else None,
     }
     return {key: value for key, value in found.items() if value}
 

@@ -44,8 +44,8 @@ def make_settings(task: Task, method: Any, options: dict[str, Any], out: Path, b
             options[name] = path if os.path.isfile(path) or (name in _RASTERS and os.path.exists(path)) else value
         if name in _RASTERS and isinstance(options[name], str | os.PathLike):
             describe(options[name])  # Or else every scene would fail on it.
-    if isinstance(method, os.PathLike) or (isinstance(method, str) and method.endswith((".yaml", ".yml"))):
-        method = Path(os.path.abspath(method))
+    if isinstance(method, str | os.PathLike) and catalog.is_file(method):
+        method = Path(os.path.abspath(os.path.expanduser(method)))
     return BatchSettings(task, method, options, out, batch_size)
 
 

@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 
 from sharpnet.batch.jobs import BatchSettings, Image, Job
@@ -50,9 +51,8 @@ def plan_jobs(inputs: BatchInputs, settings: BatchSettings, is_output: Callable[
     listing = list_inputs(inputs.static, "--static", is_output)
     if listing.unreadable:
         raise SharpnetError(listing.unreadable[0][1])
-    if len({entry.path for entry in listing.entries}) < len(listing.entries):
-        raise SharpnetError("A file in --static holds several times. Give it with --guides.")
-    static = tuple((Image.of(entry),) for entry in joined(listing.entries))
+    entries = [_whole([*same]) for _, same in groupby(listing.entries, lambda entry: entry.path)]
+    static = tuple((Image.of(entry),) for entry in joined(entries))
     jobs = [job if job.problem else replace(job, guides=job.guides + static) for job in _with_unique_names(found)]
 
     uses = Counter(guide.item for job in jobs for series in job.guides for guide in series)
@@ -61,6 +61,16 @@ def plan_jobs(inputs: BatchInputs, settings: BatchSettings, is_output: Callable[
         for job in jobs
     ]
     return sorted(jobs, key=lambda job: (job.time or EARLIEST, job.name))
+
+
+def _whole(entries: list[Entry]) -> Entry:
+    """Return one entry for a static guide's file. A stack of dated bands serves with all of them."""
+    first, *others = entries
+    if not others:
+        return first
+    if first.header.kind != PLAIN:
+        raise SharpnetError("A file in --static holds several times. Give it with --guides.")
+    return replace(first, header=replace(first.header, item=str(first.path)), label=first.path.name, time=None)
 
 
 def _check(inputs: BatchInputs, settings: BatchSettings) -> None:

@@ -1,6 +1,7 @@
 """The methods by name. Each is a file in configs/method, and reading them imports no torch."""
 
 import copy
+import io
 import logging
 import os
 import sys
@@ -12,6 +13,7 @@ from typing import Any, Literal
 import yaml
 
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.io.tables.read import read_text
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.options import Option, check, options_of, takes_anything
 from sharpnet.utils.resources import shipped, shipped_weights
@@ -63,7 +65,7 @@ def resolve(
         target = str(method.get("_target_", ""))
         shipped_as = (name for name in names() if config(name)["_target_"] == target)
         return next(shipped_as, target.rpartition(".")[2]), dict(method)
-    if isinstance(method, str) and not method.endswith((".yaml", ".yml")):
+    if isinstance(method, str) and not is_file(method):
         name, colon, preset = method.partition(":")
         name = choose(["guides"] if guided else [], given) if method == AUTO else name
         if colon and not presets(config(name)):
@@ -71,17 +73,35 @@ def resolve(
         return name, with_preset(config(name), preset if colon else None)
     if not isinstance(method, str | os.PathLike):
         raise SharpnetError(f"method is {method!r}. Give a name from 'sharpnet methods', a config or a module.")
-    path = Path(method)
-    try:
-        found = yaml.safe_load(path.read_bytes())
-    except (OSError, yaml.YAMLError) as error:
-        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
-        raise SharpnetError(f"Cannot read {path}: {cause}. Give a YAML file with a _target_ line.") from error
-    if not isinstance(found, dict) or "_target_" not in found:
+    path = Path(method).expanduser()
+    found = _read_typed(path)
+    if not isinstance(found, dict) or not found.get("_target_"):
         raise SharpnetError(f"{path} has no _target_. Add the class to build, such as '_target_: my_module.MyMethod'.")
     if (folder := str(path.absolute().parent)) not in sys.path:  # The class may be in a module beside the file.
         sys.path.append(folder)
     return path.stem, found
+
+
+def is_file(method: object) -> bool:
+    """Tell whether a method is given as a YAML file.
+
+    >>> is_file("mine.YAML"), is_file("atprk")
+    (True, False)
+    """
+    return isinstance(method, os.PathLike) or (isinstance(method, str) and method.lower().endswith((".yaml", ".yml")))
+
+
+def _read_typed(path: Path) -> Any:
+    """Read a user's YAML file as Hydra does: ``5e-1`` is a number, a date stays text, and a repeated key is refused."""
+    from omegaconf import OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
+
+    text = read_text(path)
+    try:
+        return OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
+    except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
+        cause = " ".join(str(error).replace('in "<file>", ', "at ").split())
+        raise SharpnetError(f"Cannot read {path}: {cause}. Give a YAML file with a _target_ line.") from error
 
 
 def presets(method: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -234,7 +254,7 @@ def build(method: str | Mapping[str, Any], overrides: Mapping[str, Any] | None =
 def _target(method: Mapping[str, Any]) -> Any:
     from hydra.utils import get_object
 
-    if "_target_" not in method:
+    if not isinstance(method.get("_target_"), str):
         raise SharpnetError(
             "A method's config has no _target_. Give it the class to build, such as my_module.MyMethod."
         )

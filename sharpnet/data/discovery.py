@@ -10,8 +10,9 @@ from sharpnet.data.manifest import read_manifest
 from sharpnet.data.simulated import is_simulated, simulated_sources
 from sharpnet.data.source import SPLITS, Source
 from sharpnet.errors import SharpnetError
+from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.units import hinted_quantity
-from sharpnet.io.discovery.headers import check_simultaneous, native_size_of, read_header, sun_of, time_of
+from sharpnet.io.discovery.headers import check_simultaneous, native_size_of, read_header, sun_of
 from sharpnet.io.discovery.places import linked
 from sharpnet.io.raster.source import RasterSource
 

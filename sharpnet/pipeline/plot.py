@@ -13,6 +13,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
 from sharpnet.io.raster.memory import Raster
 from sharpnet.utils.atomic import atomic_path, check_output
+from sharpnet.utils.fonts import as_typed_text
 
 Image = NDArray[np.floating]
 
@@ -42,11 +43,11 @@ def panels(path: str | os.PathLike[str], rows: Sequence[Mapping[str, Image]], un
         low, high = np.nanpercentile(last, [1, 99]) if np.isfinite(last).any() else (0, 1)
         for (name, image), axis in zip(row.items(), axes, strict=False):
             drawn = axis.imshow(image, colours, vmin=low, vmax=high, interpolation="nearest")
-            axis.set_title(name, fontsize=10, parse_math=False)
+            axis.set_title(name, fontsize=10, **as_typed_text(name))
         for axis in axes:
             axis.set_axis_off()
         figure.colorbar(drawn, ax=axes, shrink=0.9, pad=0.02).set_label(unit, parse_math=False)
-    figure.suptitle(title, fontsize=11, parse_math=False)
+    figure.suptitle(title, fontsize=11, **as_typed_text(title))
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=130)
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -14,10 +15,11 @@ from sharpnet.footprint import Footprint
 from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.inputs.guide_stack import ProvidedGuide
 from sharpnet.io.inputs.open import Inputs
+from sharpnet.io.products.recorded import matching, recorded, recorded_choice
 from sharpnet.io.products.registry import is_xarray
 from sharpnet.io.raster.format_version import FORMAT, FORMAT_TAG
 from sharpnet.io.raster.memory import Raster
-from sharpnet.io.raster.selection import Selection
+from sharpnet.io.raster.selection import Selection, select
 from sharpnet.io.raster.source import RasterSource
 from sharpnet.pipeline.tiling import Prediction
 from sharpnet.sharpener import Report
@@ -172,6 +174,7 @@ def sensor_tag(footprint: Footprint, reports: Sequence[Report], product: str | N
 
 def fingerprint(source: object) -> str | None:
     """A file's SHA-256, by which it is known after a move. None for anything else, and for a very large file."""
+    source = source.source if isinstance(source, Selection) else source
     if (
         not isinstance(source, str | os.PathLike)
         or not os.path.isfile(source)
@@ -180,6 +183,20 @@ def fingerprint(source: object) -> str | None:
         return None
     with open(source, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def recorded_coarse(result: RasterSource) -> Selection | None:
+    """Return the image that a result was made from, if its file is unchanged: where it was, or beside the result."""
+    given = recorded(result, "SHARPNET_INPUTS").get("coarse")
+    if not isinstance(name := given.get("source") if isinstance(given, dict) else given, str):
+        return None
+    path, digest = Path(name).expanduser(), result.tags.get("SHARPNET_COARSE_SHA256")
+    beside = [] if result.path is None else [result.path.parent / path, result.path.parent / path.name]
+    for found in (path, *beside):
+        if os.path.isfile(found) and fingerprint(found) == digest:
+            screening = {key: recorded_choice(result, key) for key in ("quality", "mask_water")}
+            return select(matching(found, result), **{key: value for key, value in screening.items() if value})
+    return None
 
 
 def _dumps(value: object) -> str:

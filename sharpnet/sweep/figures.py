@@ -14,6 +14,7 @@ from sharpnet.errors import SharpnetError, unknown
 from sharpnet.metrics.scores import ZONAL
 from sharpnet.sweep.results import METRICS, ScoreGroup, is_number, title
 from sharpnet.utils.atomic import atomic_path
+from sharpnet.utils.fonts import as_typed_text
 
 _KINDS = ("auto", "line", "heatmap", "dots")
 _HIGHER_IS_BETTER = ("cc", "r2", "psnr", "ssim", "uiqi", "sm", "spectral", "filled")
@@ -38,7 +39,8 @@ def check(settings: schema.Settings, keys: Sequence[str]) -> None:
 def draw(groups: Sequence[ScoreGroup], settings: schema.Settings, folder: Path) -> list[Path]:
     """Write plot.png, and zones.png if it was asked for. Return their paths."""
     plot, paths = settings.plot, []
-    with rc_context(_STYLE):  # type: ignore[arg-type]
+    typed = " ".join({settings.about, *(label for group in groups for label in group.labels.values())})
+    with rc_context(_STYLE | {"font.family": as_typed_text(typed)["fontfamily"]}):  # type: ignore[arg-type]
         figures = {"plot.png": _overview(groups, plot), "zones.png": _boxes(groups, plot.zonal) if plot.zonal else None}
         for name, figure in figures.items():
             (folder / name).unlink(missing_ok=True)

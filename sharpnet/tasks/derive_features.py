@@ -17,7 +17,7 @@ from sharpnet.features.groups import groups, listed
 from sharpnet.features.site import Site, read_time
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Grid, Window
-from sharpnet.io.decode.acquisition import acquisition_time, time_tags
+from sharpnet.io.decode.acquisition import stated_time, time_tags
 from sharpnet.io.decode.roles import identify
 from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.guide_stack import Guides, Names
@@ -206,8 +206,7 @@ class Derivation:
 def _dated_tags(sources: Sequence[RasterSource]) -> dict[str, str]:
     """The tags of the first source that tells where the sun was, or else of the first with a date."""
     found = [
-        {key.upper(): value for key, value in source.tags.items()}
-        | time_tags(acquisition_time(source.tags, source.filename))
+        {key.upper(): value for key, value in source.tags.items()} | time_tags(stated_time(source))
         for source in sources
     ]
     sunny = (tags for tags in found if "T" in tags.get("ACQUISITION_TIME", "") or "SUN_AZIMUTH" in tags)

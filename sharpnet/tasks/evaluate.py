@@ -1,6 +1,5 @@
 """`evaluate`: scoring a result against a reference on any grid."""
 
-import json
 import math
 import os
 from contextlib import ExitStack
@@ -11,16 +10,19 @@ import torch
 from sharpnet import metrics
 from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.footprint import PSF
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.image import Overrides
+from sharpnet.io.discovery.headers import check_time_of_day
 from sharpnet.io.products.open import open_source
+from sharpnet.io.products.recorded import matching, recorded
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.source import RasterSource, value_bands
 from sharpnet.metrics.regrid import Regridded, majority, observe, scoring_grid
 from sharpnet.pipeline.result import Result
-from sharpnet.pipeline.summary import fingerprint
+from sharpnet.pipeline.summary import fingerprint, recorded_coarse
 from sharpnet.utils import devices
+from sharpnet.utils.times import Acquisition
 
 FORMAT = 1
 
@@ -90,7 +92,7 @@ def evaluate(
     with ExitStack() as stack, torch.no_grad():
         stack.enter_context(capped_gdal_cache())
         ours = open_source(result, "the result", stack, temperature=True)
-        theirs = open_source(reference, "the reference", stack, temperature=True)
+        theirs = open_source(matching(reference, ours), "the reference", stack, temperature=True)
         _check_bands(ours, theirs)
         grid, sensor = scoring_grid(ours, theirs, native)
         size, own_size = grid.pixel_size, ours.grid.crop(ours.grid.overlap(grid)).pixel_size
@@ -98,6 +100,8 @@ def evaluate(
         truth = observe(theirs, grid, Overrides(units, scale, offset, nodata), PSF(), cover, place)
         seen = observe(ours, grid, Overrides(result_units), PSF(blur.width * min(sensor / size, 1)), cover, place)
     pixels = _count_pixels(seen, truth, ours.label, theirs.label)
+    if seen.quantity != "albedo":
+        check_time_of_day(ours, theirs)
     ratio = (coarse_size or _coarse_size(ours, own_size) or math.nan) / size
     found = _scores(seen.values, truth.values, ratio)
     _warn_of_dependence(ours, theirs, exact=size > 1.1 * own_size and found["r2"] > _ALMOST_EXACT)
@@ -132,6 +136,13 @@ def _check_bands(result: RasterSource, reference: RasterSource) -> None:
             f"{result.label} has {ours} band(s) of values and {reference.label} has {theirs}. "
             "Give rasters with the same bands in the same order."
         )
+    dates = [[Acquisition.from_names(band.name) for band in value_bands(source)] for source in (result, reference)]
+    for number, (one, other) in enumerate(zip(*dates, strict=True), 1):
+        if ours > 1 and one and other and not one.same_overpass(other):
+            raise SharpnetError(
+                f"Band {number} of {result.label} and of {reference.label} are {one.describe_gap(other)}. "
+                "Give rasters with the same dates in the same order."
+            )
 
 
 def _count_pixels(seen: Regridded, truth: Regridded, result: str, reference: str) -> int:
@@ -152,31 +163,23 @@ def _count_pixels(seen: Regridded, truth: Regridded, result: str, reference: str
     return pixels
 
 
-def _recorded(result: RasterSource, tag: str) -> dict[str, Any]:
-    try:
-        found = json.loads(result.tags.get(tag, "{}"))
-    except ValueError:
-        return {}
-    return found if isinstance(found, dict) else {}
-
-
 def _coarse_size(result: RasterSource, own_size: float) -> float | None:
     """The pixel size of the image that a result was made from, as far as its tags tell."""
-    options, path = _recorded(result, "SHARPNET_OPTIONS"), _recorded(result, "SHARPNET_INPUTS").get("coarse")
+    options = recorded(result, "SHARPNET_OPTIONS")
     if isinstance(options.get("native"), int | float):
         return options["native"]
     if isinstance(options.get("factor"), int | float):
         return options["factor"] * own_size
-    if isinstance(path, str) and fingerprint(path) == result.tags.get("SHARPNET_COARSE_SHA256", ""):
+    if coarse := recorded_coarse(result):
         with ExitStack() as stack:
-            grid = open_source(path, "the coarse image", stack, temperature=True).grid
+            grid = open_source(coarse, "the coarse image", stack, temperature=True).grid
             return grid.crop(grid.overlap(result.grid)).pixel_size
     return None
 
 
 def _warn_of_dependence(result: RasterSource, reference: RasterSource, exact: bool) -> None:
     """Warn if the reference was an input. ``exact`` says that the result averages back to it almost perfectly."""
-    inputs, digest = _recorded(result, "SHARPNET_INPUTS"), result.tags.get("SHARPNET_COARSE_SHA256")
+    inputs, digest = recorded(result, "SHARPNET_INPUTS"), result.tags.get("SHARPNET_COARSE_SHA256")
 
     def is_reference(path: object) -> bool:
         known = isinstance(path, str) and os.path.isfile(path)
@@ -198,6 +201,8 @@ def _warn_of_dependence(result: RasterSource, reference: RasterSource, exact: bo
 
 
 def _warn_of_dates(result: RasterSource, reference: RasterSource) -> None:
-    ours, theirs = (acquisition_time(source.tags, source.filename) for source in (result, reference))
-    if ours and theirs and (days := ours.days_apart(theirs)):
-        warn(f"{result.label} and {reference.label} are {days} day(s) apart, so the scores include real change.")
+    ours, theirs = time_of([result]), time_of([reference])
+    if ours and theirs and not ours.same_overpass(theirs):
+        warn(
+            f"{result.label} and {reference.label} are {ours.describe_gap(theirs)}, so the scores include real change."
+        )

@@ -11,7 +11,7 @@ import numpy as np
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Window
-from sharpnet.io.decode.acquisition import acquisition_time, time_tags
+from sharpnet.io.decode.acquisition import stated_time, time_tags
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.roles import CLASSES, as_list, identify
 from sharpnet.io.decode.units import hinted_quantity
@@ -55,7 +55,7 @@ class PhysicalImage:
         self.source = source = open_image(found, "the raster", stack, temperature=True, given=given)
         limits.check_fine(source.grid, source.label)
         remarks.check_options([source], found.selection.quality, found.selection.mask_water)
-        self.grid, self.time = source.grid, acquisition_time(source.tags, source.filename)
+        self.grid, self.time = source.grid, stated_time(source)
         self.product = source if isinstance(source, ProductSource) else None
         self.notes = list(self.product.notes) if self.product else []
         self.names = [band.name for band in value_bands(source)]

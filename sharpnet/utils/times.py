@@ -8,12 +8,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 
-from sharpnet.utils.zones import split_zone
+from sharpnet.utils.zones import find_zone, split_zone
 
 OVERPASS_HOURS = 3.0
 """The most hours between two images that count as simultaneous."""
 
-PLAIN_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?:T(\d\d)[-:]?(\d\d)(?:[-:]?(\d\d))?)?(?!\d)")
+PLAIN_DATE = re.compile(
+    r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)"
+    r"(?:(?:T|[ _](?=\d\d:))(\d\d)[-:]?(\d\d)(?:[-:]?(\d\d))?(Z|\+\d\d:?\d\d|-\d\d:\d\d| [A-Z]{3,4}$)?)?(?!\d)"
+)
 
 
 @dataclass(frozen=True, order=True)
@@ -56,17 +59,17 @@ class Acquisition:
 
     @classmethod
     def from_names(cls, *names: str) -> Acquisition | None:
-        """Find the first date in the names of files or folders: 2020-06-01, 20200601 or 20200601T1030.
+        """Find the first date in the names of files, folders or bands: 2020-06-01, 20200601 or 20200601T1030.
 
         >>> print(Acquisition.from_names("lst.tif", "week_20200601_20200608"))
         2020-06-01
         """
         for match in (match for name in names for match in PLAIN_DATE.finditer(name)):
-            year, _, *rest = match.groups()
+            year, _, *rest, zone = match.groups()
             month, day, hour, minute, second = (int(part or 0) for part in rest)
             with suppress(ValueError):
-                moment = datetime(int(year), month, day, hour, minute, second)
-                return cls.of(moment if match[5] else moment.date())
+                moment = datetime(int(year), month, day, hour, minute, second, tzinfo=find_zone(zone or "Z"))
+                return cls.of(moment if match[5] and moment.tzinfo else moment.date())
         return None
 
     def __str__(self) -> str:

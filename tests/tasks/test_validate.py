@@ -154,3 +154,19 @@ def test_nothing_is_counted_twice_or_skipped_in_silence(tmp_path):
         sharpnet.validate(stack, station)
     traced = sharpnet.sharpen(path, factor=2, method="nearest")
     assert "different readings" in sharpnet.validate([traced, image(280, at(9))], station).summary
+
+
+@pytest.mark.parametrize("fill", ["-99", "-99.9", "-999.99", "9999", "-6999", "NAN", "9.96921e36"])
+@pytest.mark.parametrize("reading", [25, 298.15])
+def test_a_fill_is_never_a_reading(tmp_path, fill, reading):
+    rows = f"{HEADER},lst\nA,-105.92,37.7,{at(9)},{fill}\nA,-105.92,37.7,{at(9, 10)},{reading}"
+    assert sharpnet.validate(image(300, at(9)), table(tmp_path, rows)).matches[0].ground == pytest.approx(298.15)
+
+
+@pytest.mark.parametrize("names", [("Farm", "Farm"), ("", ""), ("NA", "# 1")])
+def test_masts_50_metres_apart_stay_apart(tmp_path, names):
+    rows = "".join(f"{name},-105.92,{37.7 + n / 2200:.6f},{at(9)},{290 + n}\n" for n, name in enumerate(names))
+    found = sharpnet.validate(image(300, at(9)), table(tmp_path, f"{HEADER},lst\n{rows}"))
+    assert [match.ground for match in found.matches] == [290, 291]
+    assert len({match.station for match in found.matches}) == 2
+    assert all(match.station.startswith(name) for match, name in zip(found.matches, names, strict=True))

@@ -1,10 +1,12 @@
-"""An image's acquisition time, read from its tags and product name, and written as a tag."""
+"""An image's acquisition time, read from its tags and names, and written as a tag."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
+from sharpnet.io.decode.dated_bands import band_times
 from sharpnet.io.decode.product_hints import time_in_product_name
+from sharpnet.io.raster.source import RasterSource
 from sharpnet.utils.times import Acquisition, most_exact
 
 # The tag of the date or whole time, and the tag of the time of day that goes with it. The most trusted come first.
@@ -28,6 +30,24 @@ def acquisition_time(tags: Mapping[str, str], filename: str) -> Acquisition | No
     2023-07-18T10:06:01Z
     """
     return most_exact([*_from_tags(tags, filename), time_in_product_name(filename)])
+
+
+def stated_time(source: RasterSource) -> Acquisition | None:
+    """Return the time that a raster's tags, its product's name or its bands' names state. A series has none."""
+    if len(named := band_times(source)) > 1:
+        return None
+    return most_exact([acquisition_time(source.tags, source.filename), *named])
+
+
+def time_of(sources: Sequence[RasterSource], *names: str, stated: Acquisition | None = None) -> Acquisition | None:
+    """Return when the images of one overpass were taken, or None if nothing says so.
+
+    A time that the user ``stated`` comes first, then `stated_time`, the file names and ``names``, such as a folder's.
+    The first answer gives the day, and the first answer with an hour on that day gives the hour.
+    """
+    tagged = [stated_time(source) for source in sources]
+    named = [Acquisition.from_names(name) for name in (*(source.stem for source in sources), *names)]
+    return most_exact([stated, *tagged, *named])
 
 
 def time_tags(time: Acquisition | None) -> dict[str, str]:

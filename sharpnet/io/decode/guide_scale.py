@@ -9,7 +9,7 @@ import numpy as np
 
 from sharpnet.errors import warn
 from sharpnet.io.decode import product_hints as hints
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import stated_time
 from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.roles import INDICES, REFLECTANCES, Identity
 from sharpnet.io.raster.source import Array, RasterSource
@@ -84,7 +84,7 @@ def _sentinel(source: RasterSource) -> Coding:
     number = baseline[1] if baseline else source.tags.get("PROCESSING_BASELINE", "").replace(".", "")
     if number.isdigit():
         return _SENTINEL_SHIFTED if int(number) >= 400 else _TEN_THOUSAND
-    time = acquisition_time(source.tags, source.filename)
+    time = stated_time(source)
     recent = time is not None and time.day >= date(2022, 1, 25)
     return _SENTINEL_SHIFTED if recent and source.filename.lower().endswith(".jp2") else SENTINEL_UNKNOWN
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,14 +11,16 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT, Grid, project
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import stated_time, time_of
+from sharpnet.io.decode.dated_bands import band_times
 from sharpnet.io.decode.units import words
 from sharpnet.io.formats.product import Bounds, Product
 from sharpnet.io.products import registry
 from sharpnet.io.products.open import open_source
+from sharpnet.io.products.recorded import recorded_choice
 from sharpnet.io.raster.selection import Selection
 from sharpnet.io.raster.source import RasterSource, open_plain
-from sharpnet.utils.times import OVERPASS_HOURS, Acquisition, most_exact
+from sharpnet.utils.times import OVERPASS_HOURS, Acquisition
 
 PLAIN = "raster"
 
@@ -54,9 +56,11 @@ def describe(path: str | os.PathLike[str], layer: str | None = None) -> list[Hea
     if products is None:
         with ExitStack() as stack:
             source = open_plain(name, "the raster", stack, temperature=True)
-        time, grid = acquisition_time(source.tags, source.filename), source.grid
-        files = (source.path,) if source.path else ()
-        return [Header(name, PLAIN, None, time, lonlat_bounds(grid), grid.pixel_size, files)]
+        grid, files, times = source.grid, (source.path,) if source.path else (), band_times(source)
+        whole = Header(name, PLAIN, None, stated_time(source), lonlat_bounds(grid), grid.pixel_size, files)
+        if len(times) < 2:
+            return [whole]
+        return [replace(whole, item=Selection(name, date=str(time)), time=time) for time in times]
     several = len({product.time for product in products}) > 1
     headers = [_header(name, product, layer, product.time if several else None) for product in products]
     by_time: dict[Acquisition | None, Header] = {}
@@ -69,17 +73,6 @@ def read_header(path: Path) -> RasterSource:
     """Return an image's grid, bands and tags, as a source whose file is closed again."""
     with ExitStack() as stack:
         return open_source(path, "the image", stack, temperature=True)
-
-
-def time_of(sources: Sequence[RasterSource], *names: str, stated: Acquisition | None = None) -> Acquisition | None:
-    """Return when the images of one overpass were taken, or None if nothing says so.
-
-    A time that the user ``stated`` comes first, then the tags, the file names and ``names``, such as their folder's.
-    The first answer gives the day, and the first answer with an hour on that day gives the hour.
-    """
-    tagged = [acquisition_time(source.tags, source.filename) for source in sources]
-    named = [Acquisition.from_names(name) for name in (*(source.stem for source in sources), *names)]
-    return most_exact([stated, *tagged, *named])
 
 
 def check_simultaneous(first: RasterSource, second: RasterSource) -> None:
@@ -97,15 +90,20 @@ def check_time_of_day(first: RasterSource, second: RasterSource) -> None:
         if abs((ours.clock_hours - theirs.clock_hours + 12) % 24 - 12) > OVERPASS_HOURS:
             raise _other_overpass(first, second, f"{ours.describe_gap(theirs)}, at different times of day")
         return
-    one, other = ({"day", "night"}.intersection(words(source.bands[0].name)) for source in (first, second))
-    if one and other and not one & other:
-        raise _other_overpass(first, second, f"the layers {first.bands[0].name} and {second.bands[0].name}")
+    one, other = _day_or_night(first), _day_or_night(second)
+    if one and other and one != other:
+        raise _other_overpass(first, second, f"a {one} and a {other} layer")
+
+
+def _day_or_night(source: RasterSource) -> str | None:
+    named = words(f"{source.bands[0].name} {recorded_choice(source, 'layer') or ''}")
+    return "night" if "night" in named else "day" if "day" in named else None
 
 
 def _other_overpass(first: RasterSource, second: RasterSource, gap: str) -> SharpnetError:
     return SharpnetError(
         f"{first.label} and {second.label} are {gap}. Give images of one overpass, at most {OVERPASS_HOURS:g} hours "
-        "apart. If they are, correct the tag ACQUISITION_TIME, which is in UTC."
+        "apart, or choose another layer. If a time is wrong, correct the tag ACQUISITION_TIME, which is in UTC."
     )
 
 

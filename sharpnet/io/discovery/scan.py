@@ -14,7 +14,7 @@ from sharpnet.io.decode.product_hints import time_in_product_name
 from sharpnet.io.decode.roles import CLASSES, identify, is_quality
 from sharpnet.io.discovery.headers import PLAIN, Header, describe, mosaics
 from sharpnet.io.products import registry
-from sharpnet.io.raster.source import open_plain
+from sharpnet.io.products.open import open_image
 from sharpnet.utils.times import PLAIN_DATE, Acquisition
 
 _ENDING = r"\.(?:tiff?|hdf|h5|he5|hdf5|nc4?|jp2|vrt|img|safe|sen3|zip|tar|gz|tgz|txt|xml|json)"
@@ -151,7 +151,7 @@ def as_guides(listing: Listing) -> Listing:
             found.entries.append(replace(entry, kind=(family, _role_of(entry))))
             continue
         with ExitStack() as stack:
-            source = open_plain(header.item, "a guide", stack)
+            source = open_image(header.item, "a guide", stack)
         bands = identify([source], None)[0]
         pairs = list(zip(bands, source.bands, strict=True))
         kind = tuple(

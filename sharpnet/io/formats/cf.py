@@ -3,7 +3,7 @@
 import re
 import warnings
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from sharpnet.io.formats.hdf_bands import coding_of, windowed
 from sharpnet.io.formats.product import Opener
 from sharpnet.io.raster.source import Array
 from sharpnet.utils.times import Acquisition
+from sharpnet.utils.zones import find_zone
 
 _AXES = {
     "X": r"x|xdim|lon|longitude|easting|projection_x(_angular)?_coordinate|degrees?_?e(ast)?",
@@ -26,6 +27,7 @@ _AXES = {
 _DEGREES = r"lon|longitude|degrees?_?e(ast)?"
 _METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometers": 1000.0, "kilometre": 1000.0, "kilometres": 1000.0}
 # Files use the names in each group for one another, and pyproj reads only one of them for each projection.
+_ZONED_UNITS = re.compile(r"(.*?\d:\d\d?(?::\d\d?(?:\.\d*)?)?) *([-+A-Za-z].*)")
 _SYNONYMS = (
     ("longitude_of_projection_origin", "longitude_of_central_meridian", "straight_vertical_longitude_from_pole"),
     ("scale_factor_at_central_meridian", "scale_factor_at_projection_origin"),
@@ -172,12 +174,16 @@ def times(line: Variable, label: str) -> list[Acquisition]:
     from cftime import num2date
 
     values, calendar = coding_of(line).decode(np.ravel(line.read())), line.text("calendar").lower() or "standard"
+    zoned = _ZONED_UNITS.fullmatch(line.text("units").strip())  # cftime passes over a zone such as -6:00 or CET.
+    units, zone = (zoned[1], find_zone(zoned[2])) if zoned else (line.text("units"), UTC)
     try:
+        if zone is None:
+            raise ValueError(f"the zone in '{line.text('units')}' is unknown or ambiguous")
         if not np.isfinite(values).all():
             raise ValueError("a time is missing")
         found = [
             datetime(t.year, t.month, t.day, t.hour, t.minute, t.second) + timedelta(seconds=round(t.microsecond / 1e6))
-            for t in num2date(values, line.text("units"), calendar)
+            for t in num2date(values, units, calendar)
         ]
     except (ValueError, OverflowError, TypeError) as error:
         raise SharpnetError(
@@ -187,4 +193,4 @@ def times(line: Variable, label: str) -> list[Acquisition]:
     if len(set(found)) < len(found):
         raise SharpnetError(f"{label} holds the same time more than once. Remove the repeats from its time axis.")
     daily = all(moment.time() == datetime.min.time() for moment in found)
-    return [Acquisition.of(moment.date() if daily else moment) for moment in found]
+    return [Acquisition.of(moment.date() if daily else moment.replace(tzinfo=zone)) for moment in found]

@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from rasterio.features import rasterize
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT, Grid, Window, project
 from sharpnet.io.raster.source import BoolArray
+from sharpnet.io.tables.read import read_text
 
 AreaLike = str | os.PathLike[str] | Sequence[float] | Mapping[str, Any]
 Box = tuple[float, float, float, float]
@@ -41,10 +43,9 @@ class Area:
             return _from_geojson(area, "--area")
         if isinstance(area, os.PathLike) or (isinstance(area, str) and (os.path.exists(area) or "," not in area)):
             try:
-                with open(area, encoding="utf-8-sig") as file:
-                    content = json.load(file)
-            except OSError as error:
-                raise SharpnetError(f"Cannot read the area {area}: {error.strerror}. {_FORMS}") from error
+                content = json.loads(read_text(Path(area).expanduser()))
+            except SharpnetError as error:
+                raise SharpnetError(f"The area {error} {_FORMS}") from error
             except (ValueError, RecursionError) as error:
                 raise SharpnetError(f"The area {area} is not GeoJSON, or is nested too deeply. {_FORMS}") from error
             return _from_geojson(content, os.path.basename(area))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import stated_time
 from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.image import BandClues, Overrides, decode
 from sharpnet.io.decode.roles import identify
@@ -131,7 +131,7 @@ def read_coarse(source: RasterSource, window: Window, given: Overrides) -> Coars
         unit=_spelling(unit, band, given),
         zero=unit.zero,
         names=tuple(band.name for band in bands),
-        time=acquisition_time(source.tags, source.filename),
+        time=stated_time(source),
         tags=dict(source.tags),
         notes=list(dict.fromkeys(notes)),
         masked={

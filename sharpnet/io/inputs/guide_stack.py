@@ -12,7 +12,7 @@ import numpy as np
 
 from sharpnet.errors import unknown, warn
 from sharpnet.grid import Grid, Window
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import stated_time
 from sharpnet.io.decode.guide_scale import SENTINEL_UNKNOWN
 from sharpnet.io.decode.roles import CLASSES, ROLES, Identity, as_list, identify, unique_name
 from sharpnet.io.inputs import limits
@@ -102,7 +102,7 @@ class Guides:
         self.images: list[InputImage] = []
         names = iter(self.names)
         for source, each in zip(sources, prepared, strict=True):
-            own, time = tuple(islice(names, each.guide.channels)), acquisition_time(source.tags, source.filename)
+            own, time = tuple(islice(names, each.guide.channels)), stated_time(source)
             self.images.append(InputImage("guides", source.label, each.read, own, time))
         _check_extents([source for source, each in zip(sources, prepared, strict=True) if not each.gaps_filled], grid)
 

@@ -17,7 +17,7 @@ import rasterio
 
 from sharpnet.errors import SharpnetError, listening, warn
 from sharpnet.grid import Grid, Window
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import stated_time
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.image import BandClues, Overrides, decode
 from sharpnet.io.decode.roles import identify
@@ -28,6 +28,7 @@ from sharpnet.io.inputs.coarse import Coarse
 from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.target_grid import face, needed_window
 from sharpnet.io.products.open import ResolvedInput, files_of, find, open_image, products_at
+from sharpnet.io.products.recorded import split_by_time
 from sharpnet.io.products.registry import expand
 from sharpnet.io.raster import sampling
 from sharpnet.io.raster.memory import RasterLike
@@ -153,7 +154,7 @@ def finest(sources: Sequence[RasterSource], coarse: RasterSource) -> list[Raster
 def time_of(source: RasterSource) -> Acquisition | None:
     """Return when an image was taken, going by its tags, its file's name or its folder's."""
     folder = "" if source.path is None else source.path.parent.name
-    return most_exact([acquisition_time(source.tags, source.filename), Acquisition.from_names(source.filename, folder)])
+    return most_exact([stated_time(source), Acquisition.from_names(source.filename, folder)])
 
 
 def is_fine(source: RasterSource, coarse: Coarse, native: float | None) -> bool:
@@ -196,6 +197,9 @@ def _each_image(items: Sequence[RasterLike], screening: Mapping[str, Any]) -> li
         times = dict.fromkeys(tile.time for tile in tiles if selection.takes(tile.time))
         if len(times) > 1:
             images += [ResolvedInput(selection, tuple(t for t in tiles if t.time == time)) for time in times]
+            continue
+        if not tiles and len(dates := split_by_time(selection)) > 1:
+            images += [ResolvedInput(each, (), plain) for each in dates]
             continue
         found = find(selection) if tiles else ResolvedInput(selection, (), plain)
         if (at := next((n for n, other in enumerate(images) if other.joins(found)), None)) is None:

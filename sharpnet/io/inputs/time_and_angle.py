@@ -8,7 +8,7 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import stated_time
 from sharpnet.io.inputs.coarse import read_declared
 from sharpnet.io.products.sources import ProductSource, WindowReader, as_patch, from_patch
 from sharpnet.io.raster.resample import Aligner, Pixels
@@ -27,7 +27,7 @@ class PassThroughLayer(NamedTuple):
 
 def carry(name: str, source: RasterSource, grid: Grid) -> PassThroughLayer:
     """Return the coarse image's time or view zenith on ``grid``, by nearest neighbour."""
-    time = acquisition_time(source.tags, source.filename)
+    time = stated_time(source)
     unit = f"hours since {time.day if time else ''} 00:00:00 UTC" if name == "time" else "degree"
     plane = source.carried(name) if isinstance(source, ProductSource) else _band(source, name, unit)
     if plane is not None and (time or name != "time"):

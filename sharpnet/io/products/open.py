@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from sharpnet.errors import SharpnetError
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import stated_time
+from sharpnet.io.decode.dated_bands import band_times, bands_at
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.units import parse_unit
 from sharpnet.io.formats.assets import AssetGroup
@@ -188,7 +189,9 @@ def _open_plain(found: ResolvedInput, what: str, stack: ExitStack, temperature: 
     source = open_plain(found.plain, what, stack, temperature=temperature)
     if selection.layer is not None:
         raise SharpnetError(f"{source.label} is a plain raster, not a product with named layers. Leave out --layer.")
-    if selection.date and not selection.takes(time := acquisition_time(source.tags, source.filename)):
+    if selection.date and len(band_times(source)) > 1:
+        return bands_at(source, selection)
+    if selection.date and not selection.takes(time := stated_time(source)):
         raise SharpnetError(f"{source.label} is one image of {time or 'no known date'}. Leave out --date.")
     return source
 

@@ -100,8 +100,9 @@ def _temperatures(kind: str, images: Images) -> dict[str, Layer]:
         rules = quality.MOD11 if kind[3:5] == "11" else quality.MOD21_COMPOSITE if part else quality.MOD21
         layer = _layer(image, "K", MODIS_TEMPERATURE, flags=_flags(images, rules, f"qc_{part}".strip("_")))
         if clock := _first(images, f"{part}_view_time", f"view_time_{part}".strip("_")):
-            step = 0.2 if kind[5:6] == "C" else 0.1
-            layer = replace(layer, time=Layer(_companion(clock, image, step, 0), "h", convert=solar_to_utc))
+            climate_grid = kind[5:6] == "C"  # Unlike a tile's, its view time is in UTC already (Wan 2013).
+            hours = Layer(_companion(clock, image, 0.2 if climate_grid else 0.1, 0), "h")
+            layer = replace(layer, time=hours if climate_grid else replace(hours, convert=solar_to_utc))
         if angle := _first(images, f"{part}_view_angl", f"{part}_view_angle", f"view_angle_{part}".strip("_")):
             zenith = Layer(_companion(angle, image, 1, -65), "degree", convert=lambda values, _: np.abs(values))
             layer = replace(layer, view_zenith=zenith)

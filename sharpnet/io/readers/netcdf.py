@@ -147,6 +147,8 @@ def _is_channel(variable: Variable) -> bool:
 def _unit(variable: Variable) -> str | None:
     """Return a variable's unit, with temperatures spelt ``K`` or ``degC`` so that their range is checked."""
     text = variable.text("units")
+    if text == "1" and variable.text("standard_name") == "surface_albedo":
+        return "albedo"
     with suppress(SharpnetError):
         if (unit := parse_unit(text, "")) and unit.quantity == "temperature":
             return unit.symbol

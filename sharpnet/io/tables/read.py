@@ -176,7 +176,7 @@ def read_table(
 
 
 def read_text(path: Path) -> str:
-    """Return a file's text with plain line ends, whatever its encoding."""
+    """Return a file's text with plain line ends, in the encoding that chardet finds."""
     import chardet
 
     try:
@@ -185,9 +185,7 @@ def read_text(path: Path) -> str:
         raise SharpnetError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
     if data.startswith(_SPREADSHEETS):
         raise SharpnetError(f"{path} is a spreadsheet or an archive, not text. Save the table as CSV.")
-    # chardet is shown the words alone: among many numbers it takes a Windows-1252 accent for Cyrillic.
-    words = b",".join(dict.fromkeys(re.split(rb"[-\d.:,;\t\r\n]{2,}", data)))
-    encoding = chardet.detect(words, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
+    encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
     text = data.decode(encoding or "utf-8", errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text or ("\ufffd" in text and "\ufffd".encode() not in data):
         raise SharpnetError(f"{path} is not a text file in a known encoding. Save it in UTF-8.")

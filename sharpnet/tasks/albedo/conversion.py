@@ -6,7 +6,7 @@ import numpy as np
 
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, keywords_in_messages, warn
-from sharpnet.io.decode.acquisition import acquisition_time, time_tags
+from sharpnet.io.decode.acquisition import stated_time, time_tags
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.products.open import files_of
 from sharpnet.io.raster.memory import Raster
@@ -83,7 +83,7 @@ class Conversion:
             "ALBEDO_FORMULA": str(self.formula),
             "ALBEDO_SOURCE": self.formula.source,
             "TIFFTAG_SOFTWARE": f"sharpnet {__version__}",
-            **time_tags(acquisition_time(first.tags, first.filename)),
+            **time_tags(stated_time(first)),
         }
         self.tags = {key: value for key, value in tags.items() if value}
         self._valid, self._clipped, self._total = 0, 0, 0.0

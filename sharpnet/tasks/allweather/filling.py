@@ -20,6 +20,7 @@ from sharpnet.io.inputs.limits import MIN_RATIO
 from sharpnet.io.inputs.open import Inputs, open_inputs
 from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.products.open import open_source, open_stated
+from sharpnet.io.products.recorded import matching
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.output import Tiles, check_destination, write_tiles
@@ -116,6 +117,7 @@ def fill(
     with ExitStack() as stack, torch.no_grad():
         stack.enter_context(capped_gdal_cache())
         source = open_stated(cloudy, "the cloudy image", Overrides(units, scale, offset, nodata), stack)
+        coarse = matching(coarse, source)
         other = open_source(coarse, "the coarse image", stack, temperature=True)
         if other.grid.pixel_size < (MIN_RATIO - 1e-6) * source.grid.pixel_size:
             raise SharpnetError(

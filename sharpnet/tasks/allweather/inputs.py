@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
+from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.windowed import EmptyImageError, ImageDecoder
-from sharpnet.io.discovery.headers import time_of
 from sharpnet.io.raster.source import RasterSource, value_bands
 
 

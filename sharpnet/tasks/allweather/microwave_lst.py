@@ -7,11 +7,11 @@ import numpy as np
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, about_input, keywords_in_messages, warn
 from sharpnet.grid import Window
-from sharpnet.io.decode.acquisition import time_tags
+from sharpnet.io.decode.acquisition import time_of, time_tags
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.units import KELVIN, parse_unit
-from sharpnet.io.discovery.headers import check_simultaneous, time_of
+from sharpnet.io.discovery.headers import check_simultaneous
 from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.target_grid import face, needed_window
 from sharpnet.io.products.open import files_of, open_stated

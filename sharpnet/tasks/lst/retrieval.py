@@ -14,7 +14,7 @@ import numpy as np
 from sharpnet._version import __version__
 from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.grid import Window
-from sharpnet.io.decode.acquisition import acquisition_time, time_tags
+from sharpnet.io.decode.acquisition import stated_time, time_tags
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.units import LINEAR, hinted_quantity, parse_unit, words
@@ -130,7 +130,7 @@ class Retrieval:
         self.names = ("lst",) if len(self._bands) == 1 else tuple(f"lst_{n + 1}" for n in range(len(self._bands)))
         self.tags = {key: value for key, value in source.tags.items() if key.startswith(("SHARPNET_", "SUN_"))}
         self.tags["TIFFTAG_SOFTWARE"] = f"sharpnet {__version__}"
-        self.tags |= time_tags(acquisition_time(source.tags, source.filename))
+        self.tags |= time_tags(stated_time(source))
         self._stored = self._possible = self._valid = self._humid = 0
         self._total = 0.0
         remarks.check_options([source], found.selection.quality, found.selection.mask_water)

@@ -1,24 +1,22 @@
 """The rasters of a validation: when each was taken, what it was made from, and its values at the stations."""
 
-import json
 import re
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from datetime import UTC, datetime
-from pathlib import Path
 
 import numpy as np
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import LONLAT, Window
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.windowed import EmptyImageError, ImageDecoder
 from sharpnet.io.products.open import open_stated
+from sharpnet.io.products.recorded import recorded
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.source import RasterSource
 from sharpnet.io.tables.cells import parse_time
-from sharpnet.pipeline.summary import fingerprint
 from sharpnet.tasks.validation.longwave import Numbers
 from sharpnet.tasks.validation.stations import Station
 
@@ -28,15 +26,16 @@ _EXAMPLE = "such as --time 17:30 (UTC) or --time 2020-07-31T17:30Z"
 
 def moment_of(source: RasterSource, given: str | datetime | None) -> datetime:
     """When an image was taken, in UTC. ``given`` is a whole time, or a time of day for the image's own date."""
-    own = acquisition_time(source.tags, source.filename)
+    own = time_of([source])
     if given is None:
         if own is None or not own.has_hour:
             cause = "no date or time" if own is None else f"a date ({own}) but no time of day"
             raise SharpnetError(f"{source.label} has {cause}. Give the overpass with --time, {_EXAMPLE}.")
         return own.moment
+    clock_alone = not isinstance(given, datetime) and bool(_CLOCK.match(str(given).strip()))
     if not isinstance(given, datetime):
         text = str(given).strip()
-        if _CLOCK.match(text):
+        if clock_alone:
             if own is None:
                 raise SharpnetError(f"{source.label} has no date. Give it too, as in --time 2020-07-31T17:30Z.")
             text = f"{own.day} {text}"
@@ -47,6 +46,8 @@ def moment_of(source: RasterSource, given: str | datetime | None) -> datetime:
         except ValueError as error:
             raise SharpnetError(f"--time is '{given}', {str(error).rstrip('.')}. Give one {_EXAMPLE}.") from error
     moment = given.astimezone(UTC) if given.tzinfo else given.replace(tzinfo=UTC)
+    if own is not None and clock_alone:  # The image's date is in UTC, whatever the clock's zone.
+        return datetime.combine(own.day, moment.timetz())
     if own is not None and abs((moment.date() - own.day).days) > 1:
         raise SharpnetError(
             f"{source.label} is dated {own.day}, but its --time is on {moment.date()}. Give a time of day alone, or "
@@ -55,22 +56,9 @@ def moment_of(source: RasterSource, given: str | datetime | None) -> datetime:
     return moment
 
 
-def recorded_coarse(result: RasterSource) -> Path | None:
-    """The file that a result was made from, if it is unchanged: where it was, or beside the result."""
-    with suppress(ValueError, LookupError, TypeError):
-        path = Path(json.loads(result.tags["SHARPNET_INPUTS"])["coarse"]).expanduser()
-        beside = [] if result.path is None else [result.path.parent / path, result.path.with_name(path.name)]
-        digest = result.tags.get("SHARPNET_COARSE_SHA256")
-        return next((found for found in (path, *beside) if found.is_file() and fingerprint(found) == digest), None)
-    return None
-
-
 def recorded_reading(result: RasterSource) -> Overrides:
-    """The unit, scale, offset and nodata that were given for a result's coarse image."""
-    with suppress(ValueError, LookupError, AttributeError):
-        options = json.loads(result.tags["SHARPNET_OPTIONS"])
-        return Overrides(*map(options.get, ("units", "scale", "offset", "nodata")))
-    return Overrides()
+    """Return the unit, scale, offset and nodata that were given for a result's coarse image."""
+    return Overrides(*map(recorded(result, "SHARPNET_OPTIONS").get, ("units", "scale", "offset", "nodata")))
 
 
 def sample(image: RasterLike, what: str, stations: Sequence[Station], given: Overrides) -> Numbers:

@@ -8,14 +8,18 @@ from contextlib import ExitStack
 from datetime import datetime
 
 from sharpnet.errors import SharpnetError, keywords_in_messages, warn
-from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.acquisition import time_of
+from sharpnet.io.decode.dated_bands import band_times
 from sharpnet.io.decode.image import Overrides
+from sharpnet.io.discovery.headers import check_time_of_day
 from sharpnet.io.products.open import open_source
+from sharpnet.io.products.recorded import matching, split_by_time
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.source import RasterSource, value_bands
 from sharpnet.pipeline.result import Result, as_raster
-from sharpnet.tasks.validation.images import moment_of, recorded_coarse, recorded_reading, sample
+from sharpnet.pipeline.summary import recorded_coarse
+from sharpnet.tasks.validation.images import moment_of, recorded_reading, sample
 from sharpnet.tasks.validation.longwave import USUAL_EMISSIVITY, broadband
 from sharpnet.tasks.validation.report import Match, Validation
 from sharpnet.tasks.validation.stations import Station, read_station_files
@@ -40,7 +44,7 @@ def validate(
     """Score surface temperatures against ground stations, beside the coarse images that they were made from.
 
     Args:
-        results: Rasters of temperature, each of one moment.
+        results: Rasters of temperature, each of one moment, or series such as a cube or a stack of dated bands.
         stations: SURFRAD files or CSV tables.
         out: A folder for the tables and the scatter plots.
         coarse: The coarse image of each result, in order. By default the files that the results record.
@@ -77,18 +81,25 @@ def validate(
         if len(given) not in (*allowed, len(images)):
             raise SharpnetError(f"There are {len(images)} result(s) but {len(given)} {flag}. Give one for each.")
     with capped_gdal_cache():
-        headers = [_header(image, f"result {number}") for number, image in enumerate(images, 1)]
+        parts = [(at, part) for at, image in enumerate(images) for part in split_by_time(image)]
+        headers = [_header(part, f"result {at + 1}") for at, part in parts]
         _check_results(headers)
-        moments = [moment_of(header, times[at % len(times)] if times else None) for at, header in enumerate(headers)]
+        moments = [
+            moment_of(header, times[at % len(times)] if times else None)
+            for (at, _), header in zip(parts, headers, strict=True)
+        ]
         ground = read_station_files(files, surface := broadband(emissivity))
         matches: list[Match] = []
-        for at, (image, header, moment) in enumerate(zip(images, headers, moments, strict=True)):
+        for (at, image), header, moment in zip(parts, headers, moments, strict=True):
             if inputs:
-                _check_pair(header, _header(inputs[at], "the coarse image"), moment)
-            matches += _match(image, header, inputs[at] if inputs else recorded_coarse(header), moment, ground, minutes)
+                before = matching(inputs[at], header)
+                _check_pair(header, _header(before, "the coarse image"), moment)
+            else:
+                before = recorded_coarse(header)
+            matches += _match(image, header, before, moment, ground, minutes)
     if not matches:
         raise _nothing_matches(headers, moments, ground, minutes)
-    found = Validation.of(matches, ground, len(images), {"emissivity": surface, "minutes": minutes})
+    found = Validation.of(matches, ground, len(parts), {"emissivity": surface, "minutes": minutes})
     if out is not None:
         found.save(out, protect=[item for item in (*files, *images, *inputs) if isinstance(item, str | os.PathLike)])
     return found
@@ -100,22 +111,24 @@ def _header(image: RasterLike, what: str) -> RasterSource:
 
 
 def _check_results(results: Sequence[RasterSource]) -> None:
-    paths = Counter(result.path.resolve() for result in results if result.path is not None)
+    paths = Counter((result.path.resolve(), time_of([result])) for result in results if result.path is not None)
     for result in results:
-        if result.path is not None and paths[result.path.resolve()] > 1:
+        if result.path is not None and paths[result.path.resolve(), time_of([result])] > 1:
             raise SharpnetError(f"{result.label} is among the results twice, and would count double. Give it once.")
         if (count := len(value_bands(result))) > 1:
             warn(f"{result.label} has {count} bands, and only the first is scored. Give each moment as its own raster.")
 
 
 def _check_pair(result: RasterSource, coarse: RasterSource, moment: datetime) -> None:
-    own = acquisition_time(coarse.tags, coarse.filename)
-    dated = acquisition_time(result.tags, result.filename) or Acquisition.of(moment)
-    if own and own.day != dated.day:
+    own, dated = time_of([coarse]), time_of([result]) or Acquisition.of(moment)
+    if len(band_times(coarse)) > 1:
+        raise SharpnetError(f"{coarse.label} has no band of {dated}, like {result.label}. Give its own --coarse image.")
+    if own and not own.same_overpass(dated):
         raise SharpnetError(
-            f"{coarse.label} is dated {own.day}, but its result {result.label} {dated.day}. "
+            f"{coarse.label} is dated {own}, but its result {result.label} {dated}. "
             "Give the --coarse images in the order of the results."
         )
+    check_time_of_day(result, coarse)
 
 
 def _match(

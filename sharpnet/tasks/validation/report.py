@@ -18,6 +18,7 @@ from sharpnet.io.tables.write import write_csv
 from sharpnet.pipeline.result import unique
 from sharpnet.tasks.validation.stations import Station
 from sharpnet.utils.atomic import atomic_path, check_output
+from sharpnet.utils.fonts import as_typed_text
 from sharpnet.utils.paths import PathLike
 
 FORMAT = 1
@@ -165,5 +166,5 @@ def _scatter(path: Path, station: str, matches: list[Match]) -> None:
         axis.text(0.04, 0.96, f"{text}\nR = {_spell(score.correlation)}", transform=axis.transAxes, va="top")
         axis.set(xlim=ends, ylim=ends, aspect=1, xlabel="Station (K)", ylabel=f"{image.capitalize()} (K)")
         axis.legend(loc="lower right", frameon=False)
-    figure.suptitle(station, parse_math=False)
-    figure.savefig(path, dpi=120)
+    figure.suptitle(station, **as_typed_text(station))
+    figure.savefig(path, dpi=120, metadata={"Title": station})

@@ -13,11 +13,13 @@ from rasterio.crs import CRS
 
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.acquisition import time_of
+from sharpnet.io.decode.dated_bands import band_times, undated_name
 from sharpnet.io.decode.image import Overrides
-from sharpnet.io.discovery.headers import time_of
 from sharpnet.io.inputs.coarse import read_declared
 from sharpnet.io.products import registry
 from sharpnet.io.products.open import files_of, find, open_image, products_at
+from sharpnet.io.products.recorded import split_by_time
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.selection import Selection, select
 from sharpnet.io.raster.source import Array, RasterSource, open_plain, value_bands
@@ -59,25 +61,40 @@ class Image(NamedTuple):
     read: Callable[[Window], tuple[Array, Array | None]]
 
 
-def items_in(results: Any) -> list[Any]:
-    """List the single images in files, folders, patterns and series."""
+def items_in(results: Any, band: str | None) -> list[tuple[Any, str | None]]:
+    """List the single images in files, folders, patterns and series, each with its band."""
     given = list(results) if isinstance(results, Iterator) else one_or_many(results)
-    found: dict[object, Any] = {}
+    found: dict[object, list[tuple[Any, str | None]]] = {}
     for item in (part for each in given for match in registry.expand(each) for part in _in_folder(match)):
         if isinstance(item, str | os.PathLike) and registry.is_stray(item):  # A pattern matches these too.
             continue
         if hasattr(item, "to_raster"):  # A Result.
             item = Raster(item.data, item.transform, item.crs, item.names, item.unit, item.tags)
         same = os.path.realpath(os.path.expanduser(item)) if isinstance(item, str | os.PathLike) else len(found)
-        tiles = products_at(selection := select(item))[0]
-        times = sorted({tile.time for tile in tiles if tile.time})
-        if len(times) < 2 or selection.date:
-            found.setdefault(same, item)
+        if products_at(select(item))[0]:
+            found.setdefault(same, [(part, band) for part in split_by_time(item)])
         else:
-            found |= {(same, time): select(selection, date=str(time)) for time in times}
+            found.setdefault(same, [(item, each) for each in _dated_bands(item, band) or [band]])
     if not found:
         raise SharpnetError("There are no results to summarise. Give rasters, or a folder of them.")
-    return list(found.values())
+    return [image for images in found.values() for image in images]
+
+
+def _dated_bands(item: Any, band: str | None) -> list[str | None]:
+    """Return the numbers of a stack's bands that form a series. ``band`` is their name without the date."""
+    with ExitStack() as stack:
+        source = open_image(item, "a result", stack, temperature=True)
+    if len(band_times(source)) < 2:
+        return []
+    names = {
+        number: undated_name(each.name)
+        for number, each in enumerate(source.bands if band else value_bands(source), 1)
+        if Acquisition.from_names(each.name)
+    }
+    if band is None and len(names) > len(band_times(source)):
+        choices = ", ".join([*dict.fromkeys(names.values())][:8])
+        raise SharpnetError(f"{source.label} has several bands for a date ({choices}). Choose one with --band.")
+    return [str(number) for number, name in names.items() if band is None or name.lower() == band.lower()]
 
 
 def _in_folder(item: Any) -> Iterable[Any]:
@@ -157,7 +174,9 @@ def _choose(source: RasterSource, band: str | None) -> int:
 def _image(
     source: RasterSource, unit: str | None, read: Callable[[Window], Any], has_errors: bool, index: int
 ) -> Image:
-    time = time_of([source], source.path.absolute().parent.name if source.path else "")
+    folder = source.path.absolute().parent.name if source.path else ""
+    of_band = Acquisition.from_names(source.bands[index].name) if len(band_times(source)) > 1 else None
+    time = of_band or time_of([source], folder)
     label = str(source.path) if source.path and source.label == source.path.name else source.label
     sensor = _sensor(source.tags, index, time) if has_errors else None
     return Image(Header(label, source.grid, time, unit, files_of([source]), has_errors, sensor), read)

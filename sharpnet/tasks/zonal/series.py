@@ -58,10 +58,10 @@ def zonal(
         ('North', '2020-07-31', True)
     """
     shapes, band = read_fields(fields, name), None if band is None else str(band)
-    items, headers = items_in(results), []
-    for number, item in enumerate(items, 1):
+    items, headers = items_in(results, band), []
+    for number, (item, chosen) in enumerate(items, 1):
         with ExitStack() as stack:
-            headers.append(open_result(item, band, f"result {number}", stack).header)
+            headers.append(open_result(item, chosen, f"result {number}", stack).header)
     _check_units(headers)
     if out is not None:
         inputs = [fields, *(file for header in headers for file in header.files)]
@@ -71,7 +71,7 @@ def zonal(
     for at in bar(iter(order), len(order), "Averaging", "image") if progress else order:
         with ExitStack() as stack:
             stack.enter_context(capped_gdal_cache())
-            found.append(average(open_result(items[at], band, f"result {at + 1}", stack)))
+            found.append(average(open_result(*items[at], f"result {at + 1}", stack)))
     mean, share, error, met = np.stack([np.array(means) for means in found], -1)
     headers = [headers[at] for at in order]
     _check_met(shapes, met.any(1), headers[0])

@@ -89,7 +89,7 @@ def test_resolution_is_in_metres_whatever_the_crs(kelvin):
         ({"factor": 2, "area": "1,2,3"}, "four numbers"),
         ({"factor": 2, "area": "16,46,17,45"}, "empty box"),
         ({"factor": 2, "area": "45,16,46,17"}, "outside the fine grid.*longitude 16.27"),
-        ({"factor": 2, "area": "nowhere.geojson"}, "Cannot read"),
+        ({"factor": 2, "area": "nowhere.geojson"}, "cannot be read"),
         ({"factor": 2, "area": {"type": "Point", "coordinates": [16, 45]}}, "no polygon"),
         ({"factor": 2, "area": {"type": "Polygon"}}, "not valid GeoJSON"),
     ],

@@ -140,12 +140,12 @@ def test_a_result_carries_each_pixels_utc_time_and_view_zenith(tmp_path, kelvin)
     assert_array_equal(layers["view_zenith"][0], np.repeat(np.abs(angle), 2))
 
 
-def test_the_climate_grid_is_in_degrees_and_counts_time_in_fifths(tmp_path):
+def test_the_climate_grid_is_in_degrees_and_counts_utc_in_fifths_of_hours(tmp_path):
     layers = {"LST_Day_CMG": np.full((2, 4), 15000, "uint16"), "Day_view_time": np.full((2, 4), 55, "uint8")}
     text = structure([(Affine(90e6, 0, -180e6, 0, -90e6, 90e6), (2, 4), layers)]).replace("SNSOID", "GEO")
     image = decoded(write_hdf4(tmp_path / "MOD11C1.A2020048.061.hdf", layers, {"StructMetadata.0": text}))
     assert image.grid.bounds == (-180, -90, 180, 90)
-    assert_allclose(image.time[0], [20, 14, 8, 2], atol=1e-5)
+    assert_allclose(image.time[0], 11, atol=1e-5)
 
 
 def test_a_product_without_known_layers_is_named_in_the_refusal(tmp_path):
