@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,11 @@ from rasterio.warp import transform as transform_points
 EARTH_RADIUS = 6_371_007.181
 LONLAT = CRS.from_epsg(4326)
 _EDGE_PROBES = 128
+_MODIS_SPHERE = CRS.from_proj4(f"+proj=sinu +R={EARTH_RADIUS} +units=m")
+_MODIS_PIXEL = math.pi * EARTH_RADIUS / 18 / 4800  # The finest. All others are whole multiples of it.
+# On these maps each parallel is a straight line along which x grows evenly with longitude.
+_CYLINDRICAL = ("cea", "eqc", "merc", "webmerc", "mill")
+_PSEUDOCYLINDRICAL = ("sinu", "moll", "robin", "eqearth")
 
 Points = tuple[NDArray[np.float64], NDArray[np.float64]]
 
@@ -70,6 +76,10 @@ class Window(NamedTuple):
         """Return the smallest window that holds this one and ``other``."""
         top, left = min(self.top, other.top), min(self.left, other.left)
         return Window(top, left, max(self.bottom, other.bottom), max(self.right, other.right))
+
+    def flipped(self, height: int) -> Window:
+        """Return the window of the same pixels once a grid of ``height`` rows has them in reverse order."""
+        return self._replace(top=height - self.bottom, bottom=height - self.top)
 
     def within(self, other: Window) -> Window:
         """Return this window with its rows and columns counted from the corner of ``other``."""
@@ -128,8 +138,20 @@ class Grid:
         if self.crs.is_geographic:  # The same meridian has several longitudes: take the one nearest to this grid.
             middle = float(self.to_map(self.height / 2, self.width / 2)[0])
             x = x - 360 * np.round((x - middle) / 360)
+        elif _projection(self.crs) in _CYLINDRICAL + _PSEUDOCYLINDRICAL:
+            x = self._across_seam(x, y)
         cols, rows = _apply(~self.transform, x, y)
         return rows, cols
+
+    def _across_seam(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Continue a world map past its edge: move points from its far side to the side that this grid is on."""
+        west, _, east, _ = self.bounds
+        middle, x = (west + east) / 2, np.array(x)
+        far = ((x < west) | (x > east)) & (x * middle < 0)
+        if far.any():
+            turn = _turn_length(self.crs, y[far])
+            x[far] -= np.nan_to_num(turn * np.round((x[far] - middle) / turn))
+        return x
 
     def steps(self, row: float | None = None, col: float | None = None) -> NDArray[np.float64]:
         """Return the size of a pixel on the Earth's surface at one place, by default the grid's centre.
@@ -138,13 +160,15 @@ class Grid:
         it includes the shear of a sinusoidal grid and the narrowing of a geographic one.
         """
         row, col = self.height / 2 if row is None else row, self.width / 2 if col is None else col
-        x, y = self.to_map(row + np.array([-0.5, 0.5, 0, 0]), col + np.array([0, 0, -0.5, 0.5]))
+        x, y = self.to_map(row + np.array([-0.5, 0.5, 0, 0, 0]), col + np.array([0, 0, -0.5, 0.5, 0]))
         if self.crs.is_geographic or self.crs.is_projected:
             lon, lat = np.radians(project(self.crs, LONLAT, x, y))
             if np.isfinite(lon + lat).all():
-                turn = (lon[1::2] - lon[::2] + np.pi) % (2 * np.pi) - np.pi
-                return EARTH_RADIUS * np.array([turn * np.cos(lat.mean()), lat[1::2] - lat[::2]])
-        return np.array([x[1::2] - x[::2], y[1::2] - y[::2]])
+                # The plane that touches the Earth at the last point has an east and a north even at a pole.
+                east = np.cos(lat) * np.sin(lon - lon[4])
+                north = np.sin(lat) * np.cos(lat[4]) - np.cos(lat) * np.sin(lat[4]) * np.cos(lon - lon[4])
+                x, y = EARTH_RADIUS * east, EARTH_RADIUS * north
+        return np.array([x[1:4:2] - x[:4:2], y[1:4:2] - y[:4:2]])
 
     @property
     def pixel_size(self) -> float:
@@ -166,16 +190,47 @@ class Grid:
     def circles_earth(self) -> bool:
         """Whether the grid's columns are meridians that go all the way round the Earth."""
         a, b, _, d = self.transform[:4]
-        return self.crs.is_geographic and b == d == 0 and abs(abs(a) * self.width - 360) < 0.05 * abs(a)
+        if b or d or not (self.crs.is_geographic or _projection(self.crs) in _CYLINDRICAL):
+            return False
+        turn = 360 if self.crs.is_geographic else float(_turn_length(self.crs, np.zeros(1))[0])
+        return abs(abs(a) * self.width - turn) < 0.05 * abs(a)
+
+    def meridian_column(self, longitude: float) -> float:
+        """Return the column of a meridian on a grid that circles the Earth. It may lie outside the grid."""
+        x = float(project(LONLAT, self.crs, longitude, 0)[0]) if self.crs.is_projected else longitude
+        return (x - self.transform.c) / self.transform.a
+
+    @property
+    def south_up(self) -> bool:
+        """Whether the grid's rows run from south to north."""
+        return self.transform.b == self.transform.d == 0 and self.transform.e > 0
+
+    def flipped(self) -> Grid:
+        """Return the grid of the same pixels, with the rows in reverse order."""
+        return Grid(*self.shape, self.transform * Affine(1, 0, 0, 0, -1, self.height), self.crs)
 
     def pixel_map(self, other: Grid) -> Affine | None:
-        """Return the affine map from this grid's (column, row) to ``other``'s, or None if the CRSs differ."""
+        """Return the affine map from this grid's (column, row) to ``other``'s, or None if there is none."""
         if self.crs != other.crs:
             return None
-        turns = 0
+        x, y = self.to_map([self.height / 2], [self.width / 2])
         if self.crs.is_geographic:
-            turns = round(float(other.to_map(*other.window.centre)[0] - self.to_map(*self.window.centre)[0]) / 360)
-        return ~other.transform * Affine.translation(360 * turns, 0) * self.transform
+            turns = round(float(other.to_map(*other.window.centre)[0] - x[0]) / 360)
+            return ~other.transform * Affine.translation(360 * turns, 0) * self.transform
+        if _projection(self.crs) in _CYLINDRICAL + _PSEUDOCYLINDRICAL and other._across_seam(x, y) != x:
+            return None
+        return ~other.transform * self.transform
+
+    def is_torn_on(self, other: Grid) -> bool:
+        """Tell whether neighbouring places of this grid lie far apart on ``other``, as at its seam or its pole."""
+        if self.pixel_map(other) is not None:
+            return False
+        rows, cols = np.meshgrid(np.linspace(0, self.height, 33), np.linspace(0, self.width, 33))
+        places = np.array(other.locate(*self.to_map(rows, cols), self.crs))
+        places[:, ~other._holds(places)] = np.nan
+        steps = (np.hypot(*np.diff(places, axis=axis)) for axis in (1, 2))
+        known = [step[np.isfinite(step)] for step in steps]
+        return any(step.size and step.max() > 20 * np.median(step) for step in known)
 
     def jacobian(self, other: Grid, row: float, col: float) -> NDArray[np.float64]:
         """Return the change in ``other``'s row and column (the rows) per step down and right (the columns)."""
@@ -189,6 +244,10 @@ class Grid:
             cols, rows = _apply(matrix, np.array([0, 1, 0, 1.0]) * other.width, np.array([0, 0, 1, 1.0]) * other.height)
             return Window.around(rows, cols).clip(self.window)
         theirs = np.array(self.locate(*other.to_map(*other._probes()), other.crs))
+        if self.crs.is_geographic:  # A pole is a whole row of this grid.
+            for latitude in np.array([-90, 90])[other._holds(other.locate([0, 0], [-90, 90], LONLAT))]:
+                cols, rows = _apply(~self.transform, np.array(self.bounds[::2]), np.full(2, latitude))
+                theirs = np.hstack([theirs, [rows, cols]])
         inside = self._holds(theirs)
         if inside.all():
             return Window.around(*theirs).clip(self.window)
@@ -220,6 +279,34 @@ class Grid:
     def _holds(self, points: ArrayLike) -> NDArray[np.bool_]:
         rows, cols = np.asarray(points)
         return (rows >= 0) & (rows <= self.height) & (cols >= 0) & (cols <= self.width)
+
+
+def true_crs(crs: CRS, transform: Affine) -> CRS:
+    """Return a grid's CRS, with MODIS's sphere in place of the ellipsoid that Earth Engine's label for it names."""
+    if _projection(crs) != "sinu":
+        return crs
+    terms, multiple = crs.to_dict(), transform.a / _MODIS_PIXEL
+    if "WGS84" not in (terms.get("datum"), terms.get("ellps")) or terms.get("lon_0") or terms.get("x_0"):
+        return crs
+    on_its_grid = math.isclose(multiple, round(multiple), rel_tol=1e-6)
+    return _MODIS_SPHERE if on_its_grid or "modis" in crs.to_wkt().lower() else crs
+
+
+def _projection(crs: CRS) -> str:
+    """Return the name that PROJ gives a CRS's projection, such as ``sinu``."""
+    return _projection_in(crs.wkt) if crs.is_projected else ""
+
+
+@lru_cache(maxsize=64)
+def _projection_in(wkt: str) -> str:
+    return str(CRS.from_wkt(wkt).to_dict().get("proj", ""))
+
+
+def _turn_length(crs: CRS, y: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the length on a world map of the whole parallel at each ``y``."""
+    rows, places = np.unique(y, return_inverse=True)
+    middle, latitude = project(crs, LONLAT, 0, rows)
+    return 4 * np.abs(project(LONLAT, crs, middle + 90, latitude)[0])[places]
 
 
 def _apply(matrix: Affine, x: NDArray[np.float64], y: NDArray[np.float64]) -> Points:

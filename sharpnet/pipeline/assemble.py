@@ -33,6 +33,9 @@ def deliver(run: Run, fit: Fit, pieces: Iterable[Piece], sample: int = 0) -> Res
     first = next(pieces)  # A method names its layers in its first tile.
     names, units = _band_headers(run, first.order)
     tiles = _finished_tiles(run, fit, chain([first], pieces), sample)
+    if inputs.flipped:
+        grid = grid.flipped()
+        tiles = ((window.flipped(grid.height), pixels[:, ::-1]) for window, pixels in tiles)
     data = write_tiles(tiles, run.out, grid, names, units, tags, cog=run.output.cog, compress=run.output.compress)
     observed = image.values - image.zero if image.zero else image.values  # A whole Landsat band is not worth copying.
     return Result(

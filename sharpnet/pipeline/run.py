@@ -53,7 +53,7 @@ def open_run(
     extras: dict[Role, Sequence[RasterLike]] = {
         role: items for role, items in others.items() if role != "guides" and items
     }
-    with open_inputs(coarse, guides, request.reading, extras) as inputs:
+    with open_inputs(coarse, guides, request.reading, extras, north_up=True) as inputs:
         choice = request.choose(inputs.roles, ratio_of(inputs))
         given: dict[Role, Any] = {"coarse": coarse, "guides": guides, **extras}
         files = tuple(files_behind([inputs.paths, given, request.method, choice.settings]))

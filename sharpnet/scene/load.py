@@ -92,8 +92,8 @@ def on_fine_grid(image: InputImage, device: torch.device) -> Observation:
 def _on_own_grid(image: InputImage, grid: Grid, fine: Grid, law: Law, psf: PSF, device: torch.device) -> Observation:
     """Load a coarse image whole, and average it to its sensor's pixels if it was delivered finer."""
     values = torch.as_tensor(image.read(grid.window)[0], device=device)[None]
-    if image.native_factor is not None:
-        delivered, grid = grid, grid.refine(1 / image.native_factor)
+    if image.sensor_grid is not None:
+        delivered, grid = grid, image.sensor_grid
         values = aggregate(values, Footprint.between(grid, delivered, law), _LEAST_NATIVE_COVER)
     footprint = Footprint.between(grid, fine, law, psf)
     return Observation.coarse(values, footprint, image.role, time=image.time, label=image.label)

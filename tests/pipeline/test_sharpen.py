@@ -88,7 +88,7 @@ def test_native_aggregates_first():
     np.testing.assert_allclose(sharpen(exported, GUIDES, native=120).data, sharpen(COARSE, GUIDES).data, atol=2e-3)
     assert rmse(sharpen(LAND.temperature, GUIDES, native=100).data, TRUTH) < 0.35
     with pytest.raises(SharpnetError, match="`native`"):
-        sharpen(exported, GUIDES)
+        sharpen(LAND.temperature, GUIDES)
 
 
 def test_area_crops_the_output_only():
@@ -221,11 +221,6 @@ def test_a_result_never_reads_another_runs_file(tmp_path):
     sharpen(COARSE, factor=3, out=tmp_path / "a.tif")
     with pytest.raises(SharpnetError, match="has changed"):
         first.to_raster()
-
-
-def test_a_result_as_input_draws_a_warning():
-    with pytest.warns(SharpnetWarning, match="itself a sharpnet result"):
-        sharpen(sharpen(COARSE, factor=2), factor=2)
 
 
 def test_a_small_overlap_draws_a_warning():

@@ -75,6 +75,13 @@ _BY_RANGE = (
     _Counts("Celsius times 100", "", (500, 6000), Coding(0.01), "C"),
     _Counts("MODIS albedo", "", (10, 1000), MODIS_ALBEDO, "albedo"),
 )
+_NATIVE_SIZES = (
+    (r"lst_(day_|night_)?1km|(m[oy]d|vnp)[12]1a", 926.625),
+    (r"mcd43a|albedo_[bw]sa", 463.313),
+    (r"st_b10|lwir11|hls\.l30.*b1[01]", LANDSAT_THERMAL_METRES[8]),
+    (r"le07.*st_b6", LANDSAT_THERMAL_METRES[7]),
+    (r"st_b6", LANDSAT_THERMAL_METRES[5]),
+)
 _LEVEL_1 = re.compile(r"l[cote]0\d_l1|\bl[cote]\d{14}[a-z]{3}\d\d_b|ast_l1")
 # The first pattern that matches wins. Names hold processing times too, so each is tied to its product.
 _TIMES_IN_NAMES = (
@@ -107,6 +114,11 @@ def time_in_product_name(filename: str) -> Acquisition | None:
             except ValueError:
                 return None
     return None
+
+
+def native_size_in_name(names: str) -> float | None:
+    """Return the pixel size in metres of the sensor whose product the names of a file and its band mention."""
+    return next((size for pattern, size in _NATIVE_SIZES if re.search(pattern, names.lower())), None)
 
 
 def advice(names: str, median: float) -> str:

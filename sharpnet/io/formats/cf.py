@@ -12,7 +12,7 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from sharpnet.errors import SharpnetError
-from sharpnet.grid import EARTH_RADIUS, LONLAT, Grid, Window
+from sharpnet.grid import EARTH_RADIUS, LONLAT, Grid, Window, true_crs
 from sharpnet.io.formats.hdf import Container, Variable
 from sharpnet.io.formats.hdf_bands import coding_of, windowed
 from sharpnet.io.formats.product import Opener
@@ -92,11 +92,22 @@ def layout(container: Container, variable: Variable) -> ImageAxes | None:
         return None
     crs, label = _crs(container, variable, across), container.label
     (x, dx), (y, dy) = (_spacing(line, crs, label, line is across) for line in (across, down))
+    stated = variable.numbers("transform")
+    if _are_corners(stated, x[0], y[0], abs(dx)):
+        x, y = x + stated[0] / 2, y + stated[4] / 2
     transform = Affine(abs(dx), 0, x.min() - abs(dx) / 2, 0, -abs(dy), y.max() + abs(dy) / 2)
     if crs.is_geographic and (np.abs(y).max() > 90.001 or np.abs(x).max() > 720):
         raise SharpnetError(f"{label} has latitudes or longitudes that are impossible. Check its coordinates and CRS.")
-    grid = Grid(down.shape[0], across.shape[0], transform, crs)
+    grid = Grid(down.shape[0], across.shape[0], transform, true_crs(crs, transform))
     return ImageAxes(grid, down.dims[0], across.dims[0], (dy > 0, dx < 0), time.dims[0] if time and time.dims else None)
+
+
+def _are_corners(transform: tuple[float, ...], x: float, y: float, step: float) -> bool:
+    """Tell whether coordinates lie on the pixel corners of a stated affine transform, as those of stackstac do."""
+    if len(transform) not in (6, 9) or not transform[4] or not np.isclose(abs(transform[0]), step, 1e-3, 0):
+        return False
+    place = np.array([(x - transform[2]) / transform[0], (y - transform[5]) / transform[4]])
+    return bool(np.abs(place - place.round()).max() < 0.05)
 
 
 def _spacing(line: Variable, crs: CRS, label: str, across: bool) -> tuple[Array, float]:

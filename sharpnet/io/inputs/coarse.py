@@ -1,5 +1,6 @@
 """Reading whole images: the coarse image as physical values, and any raster as it is declared."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
@@ -30,7 +31,8 @@ class Coarse:
     """An image of temperature, albedo or another quantity, on its own grid.
 
     ``values`` is (band, y, x) with NaN for missing pixels. Temperatures are in kelvin, and subtracting ``zero``
-    returns them to ``unit``. ``masked`` counts removed pixels by reason.
+    returns them to ``unit``. ``masked`` counts removed pixels by reason. ``sensor_grid`` holds the sensor's pixels,
+    where the values are finer than they were measured.
     """
 
     values: NDArray[np.float32] = field(repr=False)
@@ -44,8 +46,17 @@ class Coarse:
     tags: dict[str, str] = field(default_factory=dict, repr=False)
     notes: list[str] = field(default_factory=list)
     masked: dict[str, int] = field(default_factory=dict)
+    sensor_grid: Grid | None = None
 
-    def as_input(self, role: Role, native_factor: float | None = None) -> InputImage:
+    @property
+    def native_factor(self) -> float | None:
+        """The sensor's pixel size over that of ``grid``, if it is larger."""
+        if self.sensor_grid is None:
+            return None
+        steps = self.sensor_grid.jacobian(self.grid, *self.sensor_grid.window.centre)
+        return round(math.sqrt(abs(np.linalg.det(steps))), 6)
+
+    def as_input(self, role: Role) -> InputImage:
         """Return the image as an input in ``role``."""
         return InputImage(
             role,
@@ -54,7 +65,8 @@ class Coarse:
             self.names,
             self.time,
             self.grid,
-            native_factor,
+            self.native_factor,
+            sensor_grid=self.sensor_grid,
         )
 
 

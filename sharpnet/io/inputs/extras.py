@@ -8,7 +8,7 @@ from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Grid
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.windowed import EmptyImageError
-from sharpnet.io.inputs import limits, references
+from sharpnet.io.inputs import limits, references, sensor_pixels
 from sharpnet.io.inputs.coarse import Coarse, read_coarse
 from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.target_grid import READ_MARGIN, face, needed_window
@@ -47,13 +47,14 @@ def read_frame(source: RasterSource, run: Setting) -> InputImage:
         )
     limits.check_coarse(window, bands, source.label, factor)
     image = read_coarse(source, window, run.overrides)
+    image = sensor_pixels.without_tear(sensor_pixels.restore(image, run.native, factor), run.grid)
     if image.quantity != first.quantity:
         raise SharpnetError(
             f"{source.label} reads as {image.quantity}, but {first.label} as {first.quantity}. "
             "Give frames of one quantity, or state it with --units."
         )
     run.notes.extend(image.notes)
-    return image.as_input("frames", factor)
+    return image.as_input("frames")
 
 
 def read_reference(source: RasterSource, run: Setting) -> InputImage:

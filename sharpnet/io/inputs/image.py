@@ -29,3 +29,5 @@ class InputImage:
     """The sensor's pixel size over that of the grid that it is read on, where that is finer than it was measured."""
     identity: Hashable | None = None
     """Equal for the same image in unchanged files, so that work on it may be reused. None if that is not known."""
+    sensor_grid: Grid | None = None
+    """The sensor's pixels, to which an image that is finer on its own grid is averaged."""

@@ -16,7 +16,7 @@ from sharpnet.errors import SharpnetError, warn
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.roles import CLASSES, as_list, identify
 from sharpnet.io.formats.bands import WindowSource
-from sharpnet.io.inputs import limits, references
+from sharpnet.io.inputs import limits, references, sensor_pixels
 from sharpnet.io.inputs.area import Area, Outline
 from sharpnet.io.inputs.coarse import Coarse, read_coarse
 from sharpnet.io.inputs.extras import READERS, Setting, read_references
@@ -69,11 +69,13 @@ class Inputs:
     extras: tuple[InputImage, ...] = ()
     native: float | None = None
     """The sensor's pixel size in metres, from the user or the product."""
+    flipped: bool = False
+    """Whether the file that sets ``grid`` has its rows in reverse order, as the result then must."""
 
     @property
     def images(self) -> list[InputImage]:
         """Every input, beginning with the coarse image."""
-        images = [self.coarse.as_input("coarse", self.native_factor), *self.guides.images, *self.extras]
+        images = [self.coarse.as_input("coarse"), *self.guides.images, *self.extras]
         if (mask := self.mask) is not None:
             images.append(InputImage("mask", mask.label, lambda window: (mask.read(window)[None].astype("f4"), None)))
         return images
@@ -95,7 +97,7 @@ class Inputs:
     @property
     def resampled(self) -> bool:
         """Whether a provider delivered the coarse image finer than its sensor. `convert` and `lst` keep that known."""
-        return self.native_factor is not None and (self.product or self._source.native) is not None
+        return self.native_factor is not None and self._source.native is not None
 
     @property
     def masked(self) -> dict[str, int]:
@@ -123,10 +125,12 @@ def open_inputs(
     extras: Mapping[Role, Sequence[RasterLike]] | None = None,
     *,
     own_guides: bool = True,
+    north_up: bool = False,
 ) -> Inputs:
     """Open and check a run's inputs. ``extras`` holds those in the roles of `EXTRA_ROLES`.
 
     With ``own_guides``, a product's own finer bands guide it, unless the ``guides`` hold more than terrain and classes.
+    With ``north_up``, south-up files are turned over, so that no method depends on the order of their rows.
     """
     options, extras = options or ReadOptions(), extras or {}
     screening, given, roles = options.screening, options.overrides, options.roles
@@ -158,7 +162,12 @@ def open_inputs(
             remarks.check_options([source, *fine], options.quality, bool(options.mask_water))
         template = None if like is None else open_source(like, "the --like raster", stack, temperature=True)
         stencil = None if mask is None else open_source(mask, "the mask", stack)
+        for each in [source, *fine, template, stencil, *(other for _, other in others)] if north_up else ():
+            if each is not None:
+                each.put_north_up()
         mask_is_coarse = stencil is not None and stencil.grid.matches(source.grid)
+        if native is None and not options.sets_grid and fine and not _has_finer(fine, source):
+            native = sensor_pixels.sensor_size(source)
 
         layout = plan(
             source,
@@ -173,16 +182,12 @@ def open_inputs(
         for fine_source in [*fine, stencil] if stencil else fine:
             face(fine_source, layout.grid)
 
-        if "SHARPNET_VERSION" in source.tags:
-            warn(
-                f"{source.label} is itself a sharpnet result, so its detail is estimated, not observed. "
-                "Sharpen the original coarse image to the final grid in one step."
-            )
         image = read_coarse(source, layout.coarse_window, given)
         stacked = Guides(fine, layout.grid, roles, options.categorical, provided)
         remarked = remarks.on_guides(fine, layout.grid, source)
         if stencil is not None and (mask_is_coarse or stencil.grid.pixel_size > 0.99 * source.grid.pixel_size):
             _mask_coarse(image, Mask(stencil, image.grid))
+        image = sensor_pixels.without_tear(sensor_pixels.restore(image, native, layout.native_factor), layout.grid)
         # Under --native the coarse file may share the fine grid, and its mask then serves for both.
         on_fine = stencil is not None and (not mask_is_coarse or _same_pixel_size(stencil.grid, layout.grid))
         paths = files_of([source, *fine, *(other for _, other in others), template, stencil])
@@ -200,7 +205,7 @@ def open_inputs(
             coarse=image,
             grid=layout.grid,
             window=layout.window,
-            native_factor=layout.native_factor,
+            native_factor=image.native_factor,
             guides=stacked,
             mask=Overlay(masks) if len(masks) > 1 else next(iter(masks), None),
             notes=[*notes, *_time_gap(image, stacked.images)],
@@ -210,7 +215,12 @@ def open_inputs(
             _source=source,
             extras=read,
             native=native,
+            flipped=layout.flipped,
         )
+
+
+def _has_finer(guides: Sequence[RasterSource], image: RasterSource) -> bool:
+    return any(limits.MIN_RATIO * guide.grid.pixel_size <= image.grid.pixel_size for guide in guides)
 
 
 def _gather_tiles(
@@ -219,7 +229,7 @@ def _gather_tiles(
     """Move further tiles of the coarse image, which a shell's pattern puts among the guides, back to the image."""
     rest = []
     for found in (find(part, guide=True, **screening) for guide in guides for part in expand(guide)):
-        if image.joins(found) and {*image.tiles[0].files}.isdisjoint(found.tiles[0].files):
+        if image.joins(found) and (found.plain or {*image.tiles[0].files}.isdisjoint(found.tiles[0].files)):
             image = image.joined(found)
         else:
             rest.append(found)

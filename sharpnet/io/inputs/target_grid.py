@@ -8,7 +8,7 @@ import numpy as np
 from affine import Affine
 
 from sharpnet.errors import SharpnetError
-from sharpnet.grid import LONLAT, Grid, Window, project
+from sharpnet.grid import EARTH_RADIUS, LONLAT, Grid, Window, project
 from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.area import Area
 from sharpnet.io.raster.source import RasterSource
@@ -26,6 +26,8 @@ class Layout:
     window: Window
     coarse_window: Window
     native_factor: float | None
+    flipped: bool
+    """Whether the file that sets the grid is read with its rows in reverse order."""
 
 
 def plan(
@@ -57,7 +59,7 @@ def plan(
     if factor is not None:
         grid, origin = _divided(cells, factor, guides, finest), f"--factor {factor:g}"
     elif resolution is not None:
-        grid, origin = _resized((finest or coarse).grid, resolution), f"--resolution {resolution:g}"
+        grid, origin = resized((finest or coarse).grid, resolution), f"--resolution {resolution:g}"
     else:
         assert anchor is not None
         grid, origin = anchor.grid, anchor.label
@@ -72,7 +74,8 @@ def plan(
         grid, window = grid.crop(working), window.within(working)
     limits.check_fine(grid, origin)
     needed = cells.overlap(grid).pad(READ_MARGIN).clip(cells.window)
-    return Layout(grid, window, _file_window(needed, native_factor or 1).clip(coarse.grid.window), native_factor)
+    coarse_window = _file_window(needed, native_factor or 1).clip(coarse.grid.window)
+    return Layout(grid, window, coarse_window, native_factor, (anchor or coarse).flipped)
 
 
 def needed_window(source: RasterSource, grid: Grid, label: str) -> Window:
@@ -93,15 +96,16 @@ def face(source: RasterSource, grid: Grid) -> None:
         longitudes = project(grid.crs, LONLAT, *grid.to_map([[0], [grid.height]], columns))[0].ravel()
         longitudes = np.unwrap(longitudes[np.isfinite(longitudes)], period=360)
         if grid.circles_earth:
-            _face(source, *grid.bounds[::2])
+            _face(source, *(grid.bounds[::2] if grid.crs.is_geographic else (longitudes[0], longitudes[0] + 360)))
         elif len(longitudes):
             _face(source, longitudes.min(), longitudes.max())
 
 
 def _face(source: RasterSource, west: float, east: float) -> None:
     """Turn a global source if its seam lies between two longitudes, or within the margins around them."""
-    margin = (AREA_MARGIN + READ_MARGIN) * abs(source.grid.transform.a)
-    if (source.grid.bounds[0] - west + margin) % 360 <= east - west + 2 * margin:
+    grid, margin = source.grid, AREA_MARGIN + READ_MARGIN
+    first = grid.meridian_column(west if grid.transform.a > 0 else east)
+    if (margin - first) % grid.width <= (east - west) / 360 * grid.width + 2 * margin:
         source.face((west + east) / 2)
 
 
@@ -130,8 +134,17 @@ def _ground_size(grid: Grid) -> float:
 
 def _ratio(cells: Grid, grid: Grid) -> float:
     """Return the side of a coarse pixel in fine pixels, in the middle of the grids' overlap."""
+    if grid.is_torn_on(cells):
+        return untorn_size(cells, grid) / grid.pixel_size
     area = abs(np.linalg.det(grid.jacobian(cells, *grid.overlap(cells).centre)))
     return 1 / math.sqrt(area) if area > 0 else cells.pixel_size / grid.pixel_size
+
+
+def untorn_size(cells: Grid, grid: Grid) -> float:
+    """Return the side in metres of square pixels to stand in for coarse ones whose seam or pole is in ``grid``."""
+    if cells.crs.is_geographic:  # Only the height keeps its size at a pole.
+        return math.radians(abs(cells.transform.e)) * EARTH_RADIUS
+    return cells.pixel_size
 
 
 def _native_factor(coarse: RasterSource, seen: Window, native: float | None) -> float | None:
@@ -159,7 +172,7 @@ def _divided(cells: Grid, factor: float, guides: Sequence[RasterSource], finest:
     return fine.crop(fine.overlap(cells.crop(shared)))
 
 
-def _resized(grid: Grid, metres: float) -> Grid:
+def resized(grid: Grid, metres: float) -> Grid:
     """Return a grid with the same corner, axes and extent, and square pixels of another size."""
     a, b, _, d, e, _ = grid.transform[:6]
     if grid.crs.is_geographic:

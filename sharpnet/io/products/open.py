@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -23,18 +24,23 @@ from sharpnet.io.products.sources import Mosaic, ProductSource, ProductTile
 from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.selection import Selection, select
 from sharpnet.io.raster.source import RasterSource, open_plain
+from sharpnet.io.raster.tiles import JoinedTiles, are_tiles
 from sharpnet.utils.times import Acquisition
 
 _ONE_PASS = 0.5  # Hours within which scenes may form one image.
+_EXPORT_PART = re.compile(r"-\d{10}-\d{10}(?=\.tiff?$)")  # How Earth Engine numbers the files of one export.
 
 
 @dataclass(frozen=True)
 class ResolvedInput:
-    """The product tiles that an input refers to. For a plain raster there are none, and ``plain`` is the raster."""
+    """The product tiles that an input refers to. For a plain raster there are none.
+
+    ``plain`` then holds the raster, or the several files that it was split into.
+    """
 
     selection: Selection
     tiles: tuple[Product, ...]
-    plain: Any = None
+    plain: tuple[Any, ...] = ()
 
     @property
     def main(self) -> str:
@@ -47,6 +53,8 @@ class ResolvedInput:
 
     def joins(self, other: ResolvedInput) -> bool:
         """Tell whether ``other`` holds further tiles of the same image."""
+        if self._export and self._export == other._export:
+            return True
         if not (self.tiles and other.tiles) or other.selection.layer not in (None, self.selection.layer):
             return False
         ours, theirs = self.tiles[0], other.tiles[0]
@@ -54,7 +62,15 @@ class ResolvedInput:
         return alike and bool(ours.files and ours.time) and _one_pass(ours.time, theirs.time)
 
     def joined(self, other: ResolvedInput) -> ResolvedInput:
-        return replace(self, tiles=_distinct([*self.tiles, *other.tiles]))
+        plain = tuple(dict.fromkeys([*self.plain, *other.plain]))
+        return replace(self, tiles=_distinct([*self.tiles, *other.tiles]), plain=plain)
+
+    @property
+    def _export(self) -> str:
+        """The name that the files of a split export share, or an empty string for any other input."""
+        first = next(iter(self.tiles[0].files if self.tiles else self.plain), None)
+        name, found = _EXPORT_PART.subn("", os.fsdecode(first) if isinstance(first, str | os.PathLike) else "")
+        return name if found else ""
 
 
 def find(item: Any, *, guide: bool = False, **choices: Any) -> ResolvedInput:
@@ -66,10 +82,11 @@ def find(item: Any, *, guide: bool = False, **choices: Any) -> ResolvedInput:
     return ResolvedInput(selection, _one_image(tiles, selection, guide) if tiles else (), plain)
 
 
-def products_at(selection: Selection) -> tuple[tuple[Product, ...], Any]:
-    """Return the products of every date in a selection, and the plain raster if there is no product."""
+def products_at(selection: Selection) -> tuple[tuple[Product, ...], tuple[Any, ...]]:
+    """Return the products of every date in a selection, and the plain rasters if there is no product."""
     items = [part for given in selection.items for part in registry.expand(given)]
     tiles: list[Product] = []
+    plain = []
     for part in items:
         found: Any = None
         if isinstance(part, str | os.PathLike | AssetGroup):
@@ -77,14 +94,15 @@ def products_at(selection: Selection) -> tuple[tuple[Product, ...], Any]:
         elif registry.is_xarray(part):
             found = import_module("sharpnet.io.readers.xarray_objects").read(part)
         if found is None or isinstance(found, Raster):
-            if len(items) > 1:
-                raise SharpnetError(
-                    f"{part if isinstance(part, str | os.PathLike) else 'An item'} is not a known product, so it forms "
-                    "no mosaic with the others. Give one raster, or join them with gdalbuildvrt."
-                )
-            return (), found or part
-        tiles += found
-    return _distinct(tiles), None
+            plain.append(found or part)
+        else:
+            tiles += found
+    if plain and tiles:
+        raise SharpnetError(
+            f"{plain[0] if isinstance(plain[0], str | os.PathLike) else 'An item'} is not a known product, so it forms "
+            "no mosaic with the others. Give one raster, or join them with gdalbuildvrt."
+        )
+    return _distinct(tiles), tuple(plain)
 
 
 def _distinct(tiles: Iterable[Product]) -> tuple[Product, ...]:
@@ -149,7 +167,11 @@ def open_guides(
     for item in items:
         for part in registry.expand(item):
             found = find(part, guide=True, quality=quality, mask_water=mask_water)
-            alike = (n for n, old in enumerate(merged) if old.joins(found) and old.guide_layers == found.guide_layers)
+            alike = (
+                n
+                for n, old in enumerate(merged)
+                if found.tiles and old.joins(found) and old.guide_layers == found.guide_layers
+            )
             if (at := next(alike, None)) is None:
                 merged.append(found)
             else:
@@ -165,7 +187,20 @@ def open_guides(
             sources += _open_layers(found, names, stack, given or Overrides())
         else:
             sources.append(_open_plain(found, f"{what} {number}", stack, False))
-    return sources
+    return _join_tiles(sources)
+
+
+def _join_tiles(sources: Sequence[RasterSource]) -> list[RasterSource]:
+    """Replace the plain rasters that are tiles of one image by their mosaic."""
+    groups: list[list[RasterSource]] = []
+    for source in sources:
+        plain = not isinstance(source, ProductSource)
+        group = next((group for group in groups if plain and are_tiles([*group, source])), None)
+        if group is None:
+            groups.append([source])
+        else:
+            group.append(source)
+    return [group[0] if len(group) == 1 else JoinedTiles(group) for group in groups]
 
 
 def open_own_guides(found: ResolvedInput, stack: ExitStack) -> list[RasterSource]:
@@ -176,17 +211,20 @@ def open_own_guides(found: ResolvedInput, stack: ExitStack) -> list[RasterSource
 
 def files_of(sources: Iterable[RasterSource | None]) -> list[Path]:
     """Return every file that the sources may read."""
-    listed = (
-        source.files if isinstance(source, ProductSource) else [source.path] for source in sources if source is not None
-    )
+    listed = (source.files or [source.path] for source in sources if source is not None)
     return list(dict.fromkeys(path for paths in listed for path in paths if path is not None))
 
 
 def _open_plain(found: ResolvedInput, what: str, stack: ExitStack, temperature: bool) -> RasterSource:
     selection = found.selection
-    if isinstance(found.plain, RasterSource):
-        return found.plain
-    source = open_plain(found.plain, what, stack, temperature=temperature)
+    if isinstance(found.plain[0], RasterSource):
+        return found.plain[0]
+    source, *others = _join_tiles([open_plain(item, what, stack, temperature=temperature) for item in found.plain])
+    if others:
+        raise SharpnetError(
+            f"{source.label} and {others[0].label} are neither a known product nor tiles of one image, so they form "
+            "no mosaic. Give one raster, or join them with gdalbuildvrt."
+        )
     if selection.layer is not None:
         raise SharpnetError(f"{source.label} is a plain raster, not a product with named layers. Leave out --layer.")
     if selection.date and len(band_times(source)) > 1:

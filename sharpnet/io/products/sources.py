@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
-from pathlib import Path
 
 import numpy as np
 
@@ -28,7 +27,6 @@ class ProductSource(RasterSource):
 
     product: Product
     names: tuple[str, ...]
-    files: tuple[Path, ...]
     notes: list[str]
     rule: str
     mask_water: bool
@@ -122,7 +120,10 @@ class Mosaic(ProductSource):
         self.mask_water = first.mask_water
         self.files = tuple(dict.fromkeys(file for tile in tiles for file in tile.files))
         self._grid, self._extents = grid, [extent.within(whole) for extent in extents]
-        self._aligners = [Aligner(partial(as_patch, t.read), len(t.bands), t.grid, grid) for t in tiles]
+        self._aligners = [
+            Aligner(partial(as_patch, t.read), len(t.bands), t.grid, grid, nearest=_across_seam(t.grid, grid))
+            for t in tiles
+        ]
         self.notes = [note for tile in tiles for note in tile.notes]
         self.notes += [
             f"{tile.label} was resampled to the pixels of {first.label}."
@@ -205,6 +206,11 @@ def _wet(tile: ProductTile, window: Window) -> Patch:
 
 def _days_after(time: Acquisition | None, start: Acquisition | None) -> int:
     return (time.day - start.day).days if time and start else 0
+
+
+def _across_seam(tile: Grid, mosaic: Grid) -> bool:
+    """Tell whether a tile has the mosaic's rows but lies across the map's seam, so each row only has to shift."""
+    return tile.crs == mosaic.crs and tile.pixel_map(mosaic) is None
 
 
 def _extent(tile: RasterSource, grid: Grid) -> Window:

@@ -6,6 +6,7 @@ Every output pixel depends only on its own place in the grid, so a tiled read eq
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ Reader = Callable[[Window], Patch]
 
 _MAX_SPACING = 16  # Coordinates are projected exactly on a lattice this many pixels wide, and interpolated between.
 _MAX_POINTS = 48  # Sample points along the side of a pixel, when averaging between projections.
+_MAX_POINTS_TORN = 2  # The same, where every point must be projected.
 _MAX_VALUES = 1 << 24  # A window is split when it needs more source values than this at once.
 _MIN_COVER = 0.5 - 1e-4
 
@@ -47,7 +49,9 @@ class Aligner:
         self._nearest, self._smooth = nearest, smooth
         self._affine = target.pixel_map(source)
         self._shift = self._whole_shift()
-        steps = target.jacobian(source, *target.overlap(source).centre)
+        self._torn, shared = target.is_torn_on(source), target.overlap(source)
+        # A tear often runs through the middle, as on a grid that is centred on a pole.
+        steps = target.jacobian(source, *(np.add(shared[:2], 0.5) if self._torn else shared.centre))
         # Source pixels along the side of a target pixel.
         self._density = float(np.nan_to_num(np.linalg.norm(steps, axis=0).max(), nan=1))
         self._finer = self._density > 2 or abs(np.linalg.det(np.nan_to_num(steps))) > 1.5
@@ -130,21 +134,25 @@ class Aligner:
         known = np.isfinite(nodes[0])
         if not known.any():
             return self._blank(window)
-        needed = Window.around(*nodes[:, known]).pad(2).clip(self._source.window.pad(2))
+        place: Callable[[NDArray, NDArray], Places] = partial(self._interpolate, nodes, window)
+        needed = Window.around(*nodes[:, known])
+        if self._torn:  # Nothing lies between the two sides of a seam, so each point is projected.
+            place, needed = self._locate, needed.union(self._source.overlap(self._target.crop(window)))
+        needed = needed.pad(2).clip(self._source.window.pad(2))
         if needed.clip(self._source.window).empty:
             return self._blank(window)
         sampler = _Sampler(self._padded(needed), needed)
         if self._nearest or not self._finer:
-            centres = self._interpolate(nodes, window, rows + 0.5, cols + 0.5)
+            centres = place(rows + 0.5, cols + 0.5)
             total = sampler.nearest(centres)
             covered = total[-1] > 0
             total = total if self._nearest else sampler.bilinear(centres)
         else:
-            count = min(math.ceil(1.5 * self._density), _MAX_POINTS)
+            count = min(math.ceil(1.5 * self._density), _MAX_POINTS_TORN if self._torn else _MAX_POINTS)
             take = sampler.bilinear if self._smooth else sampler.nearest
             sums = np.zeros((self._channels + 1, *window.shape))
             for down, across in itertools.product((np.arange(count) + 0.5) / count, repeat=2):
-                sums += take(self._interpolate(nodes, window, rows + down, cols + across))
+                sums += take(place(rows + down, cols + across))
             total = (sums / count**2).astype(np.float32)
             covered = total[-1] >= _MIN_COVER
         return _normalise(total[:-1], total[-1], covered)
@@ -153,6 +161,9 @@ class Aligner:
         """The source's rows and columns at the lattice nodes around a window."""
         rows = np.arange(window.top // self._spacing, (window.bottom - 1) // self._spacing + 2) * self._spacing
         cols = np.arange(window.left // self._spacing, (window.right - 1) // self._spacing + 2) * self._spacing
+        return self._locate(rows, cols)
+
+    def _locate(self, rows: NDArray, cols: NDArray) -> Places:
         return np.array(self._source.locate(*self._target.to_map(rows[:, None], cols), self._target.crs))
 
     def _interpolate(self, nodes: Places, window: Window, rows: NDArray, cols: NDArray) -> Places:

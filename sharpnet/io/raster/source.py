@@ -8,7 +8,7 @@ import re
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReaderBase, MemoryFile
 
 from sharpnet.errors import SharpnetError, without_secrets
-from sharpnet.grid import Grid, Window
+from sharpnet.grid import Grid, Window, true_crs
 from sharpnet.io.raster.cache import ChunkCache
 from sharpnet.io.raster.format_version import check_format
 from sharpnet.io.raster.gdal import GDAL_ERRORS, choose_subdataset, find_crs, open_dataset, reason, variable_of
@@ -66,6 +66,10 @@ class RasterSource:
     tags: dict[str, str]
     filename: str = ""
     path: Path | None = None
+    files: tuple[Path, ...] = field(default=(), init=False)
+    """Every file that may be read, where there is more than ``path``."""
+    flipped: bool = field(default=False, init=False)
+    """Whether the rows are read in reverse order."""
     _turn: int = field(default=0, init=False)
 
     @property
@@ -92,20 +96,24 @@ class RasterSource:
     def face(self, longitude: float) -> None:
         """Move the seam of a grid that circles the Earth to the far side from ``longitude``."""
         if self.grid.circles_earth:
-            middle = float(self.grid.to_map(0, self.grid.width / 2)[0])
-            turn = round((longitude - middle) / self.grid.transform.a)
+            turn = round(self.grid.meridian_column(longitude) - self.grid.width / 2)
             self.grid = self.grid.crop(Window(0, turn, self.grid.height, turn + self.grid.width))
             self._turn += turn
 
+    def put_north_up(self) -> None:
+        """Read the rows of a south-up grid in reverse order from now on."""
+        if self.grid.south_up:
+            self.grid, self.flipped = self.grid.flipped(), True
+
     def _turned(self, read: Callable[[Window], Array], window: Window) -> Array:
         """Read a window of a grid whose seam `face` may have moved, in two parts if it crosses the file's edge."""
-        width = self.grid.width
+        width, window = self.grid.width, window.flipped(self.grid.height) if self.flipped else window
         left = (window.left + self._turn) % width
         right = left + window.shape[1]
-        first = read(window._replace(left=left, right=min(right, width)))
-        if right <= width:
-            return first
-        return np.concatenate([first, read(window._replace(left=0, right=right - width))], axis=-1)
+        values = read(window._replace(left=left, right=min(right, width)))
+        if right > width:
+            values = np.concatenate([values, read(window._replace(left=0, right=right - width))], axis=-1)
+        return values[..., ::-1, :].copy() if self.flipped else values
 
     def _read(self, window: Window) -> Array:
         raise NotImplementedError
@@ -115,7 +123,8 @@ class _ArraySource(RasterSource):
     def __init__(self, raster: Raster, label: str) -> None:
         bands = tuple(Band(name, raster.unit) for name in raster.names or [""] * len(raster.data))
         tags = {str(key): str(value) for key, value in (raster.tags or {}).items()}
-        super().__init__(label, raster.grid, bands, raster.data.dtype, tags)
+        grid = replace(raster.grid, crs=true_crs(raster.crs, raster.transform))
+        super().__init__(label, grid, bands, raster.data.dtype, tags)
         self._data = raster.data
 
     def _read(self, window: Window) -> Array:
@@ -125,7 +134,8 @@ class _ArraySource(RasterSource):
 class _DatasetSource(RasterSource):
     def __init__(self, dataset: DatasetReaderBase, label: str, path: Path | None, lock: threading.Lock) -> None:
         check_format(dataset.tags(), label)
-        grid = Grid(dataset.height, dataset.width, dataset.transform, find_crs(dataset, label))
+        crs = true_crs(find_crs(dataset, label), dataset.transform)
+        grid = Grid(dataset.height, dataset.width, dataset.transform, crs)
         if any("complex" in dtype for dtype in dataset.dtypes):
             raise SharpnetError(f"{label} holds complex numbers. Export the real quantity that you want to use.")
         alphas = [index for index in dataset.indexes if _is_alpha(dataset, index)]

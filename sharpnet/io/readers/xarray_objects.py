@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from affine import Affine
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
@@ -45,6 +46,8 @@ def _container(dataset: Any, name: str | None) -> Container:
     for key, array in dataset.variables.items():
         attrs = {k: v for k, v in array.encoding.items() if k == "grid_mapping" and v} | dict(array.attrs)
         attrs["coordinates"] = " ".join(str(coordinate) for coordinate in dataset.coords)
+        if isinstance(place := attrs.get("transform", dataset.attrs.get("transform")), Affine | tuple | list):
+            attrs["transform"] = " ".join(map(str, tuple(place)))
         if "scale_factor" in array.encoding:  # xarray has unpacked the values, but not their limits.
             attrs = {k: v for k, v in attrs.items() if not k.startswith("valid_")}
         if array.ndim < 2 and (seconds := _seconds(array)) is not None:
