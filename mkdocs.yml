@@ -54,6 +54,7 @@ nav:
       - how-to/sweeps.md
       - how-to/datasets.md
       - how-to/train.md
+      - how-to/networks.md
       - how-to/extend.md
   - Reference:
       - Methods:
@@ -74,6 +75,7 @@ nav:
       - Python API:
           - reference/api/index.md
           - reference/api/methods.md
+          - reference/api/layers.md
           - reference/api/data.md
           - reference/api/metrics.md
           - reference/api/benchmark.md

@@ -1,4 +1,4 @@
-from . import methods
+from . import layers, methods
 from ._version import __version__
 from .batch import run_batch
 from .errors import SharpnetError, SharpnetWarning
@@ -32,6 +32,7 @@ __all__ = [
     "fill",
     "fit_albedo",
     "info",
+    "layers",
     "lst",
     "methods",
     "microwave",

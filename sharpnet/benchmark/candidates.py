@@ -1,7 +1,7 @@
 """The candidates of a benchmark: a shipped method, a user's config, or a folder of another tool's results."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from sharpnet.config import catalog
+from sharpnet.config.networks import fits_checkpoint
 from sharpnet.data import Pair
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, unknown
 from sharpnet.utils.fingerprint import code_digest, digest, file_digest
+from sharpnet.utils.options import check, plain_number
 
 MethodLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -79,6 +81,24 @@ class RasterFolder:
 Candidate = Method | RasterFolder
 
 
+def with_options(candidates: Sequence[Candidate], options: Mapping[str, Any]) -> list[Candidate]:
+    """Give each option to the methods that have it, and a checkpoint only to the method that it was trained for."""
+    changed = list(candidates)
+    for key, value in options.items():
+        configs = {at: each.config | {key: value} for at, each in enumerate(changed) if isinstance(each, Method)}
+        known = {at: catalog.options(config) for at, config in configs.items()}
+        takers = [at for at in configs if key in known[at]]
+        if not takers:
+            raise unknown("option of these methods", key, sorted({name for each in known.values() for name in each}))
+        for at in takers:
+            check({key: value}, known[at], changed[at].label)
+        if key == "checkpoint" and not (takers := [at for at in takers if fits_checkpoint(configs[at])]):
+            raise SharpnetError(f"{value} was trained for none of these methods. Add its method to --methods.")
+        for at in takers:
+            changed[at] = Method(changed[at].label, configs[at], shipped=False)
+    return changed
+
+
 def gather(methods: Iterable[MethodLike] | None, rasters: Mapping[str, str | os.PathLike[str]]) -> list[Candidate]:
     """Return the candidates that were asked for, once each. None, or the name ``all``, means every shipped method."""
     asked = ["all"] if methods is None else [methods] if isinstance(methods, str) else methods
@@ -94,15 +114,6 @@ def gather(methods: Iterable[MethodLike] | None, rasters: Mapping[str, str | os.
     if not found:
         raise SharpnetError("There is nothing to compare. Name some methods, or leave them out to run all.")
     return list(found.values())
-
-
-def plain_number(factor: float) -> int | float:
-    """Return a whole factor as an int, and any other rounded to three decimals.
-
-    >>> plain_number(4.0), plain_number(4.5)
-    (4, 4.5)
-    """
-    return round(factor) if abs(factor - round(factor)) < 1e-3 else round(float(factor), 3)
 
 
 def nominal_factor(pair: Pair) -> int | float:

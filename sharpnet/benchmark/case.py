@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, RasterFolder, nominal_factor, plain_number
+from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, RasterFolder, nominal_factor
 from sharpnet.benchmark.external import read_result
 from sharpnet.benchmark.scoring import Image, Scorer
 from sharpnet.benchmark.timing import Usage, measured
@@ -21,6 +21,7 @@ from sharpnet.methods.module_adapter import BrokenModuleError
 from sharpnet.pipeline.request import Request
 from sharpnet.pipeline.run import Fit
 from sharpnet.utils import devices
+from sharpnet.utils.options import plain_number
 
 _WORTH_RETIMING = 15.0  # Seconds. In a longer run, imports matter little.
 _LONGEST_REASON = 400

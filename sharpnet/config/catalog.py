@@ -5,7 +5,7 @@ import io
 import logging
 import os
 import sys
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -20,7 +20,13 @@ from sharpnet.utils.resources import shipped, shipped_weights
 from sharpnet.utils.tested_ratios import TESTED_RATIOS, is_tested
 
 AUTO = "auto"
-_NOT_OPTIONS = ("_target_", "about", "presets")
+_NOT_OPTIONS = ("_target_", "about", "presets", "_recursive_")
+_NETWORK_OPTIONS = {
+    "checkpoint": Option(str | os.PathLike[str] | None, None),
+    "guides": Option(Sequence[str] | None, None),
+    "standardise": Option(bool, False),
+    "exact": Option(bool, False),
+}
 
 
 def names() -> list[str]:
@@ -32,15 +38,25 @@ def names() -> list[str]:
     return sorted(path.stem for path in (shipped("configs") / "method").glob("*.yaml"))
 
 
+def networks() -> list[str]:
+    """Return the names of the shipped networks that have no weights, and are methods only once they are trained.
+
+    >>> networks()
+    ['residual-cnn', 'unet']
+    """
+    return sorted(path.stem for path in (shipped("configs") / "network").glob("*.yaml"))
+
+
 def config(name: str) -> dict[str, Any]:
     """Return a shipped method's config: its ``_target_``, its ``about`` entry, and the options that it sets.
 
     >>> config("atprk")["_target_"]
     'sharpnet.methods.ATPRK'
     """
-    if name not in names():
-        raise unknown("method", name, [AUTO, *names()])
-    return copy.deepcopy(_read(shipped("configs") / "method" / f"{name}.yaml"))
+    group = "method" if name in names() else "network" if name in networks() else None
+    if group is None:
+        raise unknown("method", name, [AUTO, *names(), *networks()])
+    return copy.deepcopy(_read(shipped("configs") / group / f"{name}.yaml"))
 
 
 @cache
@@ -62,9 +78,9 @@ def resolve(
     'atprk'
     """
     if isinstance(method, Mapping):
-        target = str(method.get("_target_", ""))
-        shipped_as = (name for name in names() if config(name)["_target_"] == target)
-        return next(shipped_as, target.rpartition(".")[2]), dict(method)
+        dotted = str(method.get("_target_", ""))
+        shipped_as = (name for name in (*names(), *networks()) if config(name)["_target_"] == dotted)
+        return next(shipped_as, dotted.rpartition(".")[2]), dict(method)
     if isinstance(method, str) and not is_file(method):
         name, colon, preset = method.partition(":")
         name = choose(["guides"] if guided else [], given) if method == AUTO else name
@@ -79,6 +95,8 @@ def resolve(
         raise SharpnetError(f"{path} has no _target_. Add the class to build, such as '_target_: my_module.MyMethod'.")
     if (folder := str(path.absolute().parent)) not in sys.path:  # The class may be in a module beside the file.
         sys.path.append(folder)
+    if isinstance(weights := found.get("checkpoint"), str) and (path.parent / weights).is_file():
+        found["checkpoint"] = str(path.parent / weights)
     return path.stem, found
 
 
@@ -184,7 +202,7 @@ def listing() -> list[dict[str, Any]]:
     auto = {"name": AUTO, "summary": summary}
     return [
         {"source": None, "guided": False} | entry
-        for entry in (auto, *({"name": n} | config(n)["about"] for n in names()))
+        for entry in (auto, *({"name": n} | config(n)["about"] for n in (*names(), *networks())))
     ]
 
 
@@ -214,11 +232,28 @@ def _needs_classic(guided: bool, given: Mapping[str, Any]) -> bool:
 
 def options(method: Mapping[str, Any]) -> dict[str, Option]:
     """Return every option of a method's config, with the values of the config and its preset as the defaults."""
-    found, given = options_of(_target(method)), keywords(method)
+    found, given = network_options(method) | options_of(target(method)), keywords(method)
     found = {name: option._replace(default=given.get(name, option.default)) for name, option in found.items()}
     if choices := tuple(presets(method)):
         return {"preset": Option(Literal[choices], method.get("preset"))} | found
     return found
+
+
+def network_options(method: Mapping[str, Any]) -> dict[str, Option]:
+    """Return the options that a user's network has beside its constructor's. Shipped methods and trainers have none.
+
+    They choose its weights and its inputs, and `sharpnet.config.networks.build_method` applies them.
+
+    >>> list(network_options(config("unet"))), network_options(config("atprk"))
+    (['checkpoint', 'guides', 'standardise', 'exact'], {})
+    """
+    kind = target(method)
+    bases = {base.__name__ for base in kind.__mro__} if isinstance(kind, type) else {"Module"}  # A function makes one.
+    if "Module" not in bases or str(method["_target_"]).startswith("sharpnet.methods."):
+        return {}
+    own = options_of(kind).keys() - {"guides"}  # A constructor may take the guides' names too, to size its layers.
+    offered = ["checkpoint"] if "Sharpener" in bases else _NETWORK_OPTIONS
+    return {name: _NETWORK_OPTIONS[name] for name in offered if name not in own}
 
 
 def build(method: str | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Any:
@@ -236,12 +271,13 @@ def build(method: str | Mapping[str, Any], overrides: Mapping[str, Any] | None =
 
     found = config(method) if isinstance(method, str) else method
     given = keywords({**found, **(overrides or {})})
-    target = _target(found)
-    known = options_of(target)
-    loose = takes_anything(target)
+    known, loose = options_of(target(found)), takes_anything(target(found))
     label = method if isinstance(method, str) else resolve(found, guided=True)[0]
-    check({key: value for key, value in given.items() if key in known or not loose}, known, label)
+    added = {key: option for key, option in network_options(found).items() if key not in known}
+    check({key: value for key, value in given.items() if key in known | added or not loose}, known | added, label)
+    given = {key: value for key, value in given.items() if key not in added}
     nested = {key: value for key, value in given.items() if isinstance(value, Mapping) and "_target_" in value}
+    nested = nested if found.get("_recursive_", True) else {}
     try:
         # Plain values bypass Hydra, which would read "${...}" in them and refuse numpy's numbers.
         return instantiate({"_target_": found["_target_"], **nested}, _partial_=True, _convert_="all")(
@@ -251,7 +287,8 @@ def build(method: str | Mapping[str, Any], overrides: Mapping[str, Any] | None =
         raise SharpnetError(f"Cannot build {label}: {error.__cause__ or error}. Check its config.") from error
 
 
-def _target(method: Mapping[str, Any]) -> Any:
+def target(method: Mapping[str, Any]) -> Any:
+    """Import and return the class or function that a config's ``_target_`` names."""
     from hydra.utils import get_object
 
     if not isinstance(method.get("_target_"), str):

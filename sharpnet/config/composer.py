@@ -31,7 +31,8 @@ GROUPS = ("method", "data", "trainer", "launcher", "experiment")
 MOST_RUNS = 10_000
 
 _OPEN = ("method.", "trainer.")  # Their keys come from a constructor, so the config need not list them.
-_PATH_KEYS = ("data.root", "data.train", "method.database")
+_PATH_KEYS = ("data.root", "data.train", "method", "method.database", "method.checkpoint")
+_OUTSIDE = "outside_method"  # An empty config, which stands in for a method that is in no config folder.
 _PACKAGED = {"experiment": "experiment@_global_"}
 _EXTRAS = {"joblib": "joblib", "submitit_local": "submitit", "submitit_slurm": "submitit"}
 _PLAIN = re.compile(r"[A-Za-z][\w\-/.]*", re.ASCII)
@@ -58,7 +59,10 @@ class Composer:
                     "Put a method in DIR/method/NAME.yaml, or an experiment in DIR/experiment/NAME.yaml."
                 )
         add_to_import_path(self.folders)
+        self.import_folders = list(self.folders)
+        """Where the user's modules lie: the config folders, and those of the methods that were given as files."""
         ConfigStore.instance().store("sweep_schema", schema.Settings, provider="sharpnet")
+        ConfigStore.instance().store(_OUTSIDE, {}, group="method", provider="sharpnet")
         self._search_path = [*self.folders, shipped("configs")]
         self._parser = OverridesParser.create()
         self._schema = OmegaConf.structured(schema.Settings)
@@ -71,12 +75,12 @@ class Composer:
 
     def choices(self, key: str, text: str) -> list[str]:
         """Return the values of one override, such as ``4,10``, ``range(3)`` or ``glob(*)``, in Hydra's grammar."""
+        if (key, text) == ("method", "all"):
+            text = "glob(*)"
         if key in _PATH_KEYS:  # Hydra would trip over brackets or accents in a path, and read 2020_01 as a number.
             for paths in ([text], text.split(",")):
                 if all(os.path.exists(os.path.expanduser(path)) for path in paths):
                     return [spell(path) for path in paths]
-        if (key, text) == ("method", "all"):
-            text = "glob(*)"
         try:
             (override,) = self._parser.parse_overrides([f"{key}={text}"])
         except HydraException as error:
@@ -99,8 +103,8 @@ class Composer:
         """Return Hydra's whole config, including its ``hydra`` node, given one value for each key."""
         for group in GROUPS:
             name = settings.get(group, "null").strip("'\"")
-            if name != "null" and name not in (known := self.options(group)):
-                raise unknown(group, name, known)
+            if name not in ("null", _OUTSIDE) and name not in (known := self.options(group)):
+                raise unknown(group, name, known + catalog.networks() * (group == "method"))
         search_path = spell([f"file://{folder}" for folder in self._search_path])
         with _plain_errors(), hydra_session():
             return compose("root", overrides({"hydra.searchpath": search_path, **settings}), return_hydra_config=True)
@@ -109,10 +113,13 @@ class Composer:
         """Return the method's name and the resolved, typed settings, given one value for each key."""
         groups = {key: value for key, value in settings.items() if key in GROUPS or "/" in key or "@" in key}
         values = {key: value for key, value in settings.items() if key not in groups and top_key(key) != "hydra"}
-        composed = self._compose_groups(tuple(groups.items()))
-        name = composed.hydra.runtime.choices.method
+        outside = self._outside_method(groups.get("method", "null"))
+        composed = self._compose_groups(tuple((groups | {"method": _OUTSIDE} if outside else groups).items()))
+        name = outside[0] if outside else composed.hydra.runtime.choices.method
         config = copy.deepcopy(OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"]))
         with _plain_errors():
+            if outside:
+                config.method = OmegaConf.merge(outside[1], OmegaConf.to_container(config.method))
             OmegaConf.set_struct(config, True)
             for override in self._parser.parse_overrides(overrides(values)):
                 adding = override.is_add() or override.is_force_add()
@@ -126,10 +133,20 @@ class Composer:
             raise SharpnetError("A sweep needs a method. Give method=NAME, from 'sharpnet sweep --list'.")
         return name, found
 
+    def _outside_method(self, spelt: str) -> tuple[str, dict[str, Any]] | None:
+        """Return the name and config of a method that is in no config folder: a YAML file, or a shipped network."""
+        value = str(self._parser.parse_overrides([f"method={spelt}"])[0].value())
+        is_file = value.endswith((".yaml", ".yml"))
+        if not is_file and (value not in catalog.networks() or value in self.options("method")):
+            return None
+        if is_file and (folder := Path(value).absolute().parent) not in self.import_folders:
+            self.import_folders.append(folder)
+        return catalog.resolve(value, guided=True)
+
     def listing(self) -> str:
         """List the choices in each group, what each experiment is about, and the keys."""
         lines = [f"{group}: {', '.join(self.options(group))}" for group in GROUPS[:-1]]
-        lines.append("experiment:")
+        lines += [f"method, once trained: {', '.join(catalog.networks())}", "experiment:"]
         for name in self.options("experiment"):
             lines.append(f"  {name:<24}  {self.compose({'experiment': name}).about}")
         return "\n".join(
@@ -146,8 +163,13 @@ class Composer:
         """
         if given.get("_target_"):
             return dict(given)
-        if (own := catalog.trainer_name(method)) is None:
-            trainable = [each for each in catalog.names() if catalog.trainer_name(catalog.config(each))]
+        from sharpnet.config.networks import trainer_name
+
+        if (own := trainer_name(method)) is None:
+            if catalog.network_options(method):
+                raise SharpnetError(f"{name} has no parameters to train. Use it as it is, or unfreeze some.")
+            shipped_names = catalog.names() + catalog.networks()
+            trainable = [each for each in shipped_names if catalog.trainer_name(catalog.config(each))]
             raise SharpnetError(f"{name} needs no training. Use it as it is, or train one of: {', '.join(trainable)}.")
         if own not in self.options("trainer"):
             raise unknown(f"trainer of {name}", own, self.options("trainer"))

@@ -31,6 +31,7 @@ class PatchDataModule(LightningDataModule):
         batch_size: The patches in a batch. Each key of `PatchDataset`'s samples gains this first axis.
         augment: Whether to turn and mirror the training patches.
         workers: The processes that load patches. With 0, the main process does.
+        val_samples: The most validation patches, spread evenly over all that there are. By default all.
         samples: Training patches in an epoch, over all devices. It is rounded up to whole batches.
         split_by: With ``val_share`` and ``gap_days``, see `split_sources`.
         split_seed: Apart from ``seed``, so that runs with different seeds are validated on the same patches.
@@ -50,6 +51,7 @@ class PatchDataModule(LightningDataModule):
         *,
         batch_size: int = 16,
         samples: int = 1024,
+        val_samples: int | None = None,
         augment: bool = True,
         guides: Sequence[str] | None = None,
         missing: str = "zero",
@@ -68,7 +70,7 @@ class PatchDataModule(LightningDataModule):
         sources = find_sources(root) if isinstance(root, str | os.PathLike) else list(root)
         self.splits = split_sources(sources, split_by, val_share=val_share, gap_days=gap_days, seed=split_seed)
         self.batch_size, self.samples, self.augment, self.workers = batch_size, samples, augment, workers
-        self.seed, self.split_seed, self._guides = seed, split_seed, guides
+        self.seed, self.split_seed, self._guides, self.val_samples = seed, split_seed, guides, val_samples
         self._options: dict[str, Any] = {
             "factors": factors,
             "size": size,
@@ -106,7 +108,9 @@ class PatchDataModule(LightningDataModule):
         return self._loader(_RandomBatches(self.train_set))
 
     def val_dataloader(self) -> DataLoader[Sample] | list[DataLoader[Sample]]:
-        return self._loader(_FixedBatches(self.fixed_set("val"), self.batch_size)) if self.splits["val"] else []
+        if not self.splits["val"]:
+            return []
+        return self._loader(_FixedBatches(self.fixed_set("val"), self.batch_size, self.val_samples))
 
     def test_dataloader(self) -> DataLoader[Sample]:
         return self._loader(_FixedBatches(self.fixed_set("test"), self.batch_size))
@@ -146,8 +150,9 @@ class _RandomBatches(Dataset[Sample]):
 
 
 class _FixedBatches(Dataset[Sample]):
-    def __init__(self, patches: PatchDataset, batch_size: int) -> None:
-        self.patches, self.batches = patches, patches.batches(batch_size)
+    def __init__(self, patches: PatchDataset, batch_size: int, most: int | None = None) -> None:
+        step = math.ceil(len(patches) / (most or len(patches)))
+        self.patches, self.batches = patches, [run[::step] for run in patches.batches(batch_size * step)]
 
     def __len__(self) -> int:
         return len(self.batches)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from sharpnet.scene.load import aggregate
 
 _WIDTHS = {"box": 0.0, "gaussian": 0.4, "lanczos": 1.0}
 _MAX_SHIFT = 3.0
+_nested_footprint = lru_cache(16)(Footprint.nested)  # Building one takes longer than degrading a patch.
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Degradation:
         self, fine: Tensor, shape: tuple[int, int], factor: float, quantity: Quantity, rng: np.random.Generator
     ) -> Tensor:
         """Degrade a (batch, band, Y, X) image to (batch, band, *shape), from the same corner. NaN marks gaps."""
-        footprint = Footprint.nested(shape, factor, law_of(quantity), self.blur)
+        footprint = _nested_footprint(shape, factor, law_of(quantity), self.blur)
         angle = rng.uniform(0, 2 * math.pi)
         if self.shift:
             footprint = replace(footprint, shift=self.shift * fine.new_tensor([math.sin(angle), math.cos(angle)]))

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from sharpnet.config import catalog
-from sharpnet.errors import SharpnetError, unknown
+from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.inputs.time_and_angle import CARRIED
 from sharpnet.scene.load import SensorOptions
@@ -143,12 +143,26 @@ def _method(method: MethodLike, guided: bool, options: dict[str, Any]) -> tuple[
         known, stated = catalog.options(config) | GENERAL_OPTIONS, catalog.keywords(config)
         known |= {key: known[key]._replace(default=stated.get(key)) for key in options_of(SensorOptions)}
         check(options, known, name)
-        module = catalog.build(config, {key: value for key, value in options.items() if key not in GENERAL_OPTIONS})
+        config |= {key: value for key, value in options.items() if key not in GENERAL_OPTIONS}
+        is_network = catalog.network_options(config)
+        module = _network(name, config, options.get("factor")) if is_network else catalog.build(config)
     if not isinstance(module, Sharpener):
         from sharpnet.methods.module_adapter import ModuleAdapter
 
         module = ModuleAdapter(module)
     return name, module, {key: option.default for key, option in known.items()} | options
+
+
+def _network(name: str, config: Mapping[str, Any], factor: float | None) -> nn.Module:
+    """Build a user's or a baseline network. Random weights are refused if it names a trainer, and else warned of."""
+    from sharpnet.config import networks
+
+    if networks.lacks_weights(config):
+        remedy = "Train it with 'sharpnet train', and give the result as the option checkpoint."
+        if catalog.trainer_name(config) == networks.TRAINER:
+            raise SharpnetError(f"{name} has no weights. {remedy}")
+        warn(f"{name} runs on random weights. {remedy}")
+    return networks.build_method(config, factor)
 
 
 def _own_options(module: nn.Module) -> dict[str, Option]:

@@ -47,7 +47,7 @@ def launch(plan: SweepPlan, runs: Sequence[Trial], folder: Path, progress: bool)
     if config.hydra.runtime.choices["hydra/launcher"] == "basic":
         _in_this_process(runs, folder, progress)
         return
-    task = _WorkerTask({run.key: run for run in runs}, plan.composer.folders)
+    task = _WorkerTask({run.key: run for run in runs}, plan.composer.import_folders)
     jobs = [overrides(plan.shared | {"hydra.sweep.subdir": spell(f"{RUNS}/{run.key}")}) for run in runs]
     earlier = HydraConfig.instance().cfg
     try:

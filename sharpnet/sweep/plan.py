@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 from sharpnet.benchmark.candidates import Method
-from sharpnet.config import catalog, schema
+from sharpnet.config import catalog, networks, schema
 from sharpnet.config.combinations import Combination, expand, split_arguments
 from sharpnet.config.composer import Composer, top_key
 from sharpnet.errors import SharpnetError, unknown
@@ -91,6 +91,11 @@ def _drop_foreign_options(combinations: Sequence[Combination]) -> list[str]:
         for option in sorted((combination.common & known) - options[combination.name].keys()):
             del combination.settings.method[option]
             notes.append(f"{combination.name} has no option {option}, and ran without it.")
+    for combination in combinations if len(options) > 1 else ():
+        method = combination.settings.method
+        if "checkpoint" in combination.common & method.keys() and not networks.fits_checkpoint(method):
+            method["checkpoint"] = None
+            notes.append(f"The checkpoint is not one of {combination.name}, which ran without it.")
     for combination in combinations:
         for option in combination.common - known if len(options) > 1 else ():
             raise unknown("option of these methods", option, sorted(known))
@@ -105,7 +110,9 @@ def _choose_trainers(combinations: Sequence[Combination], composer: Composer) ->
         method, given, combination.settings.trainer = combination.settings.method, combination.settings.trainer, {}
         if not given.get("_target_") and len(given) > 1:
             raise SharpnetError("The trainer has options but no _target_. Add trainer=auto, or drop them.")
-        if catalog.trainer_name(method) is None or method.get("database"):
+        if not given.get("_target_") and networks.lacks_weights(method):
+            notes.append(f"{combination.name} is not trained. Add trainer=auto, or method.checkpoint=FILE.")
+        if networks.trainer_name(method) is None or method.get("database"):
             continue
         if given.get("_target_") == schema.OWN_TRAINER:
             own = composer.trainer(combination.name, method, {})
@@ -136,7 +143,7 @@ def _trial(combination: Combination, finder: SceneFinder, code_of: Callable[...,
     if data.train is not None and os.path.exists(root := os.path.expanduser(data.train)):
         data = replace(data, train=os.path.abspath(root))
 
-    method, trainer = settings.method, settings.trainer or None
+    method, trainer = networks.with_guides(settings.method, data.guides), settings.trainer or None
     if trainer and data.target != "observed":
         raise SharpnetError(f"{combination.name} is trained on the images as they are. Leave out data.target.")
     for config in (Method.of(method).configured(data.factor, settings.seed), trainer):

@@ -4,11 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
+import torch
+from torch import Tensor
+
 from sharpnet.config import schema
 from sharpnet.data import Degradation, Pair, Source, check_split, find_sources, make_pair, split_sources
 from sharpnet.data.degradation import check_factor
 from sharpnet.data.pairs import degrade_truth
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.features.indices import INDICES
 from sharpnet.io.raster.memory import Raster
 from sharpnet.tasks.albedo import albedo
 from sharpnet.utils.fingerprint import file_digest
@@ -83,13 +87,21 @@ def pair_of(source: Source, data: schema.Data, seed: int) -> Pair:
 
 
 def _named_bands(pair: Pair, names: Sequence[str]) -> list[Raster]:
-    present = [name for guide in pair.guides for name in guide.names]
-    for name in names:
-        if name not in present:
-            raise unknown(f"guide of {pair.source.name}", name, present)
-    kept = [[index for index, name in enumerate(guide.names) if name in names] for guide in pair.guides]
+    """Return the named guide channels in that order. An index such as ``ndvi`` is computed from its bands."""
+    own = {name: guide.data[band] for guide in pair.guides for band, name in enumerate(guide.names)}
+    if not own and names:
+        raise SharpnetError(f"{pair.source.name} has no guides. Leave out data.guides, or this scene.")
+
+    def channel(name: str) -> Tensor:
+        if name in own:
+            return torch.tensor(own[name])
+        if name not in INDICES:
+            raise unknown(f"guide of {pair.source.name}", name, own)
+        inputs, formula = INDICES[name]
+        return formula(*map(channel, inputs))
+
+    holder = {name: guide for guide in pair.guides for name in guide.names}
     return [
-        replace(guide, data=guide.data[bands], names=tuple(guide.names[band] for band in bands))
-        for guide, bands in zip(pair.guides, kept, strict=True)
-        if bands
+        replace(holder.get(name, pair.guides[0]), data=channel(name)[None].numpy(), names=(name,))
+        for name in dict.fromkeys(names)
     ]

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+from sharpnet.config import catalog
 from sharpnet.config.combinations import expand, split_arguments
 from sharpnet.config.composer import Composer
+from sharpnet.config.networks import with_guides
 from sharpnet.config.schema import OWN_TRAINER, Data
 from sharpnet.data import Degradation, find_sources
 from sharpnet.errors import SharpnetError
@@ -19,7 +21,7 @@ def train_from(overrides: Sequence[str], folders: Sequence[PathLike] = ()) -> tu
         folders: The user's own config folders.
 
     Returns:
-        The method's name, and the result of `train`.
+        The method's name or file, and the result of `train`.
     """
     given = split_arguments(overrides)
     out, extend = given.pop("out", None), given.pop("extend", None)
@@ -42,11 +44,16 @@ def train_from(overrides: Sequence[str], folders: Sequence[PathLike] = ()) -> tu
     data = settings.data
     if not given.keys() & {"data.root", "data.train"} and not data.train and data.root == Data.root:
         raise SharpnetError("Training needs images. Give data.root=FOLDER, or data.root=simulated for a try.")
-    if data.target != "observed" or data.guides is not None:
-        raise SharpnetError("Training takes the images as they are. Leave out data.target and data.guides.")
+    if data.target != "observed":
+        raise SharpnetError("Training takes the images as they are. Leave out data.target.")
+    method = with_guides(settings.method, data.guides)
+    if data.guides is not None and method.get("guides") != data.guides:
+        remedy = "Give method.guides to change them" if "guides" in catalog.options(method) else "Leave it out"
+        raise SharpnetError(f"{name} chooses its own guides, so data.guides does not apply. {remedy}.")
     sources = data.select(find_sources(data.train or data.root), data.train or data.root, None)
-    return name, train(
-        settings.method,
+    is_file = given.get("method", "").endswith((".yaml", ".yml"))
+    return given["method"] if is_file else name, train(
+        method,
         sources,
         out=out,
         factor=data.factor,

@@ -44,6 +44,11 @@ class Job:
     say: Callable[[str], None] = lambda line: None
     """Call it with a line to show to the user and to keep in the summary."""
 
+    @property
+    def logs(self) -> Path:
+        """The folder for the training's logs and pictures, beside ``out``."""
+        return self.out.with_name(f"{self.out.stem}.logs")
+
     def each(self, items: Sequence[Item], name: str, unit: str = "image") -> Iterable[Item]:
         """Iterate over ``items``, with a progress bar called ``name`` if the user wants one."""
         from tqdm import tqdm

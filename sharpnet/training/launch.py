@@ -14,7 +14,7 @@ from sharpnet.training.job import Job
 from sharpnet.training.learned.schedule import check_counts
 
 if TYPE_CHECKING:
-    from lightning import Trainer
+    from lightning import LightningDataModule, LightningModule, Trainer
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,26 @@ class Launch:
         """Whether torchrun or SLURM has started one process for each device."""
         tasks = os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_NTASKS") or "1"
         return self.devices * self.nodes > 1 and int(tasks) > 1
+
+    @contextmanager
+    def fit(
+        self, job: Job, module: "LightningModule", epochs: int, opening: str, data: "LightningDataModule | None" = None
+    ) -> Iterator[bool]:
+        """Train a module, or resume its training. Then yield whether this is the process that is to write the result.
+
+        ``opening`` is the sentence that the user sees first. The other processes wait until the block ends.
+        """
+        last = job.work / "last.ckpt"
+        with quiet_lightning():
+            trainer = self.trainer(job, epochs, job.logs, last.exists())
+            if trainer.is_global_zero:
+                job.say(f"{opening} Logs: {job.logs}")
+                if last.exists():
+                    job.say("Resuming from the last finished epoch.")
+            trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
+        yield trainer.is_global_zero
+        if self.external:
+            trainer.strategy.barrier()
 
     def trainer(self, job: Job, epochs: int, logs: Path, resuming: bool) -> "Trainer":
         """Return a Lightning trainer that validates before the first epoch, and saves ``last.ckpt`` after each."""

@@ -22,7 +22,7 @@ from sharpnet.training.job import Job, blur_of, describe
 from sharpnet.utils import devices
 from sharpnet.utils.atomic import check_output, locked, reporting_full_disk
 from sharpnet.utils.fingerprint import digest, file_stamp
-from sharpnet.utils.options import check_seed
+from sharpnet.utils.options import check_seed, plain_number
 from sharpnet.utils.paths import PathLike, files_behind
 
 
@@ -81,13 +81,13 @@ def train(
         ['database']
     """
     name, config = catalog.resolve(method, guided=False)
-    if method != name:  # A user's config of a shipped class writes a database that the class can read.
+    if method != name:  # A database is named after its class, so that any config of that class can read it.
         name = catalog.resolve(config, guided=False)[0]
     config |= options
     trainer_config = Composer().trainer(name, config, trainer or {})
     run_trainer, factor = catalog.build(trainer_config), check_factor(factor, "The data")
-    whole = round(factor) if factor.is_integer() else factor
-    catalog.build(config, {"factor": whole} if "factor" in catalog.options(config) else {})  # It checks the options.
+    if not catalog.network_options(config):  # This checks the options. A network's trainer does so itself.
+        catalog.build(config, {"factor": plain_number(factor)} if "factor" in catalog.options(config) else {})
     check_seed(seed)
     found = find_sources(data) if isinstance(data, str | os.PathLike) else list(data)
     sources = [source for source in found if source.split in (None, "train")]

@@ -117,3 +117,12 @@ def check_seed(seed: object) -> None:
     """Refuse a seed that numpy's or torch's generators would not take."""
     if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**32:
         raise SharpnetError(f"The seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
+
+
+def plain_number(factor: float) -> int | float:
+    """Return a whole factor as an int, and any other rounded to three decimals.
+
+    >>> plain_number(4.0), plain_number(4.5)
+    (4, 4.5)
+    """
+    return round(factor) if abs(factor - round(factor)) < 1e-3 else round(float(factor), 3)

@@ -63,7 +63,11 @@ def test_sharpening_imports_only_what_it_needs(files, tmp_path):
 
 
 def test_methods_lists_the_configs_and_their_options():
-    assert [entry["name"] for entry in json.loads(invoke("methods", "--json"))] == ["auto", *catalog.names()]
+    assert [entry["name"] for entry in json.loads(invoke("methods", "--json"))] == [
+        "auto",
+        *catalog.names(),
+        *catalog.networks(),
+    ]
     assert re.search(r"collinearity +0.85", invoke("methods", "gwrk"))
 
 

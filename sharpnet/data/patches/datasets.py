@@ -91,6 +91,8 @@ class _Patches(Dataset[Sample]):
         _check_alike(self._regions)
         self.law: Law = law_of(self._regions[0].coding.quantity)
         """How the values average: a method's ``law``."""
+        self.pixel_size = float(np.median([region.grid.pixel_size for region in self._regions]))
+        """The median side of the sources' fine pixels, in metres."""
         self.used = [region.source for region in self._regions]
         """The sources that have patches."""
         if left_out := sorted(source.name for source in set(sources).difference(self.used)):

@@ -118,9 +118,22 @@ def guide_names(sources: Sequence[Source], chosen: Sequence[str] | None = None) 
     if chosen is not None:
         names = chosen.split(",") if isinstance(chosen, str) else chosen
         return tuple(dict.fromkeys(name.strip().lower() for name in names if name.strip()))
-    found: set[str] = set()
+    return _in_usual_order(set().union(*_channels_of_each(sources)))
+
+
+def shared_guide_names(sources: Sequence[Source]) -> tuple[str, ...]:
+    """Return the guide channels that all the sources with guides have, in the order of `guide_names`."""
+    return _in_usual_order(set.intersection(*_channels_of_each(sources) or [set()]))
+
+
+def _channels_of_each(sources: Sequence[Source]) -> list[set[str]]:
+    found = []
     for source in sources:
         if source.has_guides:
             with suppress(EmptyImageError), closing(PatchReader(source, nested=False)) as reader:
-                found.update(reader.names)
+                found.append(set(reader.names))
+    return found
+
+
+def _in_usual_order(found: set[str]) -> tuple[str, ...]:
     return (*(role for role in ROLES if role in found), *sorted(found.difference(ROLES)))

@@ -13,10 +13,11 @@ _TITLES = ("Bicubic", "Result", "Truth", "Standard error")
 
 
 def save_samples(rows: Sequence[Sequence[Tensor]], path: Path) -> None:
-    """Save a PNG with a row for each example: its bicubic image, result, truth and error, with NaN in gaps."""
+    """Save a PNG with a row for each example: its bicubic image, result, truth and any error, with NaN in gaps."""
+    titles = _TITLES[: len(rows[0])]
     figure = Figure(figsize=(9, 2.4 * len(rows)), layout="constrained")
-    for axes, images in zip(figure.subplots(len(rows), len(_TITLES), squeeze=False), rows, strict=True):
-        for axis, image, title in zip(axes, images, _TITLES, strict=True):
+    for axes, images in zip(figure.subplots(len(rows), len(titles), squeeze=False), rows, strict=True):
+        for axis, image, title in zip(axes, images, titles, strict=True):
             is_error = title == _TITLES[-1]
             # Each on its own mean, because another sensor's truth may be offset.
             shown = image.numpy() - (0 if is_error else float(image.nanmean()))

@@ -1,0 +1,1 @@
+"""The parts of the trainer of plain modules."""
