@@ -1,14 +1,16 @@
 """Run a benchmark: every method on every pair of a folder."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
-from sharpnet.benchmark.candidates import Candidate, MethodLike, gather
+from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, gather, with_options
 from sharpnet.benchmark.case import new_row, run_candidate
 from sharpnet.benchmark.case_cache import CachedCase, CaseCache, case_key, pair_digest
 from sharpnet.benchmark.external import write_pair
@@ -16,6 +18,8 @@ from sharpnet.benchmark.report import MapPages, RunDescription, write_report
 from sharpnet.benchmark.results_csv import Row, write_results
 from sharpnet.benchmark.scoring import Scorer
 from sharpnet.benchmark.thumbnails import PairView
+from sharpnet.config import catalog
+from sharpnet.config.networks import lacks_weights
 from sharpnet.data import Degradation, Source, find_sources, make_pair
 from sharpnet.data.degradation import CLEAN, check_factor
 from sharpnet.errors import SharpnetError, warn
@@ -64,6 +68,7 @@ def run(
     *,
     methods: Iterable[MethodLike] | None = None,
     factors: Iterable[float] = (4,),
+    options: Mapping[str, Any] | None = None,
     rasters: Mapping[str, PathLike] | None = None,
     degradation: Degradation = CLEAN,
     device: str | torch.device = "auto",
@@ -79,6 +84,7 @@ def run(
         out: A folder, which is made if need be.
         methods: Names, configs with ``_target_``, or their YAML files. By default the whole catalog.
         factors: By which to degrade each scene.
+        options: Options for the methods that have them. A ``checkpoint`` reaches only the method it was trained for.
         rasters: For each other tool's name, the folder of its results: SCENE/xFACTOR.tif. See `export_pairs`.
         degradation: The coarse sensor.
         device: Where the methods run.
@@ -95,7 +101,8 @@ def run(
         >>> [(row["method"], row["ratio"] < 0.9) for row in rows]
         [('bicubic', False), ('local-ridge', True)]
     """
-    candidates, torch_device = gather(methods, rasters or {}), devices.resolve(device)
+    candidates, torch_device = with_options(gather(methods, rasters or {}), options or {}), devices.resolve(device)
+    _warn_of_random_weights(candidates)
     pairs, folder = _PairList.of(root, factors, degradation, seed), _check_folder(out)
     cache, maps = CaseCache(folder / "cases"), MapPages([source.name for source, _ in pairs.items], len(candidates))
     records: list[CachedCase] = []
@@ -155,6 +162,13 @@ def export_pairs(
             write_pair(made.pair, folder)
             count += 1
     return count
+
+
+def _warn_of_random_weights(candidates: Sequence[Candidate]) -> None:
+    for each in candidates:
+        with suppress(Exception, SystemExit):  # Building a user's module may raise anything. Its cases record that.
+            if isinstance(each, Method) and not catalog.trainer_name(each.config) and lacks_weights(each.config):
+                warn(f"{each.label} runs on random weights. Train it, and give the result as the option checkpoint.")
 
 
 def _run_and_save(

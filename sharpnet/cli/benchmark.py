@@ -11,6 +11,7 @@ import click
 
 from sharpnet.cli.basics import device_option
 from sharpnet.cli.list_options import ListCommand
+from sharpnet.cli.sharpen import parse_settings
 from sharpnet.errors import SharpnetError
 
 
@@ -31,6 +32,7 @@ seed_option = click.option(
 @click.option("-o", "--out", required=True, metavar="DIR", help="The folder to write. A run resumes from it.")
 @methods_option
 @click.option("--factors", multiple=True, metavar="N...", help="By which to degrade each scene; 4 by default.")
+@click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="An option of the methods that have it.")
 @click.option("--rasters", multiple=True, metavar="NAME=DIR...", help="Another tool's results: DIR/SCENE/xFACTOR.tif.")
 @click.option("--export", is_flag=True, help="Only write the pairs as GeoTIFFs, for another tool to sharpen.")
 @click.option("--degradation", type=click.Choice(["box", "gaussian", "lanczos"]), default="box", help="box by default.")
@@ -61,7 +63,10 @@ def benchmark(folder: str, out: str, export: bool, quiet: bool, device: str, see
     if export:
         summary = f"Wrote {leaderboard_text.counted(export_pairs(folder, out, **pairs), 'pair')} to {out}"
     else:
-        rows = run(folder, out, methods=methods, rasters=rasters, device=device, progress=not quiet, **pairs)
+        options = parse_settings(given["settings"])
+        rows = run(
+            folder, out, methods=methods, options=options, rasters=rasters, device=device, progress=not quiet, **pairs
+        )
         if not any(row["status"] == "ok" for row in rows):
             raise SharpnetError(f"No method gave a result.\n{leaderboard_text.omissions(rows)}")
         summary = f"{leaderboard_text.tables(rows)}\n\nWrote {Path(out, 'results.csv')} and {Path(out, 'report.html')}"

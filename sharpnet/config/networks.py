@@ -13,6 +13,7 @@ from sharpnet.errors import SharpnetError, warn
 from sharpnet.io.database import peek
 from sharpnet.methods.module_adapter import BrokenModuleError, ModuleAdapter, channel_list
 from sharpnet.methods.module_checkpoint import ModuleCheckpoint
+from sharpnet.methods.named_guides import NamedGuides
 from sharpnet.sharpener import Sharpener
 from sharpnet.utils.options import plain_number
 
@@ -52,6 +53,7 @@ def build_method(config: Mapping[str, Any], factor: float | None = None) -> Shar
         factor = trained_at
         recorded = {"guides": saved.guides, "standardise": saved.standardise}
         feeding = {"exact": bool(saved.options.get("exact"))} | feeding | recorded
+        feeding = {key: value for key, value in feeding.items() if key in added}
     if "guides" in feeding:
         config["guides"] = feeding["guides"] = channel_list(feeding["guides"])
 
@@ -59,7 +61,7 @@ def build_method(config: Mapping[str, Any], factor: float | None = None) -> Shar
     if saved is not None:
         _restore(module, saved, path, config)
     if isinstance(module, Sharpener):
-        return module
+        return NamedGuides(module, saved.guides) if saved is not None and saved.guides else module
     adapter = ModuleAdapter(module, **feeding, trained=None if saved is None else saved.header)
     if saved is not None:
         adapter.multiple_of = max(adapter.multiple_of, saved.multiple_of)

@@ -11,11 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from sharpnet.errors import SharpnetError
-from sharpnet.features.base import Features
-from sharpnet.features.groups import listed
-from sharpnet.features.registry import available
 from sharpnet.grid import Window
 from sharpnet.io.database import Header
+from sharpnet.methods.named_guides import with_guides_named
 from sharpnet.methods.output_layers import finish
 from sharpnet.ops.filters import grow
 from sharpnet.ops.regression import weighted_mean
@@ -58,8 +56,8 @@ class _State:
     coarse: Tensor
     """The coarse image with its gaps filled."""
     moments: _Moments
-    guides: tuple[Features, _Moments] | None
-    """The channels that the module gets, and their moments at the coarse scale. Their means fill their gaps."""
+    guides: _Moments | None
+    """The guides' moments at the coarse scale. Their means fill their gaps."""
     conservation: Conservation = NO_CONSERVATION
     whole: Tensor | None = None
     """The result on the whole fine grid, for a module that cannot be tiled."""
@@ -135,8 +133,10 @@ class ModuleAdapter(Sharpener[_State]):
         row, col = (-round(float(edge) * factor) for edge in footprint.mapping.nodes[:, 0, 0])
         self._check_like_training(scene, factor)
         moments, guides = _Moments.of(scene.coarse, scene.valid), None
-        if (features := self._features(scene)) is not None:
-            guides = features, _Moments.of(*scene.degrade(features, (features.halo,) * 2, linear=True))
+        if self.channels is not None:
+            scene = with_guides_named(scene, self.channels, self.name)
+        if scene.guides is not None:
+            guides = _Moments.of(*scene.degrade(lambda tile: tile.guides, linear=True))
         mean = moments.mean
         coarse = torch.where(scene.valid > 0, scene.coarse, grow(scene.coarse - mean, scene.valid, _GAP_GROWTH) + mean)
         state = _State(scene, factor, (row, col), coarse, moments, guides)
@@ -167,18 +167,6 @@ class ModuleAdapter(Sharpener[_State]):
         if scene.reflective and self.trained.footprint.get("law") == "t4" and not self.standardise:
             raise SharpnetError(f"{self.name} was trained on kelvin, but {scene.label} is albedo. Train it on albedo.")
 
-    def _features(self, scene: Scene) -> Features | None:
-        """Return the channels that the module gets, or None if it gets none."""
-        if not (names := scene.names if self.channels is None else self.channels):
-            return None
-        table = available(scene)
-        if absent := [name for name in names if name not in table]:
-            raise SharpnetError(
-                f"{self.name} takes the guides {', '.join(names)}, but there is no {absent[0]} among "
-                f"{', '.join(listed(table, scene.names)) or 'the inputs'}. Add it, or name the bands with --roles."
-            )
-        return Features(tuple(names), table)
-
     def _estimate(self, state: _State, tile: Tile) -> Tensor:
         value = self._call(state, tile.window) if state.whole is None else crop(state.whole, tile.window)
         return value.masked_fill(tile.shown == 0, 0)
@@ -187,12 +175,11 @@ class ModuleAdapter(Sharpener[_State]):
         """Run the module on the whole coarse pixels around a fine window, and return that window."""
         cells = state.cells(window, self.multiple_of // math.gcd(self.multiple_of, state.factor))
         block = state.pixels(cells)
-        tile = state.scene.tile(block, (state.guides[0].halo if state.guides else 0,) * 2)
+        tile = state.scene.tile(block)
         inside = block.within(tile.window)
         mask, guides = tile.shown, None
-        if state.guides is not None:
-            features, moments = state.guides
-            guides, present = features(tile)
+        if (moments := state.guides) is not None:
+            guides, present = tile.guides
             if present is not None:
                 mask, guides = mask * present, torch.where(present > 0, guides, moments.mean)
             guides = crop_extended(guides, inside)

@@ -15,6 +15,7 @@ from sharpnet.data.patches.patch_reader import shared_guide_names
 from sharpnet.errors import SharpnetError
 from sharpnet.methods.module_adapter import ModuleAdapter
 from sharpnet.methods.module_checkpoint import ModuleCheckpoint
+from sharpnet.methods.named_guides import NamedGuides
 from sharpnet.sharpener import Sharpener
 from sharpnet.training.job import Job
 from sharpnet.training.launch import Launch
@@ -81,7 +82,8 @@ class ModuleTrainer:
 
         config = _config_of(job)
         method = build_method(config, job.factor)
-        named = method.channels if isinstance(method, ModuleAdapter) else method.roles
+        named = method.roles
+        method = method.method if isinstance(method, NamedGuides) else method
         data = self._data(job, shared_guide_names(job.sources) if named is None else named)
         _describe_tensors(method, data, job)
         first = next(iter(data.train_dataloader()))
@@ -180,7 +182,7 @@ def _save(
     job: Job, method: Sharpener[Any], data: "PatchDataModule", config: dict[str, Any], scores: list[float]
 ) -> None:
     """Write the checkpoint, and say how the training went."""
-    kept, plain = scores.index(min(scores)), isinstance(method, ModuleAdapter)
+    kept = scores.index(min(scores))
     header = job.header(data.train_set.pixel_size, data.train_set.law, epoch=kept, scores=scores)
     if isinstance(method, ModuleAdapter):
         options = plain_options(config) | {"exact": method.conserves}
@@ -190,5 +192,6 @@ def _save(
     ModuleCheckpoint(header, weights, list(data.names), standardise, multiple, options).save(job.out)
     job.say(f"RMSE over bicubic's went from {scores[0]:.3f} to {scores[kept]:.3f}, at epoch {kept}.")
     if scores[kept] >= 1:
-        scaling = "Add 'standardise: true' to its config unless it scales its own inputs, or" if plain else "Try to"
-        job.say(f"It does not beat bicubic yet. {'Try to' if standardise else scaling} raise trainer.epochs.")
+        job.say("It does not beat bicubic yet. Try more trainer.epochs, or another trainer.rate.")
+        if isinstance(method, ModuleAdapter) and not standardise:
+            job.say("Unless it scales its own inputs, add 'standardise: true' to its config.")

@@ -47,3 +47,10 @@ class Offset(Bicubic):
 
     def predict(self, state, tile, layers=()):
         return {"value": super().predict(state, tile)["value"] + self.offset}
+
+
+class FirstGuide(Offset):
+    takes = needs = ("guides",)
+
+    def predict(self, state, tile, layers=()):
+        return {"value": Bicubic.predict(self, state, tile)["value"] + self.offset * tile.guides[0][:, :1]}

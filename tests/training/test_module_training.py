@@ -116,7 +116,7 @@ def test_the_loss_and_the_optimiser_come_from_the_config(scene, tmp_path):
         out = train(scene, tmp_path / name, {"_target_": "user_networks.Offset"}, epochs=1, steps=1, **trainer).path
         return 1 - float(database.load(out)[1]["offset"])
 
-    # One step of plain descent on the mean absolute error moves an offset by the rate, times the mean sign of the error.
+    # One step of plain descent on the absolute error moves an offset by the rate, times the mean sign of the error.
     descent = {"optimiser": {"_target_": "torch.optim.SGD", "lr": 0.1}, "clip": None}
     absolute = change("ours", loss="mae", **descent)
     assert 0.02 < absolute < 0.1
@@ -125,6 +125,15 @@ def test_the_loss_and_the_optimiser_come_from_the_config(scene, tmp_path):
     assert change("adam", rate=0.1) == pytest.approx(0.1, abs=1e-4)  # Adam's first step is the rate itself.
     shifted = sharpen({"_target_": "user_networks.Offset"}, checkpoint=tmp_path / "adam")
     np.testing.assert_allclose(shifted - sharpen("bicubic"), 0.9, atol=1e-3)
+
+
+def test_a_subclass_of_a_method_gets_its_channels_in_order(scene, tmp_path):
+    config, guides = {"_target_": "user_networks.FirstGuide"}, world().guides
+    out = train(scene, tmp_path / "out", config).path
+    backwards = replace(guides, data=guides.data[::-1].copy(), names=guides.names[::-1])
+    added = sharpen(config, backwards, checkpoint=out) - sharpen("bicubic")
+    first = guides.data[guides.names.index(database.peek(out).extra["guides"][0])]
+    np.testing.assert_allclose(added[0], database.load(out)[1]["offset"] * first, atol=1e-3)
 
 
 def test_a_strided_network_needs_no_guides_and_takes_any_size(scene, tmp_path):
@@ -148,7 +157,7 @@ def test_one_file_serves_every_command(scene, tmp_path, monkeypatch):
 
     write(tmp_path / "in" / "lst_2020-06-01.tif", world().coarse(4))
     command("sharpen", "in/lst_2020-06-01.tif", scene / "guides.tif", *use, "-o", "one.tif")
-    command("batch", "in", "--guides", scene / "guides.tif", *use, "-o", "many")
+    command("batch", "--coarse", "in", "--guides", scene / "guides.tif", *use, "-o", "many")
     result = read_raster("one.tif").data
     np.testing.assert_allclose(read_raster(next((tmp_path / "many").glob("*.tif"))).data, result, atol=1e-3)
 

@@ -57,9 +57,9 @@ class SupervisedModule(lightning.LightningModule):
     def _rate_share(self, step: int) -> float:
         return min((step + 1) / (_WARM_UP * self.total), (1 + math.cos(math.pi * step / self.total)) / 2)
 
-    def on_train_epoch_start(self) -> None:
+    def on_train_batch_start(self, batch: Sample, batch_idx: int) -> None:
         # Dropout then draws the same numbers in a resumed run as in an unbroken one.
-        torch.manual_seed(np.random.default_rng([self.seed, self.current_epoch, self.global_rank]).integers(2**63))
+        torch.manual_seed(np.random.default_rng([self.seed, self.global_step, self.global_rank]).integers(2**63))
 
     def training_step(self, batch: Sample) -> Tensor:
         loss = self.loss(_result(self.method, batch), batch["truth"], batch["mask"])
