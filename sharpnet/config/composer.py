@@ -136,7 +136,7 @@ class Composer:
     def _outside_method(self, spelt: str) -> tuple[str, dict[str, Any]] | None:
         """Return the name and config of a method that is in no config folder: a YAML file, or a shipped network."""
         value = str(self._parser.parse_overrides([f"method={spelt}"])[0].value())
-        is_file = value.endswith((".yaml", ".yml"))
+        is_file = catalog.is_file(value)
         if not is_file and (value not in catalog.networks() or value in self.options("method")):
             return None
         if is_file and (folder := Path(value).absolute().parent) not in self.import_folders:

@@ -51,7 +51,7 @@ def train_from(overrides: Sequence[str], folders: Sequence[PathLike] = ()) -> tu
         remedy = "Give method.guides to change them" if "guides" in catalog.options(method) else "Leave it out"
         raise SharpnetError(f"{name} chooses its own guides, so data.guides does not apply. {remedy}.")
     sources = data.select(find_sources(data.train or data.root), data.train or data.root, None)
-    is_file = given.get("method", "").endswith((".yaml", ".yml"))
+    is_file = catalog.is_file(given.get("method", ""))
     return given["method"] if is_file else name, train(
         method,
         sources,
