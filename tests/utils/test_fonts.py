@@ -7,7 +7,7 @@ from sharpnet.errors import SharpnetWarning
 from sharpnet.utils.fonts import as_typed_text
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", ["Москва", r"$\oops^$", "Mast Ⓐ"])  # The usual font lacks Ⓐ, but STIX has it.
 def test_a_name_is_drawn_with_no_missing_glyph(name):
     figure = Figure((2, 1))

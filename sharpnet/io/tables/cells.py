@@ -81,7 +81,7 @@ def parse_time(text: str, order: str | None) -> datetime:
             moment = datetime.fromisoformat(text)
             return moment.replace(tzinfo=zone or moment.tzinfo)
     clock = _CLOCK.search(text)
-    day = _parse_date(text[: clock.start()] if clock else text, order)
+    day = _parse_date(text[: clock.start()] if clock else text, order or date_order([text]))
     return _parse(clock[1], default=day).replace(tzinfo=zone) if clock else day
 
 

@@ -56,6 +56,7 @@ def test_spellings_of_one_moment(day, clock):
 def test_the_order_of_day_and_month():
     assert [parse_time("01/02/2020", order).month for order in ("day", "month")] == [2, 1]
     assert parse_time("2020/01/02", "day").month == 1
+    assert parse_time("31/07/2020", None) == parse_time("7/31/2020", None) == datetime(2020, 7, 31)
 
 
 @pytest.mark.parametrize(
