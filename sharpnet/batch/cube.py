@@ -265,6 +265,7 @@ def _zarr(path: Path, about: dict[str, Any]) -> Iterator[Any]:
             yield add
         zarr.consolidate_metadata(draft)
         if path.exists():
+            shutil.copymode(path, draft)
             os.replace(path, old)
         os.replace(draft, path)
     except OSError as error:

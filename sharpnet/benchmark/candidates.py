@@ -14,6 +14,7 @@ from sharpnet.data import Pair
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.utils.fingerprint import code_digest, digest, file_digest
 from sharpnet.utils.options import check, plain_number
+from sharpnet.utils.paths import file_name
 
 MethodLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -71,7 +72,7 @@ class RasterFolder:
 
     def path(self, pair: Pair) -> Path:
         """Return where the result for a pair should be."""
-        return self.folder / pair.source.name / f"{factor_name(pair)}.tif"
+        return self.folder / file_name(pair.source.name) / f"{factor_name(pair)}.tif"
 
     def fingerprint(self, pair: Pair) -> str:
         """Return a digest of the pair's result, and of the source code that scores it."""

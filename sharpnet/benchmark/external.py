@@ -1,5 +1,6 @@
 """Export pairs for other tools, and read their results, as GeoTIFFs."""
 
+import glob
 from pathlib import Path
 
 import numpy as np
@@ -7,28 +8,27 @@ import torch
 
 from sharpnet.benchmark.candidates import factor_name
 from sharpnet.benchmark.scoring import Image
-from sharpnet.data import Pair
+from sharpnet.data import Pair, Source
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
 from sharpnet.io.inputs.coarse import read_values
-from sharpnet.io.raster.memory import Raster
-from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.io.raster.output import write_raster
 from sharpnet.ops.windows import crop
+from sharpnet.utils.paths import file_name
 
 
 def write_pair(pair: Pair, root: Path) -> None:
     """Write coarse.tif, truth.tif, guide1.tif and so on into ROOT/SCENE/xFACTOR/."""
-    folder = root / pair.source.name / factor_name(pair)
+    folder = root / file_name(pair.source.name) / factor_name(pair)
     folder.mkdir(parents=True, exist_ok=True)
     guides = {f"guide{number}": guide for number, guide in enumerate(pair.guides, 1)}
     for name, raster in ({"coarse": pair.coarse, "truth": pair.truth} | guides).items():
-        _write(raster, folder / f"{name}.tif")
+        write_raster(raster, folder / f"{name}.tif")
 
 
-def _write(raster: Raster, path: Path) -> None:
-    names = raster.names or (None,) * len(raster.data)
-    with RasterWriter(path, raster.grid, names, raster.unit, raster.tags) as writer:
-        writer.write(raster.grid.window, raster.data.astype(np.float32))
+def pair_patterns(source: Source) -> list[str]:
+    """Return glob patterns for the files that `write_pair` writes for a source, at any factor."""
+    return [f"{glob.escape(file_name(source.name))}/x*/{name}.tif" for name in ("coarse", "truth", "guide[0-9]*")]
 
 
 def read_result(path: Path, pair: Pair) -> tuple[Image, dict[str, float]]:

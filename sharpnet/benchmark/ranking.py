@@ -15,7 +15,7 @@ from sharpnet.benchmark.results_csv import Row
 from sharpnet.benchmark.scoring import Scorer
 from sharpnet.config import catalog
 from sharpnet.data import Pair, pair_one_scale_up
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, keywords_in_messages
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.methods.regression.local_ridge import THERMAL_BLUR
 from sharpnet.utils import devices
@@ -32,6 +32,7 @@ was tuned on such scenes, so do not leave it on this ranking alone."""
 """The figures are those that scripts/rank_agreement.py prints."""
 
 
+@keywords_in_messages
 def rank(
     coarse: RasterLike,
     guides: RasterLike | Sequence[RasterLike] = (),

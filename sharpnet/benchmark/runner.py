@@ -13,8 +13,8 @@ from tqdm import tqdm
 from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, gather, with_options
 from sharpnet.benchmark.case import new_row, run_candidate
 from sharpnet.benchmark.case_cache import CachedCase, CaseCache, case_key, pair_digest
-from sharpnet.benchmark.external import write_pair
-from sharpnet.benchmark.report import MapPages, RunDescription, write_report
+from sharpnet.benchmark.external import pair_patterns, write_pair
+from sharpnet.benchmark.report import REPORT_FILES, MapPages, RunDescription, write_report
 from sharpnet.benchmark.results_csv import Row, write_results
 from sharpnet.benchmark.scoring import Scorer
 from sharpnet.benchmark.thumbnails import PairView
@@ -22,10 +22,10 @@ from sharpnet.config import catalog
 from sharpnet.config.networks import lacks_weights
 from sharpnet.data import Degradation, Source, find_sources, make_pair
 from sharpnet.data.degradation import CLEAN, check_factor
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.utils import devices
-from sharpnet.utils.atomic import check_output
 from sharpnet.utils.options import check_seed
+from sharpnet.utils.output_folder import OutputFolder
 from sharpnet.utils.paths import PathLike
 
 _MOST_ZONES = 2000  # Of one case, for the box plots.
@@ -49,6 +49,10 @@ class _PairList:
         items = [(s, factor) for s in find_sources(root) for factor in (listed[:1] if s.kind == "pair" else listed)]
         return cls(items, degradation, seed)
 
+    @property
+    def files(self) -> list[Path]:
+        return [file for source, _ in self.items for file in source.files]
+
     def __iter__(self) -> Iterator[tuple[Source, float, Scorer | SharpnetError]]:
         """Yield each source and factor with its scorer, or the error that stopped its pair. One must succeed."""
         errors = []
@@ -62,6 +66,7 @@ class _PairList:
             yield source, factor, made
 
 
+@keywords_in_messages
 def run(
     root: PathLike,
     out: PathLike,
@@ -103,7 +108,23 @@ def run(
     """
     candidates, torch_device = with_options(gather(methods, rasters or {}), options or {}), devices.resolve(device)
     _warn_of_random_weights(candidates)
-    pairs, folder = _PairList.of(root, factors, degradation, seed), _check_folder(out)
+    pairs = _PairList.of(root, factors, degradation, seed)
+    about = {candidate.label: candidate.about for candidate in candidates}
+    real = {source.kind == "pair" for source, _ in pairs.items}
+    folder = OutputFolder(out, "benchmark", pairs.files)
+    with folder.writing("results.csv", *REPORT_FILES):
+        records, maps = _run_cases(pairs, candidates, folder.path, torch_device, progress)
+        rows = [record.row for record in records]
+        write_results(folder.path / "results.csv", rows)
+        description = RunDescription(str(root), about, real, degradation, torch_device, seed)
+        write_report(folder.path, records, maps, description)
+    return rows
+
+
+def _run_cases(
+    pairs: _PairList, candidates: Sequence[Candidate], folder: Path, device: torch.device, progress: bool
+) -> tuple[list[CachedCase], MapPages]:
+    """Run every candidate on every pair, or take the case from the cache in ``folder``."""
     cache, maps = CaseCache(folder / "cases"), MapPages([source.name for source, _ in pairs.items], len(candidates))
     records: list[CachedCase] = []
     total = len(pairs.items) * len(candidates)
@@ -117,21 +138,15 @@ def run(
             view, inputs, found = PairView(made), pair_digest(made.pair), []
             for candidate in candidates:
                 bar.set_description(f"{source.name}: {candidate.label}", refresh=False)
-                key = case_key(inputs, candidate.label, candidate.fingerprint(made.pair), torch_device.type, seed)
-                found.append(cache.load(key) or _run_and_save(cache, key, view, candidate, torch_device, seed))
+                key = case_key(inputs, candidate.label, candidate.fingerprint(made.pair), device.type, pairs.seed)
+                found.append(cache.load(key) or _run_and_save(cache, key, view, candidate, device, pairs.seed))
                 bar.update()
             maps.add(view, found)
             records += [replace(record, pictures={}) for record in found]
-
-    rows = [record.row for record in records]
-    _make(folder)
-    write_results(folder / "results.csv", rows)
-    about = {candidate.label: candidate.about for candidate in candidates}
-    real = {source.kind == "pair" for source, _ in pairs.items}
-    write_report(folder, records, maps, RunDescription(str(root), about, real, degradation, torch_device, seed))
-    return rows
+    return records, maps
 
 
+@keywords_in_messages
 def export_pairs(
     root: PathLike, out: PathLike, *, factors: Iterable[float] = (4,), degradation: Degradation = CLEAN, seed: int = 0
 ) -> int:
@@ -153,14 +168,15 @@ def export_pairs(
         ...     export_pairs("simulated:1", folder, factors=[4, 8])
         2
     """
-    pairs, folder, count = _PairList.of(root, factors, degradation, seed), _check_folder(out), 0
-    for _, _, made in pairs:
-        if isinstance(made, SharpnetError):
-            warn(f"Left out: {made}")
-        else:
-            _make(folder)
-            write_pair(made.pair, folder)
-            count += 1
+    pairs, count = _PairList.of(root, factors, degradation, seed), 0
+    folder = OutputFolder(out, "export", pairs.files)
+    with folder.writing(*{pattern for source, _ in pairs.items for pattern in pair_patterns(source)}):
+        for _, _, made in pairs:
+            if isinstance(made, SharpnetError):
+                warn(f"Left out: {made}")
+            else:
+                write_pair(made.pair, folder.path)
+                count += 1
     return count
 
 
@@ -176,7 +192,7 @@ def _run_and_save(
 ) -> CachedCase:
     """Run a case. It is saved only if it has scores, so that a later run tries the others again."""
     pair = view.scorer.pair
-    _make(cache.folder)
+    cache.folder.mkdir(exist_ok=True)
     if cache.deaths(key) >= _MOST_DEATHS:
         reason = (
             f"The process died {_MOST_DEATHS} times in this case, perhaps for lack of memory. "
@@ -195,21 +211,3 @@ def _run_and_save(
 
 def _thinned(values: Sequence[float]) -> np.ndarray:
     return np.array(values[:: len(values) // _MOST_ZONES + 1], np.float32)
-
-
-def _check_folder(out: PathLike) -> Path:
-    """Refuse before the work a folder that could not take the results."""
-    folder = Path(out).expanduser()
-    if folder.is_dir():
-        for name in ("results.csv", "report.html"):
-            check_output(folder / name)
-    elif folder.exists():
-        raise SharpnetError(f"{out} is a file. Give a folder for the results.")
-    return folder
-
-
-def _make(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SharpnetError(f"Cannot make the folder {folder}: {error.strerror}. Choose another.") from error

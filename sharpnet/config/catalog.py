@@ -15,6 +15,7 @@ import yaml
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.io.tables.read import read_text
 from sharpnet.utils.input_roles import Role
+from sharpnet.utils.nesting import parse_nested
 from sharpnet.utils.options import Option, check, options_of, takes_anything
 from sharpnet.utils.resources import shipped, shipped_weights
 from sharpnet.utils.tested_ratios import TESTED_RATIOS, is_tested
@@ -116,8 +117,9 @@ def _read_typed(path: Path) -> Any:
 
     text = read_text(path)
     try:
+        parse_nested(text, lambda text: yaml.load(io.StringIO(text), yaml.BaseLoader))  # Limits the depth.
         return OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
-    except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
+    except (OSError, ValueError, RecursionError, yaml.YAMLError, OmegaConfBaseException) as error:
         cause = " ".join(str(error).replace('in "<file>", ', "at ").split())
         raise SharpnetError(f"Cannot read {path}: {cause}. Give a YAML file with a _target_ line.") from error
 

@@ -83,6 +83,8 @@ class Composer:
                     return [spell(path) for path in paths]
         try:
             (override,) = self._parser.parse_overrides([f"{key}={text}"])
+        except RecursionError:
+            raise SharpnetError(f"The value of {key} is nested too deeply. Flatten it.") from None
         except HydraException as error:
             raise SharpnetError(
                 f"Cannot read '{key}={text}' ({str(error).splitlines()[0]}). Write KEY=VALUE or KEY=A,B,C, and put a "
@@ -195,6 +197,8 @@ def _plain_errors() -> Iterator[None]:
         yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
         raise _explain(error) from error
+    except RecursionError:
+        raise SharpnetError("A config is nested too deeply, or includes itself. Flatten it.") from None
 
 
 def top_key(key: str) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sharpnet.data.source import SPLITS, Kind, Source
-from sharpnet.errors import SharpnetError, unknown, warn
+from sharpnet.errors import SharpnetError, unknown
 from sharpnet.io.decode.roles import identify, is_quality
 from sharpnet.io.decode.units import hinted_quantity
 from sharpnet.io.discovery.headers import read_header
@@ -14,6 +14,7 @@ from sharpnet.io.tables.cells import parse_acquisition
 from sharpnet.io.tables.read import read_text
 from sharpnet.utils.input_roles import EXTRA_ROLES
 from sharpnet.utils.lists import one_or_many
+from sharpnet.utils.nesting import parse_nested
 
 RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".img")
 
@@ -69,10 +70,12 @@ def _scene(folder: Path, rasters: list[Path], split: str | None) -> Source | Non
         if metadata.exists() or coarse is not None:
             raise SharpnetError(f"{folder} has no fine image. {_LAYOUT}")
         return None
-    for path in [path for path in guides if path.stem.lower() in _NOT_GUIDES]:
-        warn(f"{path} is not used. Set the pixels that it masks to nodata in {fine.name}.")
-        guides.remove(path)
     for path in guides:
+        if path.stem.lower() in _NOT_GUIDES:
+            raise SharpnetError(
+                f"{path} is a mask, going by its name, and does not say which pixels are good. "
+                f"Set the bad ones to nodata in {fine.name}, and move it elsewhere."
+            )
         if hinted_quantity(path.stem) == "temperature":
             raise SharpnetError(
                 f"{path} is a temperature, going by its name, and as a guide it would give the truth away. "
@@ -114,7 +117,7 @@ def _read_metadata(path: Path) -> dict[str, Any]:
     """Return the fields of a `Source` that a scene.json states. Its other keys are the user's own notes."""
     text = read_text(path)
     try:
-        info = json.loads(text)
+        info = parse_nested(text)
     except ValueError as error:
         raise SharpnetError(f"{path} cannot be read as JSON ({error}). Correct or remove it.") from error
     if not isinstance(info, dict):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from sharpnet.data.source import SPLITS, InvalidSourceError, Kind, Source
-from sharpnet.errors import SharpnetError, unknown, warn
+from sharpnet.errors import SharpnetError, unknown, warn, without_secrets
 from sharpnet.io.tables.read import Row, Table, read_table
 from sharpnet.io.tables.times import TIME_COLUMNS, read_times
 from sharpnet.utils.input_roles import EXTRA_ROLES
@@ -97,6 +97,7 @@ def _check_columns(table: Table) -> None:
 def path_of(table: Table, text: str) -> Path:
     """Return the absolute path that a cell names. Windows separators are understood on any system."""
     folder = table.path.parent
+    text = without_secrets(text) if "://" in text else text  # A scene would be named after the end of a signature.
     literal = folder / os.path.expanduser(text)
     return Path(os.path.abspath(literal if os.path.exists(literal) else folder / text.replace("\\", "/")))
 

@@ -25,6 +25,7 @@ from sharpnet.io.decode.roles import unique_name
 from sharpnet.io.decode.units import Quantity
 from sharpnet.io.discovery.headers import read_header, sun_of
 from sharpnet.io.inputs.coarse import Coarse, read_values
+from sharpnet.io.inputs.limits import MAX_COARSE_VALUES
 from sharpnet.io.inputs.open import open_inputs
 from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.raster.memory import Raster, RasterLike
@@ -129,6 +130,11 @@ def make_pair(source: Source, factor: float | None = None, degradation: Degradat
         if source.coarse is None:
             factor = check_factor(factor, source.name)
             grid = grid.crop(_whole_cells(grid, factor, source.name))
+        if math.prod(grid.shape) * len(coding.bands) > MAX_COARSE_VALUES:
+            raise SharpnetError(
+                f"{source.name} has {grid.height:,} x {grid.width:,} pixels, and the limit for a pair is "
+                f"{MAX_COARSE_VALUES:,} values. Cut it into smaller scenes."
+            )
         truth = _raster(reader.truth(grid.window), grid, unit=coding.symbol, tags=source.tags)
         layers = zip(reader.guides(grid.window), reader.names, strict=True)
         guides = [_raster(data, grid, names=names) for data, names in layers]

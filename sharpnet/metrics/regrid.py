@@ -75,6 +75,7 @@ def observe(
 ) -> Regridded:
     """Average a raster onto ``grid`` as a sensor would. Pixels with less than ``cover`` become NaN."""
     window = source.grid.overlap(grid.crop(grid.window.pad(math.ceil(4 * psf.width))))
+    source.check_size(window)
     count, pixels = len(value_bands(source)), math.prod(window.shape)
     unit = _stated_unit(source) if pixels >= _LEAST_STREAMED and given == Overrides() else None
     image = None if unit else _decoded(source, window, given)
@@ -126,12 +127,16 @@ def _check_unit(values: Tensor, unit: Unit, label: str) -> None:
         raise SharpnetError(f"{label} is tagged as {unit.name}, which its values are not. Pass --result-units.")
 
 
-def _decoded(source: RasterSource, window: Window, given: Overrides) -> Coarse:
+def _check_decodable(source: RasterSource, window: Window) -> None:
     if math.prod(window.shape) * len(source.bands) > _MOST_DECODED:
         raise SharpnetError(
             f"{source.label} has {window.shape[0]:,} x {window.shape[1]:,} pixels to decode, and the limit is "
             f"{_MOST_DECODED:,} values. Crop either raster."
         )
+
+
+def _decoded(source: RasterSource, window: Window, given: Overrides) -> Coarse:
+    _check_decodable(source, window)
     return read_coarse(source, window, given)
 
 
@@ -141,6 +146,7 @@ def majority(source: RasterSource, grid: Grid, device: torch.device) -> Tensor:
     if window.empty or len(source.bands) != 1:
         cause = "does not overlap the scored area" if window.empty else f"has {len(source.bands)} bands"
         raise SharpnetError(f"{source.label} {cause}. Give --classes one band of land cover for the same place.")
+    _check_decodable(source, window)
     stored, valid, cut = source.read(window)[0], source.read_valid(window), source.grid.crop(window)
     codes = stored.astype(np.promote_types(stored.dtype, np.float32))
     codes[declared_missing(stored, source.bands[0].nodata) | (False if valid is None else ~valid)] = np.nan

@@ -46,9 +46,16 @@ class Run:
 
 @contextmanager
 def open_run(
-    request: Request, coarse: RasterLike, others: Mapping[Role, Sequence[RasterLike]], out: PathLike | None
+    request: Request,
+    coarse: RasterLike,
+    others: Mapping[Role, Sequence[RasterLike]],
+    out: PathLike | None,
+    protect: object = (),
 ) -> Iterator[Run]:
-    """Open the coarse image and the ``others``, choose the method for them, and check the outputs' paths."""
+    """Open the coarse image and the ``others``, choose the method for them, and check the outputs' paths.
+
+    ``protect`` holds further inputs that no output may replace, as `files_behind` takes them.
+    """
     guides = others.get("guides", ())
     extras: dict[Role, Sequence[RasterLike]] = {
         role: items for role, items in others.items() if role != "guides" and items
@@ -56,7 +63,7 @@ def open_run(
     with open_inputs(coarse, guides, request.reading, extras, north_up=True) as inputs:
         choice = request.choose(inputs.roles, ratio_of(inputs))
         given: dict[Role, Any] = {"coarse": coarse, "guides": guides, **extras}
-        files = tuple(files_behind([inputs.paths, given, request.method, choice.settings]))
+        files = tuple(files_behind([inputs.paths, given, request.method, choice.settings, protect]))
         _check_outputs(inputs, out, request.output, files)
         yield Run(choice, inputs, out, request.output, given, [inputs.carried(name) for name in choice.carried], files)
 

@@ -127,7 +127,8 @@ def sharpen(
     others |= {role: _rasters(arguments[role]) for role in EXTRA_ROLES}
     request = Request(method, general | method_options, [role for role, items in others.items() if items])
     place = devices.resolve(device)
-    with open_run(request, as_raster(coarse), others, out) as run, torch.no_grad():
+    named = [coarse, guides, mask, like, *(arguments[role] for role in EXTRA_ROLES)]
+    with open_run(request, as_raster(coarse), others, out, protect=named) as run, torch.no_grad():
         fit = Fit(run.choice, run.load(place), run.inputs.window, tile)
         result = deliver(run, fit, fit.prediction.fetch())
     if save_model is not None:

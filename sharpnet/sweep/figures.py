@@ -43,8 +43,9 @@ def draw(groups: Sequence[ScoreGroup], settings: schema.Settings, folder: Path) 
     with rc_context(_STYLE | {"font.family": as_typed_text(typed)["fontfamily"]}):  # type: ignore[arg-type]
         figures = {"plot.png": _overview(groups, plot), "zones.png": _boxes(groups, plot.zonal) if plot.zonal else None}
         for name, figure in figures.items():
-            (folder / name).unlink(missing_ok=True)
-            if figure is not None:
+            if figure is None:
+                (folder / name).unlink(missing_ok=True)
+            else:
                 figure.suptitle(settings.about, wrap=True)
                 with atomic_path(folder / name) as temporary:
                     figure.savefig(temporary, dpi=120)

@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from sharpnet.config.composer import add_to_import_path, hydra_session, overrides, spell
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import Caller, SharpnetError, present_caller, speaking_to
 from sharpnet.sweep.plan import SweepPlan
 from sharpnet.sweep.trial import Trial
 
@@ -29,13 +29,15 @@ class _WorkerTask:
 
     runs: dict[str, Trial]
     folders: list[Path]
+    caller: Caller
 
     def __call__(self, _: DictConfig) -> SharpnetError | None:
         """Finish one run. An error for the user is returned, since Hydra would print its overrides if it was raised."""
         add_to_import_path(self.folders)
         folder = Path(HydraConfig.get().runtime.output_dir)
         try:
-            list(self.runs[folder.name].execute(folder))
+            with speaking_to(self.caller):
+                list(self.runs[folder.name].execute(folder))
         except SharpnetError as error:
             return error
         return None
@@ -47,7 +49,7 @@ def launch(plan: SweepPlan, runs: Sequence[Trial], folder: Path, progress: bool)
     if config.hydra.runtime.choices["hydra/launcher"] == "basic":
         _in_this_process(runs, folder, progress)
         return
-    task = _WorkerTask({run.key: run for run in runs}, plan.composer.import_folders)
+    task = _WorkerTask({run.key: run for run in runs}, plan.composer.import_folders, present_caller())
     jobs = [overrides(plan.shared | {"hydra.sweep.subdir": spell(f"{RUNS}/{run.key}")}) for run in runs]
     earlier = HydraConfig.instance().cfg
     try:

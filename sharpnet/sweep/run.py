@@ -9,13 +9,15 @@ from typing import Any
 
 from sharpnet.benchmark.case_cache import CachedCase
 from sharpnet.benchmark.leaderboard_text import counted
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, as_typed, keywords_in_messages
 from sharpnet.sweep import figures, results
 from sharpnet.sweep.launcher import RUNS, launch
 from sharpnet.sweep.plan import SweepPlan, make_plan
 from sharpnet.sweep.trial import Trial
-from sharpnet.utils.atomic import check_output
+from sharpnet.utils.output_folder import OutputFolder
 from sharpnet.utils.paths import PathLike
+
+_FILES = "results.csv", "summary.csv", "plot.png", "zones.png"
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Outcome:
     """The rows of summary.csv: one for each combination."""
 
 
+@keywords_in_messages
 def sweep(
     overrides: Sequence[str],
     *,
@@ -66,9 +69,17 @@ def sweep(
     figures.check(plan.settings, plan.keys)
     folder = Path(Path("sweeps", plan.name) if out is None else out).expanduser().absolute()
     if dry_run:
-        return Outcome(folder, _listing(plan, folder))
+        return Outcome(folder, as_typed(_listing(plan, folder)))
 
-    _prepare(folder, plan.runs if fresh else ())
+    scenes = [scene for run in plan.runs for scene in (*run.scenes, *run.training_scenes)]
+    with OutputFolder(folder, "sweep", {file for scene in scenes for file in scene.source.files}).writing(*_FILES):
+        for run in plan.runs if fresh else ():
+            _forget(folder / RUNS / run.key)
+        return _finish(plan, folder, progress)
+
+
+def _finish(plan: SweepPlan, folder: Path, progress: bool) -> Outcome:
+    """Do the runs that are missing, and write the tables and figures of all."""
     unfinished = [run for run in plan.runs if run.pending(folder / RUNS / run.key)]
     if unfinished:
         launch(plan, unfinished, folder, progress)
@@ -83,20 +94,16 @@ def sweep(
 
     table = results.table(groups, [plan.settings.plot.metric, *plan.settings.columns])
     closing = [*(f"Note: {note}" for note in notes), f"Wrote {', '.join(written)} in {folder}"]
-    return Outcome(folder, "\n".join([_heading(plan, len(unfinished)), "", table, "", *closing]), rows, summary)
+    lines = [_heading(plan, len(unfinished)), "", table, "", *closing]
+    return Outcome(folder, "\n".join(as_typed(lines)), rows, summary)
 
 
-def _prepare(folder: Path, stale: Sequence[Trial]) -> None:
+def _forget(run_folder: Path) -> None:
     try:
-        if (folder / "results.csv").exists() and not (folder / RUNS).is_dir():
-            raise SharpnetError(f"{folder} holds a results.csv that no sweep wrote. Choose another folder.")
-        (folder / RUNS).mkdir(parents=True, exist_ok=True)
-        for run in stale:
-            if (folder / RUNS / run.key).exists():
-                shutil.rmtree(folder / RUNS / run.key)
+        if run_folder.exists():
+            shutil.rmtree(run_folder)
     except OSError as error:
-        raise SharpnetError(f"Cannot write in {folder}: {error.strerror}. Choose another folder with -o.") from error
-    check_output(folder / "results.csv")
+        raise SharpnetError(f"Cannot remove {run_folder}: {error.strerror}. Choose another folder with -o.") from error
 
 
 def _saved_cases(run: Trial, folder: Path) -> list[CachedCase]:

@@ -1,7 +1,6 @@
 """One run of a sweep: one configuration on its scenes. Each finished scene is saved, so a kill loses only one."""
 
 import json
-import os
 import platform
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -20,12 +19,13 @@ from sharpnet.benchmark.case import new_row
 from sharpnet.benchmark.case_cache import CachedCase, CaseCache, case_key
 from sharpnet.config import catalog, schema
 from sharpnet.data import Degradation, Source
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, as_typed
 from sharpnet.sharpener import TensorOptions
 from sharpnet.sweep.scenes import HashedSource, pair_of
 from sharpnet.training import train
 from sharpnet.utils.atomic import atomic_path
 from sharpnet.utils.fingerprint import digest, library_versions
+from sharpnet.utils.nesting import parse_nested
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Trial:
         if self.trainer is None:
             return {}
         record = _load(folder / "trained.json", self.stamp())
-        if record is None or not all(map(os.path.exists, record["files"])):
+        if record is None or not all((folder / name).exists() for name in record["files"]):
             trained = train(
                 self.method,
                 [scene.source for scene in self.training_scenes],
@@ -107,21 +107,26 @@ class Trial:
                 progress=False,
             )
             options = json.loads(json.dumps(trained.options, default=str))
-            files = [str(trained.path)] * trained.path.exists()
+            options = {
+                key: trained.path.name if value == str(trained.path) else value for key, value in options.items()
+            }
+            files = [trained.path.name] * trained.path.exists()
             record = {"stamp": self.stamp(), "options": options, "files": files, "summary": trained.summary}
             _save(folder / "trained.json", record)
-        return record["options"]
+        paths = {key: str(folder / value) for key, value in record["options"].items() if value in record["files"]}
+        return record["options"] | paths
 
     def _describe(self, folder: Path) -> None:
         with atomic_path(folder / "config.yaml") as temporary:
-            temporary.write_text(yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True), encoding="utf-8")
+            text = yaml.safe_dump(as_typed(self.config), sort_keys=False, allow_unicode=True)
+            temporary.write_text(text, encoding="utf-8")
         versions = {"sharpnet": __version__, "python": platform.python_version(), **library_versions()}
         inputs = {scene.source.name: scene.hashes for scene in (*self.scenes, *self.training_scenes)}
         # Unless the config sets them, these come from each scene and not from the constructor's defaults.
         unset = {"factor", *TensorOptions.__annotations__} - self.method.keys()
         options = {name: option.default for name, option in catalog.options(self.method).items() if name not in unset}
         facts = {"seed": self.seed, "versions": versions, "platform": platform.platform(), "code": self.code}
-        _save(folder / "run.json", facts | {"options": options, "inputs": inputs}, indent=2)
+        _save(folder / "run.json", as_typed(facts | {"options": options, "inputs": inputs}), indent=2)
 
 
 @contextmanager
@@ -144,7 +149,7 @@ def _save(path: Path, record: dict[str, Any], indent: int | None = None) -> None
 
 def _load(path: Path, stamp: str) -> dict[str, Any] | None:
     try:
-        record = json.loads(path.read_bytes())
+        record = parse_nested(path.read_bytes())
     except (OSError, ValueError):
         return None
     if not isinstance(record, dict):

@@ -4,24 +4,26 @@ from pathlib import Path
 
 import numpy as np
 
-from sharpnet.errors import SharpnetError
 from sharpnet.io.raster.output import write_raster
 from sharpnet.pipeline.plot import panels
 from sharpnet.pipeline.sharpen import sharpen
 from sharpnet.synthetic.landscape import landscape
+from sharpnet.utils.output_folder import OutputFolder
 
 _FACTOR = 10
+_FILES = "coarse.tif", "guides.tif", "dem.tif", "truth.tif", "sharpened.tif", "demo.png"
 
 
 def run_demo(folder: Path, device: str = "auto") -> str:
     """Write the inputs, the result and a picture into ``folder``, and return what to tell the user."""
+    with OutputFolder(folder, "demo").writing(*_FILES):
+        return _write_demo(folder.expanduser(), device)
+
+
+def _write_demo(folder: Path, device: str) -> str:
     world = landscape()
     coarse, truth = world.coarse(_FACTOR), world.temperature.data[0]
     bicubic = sharpen(coarse, factor=_FACTOR, method="bicubic", device=device)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SharpnetError(f"Cannot create the folder {folder}: {error.strerror}. Choose another with -o.") from error
     rasters = {"coarse": coarse, "guides": world.guides, "dem": world.elevation, "truth": world.temperature}
     for name, raster in rasters.items():
         write_raster(raster, folder / f"{name}.tif")

@@ -134,7 +134,7 @@ class Derivation:
         for source in sources:
             face(source, self.grid)
         self.guides, self.options = Guides(sources, self.grid, roles, categorical), options
-        self._inputs: list[object] = [*files_of([*sources, *templates]), options.get("stations")]
+        self._inputs: list[object] = [items, like, files_of([*sources, *templates]), options.get("stations")]
 
         dems = [[band.role for band in bands] == ["elevation"] for bands in identify(sources, roles)]
         by_trust = [source for _, source in sorted(zip(dems, sources, strict=True), key=lambda pair: pair[0])]

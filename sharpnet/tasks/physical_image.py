@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sharpnet._version import __version__
-from sharpnet.errors import SharpnetError, unknown
+from sharpnet.errors import SharpnetError, as_typed, unknown
 from sharpnet.grid import Window
 from sharpnet.io.decode.acquisition import stated_time, time_tags
 from sharpnet.io.decode.image import Overrides
@@ -50,10 +50,11 @@ class PhysicalImage:
     ) -> None:
         stack.enter_context(capped_gdal_cache())
         found = find(item)
+        self._item = found.selection
         if (wanted := None if found.tiles else found.selection.layer) is not None:
             found = replace(found, selection=replace(found.selection, layer=None))
         self.source = source = open_image(found, "the raster", stack, temperature=True, given=given)
-        limits.check_fine(source.grid, source.label)
+        source.check_size()
         remarks.check_options([source], found.selection.quality, found.selection.mask_water)
         self.grid, self.time = source.grid, stated_time(source)
         self.product = source if isinstance(source, ProductSource) else None
@@ -162,7 +163,7 @@ class PhysicalImage:
             "range": [float(end) for end in self._range] if self._valid else None,
             "quality": product.rule if product and product.flags else None,
             "masks": masks.shares(self._counts),
-            "files": [str(path) for path in files_of([self.source])],
+            "files": as_typed(files_of([self.source])),
             "notes": list(dict.fromkeys(self.notes)),
         }
 
@@ -193,7 +194,7 @@ class PhysicalImage:
 
     def write(self, out: PathLike) -> None:
         """Stream the image to a GeoTIFF."""
-        check_destination(out, (len(self.names), *self.grid.shape), files_of([self.source]))
+        check_destination(out, (len(self.names), *self.grid.shape), [self._item, files_of([self.source])])
         write_tiles(self._checked_tiles(), out, self.grid, *self._header())
 
     def raster(self) -> Raster:

@@ -1,14 +1,14 @@
 """Folders in which a command chooses the file names. It replaces only what it wrote there itself."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from sharpnet.errors import SharpnetError
 from sharpnet.utils.atomic import atomic_path, check_output, locked, reporting_full_disk
 from sharpnet.utils.fingerprint import file_digest
-from sharpnet.utils.paths import PathLike
+from sharpnet.utils.paths import PathLike, files_behind
 
 RECORDS = ".sharpnet"
 """The hidden folder that holds the lock, and each command's list of the files that it wrote."""
@@ -19,7 +19,6 @@ _SIGNS = {
     "batch": ("summary.csv", b"name,date,status,reason,result"),
     "benchmark": ("report.html", b", PyTorch "),
     "demo": ("demo.png", b"Matplotlib"),
-    "export": ("*/x[0-9]*/truth.tif", b""),
     "sweep": ("runs/*/run.json", b'"sharpnet"'),
     "validate": ("validation.json", b'"sharpnet"'),
 }
@@ -50,29 +49,40 @@ class OutputFolder:
         if self.path.exists() and not self.path.is_dir():
             raise SharpnetError(f"{self.path} is a file, but {self._command} writes a folder. Give a folder.")
         written = self._read()
+        inputs, signed = files_behind(self._inputs), written is None and self._has_sign()
         for pattern in patterns:
             unfinished = written is not None and written.get(pattern, "") is None
             for name, file in self._matches(pattern).items():
-                check_output(file, self._inputs)
-                own = self._has_sign() if written is None else unfinished or written.get(name) == file_digest(file)
+                check_output(file, inputs & {file.resolve()})
+                own = signed if written is None else unfinished or written.get(name) == file_digest(file)
                 if not own and file.stat().st_size:
                     cause = "it has been changed" if name in (written or {}) else f"{self._command} did not write it"
                     raise SharpnetError(f"{file} would be replaced, but {cause}. Move it, or choose another folder.")
 
     @contextmanager
     def writing(self, *patterns: str) -> Iterator[None]:
-        """Check the ``patterns``, make and lock the folder, and record the files that match when the block ends."""
+        """Check the ``patterns``, make and lock the folder, and record the files that match when the block ends.
+
+        A folder that this makes is removed again if nothing is written into it.
+        """
         self.check(*patterns)
-        with locked(self.path / RECORDS, self.path), reporting_full_disk(self.path):
-            written = self._read() or {}
-            self._write(written | dict.fromkeys(patterns))
-            try:
-                yield
-            finally:
-                with suppress(SharpnetError):  # On a full disk the patterns stay listed, as after a kill.
-                    files = {name: file for pattern in patterns for name, file in self._matches(pattern).items()}
-                    kept = {name: digest for name, digest in written.items() if name not in patterns}
-                    self._write(kept | {name: file_digest(file) for name, file in files.items()})
+        with ExitStack() as stack:
+            if not self.path.exists():
+                stack.callback(_remove_if_empty, self.path)
+            stack.enter_context(locked(self.path / RECORDS, self.path))
+            stack.enter_context(reporting_full_disk(self.path))
+            earlier = {name: digest for name, digest in (self._read() or {}).items() if name not in patterns}
+            self._write(earlier | dict.fromkeys(patterns))
+            stack.callback(self._record, earlier, patterns)
+            yield
+
+    def _record(self, earlier: dict[str, str | None], patterns: Sequence[str]) -> None:
+        files = {name: file for pattern in patterns for name, file in self._matches(pattern).items()}
+        if not (earlier or files):
+            self._list.unlink(missing_ok=True)
+            return
+        with suppress(SharpnetError):  # On a full disk the patterns stay listed, as after a kill.
+            self._write(earlier | {name: file_digest(file) for name, file in files.items()})
 
     def _matches(self, pattern: str) -> dict[str, Path]:
         with suppress(OSError):  # Such as a name that is too long, which the write itself reports.
@@ -99,3 +109,8 @@ class OutputFolder:
     def _write(self, files: dict[str, str | None]) -> None:
         with atomic_path(self._list) as temporary:
             temporary.write_text(json.dumps({"format": _FORMAT, "files": files}))
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

@@ -10,6 +10,8 @@ from xml.etree import ElementTree
 PathLike = str | os.PathLike[str]
 
 _GDAL_PREFIX = re.compile(r'^(/vsi\w+/\{?|[\w+]{2,}:/*"?)+')
+_VRT = "<VRTDataset"
+_VRT_SOURCES = "SourceFilename", "SourceDataset"
 _SIDECARS = (".aux.xml", ".msk", ".ovr", ".hdr", ".tfw", ".prj", ".dbf", ".shx", ".cpg")
 
 
@@ -19,7 +21,7 @@ def files_behind(inputs: object) -> set[Path]:
     That includes sidecars, the sources of a VRT at any depth, and the file in a GDAL name such as ``netcdf:a.nc:LST``.
 
     Args:
-        inputs: Paths, selections and xarray objects, in lists and mappings of any depth. Other values are passed over.
+        inputs: Paths, selections, results and xarray objects, in lists and mappings. Other values are passed over.
 
     >>> [path.name for path in files_behind({"guides": [f"netcdf:{__file__}:LST", "absent.tif"], "factor": 4})]
     ['paths.py']
@@ -27,12 +29,17 @@ def files_behind(inputs: object) -> set[Path]:
     found: set[Path] = set()
     waiting = list(dict.fromkeys(_names(inputs)))
     while waiting:
-        file = _file_in(waiting.pop())
+        if (name := waiting.pop()).startswith(_VRT):
+            waiting += _vrt_sources(name)
+            continue
+        file = _file_in(name)
         if file is None or (real := Path(os.path.realpath(file))) in found:
             continue
         beside = (stem + suffix for stem in (file, os.path.splitext(file)[0]) for suffix in _SIDECARS)
         found |= {real, *(Path(os.path.realpath(name)) for name in beside if os.path.isfile(name))}
-        waiting += _vrt_sources(real) if real.suffix.lower() == ".vrt" else []
+        with suppress(OSError), real.open("rb") as stream:
+            if _VRT.encode() in (head := stream.read(1024)):  # GDAL knows a VRT by this, whatever its name.
+                waiting += _vrt_sources(head + stream.read(), Path(file).parent, real.parent)
     return found
 
 
@@ -46,6 +53,8 @@ def _names(value: object) -> Iterator[str]:
     elif isinstance(value, list | tuple | set | Iterator):
         for item in value:
             yield from _names(item)
+    elif hasattr(value, "to_raster"):  # A result.
+        yield from _names([getattr(value, "path", None), getattr(value, "_inputs", ())])
     elif hasattr(value, "as_dict"):  # A selection.
         yield from _names(getattr(value, "source", None))
 
@@ -60,11 +69,12 @@ def _file_in(name: str) -> str | None:
     return next((file for start in starts for file in (start, f"/{start}") if os.path.isfile(file)), None)
 
 
-def _vrt_sources(path: Path) -> list[str]:
-    with suppress(OSError, ElementTree.ParseError):
-        nodes = [node for node in ElementTree.parse(path).iter() if node.tag in ("SourceFilename", "SourceDataset")]
+def _vrt_sources(text: str | bytes, *folders: Path) -> list[str]:
+    """Return the names in a VRT, as they stand and as relative to each of ``folders``."""
+    with suppress(ElementTree.ParseError):
+        nodes = [node for node in ElementTree.fromstring(text).iter() if node.tag in _VRT_SOURCES]
         names = [(node.text or "").strip() for node in nodes]
-        return [*names, *(str(path.parent / name) for name in names)]  # A name may be relative to either folder.
+        return [*names, *(str(folder / name) for folder in folders for name in names)]
     return []
 
 

@@ -167,3 +167,10 @@ def test_a_source_keeps_the_hour_of_its_date(tmp_path, scene):
     assert (source.date, str(source.time)) == ("2020-07-31", "2020-07-31T10:45:00Z")
     assert str(replace(source, date="2021-01-01").time) == "2021-01-01"
     assert replace(source, date=None).time is None
+
+
+def test_a_scene_with_a_cloud_mask_is_not_scored_with_its_clouds(tmp_path):
+    for name in "thermal.tif", "clouds.tif":
+        (tmp_path / name).touch()
+    with pytest.raises(SharpnetError, match="is a mask"):
+        find_sources(tmp_path)

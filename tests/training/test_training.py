@@ -166,3 +166,13 @@ def test_a_sweep_scores_only_dates_that_it_did_not_train_on(archive, tmp_path):
 def test_the_closing_hint_repeats_the_methods_options(archive, tmp_path):
     said = command("method=climatology", "method.blur=0", f"data.root={archive}", f"out={tmp_path / 'db'}")
     assert said.rstrip().endswith("--set blur=0")
+
+
+def test_a_refused_training_keeps_the_checkpoint_of_a_stopped_one(tmp_path):
+    out, quick = tmp_path / "net.safetensors", {"epochs": 1, "steps": 1, "batch": 1, "checks": 1}
+    checkpoint = tmp_path / ".net.safetensors.training" / "earlier" / "last.ckpt"
+    checkpoint.parent.mkdir(parents=True)
+    checkpoint.write_text("an epoch's work")
+    with pytest.raises(SharpnetError, match="nodes"):
+        sharpnet.train("sharpnet", "simulated:3", out=out, trainer=quick | {"nodes": 2}, progress=False)
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == [checkpoint]

@@ -22,6 +22,10 @@ from sharpnet.benchmark.results_csv import Row
 from sharpnet.data import Degradation
 from sharpnet.utils.atomic import atomic_path
 
+_FIGURES = "factors.svg", "speed-x*.svg", "zones-x*.svg"
+REPORT_FILES = "report.html", *(f"figures/{pattern}" for pattern in _FIGURES)
+"""Glob patterns for all that `write_report` writes or removes."""
+
 _HERE = Path(__file__).parent
 # For each column of results.csv: its heading, what it means, and how it prints.
 _METRICS = {
@@ -63,8 +67,7 @@ class RunDescription:
     def title(self) -> str:
         """The name of the data, without the user's folders above it."""
         path = Path(self.root)
-        path = path.resolve() if path.exists() else path
-        return "/".join(path.parts[-2:]) if path.name in ("train", "val", "test") else path.name
+        return "/".join(path.parts[-2:]) if path.name in ("train", "val", "test") else path.name or self.root
 
     @property
     def machine(self) -> str:
@@ -118,9 +121,10 @@ def write_report(folder: Path, records: Sequence[CachedCase], maps: MapPages, pr
 
 def _save_figures(folder: Path, figures: Mapping[str, bytes]) -> None:
     folder.mkdir(exist_ok=True)
-    for pattern in ("factors.svg", "speed-x*.svg", "zones-x*.svg"):  # Those of an earlier run would mislead.
+    for pattern in _FIGURES:  # Those of an earlier run would mislead.
         for path in folder.glob(pattern):
-            path.unlink()
+            if path.stem not in figures:
+                path.unlink()
     for name, svg in figures.items():
         with atomic_path(folder / f"{name}.svg") as temporary:
             temporary.write_bytes(svg)

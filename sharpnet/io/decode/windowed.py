@@ -65,6 +65,7 @@ class ImageDecoder:
 
 def _sample(opened: RasterSource) -> list[Array]:
     """Return for each band an evenly spread sample of the pixels that are not declared missing."""
+    opened.check_size()
     step = math.ceil(math.prod(opened.grid.shape) / _SAMPLE)
     bands = value_bands(opened)
     parts: list[list[Array]] = [[] for _ in bands]

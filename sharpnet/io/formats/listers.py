@@ -18,6 +18,7 @@ from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup, is_remote
 from sharpnet.io.raster.gdal import GDAL_ERRORS, reason
 from sharpnet.io.raster.remote import UnreachableError, with_retries
 from sharpnet.utils.atomic import atomic_path
+from sharpnet.utils.nesting import parse_nested
 from sharpnet.utils.times import Acquisition
 
 SAFE = re.compile(r"S2.*\.SAFE", re.IGNORECASE)
@@ -132,7 +133,7 @@ def load_list(path: Path) -> AssetGroup | None:
     if path.suffix.lower() != ".json" or not path.is_file() or f'"{_LIST_KEY}"' not in (text := Asset.at(path).text()):
         return None
     try:
-        saved, assets = json.loads(text), []
+        saved, assets = parse_nested(text), []
         if saved[_LIST_KEY] > _LIST_FORMAT:
             raise SharpnetError(f"{path} was written by a later sharpnet. Upgrade it.")
         for entry in saved["assets"]:

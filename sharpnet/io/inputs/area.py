@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT, Grid, Window, project
 from sharpnet.io.raster.source import BoolArray
 from sharpnet.io.tables.read import read_text
+from sharpnet.utils.nesting import parse_nested
 
 AreaLike = str | os.PathLike[str] | Sequence[float] | Mapping[str, Any]
 Box = tuple[float, float, float, float]
@@ -43,11 +43,11 @@ class Area:
             return _from_geojson(area, "--area")
         if isinstance(area, os.PathLike) or (isinstance(area, str) and (os.path.exists(area) or "," not in area)):
             try:
-                content = json.loads(read_text(Path(area).expanduser()))
+                content = parse_nested(read_text(Path(area).expanduser()))
             except SharpnetError as error:
                 raise SharpnetError(f"The area {error} {_FORMS}") from error
-            except (ValueError, RecursionError) as error:
-                raise SharpnetError(f"The area {area} is not GeoJSON, or is nested too deeply. {_FORMS}") from error
+            except ValueError as error:
+                raise SharpnetError(f"The area {area} is not GeoJSON ({error}). {_FORMS}") from error
             return _from_geojson(content, os.path.basename(area))
         return _from_box(area)
 

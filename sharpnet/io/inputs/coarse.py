@@ -74,6 +74,7 @@ def read_raster(source: RasterLike) -> Raster:
     """Read a whole raster, applying the scale, offset and nodata that it declares and inferring nothing."""
     with ExitStack() as stack:
         opened = open_source(source, "the raster", stack, temperature=True)
+        opened.check_size()
         grid, bands = opened.grid, opened.bands
         data = read_declared(opened, grid.window)
     names = tuple(band.name for band in bands)
@@ -108,6 +109,7 @@ def read_values(
 
 
 def read_coarse(source: RasterSource, window: Window, given: Overrides) -> Coarse:
+    source.check_size(window)
     bands, label = value_bands(source), source.label
     raw, valid = _read_strips(source, window), source.read_valid(window)
     values = np.empty((len(bands), *window.shape), np.float32)

@@ -39,7 +39,8 @@ class PreparedGuide(NamedTuple):
 
 def prepare(source: RasterSource, identities: Sequence[Identity], grid: Grid) -> PreparedGuide:
     """Find what a guide's stored numbers mean, and make its reader on ``grid``."""
-    guide = Guide(source, identities, needed_window(source, grid, "the fine grid"))
+    source.check_size(window := needed_window(source, grid, "the fine grid"))
+    guide = Guide(source, identities, window)
     return PreparedGuide(guide, Aligner(guide.read, guide.channels, source.grid, grid, smooth=_is_terrain(guide)).read)
 
 

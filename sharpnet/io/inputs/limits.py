@@ -2,8 +2,9 @@
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
+from sharpnet.io.raster.source import MAX_PIXELS
 
-MAX_FINE_PIXELS = 4_000_000_000
+MAX_FINE_PIXELS = MAX_PIXELS
 MAX_COARSE_PIXELS = 50_000_000
 MAX_COARSE_VALUES = 200_000_000
 MAX_CHANNELS = 64

@@ -19,7 +19,7 @@ class Mask:
     def __init__(self, source: RasterSource, grid: Grid) -> None:
         if len(source.bands) > 1:
             raise SharpnetError(f"{source.label} has {len(source.bands)} bands, but --mask takes a raster with one.")
-        needed_window(source, grid, "the area to sharpen")
+        source.check_size(needed_window(source, grid, "the area to sharpen"))
         self.label, self._source = source.label, source
         if is_quality(source.bands[0].name or source.stem):
             warn(

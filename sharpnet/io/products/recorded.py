@@ -1,6 +1,5 @@
 """What a result's tags record of its making, and the part of another input that goes with it."""
 
-import json
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -11,13 +10,14 @@ from sharpnet.io.products import registry
 from sharpnet.io.products.open import open_source, products_at
 from sharpnet.io.raster.selection import select
 from sharpnet.io.raster.source import RasterSource
+from sharpnet.utils.nesting import parse_nested
 from sharpnet.utils.times import Acquisition
 
 
 def recorded(result: RasterSource, tag: str) -> dict[str, Any]:
     """Return the JSON object in one of a result's tags, or an empty one."""
     try:
-        found = json.loads(result.tags.get(tag, "{}"))
+        found = parse_nested(result.tags.get(tag, "{}"))
     except ValueError:
         return {}
     return found if isinstance(found, dict) else {}

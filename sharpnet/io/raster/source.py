@@ -30,6 +30,8 @@ Array = NDArray[Any]
 BoolArray = NDArray[np.bool_]
 
 NATIVE_TAG = "SHARPNET_NATIVE_SIZE"
+MAX_PIXELS = 4_000_000_000
+"""The most pixels of one raster that any command goes through."""
 
 # The caller may hand over one open dataset in several roles, so all such datasets share a lock.
 _BORROWED_LOCK = threading.Lock()
@@ -81,6 +83,15 @@ class RasterSource:
         """The sensor's pixel size in metres, if the product says so and the pixels are smaller."""
         size = _number(self.tags, NATIVE_TAG)
         return size if size and 1.1 * self.grid.pixel_size < size < math.inf else None
+
+    def check_size(self, window: Window | None = None) -> None:
+        """Refuse to go through more than `MAX_PIXELS` of the raster, or of its ``window``."""
+        height, width = (window or self.grid.window).shape
+        if height * width > MAX_PIXELS:
+            raise SharpnetError(
+                f"{self.label}: {height:,} x {width:,} pixels are needed, and the limit is {MAX_PIXELS:,}. "
+                "Crop it, or give a copy with larger pixels."
+            )
 
     def read(self, window: Window) -> Array:
         """Return the stored values as (band, y, x). They may be a view of the caller's array: never write to them."""

@@ -77,6 +77,8 @@ class Conversion:
         self._bands = pick(bands, list(self.formula.weights), self.formula.sensor)
         self.inputs = [*one_or_many(rasters), formula, *files_of(band.source for band in bands)]
         self.grid = finest_grid(self._bands)
+        for band in self._bands:
+            band.source.check_size()
         self._reflectances = Reflectances(self._bands, self.grid, given)
         first = self._bands[0].source
         tags = {

@@ -5,11 +5,13 @@ import os
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.utils.atomic import atomic_path
+from sharpnet.utils.nesting import parse_nested
 from sharpnet.utils.options import fits
 from sharpnet.utils.paths import PathLike
 
@@ -70,7 +72,9 @@ class AlbedoFormula:
         """Read a formula from a JSON file that `save` or a person wrote."""
         try:
             with Path(path).expanduser().open("rb") as file:
-                content = json.loads(file.read(_LARGEST_FILE), object_pairs_hook=_without_repeats)
+                content = parse_nested(
+                    file.read(_LARGEST_FILE), partial(json.loads, object_pairs_hook=_without_repeats)
+                )
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
             raise SharpnetError(f"Cannot read the formula {path}: {cause}. Give JSON like {_EXAMPLE}.") from error

@@ -40,7 +40,7 @@ from sharpnet.tasks.allweather.guide_regression import GuideRegression
 from sharpnet.tasks.allweather.inputs import Thermal
 from sharpnet.utils import devices
 from sharpnet.utils.lists import one_or_many
-from sharpnet.utils.paths import PathLike
+from sharpnet.utils.paths import PathLike, files_behind
 from sharpnet.utils.progress import bar
 
 _WIDEST = 16.0  # Fine pixels.
@@ -108,8 +108,9 @@ def fill(
         >>> int(result.layers["filled"].sum())
         600
     """
+    given = [cloudy, coarse, guides := one_or_many(guides), mask]
     cloudy, coarse = as_raster(cloudy), as_raster(coarse)
-    listed = [as_raster(guide) for guide in one_or_many(guides)]
+    listed = [as_raster(guide) for guide in guides]
     if features is not None and not listed:
         raise SharpnetError("--features chooses among what the guides give, but there are none. Add a guide.")
     stated = {"units": coarse_units, "scale": coarse_scale, "offset": coarse_offset, "nodata": coarse_nodata}
@@ -132,7 +133,8 @@ def fill(
             )
             _check_coarse(inputs)
             notes = [reword(note) if inputs.coarse.label in note else note for note in inputs.notes]
-        path, image = check_destination(out, (2, *inputs.grid.shape), inputs.paths), inputs.coarse
+        files = tuple(files_behind([inputs.paths, given]))
+        path, image = check_destination(out, (2, *inputs.grid.shape), files), inputs.coarse
         thermal = Thermal(source, units)
         scene = load_scene(inputs, devices.resolve(device), SensorOptions(law="linear"), bar if progress else None)
         filling = _Filling(with_filled_guides(scene), thermal, features, image.label)
@@ -155,6 +157,7 @@ def fill(
             _units=band_units,
             _coarse=Raster(image.values - thermal.zero, image.grid.transform, image.grid.crs, unit=thermal.unit),
             _data=data,
+            _inputs=files,
         )
 
 

@@ -25,7 +25,7 @@ from sharpnet.pipeline.result import Result, as_raster, unique
 from sharpnet.pipeline.summary import MODEL_FORMAT
 from sharpnet.tasks.allweather.calibration import Calibration
 from sharpnet.tasks.allweather.inputs import Thermal
-from sharpnet.utils.paths import PathLike
+from sharpnet.utils.paths import PathLike, files_behind
 from sharpnet.utils.times import most_exact
 
 _POSSIBLE = (50.0, 350.0)  # Kelvin. Calm sea is near 80 K in horizontal polarisation.
@@ -94,7 +94,9 @@ def microwave(
         face(fine, source.grid)
         shared = needed_window(source, fine.grid, fine.label)
         limits.check_coarse(shared, len(source.bands), source.label)
-        path = check_destination(out, (1, *source.grid.shape), files_of([source, fine]))
+        source.check_size()
+        files = tuple(files_behind([brightness, thermal, files_of([source, fine])]))
+        path = check_destination(out, (1, *source.grid.shape), files)
         reference, time = Thermal(fine, units), time_of([source])
 
         target = _aggregate(reference, source, shared, cover)
@@ -131,6 +133,7 @@ def microwave(
         _units=("K",),
         _coarse=Raster(target, seen.transform, seen.crs, unit="K"),
         _data=data,
+        _inputs=files,
     )
 
 

@@ -125,7 +125,8 @@ class Retrieval:
         stack.enter_context(capped_gdal_cache())
         found = as_radiance(find(radiance))
         self._source = source = open_image(found, "the radiance", stack, given=given)
-        self._stack, self._given, self.inputs = stack, given, files_of([source])
+        self._stack, self._given, self.inputs = stack, given, [radiance, options, *files_of([source])]
+        source.check_size()
         self.grid, self._bands = source.grid, value_bands(source)
         self.names = ("lst",) if len(self._bands) == 1 else tuple(f"lst_{n + 1}" for n in range(len(self._bands)))
         self.tags = {key: value for key, value in source.tags.items() if key.startswith(("SHARPNET_", "SUN_"))}

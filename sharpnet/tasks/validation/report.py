@@ -4,7 +4,6 @@ import json
 import math
 import re
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -13,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sharpnet._version import __version__
-from sharpnet.errors import SharpnetError
 from sharpnet.io.tables.write import write_csv
 from sharpnet.pipeline.result import unique
 from sharpnet.tasks.validation.stations import Station
-from sharpnet.utils.atomic import atomic_path, check_output
+from sharpnet.utils.atomic import atomic_path
 from sharpnet.utils.fonts import as_typed_text
+from sharpnet.utils.output_folder import OutputFolder
 from sharpnet.utils.paths import PathLike
 
 FORMAT = 1
@@ -97,24 +96,20 @@ class Validation:
 
     def save(self, folder: PathLike, *, protect: Sequence[object] = ()) -> None:
         """Write validation.json, scores.csv, matches.csv and a PNG for each station, but over none of ``protect``."""
-        folder, groups = Path(folder).expanduser(), _groups(self.matches)
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise SharpnetError(f"Cannot make the folder {folder}: {error.strerror}. Choose another.") from error
+        out, groups = OutputFolder(folder, "validate", protect), _groups(self.matches)
         stems = unique(re.sub(r"[^\w.]+", "-", name.lower()).strip(".-")[:80] or "station" for name in groups)
         names = ["validation.json", "scores.csv", "matches.csv", *(f"{stem}.png" for stem in stems)]
-        with ExitStack() as stack:
-            record, scores, matches, *pictures = (
-                stack.enter_context(atomic_path(check_output(folder / name, protect))) for name in names
-            )
-            facts = {"format": FORMAT, "sharpnet": __version__, **self.settings}
-            facts |= {"scores": [score._asdict() for score in self.scores], "notes": self.notes}
-            record.write_text(json.dumps(facts, indent=2) + "\n", encoding="utf-8")
+        record, scores, matches, *pictures = (out.path / name for name in names)
+        facts = {"format": FORMAT, "sharpnet": __version__, **self.settings}
+        facts |= {"scores": [score._asdict() for score in self.scores], "notes": self.notes}
+        with out.writing(*names):
+            with atomic_path(record) as temporary:
+                temporary.write_text(json.dumps(facts, indent=2) + "\n", encoding="utf-8")
             write_csv(scores, Score._fields, (map(_cell, score) for score in self.scores))
             write_csv(matches, Match._fields, (map(_cell, match) for match in self.matches))
             for path, (name, group) in zip(pictures, groups.items(), strict=True):
-                _scatter(path, name, group)
+                with atomic_path(path) as temporary:
+                    _scatter(temporary, name, group)
 
 
 def _groups(matches: list[Match]) -> dict[str, list[Match]]:

@@ -1,6 +1,5 @@
 """Which images the user means, and one band of each with its standard errors."""
 
-import json
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
@@ -11,7 +10,7 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
-from sharpnet.errors import SharpnetError, unknown
+from sharpnet.errors import SharpnetError, as_typed, unknown
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.dated_bands import band_times, undated_name
@@ -25,6 +24,7 @@ from sharpnet.io.raster.selection import Selection, select
 from sharpnet.io.raster.source import Array, RasterSource, open_plain, value_bands
 from sharpnet.tasks.physical_image import PhysicalImage
 from sharpnet.utils.lists import one_or_many
+from sharpnet.utils.nesting import parse_nested
 from sharpnet.utils.times import Acquisition
 
 _ERROR = "standard_error"
@@ -177,14 +177,14 @@ def _image(
     folder = source.path.absolute().parent.name if source.path else ""
     of_band = Acquisition.from_names(source.bands[index].name) if len(band_times(source)) > 1 else None
     time = of_band or time_of([source], folder)
-    label = str(source.path) if source.path and source.label == source.path.name else source.label
+    label = as_typed(source.path) if source.path and source.label == source.path.name else source.label
     sensor = _sensor(source.tags, index, time) if has_errors else None
     return Image(Header(label, source.grid, time, unit, files_of([source]), has_errors, sensor), read)
 
 
 def _sensor(tags: dict[str, str], index: int, time: Acquisition | None) -> Sensor | None:
     with suppress(ValueError, LookupError, TypeError, AttributeError):
-        facts, options = json.loads(tags["SHARPNET_SENSOR"]), json.loads(tags["SHARPNET_OPTIONS"])
+        facts, options = parse_nested(tags["SHARPNET_SENSOR"]), parse_nested(tags["SHARPNET_OPTIONS"])
         if "by_time" in facts:  # A cube lists how each of its slices differs.
             facts |= facts["by_time"][str(time.epoch_seconds) if time else ""]
         (height, width), noise = map(int, facts["shape"]), float(facts["noise"][index] or 0)

@@ -1,6 +1,5 @@
 """The user's polygons and their names, from GeoJSON or any other vector file."""
 
-import json
 import math
 import os
 from collections import Counter
@@ -18,6 +17,7 @@ from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.grid import LONLAT
 from sharpnet.io.raster.source import Array
 from sharpnet.io.tables.read import read_text
+from sharpnet.utils.nesting import parse_nested
 
 FieldsLike = str | os.PathLike[str] | Mapping[str, Any]
 Properties = Mapping[str, Any]
@@ -65,11 +65,11 @@ def listed(names: Sequence[str]) -> str:
 
 def _load(path: Path) -> Any:
     try:
-        return json.loads(read_text(path))
+        return parse_nested(read_text(path))
     except SharpnetError as error:
         cause = f"cannot be read: {error.__cause__.strerror}" if isinstance(error.__cause__, OSError) else "has no text"
         raise SharpnetError(f"{path} {cause}. Give --fields a GeoJSON file, shapefile or GeoPackage.") from error
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise SharpnetError(f"{path.name} is not GeoJSON, or is cut short ({error}). Export it again.") from error
 
 

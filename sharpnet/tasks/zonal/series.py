@@ -64,7 +64,7 @@ def zonal(
             headers.append(open_result(item, chosen, f"result {number}", stack).header)
     _check_units(headers)
     if out is not None:
-        inputs = [fields, *(file for header in headers for file in header.files)]
+        inputs = [fields, items, *(file for header in headers for file in header.files)]
         export.check(out, len(items) * len(shapes.names), inputs)
     order = sorted(range(len(items)), key=lambda at: headers[at].time or LATEST)
     average, found = Averager(shapes), []
