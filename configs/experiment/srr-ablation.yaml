@@ -11,7 +11,7 @@ variants:
   400k examples: {method: example-srr, trainer.size: 400000}
   no Markov network: {method: example-srr, iterations: 0}
   untuned: {method: example-srr, trainer.epochs: 0}
-  as published: {method: example-srr, matching: hard, linear: false, exact: false, trainer.epochs: 0}
+  as published: {method: example-srr, preset: paper, trainer.epochs: 0}
 
 grid:
   trainer: [auto]

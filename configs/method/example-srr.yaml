@@ -6,4 +6,7 @@ about:
   trainer: patches
 candidates: 16
 iterations: 4
-matching: soft
+preset: tuned
+presets:
+  paper: {matching: hard, keys: plain, repeat: true, linear: false, exact: false}
+  tuned: {matching: soft, repeat: false}

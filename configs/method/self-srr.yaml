@@ -5,4 +5,7 @@ about:
   guided: false
 candidates: 8
 iterations: 4
-matching: soft
+preset: tuned
+presets:
+  paper: {matching: hard, keys: plain, exact: false}
+  tuned: {matching: soft}

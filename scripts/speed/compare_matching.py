@@ -15,7 +15,7 @@ _NEAREST = 16
 def run(bench: Bench) -> None:
     keys, queries = _patches(bench)
     found = {}
-    ours = bench.call(lambda: found.update(ours=Index(keys).search(queries, _NEAREST)[0].numpy()), 2)
+    ours = bench.call(lambda: found.update(ours=Index(keys[None]).search(queries[None], _NEAREST)[0][0].numpy()), 2)
     bench.show(f"sharpnet, {keys.shape[1]} dimensions", ours, ours)
     try:
         import faiss

@@ -48,7 +48,7 @@ class _Tuning(LightningModule):
         coarse, fine = (images[asked].to(self.device) for images in self.cuts)
         if self.global_step % _FLIP_EVERY == 0:
             coarse, fine = coarse.flip(2, 3), fine.flip(2, 3)
-        others = (~torch.isin(library.owners, asked.to(self.device))).nonzero()[:, 0]
+        others = ~torch.isin(library.owners, asked.to(self.device))
         image, active = library.fill(coarse), F.pad(coarse.isfinite().float(), [library.radius] * 4)
         clear, truth = fine.isfinite(), fine.nan_to_num()
 

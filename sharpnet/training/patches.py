@@ -13,6 +13,7 @@ from sharpnet.data.patches.datasets import NoPatchesError
 from sharpnet.errors import SharpnetError
 from sharpnet.io import database
 from sharpnet.methods.archive.patch_library import FACTORS, Cuts, Library, Metric
+from sharpnet.methods.archive.placed_cuts import UNKNOWN_PLACE
 from sharpnet.methods.archive.srr import NAME, ExampleSRR
 from sharpnet.training.job import Job
 
@@ -120,6 +121,10 @@ class PatchTrainer:
         new: Arrays = {"lots": keys[chosen]}
         new["coarse"] = np.empty((len(chosen), 1, self.cut, self.cut), np.float32)
         new["fine"], sizes = np.empty((len(chosen), 1, side, side), np.float32), []
+        new["places"], projections = (
+            np.empty((len(chosen), 7)),
+            [] if base is None else base.extra.get("projections", []),
+        )
         try:
             for at, number in enumerate(job.each(chosen.tolist(), "Sampling", "cut")):
                 sample = dataset[number]
@@ -129,6 +134,10 @@ class PatchTrainer:
                 new["coarse"][at] = (sample["coarse"] - mean).numpy()
                 new["fine"][at] = (sample["truth"] - mean).masked_fill(~sample["mask"], torch.nan).numpy()
                 sizes.append(float(sample["pixel_size"]))
+                grid = dataset.grid_of(sample)
+                if (projection := grid.crs.to_wkt()) not in projections:
+                    projections.append(projection)
+                new["places"][at] = projections.index(projection), *grid.transform[:6]
         finally:
             dataset.close()
 
@@ -136,8 +145,9 @@ class PatchTrainer:
         if base is not None:
             if base.footprint["law"] != dataset.law:
                 raise SharpnetError(f"{job.base} holds another quantity than these images. Train a new database.")
+            arrays.setdefault("places", np.tile(UNKNOWN_PLACE, (len(arrays["lots"]), 1)))
             kept = np.sort(np.argsort(np.concatenate([arrays["lots"], new["lots"]]))[:most])
             new = {name: np.concatenate([arrays[name], array])[kept] for name, array in new.items()}
         if (low := min(size, *sizes)) * _SAME_SIZE < (high := max(size, *sizes)):
             job.say(f"Note: The pixels range from {low:,.0f} to {high:,.0f} m. The database records {size:,.0f} m.")
-        return job.header(size, dataset.law, cuts=earlier + len(dataset)), arrays | new
+        return job.header(size, dataset.law, cuts=earlier + len(dataset), projections=projections), arrays | new

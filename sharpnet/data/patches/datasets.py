@@ -16,7 +16,7 @@ from sharpnet.data.source import Source
 from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.footprint import Footprint, Law
 from sharpnet.footprint.optics import law_of
-from sharpnet.grid import Window
+from sharpnet.grid import Grid, Window
 from sharpnet.ops.windows import crop
 
 Sample = dict[str, Tensor]
@@ -105,6 +105,12 @@ class _Patches(Dataset[Sample]):
     def counts(self) -> dict[float, int]:
         """The number of patch positions at each factor."""
         return {shape.factor: len(windows) for shape, windows in self._sets.items()}
+
+    def grid_of(self, sample: Sample) -> Grid:
+        """Return the map grid of a sample's fine pixels, before any turn or mirroring."""
+        (top, left), side = sample["corner"].tolist(), sample["truth"].shape[-1]
+        region = next(region for region in self._regions if region.number == sample["source"])
+        return region.grid.crop(Window(top, left, top + side, left + side))
 
     def close(self) -> None:
         """Release open files. They are opened again when needed."""

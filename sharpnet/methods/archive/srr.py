@@ -6,20 +6,23 @@ import os
 from abc import abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Unpack
+from typing import Literal, Unpack
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError
-from sharpnet.footprint import Footprint
+from sharpnet.footprint import PSF, Footprint
+from sharpnet.grid import Grid
 from sharpnet.io import database as database_file
 from sharpnet.methods.archive.patch_library import FACTORS, Cuts, Library, Matcher, Matching, Metric, Search, trim
+from sharpnet.methods.archive.placed_cuts import LEAST_CELLS, Places, pair_cuts, pixels_per_cell
 from sharpnet.methods.output_layers import finish
+from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import gaussian_blur, gaussian_radius, grow
 from sharpnet.ops.regression import weighted_mean
-from sharpnet.ops.windows import crop, extent
 from sharpnet.residuals import NO_CONSERVATION, Conservation
 from sharpnet.scene import Halo, Scene, Tile
 from sharpnet.sharpener import Report, Sharpener, TensorOptions
@@ -28,9 +31,11 @@ NAME = "example-srr"
 PATCH = 7
 """The side of a patch, unless the user gives another."""
 
+Keys = Literal["tuned", "plain"]
+
 _STRETCH = 1.6  # Interpolation may do so much of the factor, which spares the costliest enlargement.
 _SAME_SIZE = 1.25
-_OWN_GAIN = 0.25  # Detail one scale up is only a loose likeness of the detail that is sought.
+_LOOSE_TRUST = 0.25  # Detail from another place or scale is only a loose likeness of the detail that is sought.
 _OWN_CUT, _OWN_SCALES = 64, 2
 
 
@@ -39,8 +44,7 @@ class _State:
     scene: Scene
     mean: Tensor
     matchers: list[Matcher]
-    """One matcher for the whole batch, or one for each sample."""
-    levels: int
+    """The matcher of each enlargement, in order."""
     conservation: Conservation = NO_CONSERVATION
 
 
@@ -50,7 +54,14 @@ class _SRR(Sharpener[_State]):
     layers = ("flags",)
 
     def __init__(
-        self, factor: float | None, patch: int, search: Search, linear: bool, exact: bool, options: TensorOptions
+        self,
+        factor: float | None,
+        patch: int,
+        search: Search,
+        keys: Keys,
+        linear: bool,
+        exact: bool,
+        options: TensorOptions,
     ) -> None:
         super().__init__(factor, **options)
         limits = (
@@ -59,23 +70,24 @@ class _SRR(Sharpener[_State]):
             ("iterations", search.iterations, 0 <= search.iterations <= 16, "0 to 16"),
             ("beta", search.beta, 0 < search.beta <= 4, "a power over 0 and up to 4"),
             ("matching", search.matching, search.matching in ("soft", "hard"), "soft or hard"),
+            ("keys", keys, keys in ("tuned", "plain"), "tuned or plain"),
         )
         for name, value, usable, remedy in limits:
             if not usable:
                 raise SharpnetError(f"{name} is {value}. Give {remedy}.")
         self.patch, self.search, self.linear, self.conserves = patch, search, linear, exact
+        self._starting_metric = Metric.plain if keys == "plain" else Metric.untuned
 
     @abstractmethod
-    def _matchers(self, scene: Scene, anomaly: Tensor) -> list[Matcher]: ...
+    def _matchers(self, scene: Scene, anomaly: Tensor) -> list[Matcher]:
+        """Return the matcher of each enlargement."""
 
     def _keeps_means(self) -> bool:
         return self.linear
 
     def fit(self, scene: Scene) -> _State:
         mean = weighted_mean(scene.coarse, scene.valid)
-        matchers = self._matchers(scene, scene.coarse - mean)
-        levels = math.ceil(math.log(scene.footprint.ratio / _STRETCH, matchers[0].library.factor) - 1e-6)
-        state = _State(scene, mean, matchers, max(levels, 1))
+        state = _State(scene, mean, self._matchers(scene, scene.coarse - mean))
         if not self.conserves:
             return state
         conservation = Conservation.fit(scene, lambda tile: _unconserved(state, tile), (0, 0), self._keeps_means())
@@ -88,8 +100,8 @@ class _SRR(Sharpener[_State]):
         return finish(state.conservation(_unconserved(state, tile), tile), tile, layers)
 
     def report(self, state: _State, sample: int = 0) -> Report:
-        library = state.matchers[sample % len(state.matchers)].library
-        model = {"examples": len(library), "enlargements": [library.factor] * state.levels}
+        counts, factors = state.matchers[0].library.counts, [matcher.library.factor for matcher in state.matchers]
+        model = {"examples": counts[sample % len(counts)], "enlargements": factors}
         return Report(int(state.scene.valid[sample].sum()), model=model)
 
 
@@ -107,6 +119,8 @@ class ExampleSRR(_SRR):
         matching: ``"hard"`` pastes the likeliest candidate, as the paper does. ``"soft"`` takes their expected value,
             which is more accurate and is differentiable.
         beta: The power of the difference between overlapping candidates that the network penalises.
+        keys: ``"plain"`` compares patches pixel for pixel, as the paper does. ``"tuned"`` first weighs their texture.
+        repeat: Whether every enlargement takes examples, or only the first, which is far faster at large factors.
         linear: Whether a linear filter, fitted to the examples, gives the detail that it can. The paper has none.
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
@@ -121,6 +135,9 @@ class ExampleSRR(_SRR):
         torch.Size([1, 1, 48, 48])
     """
 
+    cuts: Tensor
+    """(cut, 1, y, x): the archive's fine anomalies."""
+
     def __init__(
         self,
         factor: float | None = None,
@@ -131,20 +148,23 @@ class ExampleSRR(_SRR):
         iterations: int = 4,
         matching: Matching = "soft",
         beta: float = 2.0,
+        keys: Keys = "tuned",
+        repeat: bool = True,
         linear: bool = True,
         exact: bool = True,
         **options: Unpack[TensorOptions],
     ) -> None:
         search = Search(candidates, iterations, matching, beta)
-        super().__init__(factor, PATCH if patch is None else patch, search, linear, exact, options)
-        self.header, self._untuned = None, False
+        super().__init__(factor, PATCH if patch is None else patch, search, keys, linear, exact, options)
+        self.header, self._untuned, self.repeat = None, False, repeat
         if database is not None:
-            self.header, cuts, tuned = read_examples(database)
+            self.header, cuts, self._places, tuned = read_examples(database)
             trained = math.isqrt(len(tuned.embedding))
             self.patch = patch or trained
+            self.register_buffer("cuts", cuts.fine, persistent=False)
             self.library = Library([cuts], round(self.header.factor), self.patch, linear)
-            self._untuned = self.patch != trained
-            self.metric = Metric.untuned(self.library) if self._untuned else tuned
+            self._untuned = self.patch != trained and keys == "tuned"
+            self.metric = self._starting_metric(self.library) if self._untuned or keys == "plain" else tuned
 
     def _matchers(self, scene: Scene, anomaly: Tensor) -> list[Matcher]:
         if self.header is None:
@@ -152,7 +172,26 @@ class ExampleSRR(_SRR):
                 f"{NAME} needs a database. Make one with 'sharpnet train method={NAME} data.root=ARCHIVE out=FILE' "
                 "and give --set database=FILE, or use self-srr, which needs none."
             )
-        return [Matcher(self.library, self.metric, self.search)]
+        library, trust = self.library, 1.0
+        if (pairs := self._pairs_on_grid(scene, self.header)) is not None:
+            library = Library([pairs], pairs.fine.shape[-1] // pairs.coarse.shape[-1], self.patch, self.linear)
+        elif scene.footprint.grids is not None and self._places is not None:
+            trust = _LOOSE_TRUST
+        first = Matcher(library, self.metric, replace(self.search, trust=trust))
+        if (levels := _levels(scene.footprint.ratio / library.factor, self.library.factor)) < 1:
+            return [first]
+        later = replace(self.search, trust=trust) if self.repeat else replace(self.search, trust=0, iterations=0)
+        return [first, *[Matcher(self.library, self.metric, later)] * levels]
+
+    def _pairs_on_grid(self, scene: Scene, header: database_file.Header) -> Cuts | None:
+        """Pair the cuts through the scene's own footprint, if they show its ground at a useful scale."""
+        footprint = scene.footprint
+        if footprint.grids is None or self._places is None:
+            return None
+        width = header.footprint.get("width")
+        trained = PSF(width, header.footprint["psf"]) if width else PSF()
+        maps = self._places.onto(footprint.grids[0], self.cuts.shape[-1])
+        return pair_cuts(self.cuts, maps, footprint.law, footprint.psf if scene.known_psf else trained)
 
     def _keeps_means(self) -> bool:
         return self.linear and self.header is not None and not self.header.footprint.get("width")
@@ -161,18 +200,31 @@ class ExampleSRR(_SRR):
         report, header, footprint = super().report(state, sample), self.header, state.scene.footprint
         assert header is not None
         report.model["database"] = {"pixel_size": header.pixel_size, "images": len(header.sources)}
-        if footprint.fine_size is not None:
-            learned, first = header.pixel_size * header.factor, footprint.fine_size * footprint.ratio
-            if state.levels > 1 or abs(math.log(first / learned)) > math.log(_SAME_SIZE):
-                report.notes.append(
-                    f"The database enlarges {learned:,.0f} m pixels to {header.pixel_size:,.0f} m. Here it was applied "
-                    f"{state.levels} time(s), from {first:,.0f} m to {first / header.factor**state.levels:,.0f} m."
-                )
+        if footprint.grids is not None:
+            report.notes += self._notes_on_grid(state, header, footprint.grids[0])
         if header.footprint.get("law") != footprint.law and footprint.grids is not None:
             report.notes.append("The database was trained on another quantity than this image holds.")
         if self._untuned:
             report.notes.append(f"The database was tuned for another patch than {self.patch}, so it was used untuned.")
         return report
+
+    def _notes_on_grid(self, state: _State, header: database_file.Header, grid: Grid) -> list[str]:
+        """Say where the database suits the coarse grid badly."""
+        notes, side = [], self.cuts.shape[-1]
+        if self._places is None:
+            notes.append("The database records no places, so it only knows ground on its own grid. Train it again.")
+        elif (ratio := pixels_per_cell(self._places.onto(grid, side))) > side / LEAST_CELLS:
+            notes.append(f"The database's cuts are only {side / ratio:.1f} coarse pixels wide. Raise trainer.cut.")
+        size, learned, stored = grid.pixel_size, header.pixel_size * header.factor, []
+        for matcher in state.matchers:
+            stored += [size] if matcher.library is self.library and matcher.search.trust else []
+            size /= matcher.library.factor
+        if any(abs(math.log(start / learned)) > math.log(_SAME_SIZE) for start in stored):
+            notes.append(
+                f"The database enlarges {learned:,.0f} m pixels to {header.pixel_size:,.0f} m. Here it was applied "
+                f"{len(stored)} time(s), from {stored[0]:,.0f} m to {size:,.0f} m."
+            )
+        return notes
 
 
 class SelfSRR(_SRR):
@@ -182,7 +234,7 @@ class SelfSRR(_SRR):
         factor: Fine pixels across a coarse one. A call on tensors needs it.
         step: The factor of each enlargement, from 2 to 5.
         size: About the most examples to take from a large image.
-        patch, candidates, iterations, matching, beta, linear, exact: See `ExampleSRR`.
+        patch, candidates, iterations, matching, beta, keys, linear, exact: See `ExampleSRR`.
         **options: See `Sharpener`.
 
     Examples:
@@ -205,23 +257,25 @@ class SelfSRR(_SRR):
         iterations: int = 4,
         matching: Matching = "soft",
         beta: float = 2.0,
+        keys: Keys = "tuned",
         linear: bool = False,
         exact: bool = True,
         **options: Unpack[TensorOptions],
     ) -> None:
-        super().__init__(factor, patch, Search(candidates, iterations, matching, beta), linear, exact, options)
+        super().__init__(factor, patch, Search(candidates, iterations, matching, beta), keys, linear, exact, options)
         if step not in FACTORS or size < 1:
             raise SharpnetError(f"step is {step} and size {size}. Give a step from 2 to 5, and a size of 1 or more.")
         self.step, self.size = step, size
 
     def _matchers(self, scene: Scene, anomaly: Tensor) -> list[Matcher]:
-        images = anomaly.detach().masked_fill(scene.valid == 0, torch.nan).split(1)
-        libraries = [Library(self._pyramid(image), self.step, self.patch, self.linear, strict=True) for image in images]
-        return [Matcher(library, Metric.untuned(library, _OWN_GAIN), self.search) for library in libraries]
+        images = anomaly.detach().masked_fill(scene.valid == 0, torch.nan).transpose(0, 1)
+        library = Library(self._pyramid(images), self.step, self.patch, self.linear, strict=True)
+        matcher = Matcher(library, self._starting_metric(library), replace(self.search, trust=_LOOSE_TRUST))
+        return [matcher] * max(_levels(scene.footprint.ratio, self.step), 1)
 
-    def _pyramid(self, image: Tensor) -> list[Cuts]:
-        """Pair each scale of the image with the next coarser one, at every offset between their pixels."""
-        step, fine, pyramid = self.step, _clearest_blocks(image, self.size), []
+    def _pyramid(self, images: Tensor) -> list[Cuts]:
+        """Pair each scale of the images (1, sample, y, x) with the next coarser one, at every offset."""
+        step, fine, pyramid = self.step, _clearest_blocks(images, self.size), []
         for _ in range(_OWN_SCALES):
             rows, cols = (-(-(side + step - 1) // step) for side in fine.shape[-2:])
             shifted = [
@@ -241,8 +295,8 @@ class SelfSRR(_SRR):
         return report
 
 
-def read_examples(path: str | os.PathLike[str]) -> tuple[database_file.Header, Cuts, Metric]:
-    """Read a database's header, its image crops and its tuned metric."""
+def read_examples(path: str | os.PathLike[str]) -> tuple[database_file.Header, Cuts, Places | None, Metric]:
+    """Read a database's header, its image crops, their places if it records them, and its tuned metric."""
     header, arrays = database_file.load(path, NAME)
     try:
         tensors = {name: torch.from_numpy(array).float() for name, array in arrays.items()}
@@ -251,46 +305,49 @@ def read_examples(path: str | os.PathLike[str]) -> tuple[database_file.Header, C
         count, _, height, width = cuts.coarse.shape
         if header.factor not in FACTORS or cuts.fine.shape != (count, 1, height * header.factor, width * header.factor):
             raise ValueError("its cuts do not match its factor")
+        places = Places(arrays["places"], header.extra["projections"]) if "places" in arrays else None
     except (KeyError, ValueError, RuntimeError) as error:
         raise SharpnetError(f"The database {path} lacks what {NAME} needs ({error}). Train it again.") from error
-    return header, cuts, metric
+    return header, cuts, places, metric
+
+
+def _levels(ratio: float, factor: int) -> int:
+    """Return how many enlargements by ``factor`` leave little enough of ``ratio`` to interpolate."""
+    return math.ceil(math.log(ratio / _STRETCH, factor) - 1e-6)
 
 
 def _unconserved(state: _State, tile: Tile) -> Tensor:
     """Return a tile's result before conservation. It reads the coarse image directly, so it needs no halo."""
-    first = state.matchers[0]
-    factor, radius, scale = first.library.factor, first.library.radius, first.library.factor**state.levels
+    scale = math.prod(matcher.library.factor for matcher in state.matchers)
     # A lattice much finer than the result is averaged first. Sampling averages over two of its pixels by itself.
     blur = math.sqrt(max((scale / tile.scene.footprint.ratio) ** 2 - 4, 0) / 12)
     margins = [gaussian_radius(blur)]
-    for _ in range(state.levels):
-        margins.insert(0, math.ceil(margins[0] / factor) + first.reach)
-    depth = radius + 2
+    for matcher in reversed(state.matchers):
+        margins.insert(0, math.ceil(margins[0] / matcher.library.factor) + matcher.reach)
+    depth = state.matchers[0].library.radius + 2
     coarse, valid = (tile.cells(layer, margins[0] + depth) for layer in (tile.scene.coarse, tile.scene.valid))
-    filled, valid = trim(grow(coarse - state.mean, valid, depth), depth), trim(valid, depth)
+    image, active = trim(grow(coarse - state.mean, valid, depth), depth), trim(valid, depth)
 
-    parts, count = [], len(state.matchers)
-    for matcher, image, active in zip(state.matchers, filled.chunk(count), valid.chunk(count), strict=True):
-        for before, after in itertools.pairwise(margins):
-            spare = (before - radius) * factor - after
-            image = trim(matcher(image, active), spare)
-            active = trim(F.interpolate(trim(active, radius), scale_factor=factor), spare)
-        parts.append(trim(gaussian_blur(image, blur), margins[-1]))
-    return tile.view.sample(torch.cat(parts)) + state.mean
+    for matcher, (before, after) in zip(state.matchers, itertools.pairwise(margins), strict=True):
+        factor, radius = matcher.library.factor, matcher.library.radius
+        spare = (before - radius) * factor - after
+        image = trim(matcher(image, active), spare)
+        active = trim(F.interpolate(trim(active, radius), scale_factor=factor), spare)
+    return tile.view.sample(trim(gaussian_blur(image, blur), margins[-1])) + state.mean
 
 
-def _clearest_blocks(image: Tensor, pixels: int) -> Tensor:
-    """Return a small image whole, or else clear blocks (block, 1, y, x) from all over it with ``pixels`` in all."""
-    if image.numel() <= 2 * pixels:
-        return image
-    windows = list(extent(image).tiles(_OWN_CUT))
-    clear = torch.stack([crop(image, window).isfinite().sum() for window in windows]).tolist()
-    good = [number for number, count in enumerate(clear) if 2 * count >= max(clear)]
-    wanted = min(math.ceil(pixels / max(*clear, 1)), len(good))
-    blocks = [crop(image, windows[good[(2 * at + 1) * len(good) // (2 * wanted)]]) for at in range(wanted)]
-    return torch.cat(
-        [
-            F.pad(block, (0, _OWN_CUT - block.shape[-1], 0, _OWN_CUT - block.shape[-2]), value=torch.nan)
-            for block in blocks
-        ]
-    )
+def _clearest_blocks(images: Tensor, pixels: int) -> Tensor:
+    """Return small images (1, sample, y, x) whole, or else clear blocks from all over each, with ``pixels`` in all."""
+    height, width = images.shape[-2:]
+    if height * width <= 2 * pixels:
+        return images
+    # One more row of blocks, all gaps, pads the samples that need fewer blocks than others.
+    padded = F.pad(images[0], (0, -width % _OWN_CUT, 0, -height % _OWN_CUT + _OWN_CUT), value=torch.nan)
+    blocks = padded.unfold(1, _OWN_CUT, _OWN_CUT).unfold(2, _OWN_CUT, _OWN_CUT).flatten(1, 2)
+    chosen = []
+    for clear in blocks.isfinite().sum((2, 3)).tolist():
+        good = [number for number, count in enumerate(clear) if 2 * count >= max(clear)]
+        wanted = min(math.ceil(pixels / max(*clear, 1)), len(good))
+        chosen.append([good[(2 * at + 1) * len(good) // (2 * wanted)] for at in range(wanted)])
+    numbers = upload(np.array(list(itertools.zip_longest(*chosen, fillvalue=-1))), images.device)
+    return blocks[torch.arange(len(blocks), device=images.device), numbers]

@@ -7,23 +7,27 @@ import pytest
 import torch
 from affine import Affine
 from archives import trained_options
+from rasterio import warp
+from rasterio.crs import CRS
 from scenes import block_mean, rmse, tensors, world
 from scipy.spatial import cKDTree
 
 import sharpnet
 import sharpnet.data
+from sharpnet.io.raster.output import write_raster
 from sharpnet.methods import ExampleSRR, SelfSRR
 from sharpnet.ops.belief_propagation import blend, propagate
 from sharpnet.ops.neighbours import Index
+from sharpnet.synthetic.landscape import landscape
 
 
 @pytest.mark.parametrize("count", [9, 301, 20_011])
 def test_the_search_finds_what_a_tree_finds(count):
     rng = np.random.default_rng(0)
     keys, queries = rng.normal(size=(count, 8)).cumsum(0) / 30 + 50, rng.normal(size=(300, 8)) + 50
-    distances, indices = Index(torch.as_tensor(keys)).search(torch.as_tensor(queries), 9)
+    distances, indices = Index(torch.as_tensor(keys[None])).search(torch.as_tensor(queries[None]), 9)
     expected, nearest = cKDTree(keys).query(queries, 9)
-    np.testing.assert_allclose(distances, expected**2, rtol=1e-4)
+    np.testing.assert_allclose(distances[0], expected**2, rtol=1e-4)
     assert (indices.numpy() == nearest).mean() > 0.99
 
 
@@ -76,6 +80,57 @@ def test_hard_matching_recalls_an_image_of_the_database(tmp_path):
     out = ExampleSRR(4, **trained.options, **published)(sample["coarse"][None])[0]
     bicubic = sharpnet.methods.Bicubic(4)(sample["coarse"][None])[0]
     assert rmse(out, sample["truth"]) < 0.2 * rmse(bicubic, sample["truth"])
+
+
+@pytest.fixture(scope="module")
+def mapped_database(tmp_path_factory):
+    """A database of one simulated image, with that image."""
+    folder, image = tmp_path_factory.mktemp("archive"), landscape((192, 192), seed=3).temperature
+    write_raster(image, folder / "lst_2020-06-01.tif")
+    trained = sharpnet.train(
+        "example-srr", folder, out=folder / "db.safetensors", trainer={"epochs": 0}, progress=False
+    )
+    return trained.options["database"], image
+
+
+def error_against_kriging(truth, factor, database):
+    transform = truth.transform * Affine.scale(factor)
+    coarse = sharpnet.Raster(block_mean(truth.data, factor), transform, truth.crs, unit="K")
+    ours = sharpnet.sharpen(coarse, factor=factor, method="example-srr", database=database)
+    return rmse(ours.data, truth.data) / rmse(sharpnet.sharpen(coarse, factor=factor, method="atpk").data, truth.data)
+
+
+@pytest.mark.parametrize(("top", "left", "factor"), [(1, 1, 4), (2, 2, 4), (1, 0, 3), (0, 5, 6)])
+def test_examples_gain_at_any_offset_and_ratio(mapped_database, top, left, factor):
+    database, image = mapped_database
+    part, transform = image.data[:, top : top + 120, left : left + 120], image.transform * Affine.translation(left, top)
+    assert error_against_kriging(sharpnet.Raster(part, transform, image.crs), factor, database) < 0.7
+
+
+def test_examples_gain_in_another_projection(mapped_database):
+    database, image = mapped_database
+    crs = CRS.from_string("+proj=sinu +R=6371007.181")
+    (x,), (y,) = warp.transform(image.crs, crs, *zip(image.transform * (96, 96), strict=True))
+    truth = sharpnet.Raster(np.zeros((1, 100, 100), "float32"), Affine(30, 0, x - 1500, 0, -30, y + 1500), crs)
+    places = {"src_transform": image.transform, "src_crs": image.crs, "dst_transform": truth.transform, "dst_crs": crs}
+    warp.reproject(image.data, truth.data, resampling=warp.Resampling.cubic, **places)
+    assert error_against_kriging(truth, 5, database) < 0.7
+
+
+def test_on_unseen_ground_examples_do_no_harm(mapped_database):
+    database, image = mapped_database
+    elsewhere = image.transform * Affine.translation(1000, 0)
+    truth = sharpnet.Raster(landscape((120, 120), seed=4).temperature.data, elsewhere, image.crs)
+    assert error_against_kriging(truth, 4, database) < 1.01
+
+
+@pytest.mark.parametrize("size", [20_000, 300])
+def test_self_srr_gives_each_sample_its_own_examples(size):
+    coarse = torch.cat([tensors(shape=(128, 128))[0], 280 + torch.rand(2, 1, 32, 32, generator=torch.manual_seed(0))])
+    coarse[1, :, :20], coarse[2, :, 3:] = torch.nan, torch.nan
+    method = SelfSRR(2, size=size, linear=True)
+    alone = torch.cat([method(sample) for sample in coarse.split(1)])
+    torch.testing.assert_close(method(coarse), alone, atol=2e-3, rtol=0, equal_nan=True)
 
 
 def test_an_image_teaches_itself_more_than_bicubic_knows():
