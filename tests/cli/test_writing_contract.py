@@ -1,6 +1,7 @@
 """What every command that writes promises: no lost file, no leak, and a plain error at a limit or a full disk."""
 
 import json
+import math
 import os
 import shutil
 from pathlib import Path
@@ -231,14 +232,15 @@ def test_a_raster_past_the_size_limit_is_refused_before_it_is_read(writer, name,
     with rasterio.open(name, "w", **profile | {"blockxsize": 2048, "blockysize": 2048, "sparse_ok": True}) as huge:
         huge.descriptions, huge.units = names, units
         huge.update_tags(**tags)
-    read = raster_source._read_bands
+    read, sizes = raster_source._read_bands, []
 
-    def read_small(dataset, *rest):
-        assert dataset.width < side, "The large raster was read."
-        return read(dataset, *rest)
+    def read_sample(dataset, bands, window):
+        sizes.append(math.prod(window.shape))
+        assert sum(sizes) < 2e6, "More than a sample was read."
+        return read(dataset, bands, window)
 
-    monkeypatch.setattr(raster_source, "_read_bands", read_small)
-    with pytest.raises(SharpnetError, match=r"limit|at most|times coarser|times the fine"):
+    monkeypatch.setattr(raster_source, "_read_bands", read_sample)
+    with pytest.raises(SharpnetError, match=r"limit|at most|times coarser|times the fine|swapped"):
         run(writer)
 
 

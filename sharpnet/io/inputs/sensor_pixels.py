@@ -1,6 +1,5 @@
 """Taking a coarse image that was resampled finer, or already sharpened, back to its sensor's pixels."""
 
-import json
 import math
 from dataclasses import replace
 from functools import partial
@@ -17,6 +16,7 @@ from sharpnet.io.inputs.target_grid import READ_MARGIN, resized, untorn_size
 from sharpnet.io.products.sources import as_patch, from_patch
 from sharpnet.io.raster.resample import Aligner
 from sharpnet.io.raster.source import Array, RasterSource
+from sharpnet.utils.nesting import parse_nested
 
 _SAMPLE = 256  # Half the side of the window that is judged.
 _LEAST_FACTOR = 1.15
@@ -95,7 +95,7 @@ def _middle(whole: Window) -> Window:
 def _recorded_grid(tags: dict[str, str], grid: Grid) -> Grid | None:
     """Return the part over ``grid`` of the coarse grid that a sharpened result records."""
     try:
-        place = json.loads(tags["SHARPNET_SENSOR"])
+        place = parse_nested(tags["SHARPNET_SENSOR"])
         height, width = place["shape"]
         sensor = Grid(int(height), int(width), Affine(*place["transform"]), CRS.from_wkt(place["crs"]))
     except (KeyError, TypeError, ValueError):

@@ -73,7 +73,9 @@ def with_retries(read: Callable[[], Returned], address: str) -> Returned:
     if not _ON_A_SERVER.search(address) or os.path.exists(address):
         return read()
     pauses = iter(PAUSES)
-    options = {name: value for name, value in _GDAL_TIMEOUTS.items() if rasterio.env.get_gdal_config(name) is None}
+    options: dict[str, int | str] = {
+        name: value for name, value in _GDAL_TIMEOUTS.items() if rasterio.env.get_gdal_config(name) is None
+    }
     while True:
         try:
             with rasterio.Env(**options):
