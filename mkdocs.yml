@@ -46,6 +46,7 @@ nav:
       - how-to/inputs.md
       - how-to/products.md
       - how-to/series.md
+      - how-to/references.md
       - how-to/fields.md
       - how-to/albedo-and-radiance.md
       - how-to/cloud.md
@@ -66,6 +67,7 @@ nav:
           - reference/methods/fusion.md
           - reference/methods/frames.md
           - reference/methods/archives.md
+          - reference/methods/temporal.md
       - reference/features.md
       - reference/metrics.md
       - reference/products.md

@@ -41,7 +41,7 @@ class LoadedScene:
     def read(cls, run: Run) -> "LoadedScene | None":
         """Read a run's scene whole, or return None if it is too large. Afterwards the run's files may be closed."""
         inputs, choice, whole = run.inputs, run.choice, run.inputs.grid.window
-        if _bytes(run) > _MOST_LOADED:
+        if _bytes(run) > _MOST_LOADED or "references" in inputs.roles:  # The method reads those once for all scenes.
             return None
         scene = run.load(torch.device("cpu"))
         observations = [*scene.observations("guides"), *scene.extras]

@@ -200,7 +200,7 @@ def trainer_name(method: Mapping[str, Any]) -> str | None:
 def listing() -> list[dict[str, Any]]:
     """Return the name, summary, source and need for guides of ``auto`` and of each shipped method."""
     low, high = TESTED_RATIOS
-    summary = f"sharpnet at factors of {low:g} to {high:g}; else local-ridge, or atpk with no guides"
+    summary = f"temporal with references; else sharpnet at factors of {low:g} to {high:g}; else local-ridge or atpk"
     auto = {"name": AUTO, "summary": summary}
     return [
         {"source": None, "guided": False} | entry
@@ -211,6 +211,8 @@ def listing() -> list[dict[str, Any]]:
 def choose(roles: Collection[Role], given: Mapping[str, Any] | None = None, *, ratio: float | None = None) -> str:
     """Return the method that ``auto`` stands for, given the inputs' roles, the options and the ratio."""
     given, guided = given or {}, "guides" in roles
+    if "references" in roles:
+        return "temporal"
     if "frames" in roles and not guided:
         return "backprojection"
     if (database := given.get("database")) is not None:

@@ -19,6 +19,9 @@ from sharpnet.methods.regression.kriged import AATPRK, ATPRK, GWR, GWRK
 from sharpnet.methods.regression.local_ridge import LocalRidge
 from sharpnet.methods.regression.mars import MARS
 from sharpnet.methods.regression.tsharp import TsHARP
+from sharpnet.methods.temporal.estarfm import ESTARFM, UBESTARFM
+from sharpnet.methods.temporal.method import Temporal
+from sharpnet.methods.temporal.starfm import STARFM
 
 __all__ = [
     "AATPRK",
@@ -28,6 +31,7 @@ __all__ = [
     "DCK",
     "DMS",
     "DWT",
+    "ESTARFM",
     "GWR",
     "GWRK",
     "HPF",
@@ -37,6 +41,8 @@ __all__ = [
     "PCA",
     "POCS",
     "SFIM",
+    "STARFM",
+    "UBESTARFM",
     "BackProjection",
     "Bicubic",
     "Bilinear",
@@ -49,5 +55,6 @@ __all__ = [
     "SelfSRR",
     "Sharpnet",
     "TS2uRF",
+    "Temporal",
     "TsHARP",
 ]

@@ -18,6 +18,10 @@ class OutputFlag(IntFlag):
     """A feature lies outside the range that the fit saw."""
     CLIPPED = 4
     """The value is at the end of its physical range."""
+    NO_REFERENCE = 32
+    """No reference is clear here, so the value rests on the guides, or on the coarse image alone."""
+    MEASURED = 64
+    """The value is that of a reference of the same overpass."""
 
 
 def finish(

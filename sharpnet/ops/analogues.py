@@ -95,9 +95,7 @@ class Blend:
         if count := min(modes, layers.shape[1] - 1):
             # The modes are those of the layers' departures from the mean, in this scene.
             departures = (own - mean / gain) * both
-            flat = departures[0].flatten(1).double()
-            vectors = torch.linalg.eigh(flat @ flat.T)[1][:, -count:].to(own.dtype)
-            patterns = torch.einsum("nk,bnyx->bkyx", vectors, departures)
+            vectors, patterns = leading_modes(departures, count)
             penalty = (
                 2 * np.pi * width**2 * _MODE_RIDGE * (weighted_mean(patterns.square(), valid) + 1e-2 * floor.mean())
             )
@@ -132,6 +130,13 @@ class Blend:
             direct, details
         )
         return _BOOST * (blend + combine(smear, _bends(blend)))
+
+
+def leading_modes(layers: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return the strongest principal components of layers (1, n, y, x): their loadings (n, count) and their images."""
+    flat = layers[0].detach().flatten(1).double()
+    vectors = torch.linalg.eigh(flat @ flat.T)[1][:, -count:].to(layers.dtype)
+    return vectors, torch.einsum("nk,bnyx->bkyx", vectors, layers)
 
 
 def kept_share(coarsening: float) -> float:

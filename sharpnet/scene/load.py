@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -96,7 +96,8 @@ def _on_own_grid(image: InputImage, grid: Grid, fine: Grid, law: Law, psf: PSF, 
         delivered, grid = grid, image.sensor_grid
         values = aggregate(values, Footprint.between(grid, delivered, law), _LEAST_NATIVE_COVER)
     footprint = Footprint.between(grid, fine, law, psf)
-    return Observation.coarse(values, footprint, image.role, time=image.time, label=image.label)
+    observation = Observation.coarse(values, footprint, image.role, time=image.time, label=image.label)
+    return replace(observation, identity=image.identity)
 
 
 def aggregate(fine: Tensor, footprint: Footprint, least_cover: float) -> Tensor:

@@ -78,6 +78,16 @@ class Observation:
         values, valid = self.read(self.footprint.coarse)
         return values, torch.ones_like(values) if valid is None else valid.expand_as(values)
 
+    def sample(self, index: int) -> Observation:
+        """Return one sample of the batch."""
+
+        def read(window: Window) -> Weighted:
+            values, valid = self.read(window)
+            own = slice(index, index + 1)
+            return values[own], None if valid is None or bool(valid[own].all()) else valid[own]
+
+        return replace(self, read=read, identity=None)
+
     def band(self, index: int) -> Observation:
         """Return one band of an observation that has the coarse image's bands."""
 

@@ -139,6 +139,22 @@ class Scene:
             scenes.append(replace(self, coarse=coarse, valid=valid, extras=extras, whole=self, band=band))
         return scenes
 
+    def sample(self, index: int) -> Scene:
+        """Return the scene of one sample of the batch."""
+        if len(self.coarse) == 1:
+            return self
+        own, mask = slice(index, index + 1), self.mask
+        guides = tuple(each.sample(index) for each in self.observations("guides"))
+        return replace(
+            self,
+            coarse=self.coarse[own],
+            valid=self.valid[own],
+            guides=GuideStack(guides) if guides else None,
+            extras=tuple(each.sample(index) for each in self.extras),
+            mask=None if mask is None else lambda window: mask(window)[own],
+            whole=None if self.whole is None else self.whole.sample(index),
+        )
+
     def without_masked(self) -> Scene:
         """The scene less the coarse pixels that the mask excludes whole, so their values reach no neighbour."""
         if self.mask is None:

@@ -14,6 +14,30 @@ from sharpnet.utils.scratch import ScratchArray
 _MOST_IN_MEMORY = 1 << 26
 
 
+class LayerStore:
+    """Channels on a scene's fine grid, written and read by window. Large ones are kept in a temporary file."""
+
+    def __init__(self, scene: Scene, channels: int) -> None:
+        shape = (len(scene.coarse), channels, *scene.footprint.fine.shape)
+        in_memory = not scene.streamed or math.prod(shape) <= _MOST_IN_MEMORY
+        self._pixels = scene.coarse.new_empty(shape) if in_memory else ScratchArray(shape)
+        self._device = scene.coarse.device
+
+    def write(self, window: Window, image: Tensor, first: int = 0) -> None:
+        """Store an image (batch, channel, y, x) in a window of the channels from ``first`` on."""
+        place = slice(None), slice(first, first + image.shape[1]), *window.slices
+        if isinstance(self._pixels, Tensor):
+            self._pixels[place] = image
+        else:
+            self._pixels[place] = image.cpu().numpy()
+
+    def read(self, window: Window, channels: slice = slice(None)) -> Tensor:
+        """Return a window of some channels. It may share its memory with the store."""
+        if isinstance(self._pixels, Tensor):
+            return crop(self._pixels[:, channels], window)
+        return torch.as_tensor(self._pixels[:, channels, *window.slices], device=self._device)
+
+
 def cached_layer(
     scene: Scene, compute: Callable[[Tile], Tensor], halo: Halo, name: str, channels: int = 1, side: int | None = None
 ) -> Callable[[Window], Tensor]:
@@ -30,22 +54,12 @@ def cached_layer(
     Returns:
         The reader. A large layer is kept in a temporary file, which lasts as long as the reader.
     """
-    fine, reference = scene.footprint.fine, scene.coarse
-    shape = (len(reference), channels, *fine.shape)
 
     def run(window: Window) -> Tensor:
         tile = scene.tile(window, halo)
         return crop(compute(tile), window.within(tile.window))
 
-    windows = list(fine.tiles(side or scene.tile_size(halo)))
-    parts = zip(windows, scene.map(run, windows, name), strict=True)
-    if not scene.streamed or math.prod(shape) <= _MOST_IN_MEMORY:
-        layer = reference.new_empty(shape)
-        for window, part in parts:
-            layer[..., *window.slices] = part
-        return lambda window: crop(layer, window)
-
-    scratch = ScratchArray(shape)
-    for window, part in parts:
-        scratch[..., *window.slices] = part.cpu().numpy()
-    return lambda window: torch.as_tensor(scratch[..., *window.slices], device=reference.device)
+    store, windows = LayerStore(scene, channels), list(scene.footprint.fine.tiles(side or scene.tile_size(halo)))
+    for window, part in zip(windows, scene.map(run, windows, name), strict=True):
+        store.write(window, part)
+    return store.read

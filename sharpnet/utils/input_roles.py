@@ -30,7 +30,7 @@ EXTRA_ROLES: dict[Role, ExtraRole] = {
         "Fine images of the same quantity at other times, such as Landsat's or ECOSTRESS's.",
         "reference",
         1,
-        "auto",
+        "temporal, starfm, estarfm or ubestarfm",
         shared=True,
         same_sensor=False,
     ),

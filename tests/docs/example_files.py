@@ -98,3 +98,4 @@ def _write_datasets(folder, land):
     for day in 1, 2, 3:
         mixed = 0.7 * land.temperature.data + 0.3 * world(SHAPE, day).temperature.data
         save(_like(land.temperature, mixed, unit="K"), folder / "archive" / f"day{day}.tif", f"2019-06-0{day}")
+        save(_like(land.temperature, mixed, unit="K"), folder / "landsat" / f"lst{day}.tif", f"2020-05-{8 * day:02}")

@@ -14,6 +14,7 @@ from scenes import ROLES, SINUSOIDAL, block_mean, holed, observe, rmse, tensors,
 import sharpnet
 from sharpnet.config import catalog
 from sharpnet.errors import SharpnetWarning
+from sharpnet.methods.temporal.pair_fusion import PairFusion
 
 ALONE = "-alone"
 """A method that can do without the guides that it takes runs twice. Under this suffix it is not given them."""
@@ -21,13 +22,16 @@ ALONE = "-alone"
 CLASSES = {name: get_object(catalog.config(name)["_target_"]) for name in catalog.names()}
 
 pytestmark = pytest.mark.parametrize(
-    "name", [*CLASSES, *(n + ALONE for n, cls in CLASSES.items() if "guides" in cls.takes and not cls.needs)]
+    "name",
+    [*CLASSES, *(n + ALONE for n, cls in CLASSES.items() if "guides" in cls.takes and "guides" not in cls.needs)],
 )
 
 
 def build(name, device="cpu", **options):
     own = name.removesuffix(ALONE)
-    module = catalog.build(own, {"factor": 4, "law": "t4", "roles": ROLES, **trained_options(own), **options})
+    module = catalog.build(own, {"factor": 4, "law": "t4", "roles": ROLES, **quick_options(own), **options})
+    if "references" in module.needs:
+        module.register_forward_pre_hook(with_references, with_kwargs=True)
     if name != own:
         module.register_forward_pre_hook(lambda _, inputs: (inputs[0], None, *inputs[2:]))
     return module.to(device)
@@ -37,7 +41,27 @@ def sharpen(coarse, guides, method, **options):
     own = method.removesuffix(ALONE)
     if method != own:
         guides, options = [], options | {"like": guides[0]}
-    return sharpnet.sharpen(coarse, guides, method=own, **trained_options(own), **options)
+    if "references" in CLASSES[own].needs:
+        options.setdefault("references", other_dates())
+    return sharpnet.sharpen(coarse, guides, method=own, **quick_options(own), **options)
+
+
+def quick_options(name):
+    return {"radius": 4} if issubclass(CLASSES[name], PairFusion) else trained_options(name)
+
+
+def other_dates():
+    """Two images that share some of the first world's pattern. Each has its own cloud, and both hide one patch."""
+    ground = world().temperature
+    mixed = (replace(ground, data=0.4 * ground.data + 0.6 * world(seed=seed).temperature.data) for seed in (5, 6))
+    clouds = np.s_[40:52, 5:22], np.s_[46:60, 15:30]
+    return [holed(image, cloud) for image, cloud in zip(mixed, clouds, strict=True)]
+
+
+def with_references(_, inputs, keywords):
+    levels = inputs[0].detach().nanmean((0, 2, 3), keepdim=True)
+    images = [torch.as_tensor(each.data[None]).to(levels.device) for each in other_dates()]
+    return inputs, keywords | {"references": [image + (levels - levels[:, :1]) for image in images]}
 
 
 def uses_guides(name, module):
@@ -84,6 +108,8 @@ def test_several_bands_give_as_many(name, device):
 
 
 def test_a_constant_image_stays_constant(name, device):
+    if isinstance(build(name), PairFusion):
+        pytest.skip("As published, it adds the reference's detail whatever the coarse image shows.")
     coarse, guides, _ = tensors(device=device)
     assert (build(name, device)(torch.full_like(coarse, 291.5), guides) - 291.5).abs().max() < 1e-3
 
@@ -219,7 +245,8 @@ def test_albedo_stays_within_its_range(name, device):
     land = world()
     albedo = replace(land.temperature, data=np.clip(4 * land.guides.data[3:4] - 0.8, 0.01, 0.99), unit="albedo")
     coarse = replace(land.coarse(4), data=block_mean(albedo.data, 4, 1), unit="albedo")
-    out = sharpen(coarse, [land.guides], method=name, device=device).data
+    others = {"references": [replace(albedo, data=0.8 * albedo.data)]} if "references" in build(name).needs else {}
+    out = sharpen(coarse, [land.guides], method=name, device=device, **others).data
     assert out.min() >= 0
     assert out.max() <= 1
     assert rmse(out, albedo.data) < albedo.data.std()

@@ -66,7 +66,7 @@ def read_reference(source: RasterSource, run: Setting) -> InputImage:
         return references.on_fine_grid(source, run.coarse, run.grid)
     counts = source.dtype.kind != "f" and not source.bands[0].scaled  # Then the coarse image's --scale is its own too.
     frame = read_frame(source, run._replace(overrides=run.overrides if counts else Overrides(), notes=[]))
-    return replace(frame, role="references", time=references.time_of(source))
+    return replace(frame, role="references", time=references.time_of(source), identity=references.identity_of(source))
 
 
 def read_references(sources: Sequence[RasterSource], run: Setting) -> list[InputImage]:

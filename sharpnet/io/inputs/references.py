@@ -9,7 +9,6 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,10 +76,10 @@ class ReferenceSource(RasterSource):
         self._number, self._found, self._pool = number, found, pool
         with pool.opened(number, found) as source:
             header = source.label, source.grid, source.bands, source.dtype, source.tags, source.filename, source.path
-            self.files: list[Path] = files_of([source])
+            files = tuple(files_of([source]))
             self._masked = source.read_valid(Window(0, 0, 1, 1)) is not None
         super().__init__(*header)
-        self.is_product = bool(found.tiles)
+        self.files, self.is_product = files, bool(found.tiles)
 
     @property
     def identity(self) -> Hashable | None:
@@ -157,6 +156,11 @@ def time_of(source: RasterSource) -> Acquisition | None:
     return most_exact([stated_time(source), Acquisition.from_names(source.filename, folder)])
 
 
+def identity_of(source: RasterSource) -> Hashable | None:
+    """Return `ReferenceSource.identity`, or None for any other source."""
+    return source.identity if isinstance(source, ReferenceSource) else None
+
+
 def is_fine(source: RasterSource, coarse: Coarse, native: float | None) -> bool:
     """Tell whether an image is finer than the coarse one, whose sensor has pixels of ``native`` metres."""
     return limits.MIN_RATIO * (source.native or source.grid.pixel_size) <= 1.01 * (native or coarse.grid.pixel_size)
@@ -173,7 +177,7 @@ def on_fine_grid(source: RasterSource, coarse: Coarse, grid: Grid) -> InputImage
 
     def read(window: Window) -> Patch:
         values = coding.read(source, window)
-        missing = np.isnan(values).any(0)
+        missing = np.asarray(np.isnan(values).any(0))
         if not missing.any():
             return values, None
         np.copyto(values, 0, where=missing)
@@ -185,7 +189,7 @@ def on_fine_grid(source: RasterSource, coarse: Coarse, grid: Grid) -> InputImage
         Aligner(read, len(coding.bands), source.grid, grid).read,
         time=time_of(source),
         native_factor=max((source.native or source.grid.pixel_size) / grid.pixel_size, 1.0),
-        identity=source.identity if isinstance(source, ReferenceSource) else None,
+        identity=identity_of(source),
     )
 
 

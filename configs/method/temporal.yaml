@@ -1,0 +1,6 @@
+_target_: sharpnet.methods.Temporal
+about:
+  summary: Fine images of other dates, jointly with any guides, with error bars
+  guided: false
+level: coarse
+register: true

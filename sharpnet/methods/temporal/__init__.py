@@ -1,0 +1,1 @@
+"""Methods that use references: fine images of the same place at other times."""

@@ -1,0 +1,51 @@
+"""All that is computed from the references alone, and a cache that lets a series of days share it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+from sharpnet.methods.temporal.base import coarse_partner, fine_references
+from sharpnet.methods.temporal.bias import Pair
+from sharpnet.methods.temporal.calibration import Calibrator
+from sharpnet.methods.temporal.stack import ReferenceStack
+from sharpnet.scene import Scene
+
+
+@dataclass(frozen=True)
+class PreparedReferences:
+    """The references of one sample and band, ready to serve any day on the same grids."""
+
+    stack: ReferenceStack
+    calibrator: Calibrator
+    pairs: dict[int, Pair]
+    """For each reference whose coarse image was given too, the comparison of the two."""
+
+    @classmethod
+    def of(cls, scene: Scene, register: bool) -> "PreparedReferences":
+        """Read and stack a scene's references."""
+        references = fine_references(scene)
+        stack = ReferenceStack.of(scene, references, register)
+        partners = {index: coarse_partner(scene, each) for index, each in enumerate(references)}
+        pairs = {index: Pair.of(Scene.of([each]), references[index]) for index, each in partners.items() if each}
+        return cls(stack, Calibrator(scene, stack), pairs)
+
+
+class ReferenceCache:
+    """Keeps each band's prepared references for as long as the same files and grids are asked for."""
+
+    def __init__(self) -> None:
+        self._kept: dict[int, tuple[Hashable, PreparedReferences]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ReferenceCache, ()  # A copy starts empty, since temporary files cannot be pickled.
+
+    def __call__(self, scene: Scene, register: bool) -> PreparedReferences:
+        """Return the prepared references of a scene with one sample and one band."""
+        identities, footprint = tuple(each.identity for each in scene.observations("references")), scene.footprint
+        if None in identities:
+            return PreparedReferences.of(scene, register)
+        key = identities, footprint.grids, footprint.psf, footprint.law, scene.coarse.device, register
+        if scene.band not in self._kept or self._kept[scene.band][0] != key:
+            self._kept.pop(scene.band, None)  # Frees the old stack before the new one is built.
+            self._kept[scene.band] = key, PreparedReferences.of(scene, register)
+        return self._kept[scene.band][1]
