@@ -109,7 +109,9 @@ def _run(pair: Pair, method: Method, device: torch.device, seed: int) -> tuple[I
     if isinstance(config.get("factor"), float) and catalog.options(config).get("factor", [None])[0] is int:
         raise _NotApplicableError(f"{method.label} takes only a whole factor.")
     if pair.extras:  # A method is scored without the extra inputs that it does not take.
-        takes = getattr(catalog.build(config), "takes", ())
+        takes = getattr(
+            catalog.target(config) if catalog.network_options(config) else catalog.build(config), "takes", ()
+        )
         pair = replace(pair, extras={role: rasters for role, rasters in pair.extras.items() if role in takes})
     known = len(sys.modules)
     image, usage = _attempt(pair, method, config, device, seed)
@@ -130,7 +132,7 @@ def _attempt(
         except BrokenModuleError:
             raise
         except SharpnetError as error:
-            if not method.shipped:
+            if not method.shipped and not catalog.network_options(config):  # A network's mistakes are caught above.
                 catalog.build(config)  # A mistake in the config is a failure, whatever the scene.
             raise _NotApplicableError(str(error)) from error
     return image, usage

@@ -1,7 +1,7 @@
 """Format leaderboards as plain text."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 
 from sharpnet.benchmark.leaderboard import Leaderboard, Standing, by_factor
@@ -61,15 +61,28 @@ def tables(rows: Sequence[Row]) -> str:
 
 
 def omissions(rows: Sequence[Row]) -> str:
-    """List the methods that failed or were skipped, with their first reason. Equal reasons share a line."""
-    left = [row for row in rows if row["status"] != "ok"]
-    counts = Counter((row["method"], row["status"]) for row in left)
-    reasons = {(row["method"], row["status"]): row["reason"] for row in reversed(left)}
-    lines = defaultdict(list)
-    for (method, status), count in counts.items():
-        lines[f"{status} {counted(count, 'pair')}: {reasons[method, status]}"].append(method)
-    everyone = max(len({row["method"] for row in rows}), 3)
-    return "\n".join(
-        f"{'Every method' if len(methods) == everyone else ', '.join(methods)} {line}"
-        for line, methods in lines.items()
-    )
+    """List every reason why cases failed or were skipped, with the methods and scenes that it holds for."""
+    factors = {row["factor"] for row in rows}
+    pairs, methods = defaultdict(list), defaultdict(list)
+    for row in rows:
+        if row["status"] != "ok":
+            name = row["scene"] + f" x{row['factor']:g}" * (len(factors) > 1)
+            pairs[row["status"], row["reason"], row["method"]].append(name)
+    for (status, reason, method), names in pairs.items():
+        methods[status, reason, tuple(names)].append(method)
+    everyone, total = max(len({row["method"] for row in rows}), 3), len({(r["scene"], r["factor"]) for r in rows})
+    lines = []
+    for (status, reason, names), found in methods.items():
+        which = "" if len(names) == total else f" ({some_of(names)})"
+        who = "Every method" if len(found) == everyone else ", ".join(found)
+        lines.append(f"{who} {status} {counted(len(names), 'pair')}{which}: {reason}")
+    return "\n".join(lines)
+
+
+def some_of(names: Sequence[str], most: int = 4) -> str:
+    """List the first few names, and count the rest.
+
+    >>> some_of("abcdef")
+    'a, b, c, d and 2 more'
+    """
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

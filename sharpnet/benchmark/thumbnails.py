@@ -32,6 +32,10 @@ class Thumbnail:
         codes = np.nan_to_num(np.round((image - low) / (high - low or 1) * 254) + 1)
         return cls(codes.astype(np.uint8), low, high)
 
+    def values(self) -> Plane:
+        """Decode the image, with NaN in its gaps."""
+        return np.where(self.codes > 0, self.low + (self.codes - 1.0) / 254 * (self.high - self.low), np.nan)
+
     def crop(self, window: Window) -> "Thumbnail":
         return replace(self, codes=self.codes[window.slices].copy())
 

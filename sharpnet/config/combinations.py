@@ -14,7 +14,18 @@ from sharpnet.errors import SharpnetError, unknown
 
 VARIANT = "variant"
 
-_OF_THE_SWEEP = ("experiment", "launcher", "hydra", "variants", "grid", "plot", "columns", "about", "format")
+_OF_THE_SWEEP = (
+    "experiment",
+    "launcher",
+    "hydra",
+    "variants",
+    "grid",
+    "plot",
+    "columns",
+    "baseline",
+    "about",
+    "format",
+)
 
 Axes = dict[str, list[str]]
 """Each key's values, in Hydra's grammar."""

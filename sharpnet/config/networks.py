@@ -57,7 +57,7 @@ def build_method(config: Mapping[str, Any], factor: float | None = None) -> Shar
     if "guides" in feeding:
         config["guides"] = feeding["guides"] = channel_list(feeding["guides"])
 
-    module = _construct(config, name, factor)
+    module = _construct(at_factor(config, factor), name)
     if saved is not None:
         _restore(module, saved, path, config)
     if isinstance(module, Sharpener):
@@ -68,18 +68,15 @@ def build_method(config: Mapping[str, Any], factor: float | None = None) -> Shar
     return adapter
 
 
-def _construct(config: dict[str, Any], name: str, factor: float | None) -> Any:
-    """Build the module, with the factor if its constructor takes one."""
+def _construct(config: dict[str, Any], name: str) -> Any:
+    """Build the module. Whatever goes wrong is its own mistake, and not a scene's."""
     parameter = inspect.signature(catalog.target(config)).parameters.get("factor")
-    if parameter is not None and config.get("factor") is None:
-        if factor is not None:
-            config = config | {"factor": plain_number(factor)}
-        elif parameter.default is parameter.empty:
-            raise BrokenModuleError(f"{name} needs a factor. Add a line such as 'factor: 4' to its config.")
+    if parameter is not None and parameter.default is parameter.empty and config.get("factor") is None:
+        raise BrokenModuleError(f"{name} needs a factor. Add a line such as 'factor: 4' to its config.")
     try:
         return catalog.build(config)
-    except SharpnetError:
-        raise
+    except SharpnetError as error:
+        raise BrokenModuleError(str(error)) from error
     except Exception as error:  # A user's constructor may raise anything.
         raise BrokenModuleError(f"Cannot build {name}: {type(error).__name__}: {error}. Check its config.") from error
 
@@ -125,18 +122,33 @@ def lacks_weights(config: Mapping[str, Any]) -> bool:
     return any(nn.parameter.is_lazy(one) or not torch.equal(one, other) for one, other in pairs)
 
 
-def with_guides(config: Mapping[str, Any], names: Sequence[str] | None) -> dict[str, Any]:
+def with_guides(config: Mapping[str, Any], names: Sequence[str] | None, factor: float) -> dict[str, Any]:
     """Return a config with ``names`` as its guides, if it is a plain module that names none of its own."""
     if names is None or "guides" not in catalog.network_options(config) or config.get("guides") is not None:
         return dict(config)
-    return {**config, "guides": list(names)} if _trial(config, 0).channels is None else dict(config)
+    names_none = _needs_names(config) or _trial(at_factor(config, factor), 0).channels is None
+    return {**config, "guides": list(names)} if names_none else dict(config)
 
 
 def _trial(config: Mapping[str, Any], seed: int) -> nn.Module:
     """Build a method with no checkpoint, only to look at its parameters."""
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(seed)
-        return build_method({key: value for key, value in config.items() if key != "checkpoint"}, _TRIAL_FACTOR)
+        untrained = {key: value for key, value in config.items() if key != "checkpoint"}
+        return build_method(untrained | ({"guides": ["ndvi"]} if _needs_names(config) else {}), _TRIAL_FACTOR)
+
+
+def _needs_names(config: Mapping[str, Any]) -> bool:
+    """Tell whether the constructor cannot do without the names of its guides, and the config gives none."""
+    parameter = inspect.signature(catalog.target(config)).parameters.get("guides")
+    return parameter is not None and parameter.default is parameter.empty and config.get("guides") is None
+
+
+def at_factor(config: Mapping[str, Any], factor: float | None) -> dict[str, Any]:
+    """Return a config with a run's factor, if its constructor takes one and it sets none."""
+    if factor is None or config.get("factor") is not None or "factor" not in catalog.options(config):
+        return dict(config)
+    return {**config, "factor": plain_number(factor)}
 
 
 def fits_checkpoint(config: Mapping[str, Any]) -> bool:

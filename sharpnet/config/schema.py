@@ -70,6 +70,10 @@ class Plot:
     metric: str = "ratio"
     zonal: list[str] = field(default_factory=list)
     """Zonal scores to draw as box plots, in a second figure."""
+    format: str | None = None
+    """``pdf`` or ``svg``, to write the figures for a paper too, with the paired differences and maps."""
+    maps: list[str] = field(default_factory=list)
+    """The scenes to map. By default the first."""
 
 
 @dataclass
@@ -92,6 +96,8 @@ class Settings:
     """Keys to sweep, each with a list of values."""
     columns: list[str] = field(default_factory=list)
     """More metrics for the printed table."""
+    baseline: Any = None
+    """The swept value, as ``VALUE`` or ``KEY:VALUE``, that the others are compared with. It may be a list of them."""
     plot: Plot = field(default_factory=Plot)
     format: int = FORMAT
 

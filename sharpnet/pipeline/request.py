@@ -157,7 +157,7 @@ def _network(name: str, config: Mapping[str, Any], factor: float | None) -> nn.M
     """Build a user's or a baseline network. Random weights are refused if it names a trainer, and else warned of."""
     from sharpnet.config import networks
 
-    if networks.lacks_weights(config):
+    if networks.lacks_weights(networks.at_factor(config, factor)):
         remedy = "Train it with 'sharpnet train', and give the result as the option checkpoint."
         if catalog.trainer_name(config) == networks.TRAINER:
             raise SharpnetError(f"{name} has no weights. {remedy}")

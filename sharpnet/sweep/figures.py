@@ -5,29 +5,29 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sharpnet.benchmark.paper.figures import paper_style, save, wrapped
+from sharpnet.benchmark.paper.folder import FOLDER, FORMATS
 from sharpnet.config import schema
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.metrics.scores import ZONAL
-from sharpnet.sweep.results import METRICS, ScoreGroup, is_number, title
-from sharpnet.utils.atomic import atomic_path
-from sharpnet.utils.fonts import as_typed_text
+from sharpnet.sweep.results import METRICS, ScoreGroup, describe, is_number, title
 
 _KINDS = ("auto", "line", "heatmap", "dots")
 _HIGHER_IS_BETTER = ("cc", "r2", "psnr", "ssim", "uiqi", "sm", "spectral", "filled")
 _MOST_LINES = 6
 _MOST_ANNOTATED = 400
 _LARGEST = 40  # Inches.
-_STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+_LABEL_WIDTH, _LONGEST_UPRIGHT = 36, 9  # In characters.
 
 
 def check(settings: schema.Settings, keys: Sequence[str]) -> None:
     """Refuse plot settings that could not be drawn, before any work. ``keys`` are those that were given values."""
     plot = settings.plot
     asked = [("plot.kind", [plot.kind], _KINDS), ("plot.zonal", plot.zonal, ZONAL)]
+    asked.append(("plot.format", [plot.format] if plot.format else [], FORMATS))
     for what, names, known in [*asked, ("metric", [plot.metric, *settings.columns], METRICS)]:
         for name in names:
             if name not in known:
@@ -36,20 +36,25 @@ def check(settings: schema.Settings, keys: Sequence[str]) -> None:
         raise SharpnetError(f"plot.x is {plot.x}, which this sweep does not set. Give one of: {', '.join(keys)}.")
 
 
+def paper_format(plot: schema.Plot) -> str | None:
+    """Return the format of the figures for a paper, or None if none are asked for."""
+    return plot.format or (FORMATS[0] if plot.maps else None)
+
+
 def draw(groups: Sequence[ScoreGroup], settings: schema.Settings, folder: Path) -> list[Path]:
-    """Write plot.png, and zones.png if it was asked for. Return their paths."""
+    """Write plot.png and any zones.png, and return their paths. A paper's copies have no title, as it has captions."""
     plot, paths = settings.plot, []
-    typed = " ".join({settings.about, *(label for group in groups for label in group.labels.values())})
-    with rc_context(_STYLE | {"font.family": as_typed_text(typed)["fontfamily"]}):  # type: ignore[arg-type]
-        figures = {"plot.png": _overview(groups, plot), "zones.png": _boxes(groups, plot.zonal) if plot.zonal else None}
+    with paper_style([settings.about, *(group.name for group in groups)], {"font.size": 10}):
+        figures = {"plot": _overview(groups, plot), "zones": _boxes(groups, plot.zonal) if plot.zonal else None}
         for name, figure in figures.items():
             if figure is None:
-                (folder / name).unlink(missing_ok=True)
-            else:
-                figure.suptitle(settings.about, wrap=True)
-                with atomic_path(folder / name) as temporary:
-                    figure.savefig(temporary, dpi=120)
-                paths.append(folder / name)
+                (folder / f"{name}.png").unlink(missing_ok=True)
+                continue
+            if kind := paper_format(plot):
+                save(figure, folder / FOLDER / f"{name}.{kind}")
+            figure.suptitle(settings.about, wrap=True)
+            save(figure, path := folder / f"{name}.png")
+            paths.append(path)
     return paths
 
 
@@ -87,7 +92,7 @@ def _lines(axes: Axes, series: dict[str, dict[str, ScoreGroup]], metric: str, nu
         )
         axes.fill_between(places, means - spreads, means + spreads, color=line.get_color(), alpha=0.2, linewidth=0)
         if len(labels) <= 12 or not numeric:
-            axes.set_xticks(places, labels)
+            _set_x_labels(axes, places, labels)
     axes.set_ylabel(title(metric))
     axes.grid(alpha=0.25)
     if len(series) > 1:
@@ -106,7 +111,7 @@ def _heat_map(axes: Axes, series: dict[str, dict[str, ScoreGroup]], metric: str)
     clipped = metric == "ratio" and (values < 1).any() and (values > 1).any()
     if clipped:
         image.set_clim(vmax=1)
-    axes.set_xticks(range(values.shape[1]), list(next(iter(series.values()))))
+    _set_x_labels(axes, range(values.shape[1]), list(next(iter(series.values()))))
     axes.set_yticks(range(len(values)), list(series))
     axes.figure.colorbar(image, label=title(metric), extend="max" if clipped else "neither")
     for (row, col), value in np.ndenumerate(values) if values.size <= _MOST_ANNOTATED else ():
@@ -121,7 +126,7 @@ def _dots(axes: Axes, groups: Sequence[ScoreGroup], metric: str) -> None:
     low, high = np.array([group.interval(metric) for group in groups]).T
     axes.hlines(rows, low, high, alpha=0.4, linewidth=3)
     axes.plot([group.mean(metric) for group in groups], rows, "o")
-    axes.set_yticks(rows, [_name(group) or group.rows[0]["method"] for group in groups])
+    axes.set_yticks(rows, _row_names(groups))
     axes.set_ylim(len(groups) - 0.5, -0.5)
     axes.grid(axis="x", alpha=0.25)
 
@@ -131,7 +136,7 @@ def _boxes(groups: Sequence[ScoreGroup], names: Sequence[str]) -> Figure:
     for axes, name in zip(figure.subplots(1, len(names), sharey=True, squeeze=False)[0], names, strict=True):
         marks = {"flierprops": {"marker": ".", "markersize": 2}, "meanprops": {"marker": "x"}, "showmeans": True}
         axes.boxplot([group.zones[name] for group in groups], orientation="horizontal", manage_ticks=False, **marks)
-        axes.set_yticks(range(1, len(groups) + 1), [_name(group) or group.rows[0]["method"] for group in groups])
+        axes.set_yticks(range(1, len(groups) + 1), _row_names(groups))
         axes.set_ylim(len(groups) + 0.5, 0.5)
         axes.set_xlabel(title(f"zonal_{name}"))
         axes.grid(axis="x", alpha=0.25)
@@ -143,5 +148,15 @@ def _figure(width: float, height: float) -> Figure:
 
 
 def _name(group: ScoreGroup, without: str = "") -> str:
-    parts = {key.rpartition(".")[2]: value for key, value in group.labels.items() if key != without}
-    return ", ".join(value if key in ("method", "variant") else f"{key}={value}" for key, value in parts.items())
+    return wrapped(describe({key: value for key, value in group.labels.items() if key != without}), _LABEL_WIDTH)
+
+
+def _row_names(groups: Sequence[ScoreGroup]) -> list[str]:
+    return [wrapped(group.name, _LABEL_WIDTH) for group in groups]
+
+
+def _set_x_labels(axes: Axes, places: Sequence[float], labels: Sequence[str]) -> None:
+    """Label the horizontal axis, at a slant if the labels would run into each other."""
+    slanted = max(map(len, labels)) > _LONGEST_UPRIGHT
+    options = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    axes.set_xticks(places, [wrapped(label, _LABEL_WIDTH) for label in labels], **options)

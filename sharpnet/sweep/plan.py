@@ -1,7 +1,7 @@
 """Turn a sweep's command line into a checked list of runs. Every mistake is refused here, before any work."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -11,6 +11,7 @@ from sharpnet.config import catalog, networks, schema
 from sharpnet.config.combinations import Combination, expand, split_arguments
 from sharpnet.config.composer import Composer, top_key
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.sweep.baseline import choose_baseline
 from sharpnet.sweep.scenes import SceneFinder, check_data
 from sharpnet.sweep.trial import Trial
 from sharpnet.utils import devices
@@ -43,6 +44,8 @@ class SweepPlan:
     """The keys that the command or the experiment gives values for."""
     points: list[SweepPoint]
     notes: list[str]
+    baseline: dict[str, str]
+    """The swept values that the other combinations are compared with."""
 
     @property
     def runs(self) -> list[Trial]:
@@ -79,8 +82,13 @@ def make_plan(arguments: Sequence[str], folders: Sequence[PathLike] = ()) -> Swe
 
     title = shared.get("experiment", "").strip("'") or "-".join(key.rpartition(".")[2] for key in swept) or "single"
     decisive = [axes, {key: value for key, value in shared.items() if top_key(key) in _OF_THE_RESULTS}]
+    baseline = choose_baseline(expansion.settings.baseline, [point.labels for point in points])
+    names = dict.fromkeys(scene.source.name for point in points for scene in point.run.scenes)
+    for scene in expansion.settings.plot.maps:
+        if scene not in names:
+            raise unknown("scene of plot.maps", scene, names)
     name = f"{os.path.basename(title)[:60]}-{digest(decisive)[:6]}"
-    return SweepPlan(name, composer, shared, expansion.settings, list(axes), points, notes)
+    return SweepPlan(name, composer, shared, expansion.settings, list(axes), points, notes, baseline)
 
 
 def _drop_foreign_options(combinations: Sequence[Combination]) -> list[str]:
@@ -108,6 +116,7 @@ def _choose_trainers(combinations: Sequence[Combination], composer: Composer) ->
     wanted = any(combination.settings.trainer.get("_target_") for combination in combinations)
     for combination in combinations:
         method, given, combination.settings.trainer = combination.settings.method, combination.settings.trainer, {}
+        method = networks.at_factor(method, combination.settings.data.factor)
         if not given.get("_target_") and len(given) > 1:
             raise SharpnetError("The trainer has options but no _target_. Add trainer=auto, or drop them.")
         if not given.get("_target_") and networks.lacks_weights(method):
@@ -143,7 +152,7 @@ def _trial(combination: Combination, finder: SceneFinder, code_of: Callable[...,
     if data.train is not None and os.path.exists(root := os.path.expanduser(data.train)):
         data = replace(data, train=os.path.abspath(root))
 
-    method, trainer = networks.with_guides(settings.method, data.guides), settings.trainer or None
+    method, trainer = networks.with_guides(settings.method, data.guides, data.factor), settings.trainer or None
     if trainer and data.target != "observed":
         raise SharpnetError(f"{combination.name} is trained on the images as they are. Leave out data.target.")
     for config in (Method.of(method).configured(data.factor, settings.seed), trainer):
@@ -158,9 +167,12 @@ def _trial(combination: Combination, finder: SceneFinder, code_of: Callable[...,
     return Trial(combination.name, method, trainer, data, *own, scenes, code, training_scenes)
 
 
-def _check_builds(config: Mapping[str, Any], name: str) -> None:
+def _check_builds(config: dict[str, Any], name: str) -> None:
     try:
-        catalog.build(config)
+        if "checkpoint" in catalog.network_options(config) and config.get("checkpoint") is not None:
+            networks.build_method(config | {"factor": None} if "factor" in config else config)
+        else:
+            catalog.build(config)
     except SharpnetError:
         raise
     except Exception as error:  # A user's constructor may raise anything.

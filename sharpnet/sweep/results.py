@@ -2,23 +2,26 @@
 
 import math
 import statistics
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sharpnet.benchmark.case_cache import CachedCase
 from sharpnet.benchmark.leaderboard import interval
-from sharpnet.benchmark.leaderboard_text import aligned, counted, number
+from sharpnet.benchmark.leaderboard_text import aligned, counted, number, some_of
+from sharpnet.benchmark.paired import PairedDifference
 from sharpnet.benchmark.results_csv import COLUMNS, TEXTS, Row
 from sharpnet.config import schema
 from sharpnet.io.tables.write import write_csv
 from sharpnet.metrics.scores import ZONAL
-from sharpnet.sweep.plan import SweepPoint
+
+if TYPE_CHECKING:
+    from sharpnet.sweep.plan import SweepPoint
 
 SEED = "seed"
 METRICS = (
@@ -28,7 +31,6 @@ METRICS = (
 TITLES = {"ratio": "RMSE / bicubic", "seconds": "Seconds", "r2": "R2"}
 
 _PERFECT = 1e-6
-_MOST_OMISSIONS = 10
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,11 @@ class ScoreGroup:
     labels: dict[str, str]
     rows: list[Row]
     zones: dict[str, list[float]]
+
+    @property
+    def name(self) -> str:
+        """Its swept values in words, or its method if nothing is swept."""
+        return describe(self.labels) or self.rows[0]["method"]
 
     def mean(self, metric: str, seed: int | None = None) -> float:
         """Return a metric's mean over the scored cases: geometric for ``ratio``, and otherwise arithmetic."""
@@ -70,6 +77,20 @@ class ScoreGroup:
         return [row for row in self.rows if row["status"] == "ok" and math.isfinite(row.get(metric, math.nan))]
 
 
+def describe(labels: Mapping[str, str]) -> str:
+    """Put swept values into words.
+
+    >>> describe({"method": "atprk", "method.neighbours": "3", "data.factor": "4"})
+    'atprk, neighbours=3, factor=4'
+    """
+    short = [key.rpartition(".")[2] for key in labels]
+    names = short if len(set(short)) == len(short) else labels
+    return ", ".join(
+        value if key in ("method", "variant") else f"{name}={value}"
+        for name, (key, value) in zip(names, labels.items(), strict=True)
+    )
+
+
 def _scale(values: Sequence[float], metric: str) -> np.ndarray:
     return np.log(np.maximum(values, _PERFECT)) if metric == "ratio" else np.array(values, float)
 
@@ -78,7 +99,7 @@ def _unscale(value: float, metric: str) -> float:
     return math.exp(value) if metric == "ratio" else value
 
 
-def gather(found: Iterable[tuple[SweepPoint, Sequence[CachedCase]]]) -> list[ScoreGroup]:
+def gather(found: Iterable[tuple["SweepPoint", Sequence[CachedCase]]]) -> list[ScoreGroup]:
     """Group the cases by their swept values other than the seed."""
     groups: dict[tuple[str, ...], ScoreGroup] = {}
     for point, cases in found:
@@ -123,24 +144,37 @@ def _digits(value: float) -> str:
 
 def omissions(groups: Sequence[ScoreGroup]) -> list[str]:
     """Return a line for each reason why cases have no score, the commonest first."""
-    left = [row for group in groups for row in group.rows if row["status"] != "ok"]
-    reasons = Counter((row["status"], row["reason"]) for row in left).most_common()
-    lines = [f"{counted(count, 'case')} {status}: {reason}" for (status, reason), count in reasons[:_MOST_OMISSIONS]]
-    if len(reasons) > _MOST_OMISSIONS:
-        lines.append("results.csv gives the other reasons.")
+    cases = defaultdict(list)
+    for group in groups:
+        for row in group.rows:
+            if row["status"] != "ok":
+                cases[row["status"], row["reason"]].append((group.name, row["scene"]))
+    every_scene, lines = {row["scene"] for group in groups for row in group.rows}, []
+    for (status, reason), found in sorted(cases.items(), key=lambda item: -len(item[1])):
+        names, scenes = (list(dict.fromkeys(column)) for column in zip(*found, strict=True))
+        who = f" of {some_of(names)}" if len(names) < len(groups) else ""
+        where = f" on {some_of(scenes)}" if len(scenes) < len(every_scene) else ""
+        lines.append(f"{counted(len(found), 'case')}{who}{where} {status}: {reason}")
     scored = {frozenset(row["scene"] for row in group.rows if row["status"] == "ok") for group in groups}
     if len(scored - {frozenset()}) > 1:
         lines.append("Rows that were scored on different scenes are not comparable. Choose scenes with data.scenes.")
     return lines
 
 
-def summary(group: ScoreGroup) -> Row:
-    """Return a group's row of summary.csv."""
+def summary(group: ScoreGroup, paired: PairedDifference | None = None) -> Row:
+    """Return a group's row of summary.csv, with its difference from the baseline if it has one."""
     (low, high), (scored, scenes) = group.interval("ratio"), group.scenes()
     means = {name: group.mean(name) for name in METRICS}
     spreads = {f"{name}_seed_sd": group.spread(name) for name in ("ratio", "rmse")}
     ratio = {"ratio_low": low, "ratio_high": high, "ratio_worst": group.worst()}
-    return group.labels | {"scenes": scenes, "scored": scored} | means | ratio | spreads
+    return (
+        group.labels
+        | {"scenes": scenes, "scored": scored}
+        | means
+        | ratio
+        | spreads
+        | (paired.columns() if paired else {})
+    )
 
 
 def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -82,6 +82,11 @@ class Trial:
                 CaseCache(folder / "cases").save(self.stamp(scene), CachedCase(case.row, zones))
                 yield scene
 
+    def rerun(self, source: Source, folder: Path) -> Case:
+        """Run a finished scene again, for the image that its saved case lacks."""
+        with _threads(self.threads):
+            return self._score(source, self.method | self._train(folder))
+
     def _score(self, source: Source, method: Mapping[str, Any]) -> Case:
         try:
             pair = pair_of(source, self.data, self.seed)

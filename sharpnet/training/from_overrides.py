@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from sharpnet.config import catalog
 from sharpnet.config.combinations import expand, split_arguments
 from sharpnet.config.composer import Composer
-from sharpnet.config.networks import with_guides
+from sharpnet.config.networks import at_factor, with_guides
 from sharpnet.config.schema import OWN_TRAINER, Data
 from sharpnet.data import Degradation, find_sources
 from sharpnet.errors import SharpnetError
@@ -36,7 +36,7 @@ def train_from(overrides: Sequence[str], folders: Sequence[PathLike] = ()) -> tu
     name, settings = expansion.combinations[0].name, expansion.combinations[0].settings
     if settings.trainer.get("_target_") == OWN_TRAINER:
         del settings.trainer["_target_"]
-    trainer = composer.trainer(name, settings.method, settings.trainer)
+    trainer = composer.trainer(name, at_factor(settings.method, settings.data.factor), settings.trainer)
     if out is None and "experiment" in given:
         out = f"{given['experiment']}.safetensors"
     if out is None:
@@ -46,7 +46,7 @@ def train_from(overrides: Sequence[str], folders: Sequence[PathLike] = ()) -> tu
         raise SharpnetError("Training needs images. Give data.root=FOLDER, or data.root=simulated for a try.")
     if data.target != "observed":
         raise SharpnetError("Training takes the images as they are. Leave out data.target.")
-    method = with_guides(settings.method, data.guides)
+    method = with_guides(settings.method, data.guides, data.factor)
     if data.guides is not None and method.get("guides") != data.guides:
         remedy = "Give method.guides to change them" if "guides" in catalog.options(method) else "Leave it out"
         raise SharpnetError(f"{name} chooses its own guides, so data.guides does not apply. {remedy}.")

@@ -14,6 +14,7 @@ import torch
 from sharpnet._version import __version__
 from sharpnet.config import catalog
 from sharpnet.config.composer import Composer
+from sharpnet.config.networks import at_factor
 from sharpnet.data import Degradation, Source, find_sources
 from sharpnet.data.degradation import CLEAN, check_factor
 from sharpnet.errors import SharpnetError, as_typed, keywords_in_messages
@@ -22,7 +23,7 @@ from sharpnet.training.job import Job, blur_of, describe
 from sharpnet.utils import devices
 from sharpnet.utils.atomic import check_output, locked, reporting_full_disk
 from sharpnet.utils.fingerprint import digest, file_stamp
-from sharpnet.utils.options import check_seed, plain_number
+from sharpnet.utils.options import check_seed
 from sharpnet.utils.paths import PathLike, files_behind
 
 
@@ -84,10 +85,11 @@ def train(
     if method != name:  # A database is named after its class, so that any config of that class can read it.
         name = catalog.resolve(config, guided=False)[0]
     config |= options
-    trainer_config = Composer().trainer(name, config, trainer or {})
-    run_trainer, factor = catalog.build(trainer_config), check_factor(factor, "The data")
+    factor = check_factor(factor, "The data")
+    trainer_config = Composer().trainer(name, at_factor(config, factor), trainer or {})
+    run_trainer = catalog.build(trainer_config)
     if not catalog.network_options(config):  # This checks the options. A network's trainer does so itself.
-        catalog.build(config, {"factor": plain_number(factor)} if "factor" in catalog.options(config) else {})
+        catalog.build(at_factor(config, factor))
     check_seed(seed)
     found = find_sources(data) if isinstance(data, str | os.PathLike) else list(data)
     sources = [source for source in found if source.split in (None, "train")]

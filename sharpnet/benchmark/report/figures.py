@@ -1,12 +1,10 @@
 """The report's charts. This module loads matplotlib, so it is imported only when a report is written."""
 
-import io
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -15,6 +13,7 @@ from matplotlib.transforms import Bbox
 
 from sharpnet.benchmark.case_cache import CachedCase
 from sharpnet.benchmark.leaderboard import Leaderboard
+from sharpnet.benchmark.paper.figures import encode, paper_style
 
 _INK, _ACCENT, _MUTED = "#1c2430", "#0b6e99", "#9aa4b1"
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#56b4e9")  # After Okabe and Ito.
@@ -22,25 +21,26 @@ _RATIO = "RMSE over bicubic's (lower is better)"
 _ZONAL = {"rmse": "RMSE ↓", "ergas": "ERGAS ↓", "cc": "CC ↑", "uiqi": "UIQI ↑", "sm": "SM ↑"}
 STYLE = {
     "font.size": 9.5,
-    "text.parse_math": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
     "axes.edgecolor": _MUTED,
     "axes.grid": True,
     "axes.axisbelow": True,
     "grid.color": "#edf0f3",
-    "svg.hashsalt": "sharpnet",
 }
 
 
 def draw_all(leaderboards: Mapping[float, Leaderboard], records: Sequence[CachedCase]) -> dict[str, bytes]:
     """Return every chart as SVG, by name."""
-    with rc_context(STYLE):  # type: ignore[arg-type]
-        figures = {"factors": against_factor(leaderboards)}
-        for factor, leaderboard in leaderboards.items():
-            figures[f"speed-x{factor:g}"] = against_speed(leaderboard)
-            figures[f"zones-x{factor:g}"] = zones(leaderboard, [r for r in records if r.row["factor"] == factor])
-        return {name: _svg(figure) for name, figure in figures.items() if figure is not None}
+    with paper_style((record.row["method"] for record in records), STYLE):
+        return {name: encode(figure, "svg") for name, figure in charts(leaderboards, records).items()}
+
+
+def charts(leaderboards: Mapping[float, Leaderboard], records: Sequence[CachedCase]) -> dict[str, Figure]:
+    """Return the charts that there is data for, by name."""
+    figures = {"factors": against_factor(leaderboards)}
+    for factor, leaderboard in leaderboards.items():
+        figures[f"speed-x{factor:g}"] = against_speed(leaderboard)
+        figures[f"zones-x{factor:g}"] = zones(leaderboard, [r for r in records if r.row["factor"] == factor])
+    return {name: figure for name, figure in figures.items() if figure is not None}
 
 
 def against_speed(leaderboard: Leaderboard) -> Figure | None:
@@ -176,9 +176,3 @@ def _name_lines(axes: Axes, ends: Mapping[str, tuple[float, float]], colours: Ma
         axes.annotate(
             name, ends[name], (1.12, height), textcoords=axes.transAxes, va="center", color=colour, arrowprops=line
         )
-
-
-def _svg(figure: Figure) -> bytes:
-    file = io.BytesIO()
-    figure.savefig(file, format="svg", metadata={"Date": None})
-    return file.getvalue()

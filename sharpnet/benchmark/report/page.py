@@ -3,7 +3,6 @@
 import base64
 import math
 import platform
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -86,9 +85,7 @@ def write_report(folder: Path, records: Sequence[CachedCase], maps: MapPages, pr
 
     rows = [record.row for record in records]
     leaderboards = by_factor(rows)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A label in a script that the font lacks.
-        figures = draw_all(leaderboards, records)
+    figures = draw_all(leaderboards, records)
     _save_figures(folder / "figures", figures)
     colours = {name: colormaps[name](np.linspace(0, 1, 256), bytes=True) for name in ("inferno", "RdBu_r", "viridis")}
     environment = Environment(
