@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import stdtrit
 
 from sharpnet.benchmark.results_csv import Row
 
@@ -95,6 +96,17 @@ def interval(values: Values, places: NDArray[np.str_]) -> tuple[float, float]:
     draws = np.random.default_rng(0).integers(len(sums), size=(RESAMPLES, len(sums)))
     low, high = np.quantile(sums[draws].sum(1) / counts[draws].sum(1), [0.025, 0.975])
     return float(low), float(high)
+
+
+def student_interval(values: Values, places: NDArray[np.str_]) -> tuple[float, float]:
+    """Return Student's 95% interval of the mean, with errors clustered by place. It stays honest with few places."""
+    sums, counts = _by_place(values, places)
+    if (number := len(sums)) < FEWEST_PLACES:
+        return math.nan, math.nan
+    mean = sums.sum() / counts.sum()
+    error = math.sqrt(np.square(sums - mean * counts).sum() * number / (number - 1)) / counts.sum()
+    reach = stdtrit(number - 1, 0.975) * error
+    return float(mean - reach), float(mean + reach)
 
 
 def paired_test(gaps: Values, places: NDArray[np.str_]) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sharpnet.benchmark.leaderboard import interval, paired_test
+from sharpnet.benchmark.leaderboard import paired_test, student_interval
 from sharpnet.benchmark.results_csv import Row
 
 _PERFECT = 1e-12
@@ -41,7 +41,7 @@ class PairedDifference:
 
 
 def paired_difference(rows: Iterable[Row], baseline: Iterable[Row]) -> PairedDifference:
-    """Compare a method with a baseline, case by case. Intervals and the test resample whole places.
+    """Compare a method with a baseline, case by case. Intervals and the test count each place once.
 
     Args:
         rows: The method's rows of results.csv, at one factor.
@@ -66,9 +66,9 @@ def paired_difference(rows: Iterable[Row], baseline: Iterable[Row]) -> PairedDif
     own, other = (np.array([side[case]["rmse"] for case in shared], float) for side in (ours, theirs))
     places = np.array([ours[case]["place"] for case in shared])
     gaps, logs = own - other, np.log(own.clip(_PERFECT) / other.clip(_PERFECT))
-    change, low, high = np.expm1([logs.mean(), *interval(logs, places)]).tolist()
+    change, low, high = np.expm1([logs.mean(), *student_interval(logs, places)]).tolist()
     by_scene = np.bincount(np.unique([scene for scene, _ in shared], return_inverse=True)[1], gaps)
-    difference = float(gaps.mean()), *interval(gaps, places)
+    difference = float(gaps.mean()), *student_interval(gaps, places)
     return PairedDifference(
         difference, (change, low, high), paired_test(logs, places), int((by_scene < 0).sum()), len(by_scene)
     )

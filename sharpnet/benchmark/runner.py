@@ -14,6 +14,8 @@ from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, gather,
 from sharpnet.benchmark.case import new_row, run_candidate
 from sharpnet.benchmark.case_cache import CachedCase, CaseCache, case_key, pair_digest
 from sharpnet.benchmark.external import pair_patterns, write_pair
+from sharpnet.benchmark.paper.export import BICUBIC, PaperExport
+from sharpnet.benchmark.paper.folder import PAPER_FILES
 from sharpnet.benchmark.report import REPORT_FILES, MapPages, RunDescription, write_report
 from sharpnet.benchmark.results_csv import Row, write_results
 from sharpnet.benchmark.scoring import Scorer
@@ -62,7 +64,7 @@ class _PairList:
             except SharpnetError as error:
                 errors.append(made := error)
             if len(errors) == len(self.items):
-                raise SharpnetError(f"No scene makes a pair. {errors[0]}")
+                raise SharpnetError("No scene makes a pair. " + "\n".join(dict.fromkeys(map(str, errors))))
             yield source, factor, made
 
 
@@ -75,6 +77,9 @@ def run(
     factors: Iterable[float] = (4,),
     options: Mapping[str, Any] | None = None,
     rasters: Mapping[str, PathLike] | None = None,
+    baseline: str = BICUBIC,
+    figures: str | None = None,
+    maps: Sequence[str] = (),
     degradation: Degradation = CLEAN,
     device: str | torch.device = "auto",
     seed: int = 0,
@@ -91,6 +96,9 @@ def run(
         factors: By which to degrade each scene.
         options: Options for the methods that have them. A ``checkpoint`` reaches only the method it was trained for.
         rasters: For each other tool's name, the folder of its results: SCENE/xFACTOR.tif. See `export_pairs`.
+        baseline: The method that the tables in OUT/paper compare the others with.
+        figures: ``"pdf"`` or ``"svg"``, to write figures and panels of maps there too.
+        maps: The scenes to map. By default the first.
         degradation: The coarse sensor.
         device: Where the methods run.
         seed: For the degradation and the methods.
@@ -111,21 +119,28 @@ def run(
     pairs = _PairList.of(root, factors, degradation, seed)
     about = {candidate.label: candidate.about for candidate in candidates}
     real = {source.kind == "pair" for source, _ in pairs.items}
+    paper = PaperExport(list(about), [source.name for source, _ in pairs.items], baseline, figures, maps)
     folder = OutputFolder(out, "benchmark", pairs.files)
-    with folder.writing("results.csv", *REPORT_FILES):
-        records, maps = _run_cases(pairs, candidates, folder.path, torch_device, progress)
+    with folder.writing("results.csv", *REPORT_FILES, *PAPER_FILES):
+        records, pages = _run_cases(pairs, candidates, folder.path, paper, torch_device, progress)
         rows = [record.row for record in records]
         write_results(folder.path / "results.csv", rows)
         description = RunDescription(str(root), about, real, degradation, torch_device, seed)
-        write_report(folder.path, records, maps, description)
+        write_report(folder.path, records, pages, description)
+        paper.write(folder.path, records)
     return rows
 
 
 def _run_cases(
-    pairs: _PairList, candidates: Sequence[Candidate], folder: Path, device: torch.device, progress: bool
+    pairs: _PairList,
+    candidates: Sequence[Candidate],
+    folder: Path,
+    paper: PaperExport,
+    device: torch.device,
+    progress: bool,
 ) -> tuple[list[CachedCase], MapPages]:
     """Run every candidate on every pair, or take the case from the cache in ``folder``."""
-    cache, maps = CaseCache(folder / "cases"), MapPages([source.name for source, _ in pairs.items], len(candidates))
+    cache, pages = CaseCache(folder / "cases"), MapPages([source.name for source, _ in pairs.items], len(candidates))
     records: list[CachedCase] = []
     total = len(pairs.items) * len(candidates)
     with tqdm(total=total, unit="case", disable=not progress, delay=2, mininterval=1) as bar:
@@ -141,9 +156,10 @@ def _run_cases(
                 key = case_key(inputs, candidate.label, candidate.fingerprint(made.pair), device.type, pairs.seed)
                 found.append(cache.load(key) or _run_and_save(cache, key, view, candidate, device, pairs.seed))
                 bar.update()
-            maps.add(view, found)
+            pages.add(view, found)
+            paper.add(view, found)
             records += [replace(record, pictures={}) for record in found]
-    return records, maps
+    return records, pages
 
 
 @keywords_in_messages

@@ -16,7 +16,7 @@ from sharpnet.errors import SharpnetError
 
 
 class _ListCommand(ListCommand):
-    lists = ("--methods", "--factors", "--rasters")
+    lists = ("--methods", "--factors", "--rasters", "--maps")
 
 
 methods_option = click.option(
@@ -34,6 +34,9 @@ seed_option = click.option(
 @click.option("--factors", multiple=True, metavar="N...", help="By which to degrade each scene; 4 by default.")
 @click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="An option of the methods that have it.")
 @click.option("--rasters", multiple=True, metavar="NAME=DIR...", help="Another tool's results: DIR/SCENE/xFACTOR.tif.")
+@click.option("--baseline", metavar="NAME", help="Give paired differences from this method; by default bicubic.")
+@click.option("--figures", type=click.Choice(["pdf", "svg"]), help="Write figures and maps into DIR/paper too.")
+@click.option("--maps", multiple=True, metavar="SCENE...", help="The scenes to map there; by default the first.")
 @click.option("--export", is_flag=True, help="Only write the pairs as GeoTIFFs, for another tool to sharpen.")
 @click.option("--degradation", type=click.Choice(["box", "gaussian", "lanczos"]), default="box", help="box by default.")
 @click.option("--width", type=float, metavar="X", help="Of the Gaussian (0.4) or Lanczos (1) blur, in coarse pixels.")
@@ -46,7 +49,7 @@ def benchmark(folder: str, out: str, export: bool, quiet: bool, device: str, see
     """Compare methods on scenes with a known truth.
 
     FOLDER holds fine scenes, real pairs from two sensors, or an archive. It may also be a CSV manifest, or the word
-    simulated. DIR gets results.csv and report.html.
+    simulated. DIR gets results.csv, report.html, and Markdown and LaTeX tables in paper/.
     """
     factors = [_factor(word) for word in _split(given["factors"])] or [4.0]
     methods, rasters = _split(given["methods"]) or None, _folders(given["rasters"])
@@ -56,6 +59,7 @@ def benchmark(folder: str, out: str, export: bool, quiet: bool, device: str, see
         raise SharpnetError("--export only writes the pairs. Give --methods and --rasters in a run without it.")
 
     from sharpnet.benchmark import export_pairs, leaderboard_text, run
+    from sharpnet.benchmark.paper.export import BICUBIC, paired_text
     from sharpnet.data import Degradation
 
     degradation = Degradation(given["degradation"], given["width"], given["noise"], given["shift"])
@@ -63,13 +67,14 @@ def benchmark(folder: str, out: str, export: bool, quiet: bool, device: str, see
     if export:
         summary = f"Wrote {leaderboard_text.counted(export_pairs(folder, out, **pairs), 'pair')} to {out}"
     else:
-        options = parse_settings(given["settings"])
-        rows = run(
-            folder, out, methods=methods, options=options, rasters=rasters, device=device, progress=not quiet, **pairs
-        )
+        asked = {"options": parse_settings(given["settings"]), "baseline": given["baseline"] or BICUBIC}
+        asked |= {"figures": given["figures"], "maps": given["maps"], "progress": not quiet}
+        rows = run(folder, out, methods=methods, rasters=rasters, device=device, **asked, **pairs)
         if not any(row["status"] == "ok" for row in rows):
             raise SharpnetError(f"No method gave a result.\n{leaderboard_text.omissions(rows)}")
-        summary = f"{leaderboard_text.tables(rows)}\n\nWrote {Path(out, 'results.csv')} and {Path(out, 'report.html')}"
+        paired = paired_text(rows, given["baseline"]) if given["baseline"] else []
+        written = f"Wrote {Path(out, 'results.csv')}, {Path(out, 'report.html')} and {Path(out, 'paper')}"
+        summary = "\n\n".join([leaderboard_text.tables(rows), *paired, written])
         if quiet and (failures := leaderboard_text.omissions([row for row in rows if row["status"] != "skipped"])):
             click.echo(f"Warning: {failures}", err=True)
     if not quiet:

@@ -8,11 +8,12 @@ from sharpnet.benchmark.leaderboard_text import counted
 from sharpnet.benchmark.paired import PairedDifference
 from sharpnet.benchmark.paper import table
 from sharpnet.benchmark.paper.figures import map_panels, paired_plot, paper_style, save
-from sharpnet.benchmark.paper.folder import FOLDER, MOST_MAPS, maps_name
+from sharpnet.benchmark.paper.folder import FOLDER, MOST_MAPS, clear, maps_name
 from sharpnet.benchmark.scoring import Scorer
 from sharpnet.benchmark.thumbnails import PairView, Plane
 from sharpnet.config.composer import top_key
 from sharpnet.errors import warn
+from sharpnet.sweep.figures import paper_format
 from sharpnet.sweep.launcher import RUNS
 from sharpnet.sweep.plan import SweepPlan
 from sharpnet.sweep.results import ScoreGroup, describe, title
@@ -23,7 +24,20 @@ Differences = Sequence[PairedDifference | None]
 _WITH_UNIT = ("rmse", "mae", "bias", "hot_bias", "cold_bias", "conservation", "zonal_rmse")
 
 
-def scores_table(groups: Sequence[ScoreGroup], extra: Sequence[str]) -> table.Table:
+def write(plan: SweepPlan, groups: Sequence[ScoreGroup], found: Differences, out: Path) -> table.Table | None:
+    """Write the tables into OUT/paper, with figures if they are asked for. Return the table of paired differences."""
+    settings = plan.settings
+    clear(out)
+    _scores_table(groups, [settings.plot.metric, *settings.columns]).write(out / FOLDER, "scores")
+    paired = _paired_table(groups, found, plan.baseline) if any(found) else None
+    if paired is not None:
+        paired.write(out / FOLDER, "paired")
+    if kind := paper_format(settings.plot):
+        _draw(plan, groups, found, out, kind)
+    return paired
+
+
+def _scores_table(groups: Sequence[ScoreGroup], extra: Sequence[str]) -> table.Table:
     """Return the table of each combination's mean scores, with the ``extra`` metrics as more columns."""
     ratios = [(group.mean("ratio"), *group.interval("ratio")) for group in groups]
     alike = defaultdict(list)  # Only combinations on the same data compete for bold.
@@ -37,15 +51,20 @@ def scores_table(groups: Sequence[ScoreGroup], extra: Sequence[str]) -> table.Ta
         for at in table.lowest([ratio[0] for ratio in ratios], [ok and i in rivals for i, ok in enumerate(complete)])
     ]
     columns = [*_label_columns(groups), table.estimates(title("ratio"), ratios, ".3f", best)]
+    errors = [group.mean("rmse") for group in groups]
     for name in (name for name in dict.fromkeys(["rmse", *extra]) if name != "ratio"):
         heading = table.with_unit(title(name), _unit(groups) if name in _WITH_UNIT else "")
-        columns.append(table.scores(heading, [group.mean(name) for group in groups]))
+        columns.append(
+            table.scores(heading, [group.mean(name) for group in groups], errors if name in _WITH_UNIT else None)
+        )
     columns.append(table.Column("Scenes", [str(group.scenes()[0]) for group in groups]))
-    seeds = len({row["seed"] for row in groups[0].rows})
-    return table.Table(table.scores_caption(f"over the scenes and {counted(seeds, 'seed')}"), columns)
+    scenes, seeds = (len({row[key] for group in groups for row in group.rows}) for key in ("scene", "seed"))
+    return table.Table(
+        table.scores_caption(f"over {counted(scenes, 'scene')}" + f" and {seeds} seeds" * (seeds > 1)), columns
+    )
 
 
-def paired_table(groups: Sequence[ScoreGroup], found: Differences, baseline: Mapping[str, str]) -> table.Table:
+def _paired_table(groups: Sequence[ScoreGroup], found: Differences, baseline: Mapping[str, str]) -> table.Table:
     """Return the table of the paired differences of the combinations that are not the baseline."""
     others = [group for group, each in zip(groups, found, strict=True) if each]
     columns = table.paired_columns([each for each in found if each], _unit(groups))
@@ -53,7 +72,7 @@ def paired_table(groups: Sequence[ScoreGroup], found: Differences, baseline: Map
     return table.Table(table.paired_caption(describe(baseline), extent), [*_label_columns(others), *columns])
 
 
-def draw(plan: SweepPlan, groups: Sequence[ScoreGroup], found: Differences, folder: Path, kind: str) -> None:
+def _draw(plan: SweepPlan, groups: Sequence[ScoreGroup], found: Differences, folder: Path, kind: str) -> None:
     """Write the plot of the paired differences, and the panels of maps, as ``kind`` files."""
     scored = [row["scene"] for group in groups for row in group.rows if row["status"] == "ok"]
     scenes = plan.settings.plot.maps or scored[:1]

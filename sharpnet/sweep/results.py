@@ -152,7 +152,11 @@ def omissions(groups: Sequence[ScoreGroup]) -> list[str]:
     every_scene, lines = {row["scene"] for group in groups for row in group.rows}, []
     for (status, reason), found in sorted(cases.items(), key=lambda item: -len(item[1])):
         names, scenes = (list(dict.fromkeys(column)) for column in zip(*found, strict=True))
-        who = f" of {some_of(names)}" if len(names) < len(groups) else ""
+        who = (
+            f" of {some_of([f'({name})' if ',' in name else name for name in names])}"
+            if len(names) < len(groups)
+            else ""
+        )
         where = f" on {some_of(scenes)}" if len(scenes) < len(every_scene) else ""
         lines.append(f"{counted(len(found), 'case')}{who}{where} {status}: {reason}")
     scored = {frozenset(row["scene"] for row in group.rows if row["status"] == "ok") for group in groups}

@@ -9,15 +9,17 @@ from typing import Any
 
 from sharpnet.benchmark.case_cache import CachedCase
 from sharpnet.benchmark.leaderboard_text import counted
+from sharpnet.benchmark.paper.folder import FOLDER, PAPER_FILES
 from sharpnet.errors import SharpnetError, as_typed, keywords_in_messages
-from sharpnet.sweep import figures, results
+from sharpnet.sweep import figures, paper, results
+from sharpnet.sweep.baseline import differences
 from sharpnet.sweep.launcher import RUNS, launch
 from sharpnet.sweep.plan import SweepPlan, make_plan
 from sharpnet.sweep.trial import Trial
 from sharpnet.utils.output_folder import OutputFolder
 from sharpnet.utils.paths import PathLike
 
-_FILES = "results.csv", "summary.csv", "plot.png", "zones.png"
+_FILES = "results.csv", "summary.csv", "plot.png", "zones.png", *PAPER_FILES
 
 
 @dataclass(frozen=True)
@@ -84,15 +86,20 @@ def _finish(plan: SweepPlan, folder: Path, progress: bool) -> Outcome:
     if unfinished:
         launch(plan, unfinished, folder, progress)
     groups = results.gather((point, _saved_cases(point.run, folder)) for point in plan.points)
-    rows, summary = [row for group in groups for row in group.rows], [results.summary(group) for group in groups]
+    paired = differences(groups, plan.baseline)
+    rows, summary = [row for group in groups for row in group.rows], list(map(results.summary, groups, paired))
     results.write_rows(folder / "results.csv", rows)
     notes = [*plan.notes, *results.omissions(groups)]
     if not any(row["status"] == "ok" for row in rows):
         raise SharpnetError("\n".join(["No case could be scored.", *notes]))
     results.write_rows(folder / "summary.csv", summary)
-    written = ["results.csv", "summary.csv", *(path.name for path in figures.draw(groups, plan.settings, folder))]
+    comparison = paper.write(plan, groups, paired, folder)
+    plots = [path.name for path in figures.draw(groups, plan.settings, folder)]
+    written = ["results.csv", "summary.csv", *plots, f"{FOLDER}/"]
 
     table = results.table(groups, [plan.settings.plot.metric, *plan.settings.columns])
+    if comparison is not None and plan.settings.baseline is not None:
+        table += f"\n\n{comparison.text()}"
     closing = [*(f"Note: {note}" for note in notes), f"Wrote {', '.join(written)} in {folder}"]
     lines = [_heading(plan, len(unfinished)), "", table, "", *closing]
     return Outcome(folder, "\n".join(as_typed(lines)), rows, summary)

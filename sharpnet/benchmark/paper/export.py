@@ -19,7 +19,7 @@ from sharpnet.io.tables.write import write_csv
 BICUBIC = "bicubic"
 """The default baseline. Every case records its error, so it need not be among the methods."""
 
-_METRICS = {"mae": "MAE", "bias": "Bias", "ssim": "SSIM"}
+_ERRORS = {"rmse": "RMSE", "mae": "MAE", "bias": "Bias"}
 
 
 class PaperExport:
@@ -41,7 +41,7 @@ class PaperExport:
         for scene in maps:
             if scene not in scenes:
                 raise unknown("scene to map", scene, dict.fromkeys(scenes))
-        self.baseline, self.maps = baseline_label(baseline, labels), list(maps)
+        self.baseline, self.maps = _baseline_label(baseline, labels), list(maps)
         self.format = figures or (FORMATS[0] if maps else None)
         self._mapped: list[tuple[PairView, dict[str, CachedCase]]] = []
 
@@ -63,7 +63,7 @@ class PaperExport:
             if not found and len(leaderboard.standings) > 1:
                 warn(f"The baseline {self.baseline} has no score at factor {factor:g}, so nothing is paired there.")
             if found:
-                paired_table(leaderboard, factor, self.baseline).write(out / FOLDER, f"paired-x{factor:g}")
+                _paired_table(leaderboard, factor, self.baseline).write(out / FOLDER, f"paired-x{factor:g}")
             names = [{"factor": factor, "method": method, "baseline": self.baseline} for method in found]
             rows += [
                 name | each.columns() | {"format": FORMAT} for name, each in zip(names, found.values(), strict=True)
@@ -97,12 +97,8 @@ class PaperExport:
                 save(map_panels(view, results), folder / f"{name}.{self.format}")
 
 
-def baseline_label(baseline: str, labels: Sequence[str]) -> str:
-    """Return the label of a baseline that is given by its label, its name or its file.
-
-    >>> baseline_label("bicubic", ["nearest"]), baseline_label("nearest", ["nearest"])
-    ('bicubic', 'nearest')
-    """
+def _baseline_label(baseline: str, labels: Sequence[str]) -> str:
+    """Return the label of a baseline that is given by its label, its name or its file."""
     if baseline in (BICUBIC, *labels):
         return baseline
     if (catalog.is_file(baseline) or baseline in catalog.names()) and (label := Method.of(baseline).label) in labels:
@@ -123,7 +119,14 @@ def _differences(leaderboard: Leaderboard, baseline: str) -> dict[str, PairedDif
     return {method: paired_difference(rows_of(method), theirs) for method in others}
 
 
-def paired_table(leaderboard: Leaderboard, factor: float, baseline: str) -> table.Table:
+def paired_text(rows: Sequence[Row], baseline: str) -> list[str]:
+    """Return a table of paired differences for each factor, as plain text."""
+    label = _baseline_label(baseline, [row["method"] for row in rows])
+    found = [(board, factor) for factor, board in by_factor(rows).items() if _differences(board, label)]
+    return [_paired_table(board, factor, label).text() for board, factor in found]
+
+
+def _paired_table(leaderboard: Leaderboard, factor: float, baseline: str) -> table.Table:
     """Return the table of each method's paired difference from a baseline."""
     found = _differences(leaderboard, baseline)
     columns = table.paired_columns(list(found.values()), leaderboard.unit)
@@ -138,8 +141,9 @@ def _scores(leaderboard: Leaderboard, factor: float) -> table.Table:
         table.Column("Method", [entry.method for entry in entries], numeric=False),
         table.estimates("RMSE / bicubic", [(entry.ratio, *entry.interval) for entry in entries], ".3f", best),
     ]
-    for name, heading in ({"rmse": "RMSE"} | _METRICS).items():
-        means = [leaderboard.summary(entry.method, name) for entry in entries]
-        columns.append(table.scores(table.with_unit(heading, "" if name == "ssim" else unit), means))
+    means = {name: [leaderboard.summary(entry.method, name) for entry in entries] for name in (*_ERRORS, "ssim")}
+    for name, heading in _ERRORS.items():
+        columns.append(table.scores(table.with_unit(heading, unit), means[name], like=means["rmse"]))
+    columns.append(table.scores("SSIM", means["ssim"]))
     columns.append(table.Column("Scenes", [str(entry.pairs) for entry in entries]))
     return table.Table(table.scores_caption(f"at factor {factor:g}, over {extent(leaderboard)}"), columns)

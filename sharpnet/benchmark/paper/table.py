@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,6 @@ from sharpnet.benchmark.leaderboard_text import BLANK, aligned
 from sharpnet.benchmark.paired import Estimate, PairedDifference
 from sharpnet.utils.atomic import atomic_path
 
-_INTERVALS = "Brackets hold 95% intervals from resampling places, where there are three or more."
 _MOST_DECIMALS = 6
 _MARKDOWN = str.maketrans(
     {character: f"\\{character}" for character in "\\`*_[]|"}
@@ -59,7 +59,7 @@ class Table:
         for column in self.columns:
             cells = [column.heading, *column.cells]
             padded.append(cells if column.numeric else [cell.ljust(max(map(len, cells))) for cell in cells])
-        return f"{self.caption}\n{aligned(list(zip(*padded, strict=True)))}"
+        return f"{textwrap.fill(self.caption, 120)}\n{aligned(list(zip(*padded, strict=True)))}"
 
     def markdown(self) -> str:
         """Return the caption and a pipe table."""
@@ -120,10 +120,10 @@ def decimals(values: Sequence[float], digits: int) -> int:
     return int(np.clip(digits - 1 - magnitude, 0, _MOST_DECIMALS))
 
 
-def scores(heading: str, values: Sequence[float], bold: Sequence[int] = ()) -> Column:
-    """Return a column of numbers, rounded alike to about three digits."""
-    places = decimals(values, 3)
-    return Column(heading, [f"{value:z.{places}f}" if math.isfinite(value) else BLANK for value in values], bold=bold)
+def scores(heading: str, values: Sequence[float], like: Sequence[float] | None = None) -> Column:
+    """Return a column of numbers, rounded alike to about three digits of their own or of the column ``like``."""
+    places = decimals(like or values, 3)
+    return Column(heading, [f"{value:z.{places}f}" if math.isfinite(value) else BLANK for value in values])
 
 
 def estimates(heading: str, values: Sequence[Estimate], form: str, bold: Sequence[int] = ()) -> Column:
@@ -149,12 +149,18 @@ def paired_columns(found: Sequence[PairedDifference], unit: str) -> list[Column]
 
 def scores_caption(extent: str) -> str:
     """Return the caption of a table of mean scores."""
-    return f"Mean scores {extent}. The ratio to bicubic's RMSE is a geometric mean, and the best is bold. {_INTERVALS}"
+    return (
+        f"Mean scores {extent}. The ratio to bicubic's RMSE is a geometric mean, and the best is bold. "
+        "Any brackets hold 95% bootstrap intervals over places."
+    )
 
 
 def paired_caption(baseline: str, extent: str) -> str:
     """Return the caption of a table of `paired_columns`."""
-    return f"Paired differences from {baseline} {extent}. Negative is better. {_INTERVALS}"
+    return (
+        f"Paired differences from {baseline} {extent}. Negative is better. "
+        "Any brackets hold Student's 95% intervals over places, and p is from a sign-flip test."
+    )
 
 
 def with_unit(heading: str, unit: str) -> str:
