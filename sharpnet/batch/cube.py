@@ -41,6 +41,7 @@ _GLOBAL = {
     "history": "Written by sharpnet batch",
     "sharpnet_format": _FORMAT,
 }
+_ZLIB: dict[str, Any] = {"id": "zlib", "level": 1}  # Not every build of GDAL has zarr's default, Blosc.
 _LONGEST_NAME = 100
 _CF_UNITS = {"C": "degC", "°C": "degC", "albedo": "1", "reflectance": "1", "linear": None, "radiance": None}
 _STANDARD = {"lst": "surface_temperature", "albedo": "surface_albedo", "view_zenith": "sensor_zenith_angle"}
@@ -251,9 +252,9 @@ def _zarr(path: Path, about: dict[str, Any]) -> Iterator[Any]:
         if isinstance(content, tuple):
             attributes["_CRS"] = {"wkt": group["spatial_ref"].attrs["spatial_ref"]}  # Where GDAL looks.
             layout: dict[str, Any] = {"shape": content, "chunks": _chunks(content), "dtype": "f4", "fill_value": np.nan}
-            return group.create_array(name, attributes=attributes, **layout)
+            return group.create_array(name, attributes=attributes, compressors=_ZLIB, **layout)
         array = group.create_array(
-            name, shape=content.shape, dtype=content.dtype, fill_value=None, attributes=attributes
+            name, shape=content.shape, dtype=content.dtype, fill_value=None, attributes=attributes, compressors=_ZLIB
         )
         array[...] = content
         return array

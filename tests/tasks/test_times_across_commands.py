@@ -123,3 +123,13 @@ def test_a_manifests_times_of_day_reach_the_results(tmp_path):
     done = sharpnet.run_batch(manifest=tmp_path / "jobs.csv", out=tmp_path / "out", factor=2, method="bicubic")
     assert [each.result.name for each in done] == ["Raleigh.NC.tif", "NA.tif"]
     assert list(sharpnet.zonal(tmp_path / "out", field(world().guides))["time"]) == ["10:30:00", "21:30:00"]
+
+
+def test_albedo_refuses_bands_of_different_scenes():
+    guides = world().guides
+    bands = [
+        replace(guides, data=guides.data[at : at + 1], names=[name], tags={"ACQUISITION_TIME": DAYS[name == "nir"]})
+        for at, name in enumerate(guides.names)
+    ]
+    with pytest.raises(SharpnetError, match=r"1 day\(s\) apart"):
+        sharpnet.albedo(bands)

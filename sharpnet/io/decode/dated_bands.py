@@ -45,6 +45,7 @@ class _BandsOfOneTime(RasterSource):
         if "SHARPNET_VALUE_BANDS" in tags:
             tags["SHARPNET_VALUE_BANDS"] = str(sum(at < len(value_bands(stack)) for at in self._kept))
         super().__init__(stack.label, stack.grid, bands, stack.dtype, tags, stack.filename, stack.path)
+        self.files = stack.files
 
     def expect_sweep(self, budget: int) -> None:
         self._stack.expect_sweep(budget)

@@ -225,8 +225,8 @@ def read_places(table: Table) -> list[tuple[str, Place]]:
     apart they are refused as a mistake, unless a column such as ``id`` tells them apart.
     """
     found, first_rows, masts = [], dict[tuple[str, ...], tuple[Place, Row]](), dict[str, list[Place]]()
-    columns = _measures(table, "longitude"), _measures(table, "latitude"), *map(table.texts, _NAMES)
-    for row, longitude, latitude, *names in zip(table.rows, *columns, strict=True):
+    columns = _measures(table, "longitude"), _measures(table, "latitude"), zip(*map(table.texts, _NAMES), strict=True)
+    for row, longitude, latitude, names in zip(table.rows, *columns, strict=True):
         if longitude is None or latitude is None:
             raise table.error(row, "it has no longitude or no latitude. Give both in every row, or remove this one.")
         place = round((longitude + 180) % 360 - 180, 6), round(latitude, 6)

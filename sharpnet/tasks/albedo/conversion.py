@@ -81,6 +81,11 @@ class Conversion:
             band.source.check_size()
         self._reflectances = Reflectances(self._bands, self.grid, given)
         first = self._bands[0].source
+        for other in (band.source for band in self._bands[1:]):
+            if (ours := stated_time(first)) and (theirs := stated_time(other)) and not ours.same_overpass(theirs):
+                raise SharpnetError(
+                    f"{first.label} and {other.label} are {ours.describe_gap(theirs)}. Give bands of one scene."
+                )
         tags = {
             "ALBEDO_FORMULA": str(self.formula),
             "ALBEDO_SOURCE": self.formula.source,
