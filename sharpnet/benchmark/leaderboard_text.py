@@ -72,10 +72,10 @@ def omissions(rows: Sequence[Row]) -> str:
         methods[status, reason, tuple(names)].append(method)
     everyone, total = max(len({row["method"] for row in rows}), 3), len({(r["scene"], r["factor"]) for r in rows})
     lines = []
-    for (status, reason, names), found in methods.items():
-        which = "" if len(names) == total else f" ({some_of(names)})"
+    for (status, reason, shared), found in methods.items():
+        which = "" if len(shared) == total else f" ({some_of(shared)})"
         who = "Every method" if len(found) == everyone else ", ".join(found)
-        lines.append(f"{who} {status} {counted(len(names), 'pair')}{which}: {reason}")
+        lines.append(f"{who} {status} {counted(len(shared), 'pair')}{which}: {reason}")
     return "\n".join(lines)
 
 

@@ -67,7 +67,7 @@ def benchmark(folder: str, out: str, export: bool, quiet: bool, device: str, see
     if export:
         summary = f"Wrote {leaderboard_text.counted(export_pairs(folder, out, **pairs), 'pair')} to {out}"
     else:
-        asked = {"options": parse_settings(given["settings"]), "baseline": given["baseline"] or BICUBIC}
+        asked: dict[str, Any] = {"options": parse_settings(given["settings"]), "baseline": given["baseline"] or BICUBIC}
         asked |= {"figures": given["figures"], "maps": given["maps"], "progress": not quiet}
         rows = run(folder, out, methods=methods, rasters=rasters, device=device, **asked, **pairs)
         if not any(row["status"] == "ok" for row in rows):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -158,5 +159,5 @@ def _row_names(groups: Sequence[ScoreGroup]) -> list[str]:
 def _set_x_labels(axes: Axes, places: Sequence[float], labels: Sequence[str]) -> None:
     """Label the horizontal axis, at a slant if the labels would run into each other."""
     slanted = max(map(len, labels)) > _LONGEST_UPRIGHT
-    options = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    options: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
     axes.set_xticks(places, [wrapped(label, _LABEL_WIDTH) for label in labels], **options)

@@ -21,6 +21,7 @@ from sharpnet.sweep.scenes import pair_of
 
 Differences = Sequence[PairedDifference | None]
 
+_MapPage = tuple[PairView, dict[str, tuple[Plane, float]]]
 _WITH_UNIT = ("rmse", "mae", "bias", "hot_bias", "cold_bias", "conservation", "zonal_rmse")
 
 
@@ -87,11 +88,10 @@ def _draw(plan: SweepPlan, groups: Sequence[ScoreGroup], found: Differences, fol
                 warn(f"{scene} has no score, so it has no maps.")
 
 
-def _map_results(
-    plan: SweepPlan, groups: Sequence[ScoreGroup], scene: str, folder: Path
-) -> list[tuple[PairView, dict[str, tuple[Plane, float]]]]:
+def _map_results(plan: SweepPlan, groups: Sequence[ScoreGroup], scene: str, folder: Path) -> list[_MapPage]:
     """Sharpen a scene again under each setting of the data, by its baseline and its best combinations."""
-    runs, pages = {run.key: run for run in plan.runs}, {}
+    runs = {run.key: run for run in plan.runs}
+    pages: dict[str, _MapPage] = {}
     for group in sorted(
         groups, key=lambda each: (not plan.baseline.items() <= each.labels.items(), each.mean("ratio"))
     ):

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from sharpnet.errors import SharpnetError
@@ -44,7 +43,7 @@ class Launch:
         """
         last = job.work / "last.ckpt"
         with quiet_lightning():
-            trainer = self.trainer(job, epochs, job.logs, last.exists())
+            trainer = self._trainer(job, epochs, last.exists())
             if trainer.is_global_zero:
                 job.say(f"{opening} Logs: {job.logs}")
                 if last.exists():
@@ -54,7 +53,7 @@ class Launch:
         if self.external:
             trainer.strategy.barrier()
 
-    def trainer(self, job: Job, epochs: int, logs: Path, resuming: bool) -> "Trainer":
+    def _trainer(self, job: Job, epochs: int, resuming: bool) -> "Trainer":
         """Return a Lightning trainer that validates before the first epoch, and saves ``last.ckpt`` after each."""
         from lightning import Trainer
         from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
@@ -64,7 +63,7 @@ class Launch:
 
         if self.nodes > 1 and not self.external:
             raise SharpnetError("trainer.nodes needs a launcher. Start the command with torchrun or srun on each node.")
-        if logs.exists() and not logs.is_dir():
+        if (logs := job.logs).exists() and not logs.is_dir():
             raise SharpnetError(f"The logs go into {logs}, but that is a file. Move it, or give another out.")
         try:
             logger = (CSVLogger if self.logger == "csv" else TensorBoardLogger)(logs, name="")

@@ -12,7 +12,7 @@ from sharpnet.data import Source, split_sources
 from sharpnet.errors import SharpnetError
 from sharpnet.methods.learned.networks.weights import Networks, Sizes, shipped_weights
 from sharpnet.training.job import Job
-from sharpnet.training.launch import Launch, quiet_lightning
+from sharpnet.training.launch import Launch
 from sharpnet.training.learned.examples import ExampleGenerator
 from sharpnet.training.learned.schedule import Schedule
 from sharpnet.utils.input_roles import Role
@@ -89,17 +89,12 @@ class NetworkTrainer:
 
         from sharpnet.training.learned.module import NetworkModule
 
-        logs, record, last = job.out.with_name(f"{job.out.stem}.logs"), job.work / "scores.json", job.work / "last.ckpt"
-        module = NetworkModule(method, examples, checks, self.schedule, job.seed, logs, record)
-        with quiet_lightning():
-            trainer = self.launch.trainer(job, self.schedule.epochs, logs, last.exists())
-            if trainer.is_global_zero:
-                checked = len(held_out) or "the same"
-                job.say(f"Training on {len(sources)} image(s), and checking on {checked}. Logs: {logs}")
-                if last.exists():
-                    job.say("Resuming from the last finished epoch.")
-            trainer.fit(module, ckpt_path=last if last.exists() else None, weights_only=True)
-        if trainer.is_global_zero:
+        record = job.work / "scores.json"
+        module = NetworkModule(method, examples, checks, self.schedule, job.seed, job.logs, record)
+        opening = f"Training on {len(sources)} image(s), and checking on {len(held_out) or 'the same'}."
+        with self.launch.fit(job, module, self.schedule.epochs, opening) as is_first:
+            if not is_first:
+                return {"checkpoint": str(job.out)}
             scores = json.loads(record.read_text())
             kept = self.schedule.kept(scores)
             facts = {"factors": self.factors, "epoch": kept, "scores": scores, "start": os.path.basename(start)}
@@ -108,8 +103,6 @@ class NetworkTrainer:
             job.say(f"RMSE over bicubic's went from {scores[0]:.3f} to {scores[kept]:.3f}, at epoch {kept}.")
             if not kept:
                 job.say("No epoch beat the start, so those weights are kept. Try a lower trainer.rate or more images.")
-        if self.launch.external:
-            trainer.strategy.barrier()
         return {"checkpoint": str(job.out)}
 
     def _networks(self, start: PathLike) -> Networks:

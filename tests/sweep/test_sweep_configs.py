@@ -65,6 +65,7 @@ def test_each_method_gets_the_trainer_that_is_asked_for(tiny, elsewhere):
     classes = {"climatology": "ClimatologyTrainer", "patches": "PatchTrainer", "networks": "NetworkTrainer"}
     expected = {"none": [None] * 4, "auto": [None, *classes.values()]}
     expected |= {name: [None, kind, kind, kind] for name, kind in classes.items()}
+    expected["module"] = [None, *["ModuleTrainer"] * 3]
     assert {name: trainers(name) for name in names("trainer")} == expected
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from sharpnet.benchmark.paired import PairedDifference
@@ -111,7 +111,7 @@ def map_panels(view: PairView, results: Mapping[str, tuple[Plane, float]]) -> Fi
     ]
     figure = Figure((_WIDTH, sum(heights) + 0.3), layout="constrained")
     figure.suptitle(wrapped(f"{pair.source.name}, factor {pair.factor:.3g}", 90), fontsize=10)
-    upper, lower = figure.subfigures(2, 1, height_ratios=heights)
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     quantity = with_unit(pair.quantity.capitalize(), unit)
     first = _draw_maps(upper, panels, columns, "inferno", (low, high), quantity)
     _draw_maps(lower, errors, columns, "RdBu_r", (-reach, reach), with_unit("Result \N{MINUS SIGN} truth", unit))
@@ -124,7 +124,12 @@ def _title(label: str, columns: int) -> str:
 
 
 def _draw_maps(
-    part: Any, panels: list[tuple[str, Plane]], columns: int, colours: str, limits: tuple[float, float], scale: str
+    part: SubFigure,
+    panels: list[tuple[str, Plane]],
+    columns: int,
+    colours: str,
+    limits: tuple[float, float],
+    scale: str,
 ) -> Axes:
     """Fill a subfigure with titled maps and their shared colour bar. Return the first map's axes."""
     grid = part.subplots(math.ceil(len(panels) / columns), columns, squeeze=False)
