@@ -60,6 +60,7 @@ nav:
   - Reference:
       - Methods:
           - reference/methods/index.md
+          - reference/methods/presets.md
           - reference/methods/learned.md
           - reference/methods/local-ridge.md
           - reference/methods/kriging.md

@@ -44,7 +44,7 @@ def markdown(rows: Sequence[Row], shown: Sequence[str] = ()) -> str:
             )
         worst = max(each[method].worst for each in entries if method in each)
         rmse, seconds = first.summary(method, "rmse"), first.summary(method, "seconds")
-        name = re.sub(r"([\\|*_`<\[])", r"\\\1", method)
+        name = re.sub(r"([\\|*_`<\[])", r"\\\1", next(each[method].title for each in entries if method in each))
         lines.append(
             [name, *cells, f"{worst:.2f}", leaderboard_text.number(rmse), leaderboard_text.number(seconds, ".2f")]
         )

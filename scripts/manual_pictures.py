@@ -181,7 +181,10 @@ def compare() -> Figure:
 
 def sweeps() -> Image.Image:
     with tempfile.TemporaryDirectory() as folder:
-        sweep(["method=atprk,tsharp", "method.guide_blur=0,0.35,0.7,1,1.4"], out=Path(folder, "sweep"))
+        sweep(
+            ["method=atprk,tsharp", "method.preset=paper", "method.guide_blur=0,0.35,0.7,1,1.4"],
+            out=Path(folder, "sweep"),
+        )
         return Image.open(Path(folder, "sweep", "plot.png")).convert("RGB")
 
 

@@ -1,6 +1,7 @@
 about: The methods of Li 2024 that need no guides, beside interpolation and the archive's own pattern
 
 grid:
+  method.preset: paper
   method: [bicubic, atpk, backprojection, pocs, example-srr, self-srr, climatology]
   trainer: [auto]
 

@@ -10,10 +10,11 @@ variants:
   GWRK, many: {method: gwrk}
   ATPRK, one: {method: atprk, collinearity: 1.0e-9}
   ATPRK, many: {method: atprk}
-  DCK, one: {method: dck, covariates: 1}
-  DCK, many: {method: dck}
+  DCK, one: {method: dck}
+  DCK, many: {method: dck, covariates: null}
 
 grid:
+  method.preset: paper
   data.factor: [6, 4.5]
 
 columns: [zonal_cc, zonal_ergas, zonal_sm, zonal_uiqi]

@@ -4,7 +4,7 @@ about: The eight methods of Pereira 2018, at factors 6 and 4.5
 # As in the paper, gwrk and atprk take several covariates, and the others one.
 variants:
   GWRK: {method: gwrk}
-  DCK: {method: dck, covariates: 1}
+  DCK: {method: dck}
   ATPRK: {method: atprk}
   TsHARP: {method: tsharp}
   ATWT: {method: atwt}
@@ -13,6 +13,7 @@ variants:
   PCA: {method: pca}
 
 grid:
+  method.preset: paper
   data.factor: [6, 4.5]
 
 columns: [zonal_cc, zonal_ergas, zonal_sm, zonal_uiqi]

@@ -18,6 +18,7 @@ data:
   factor: 11
 
 grid:
+  method.preset: paper
   method.sampling: [heterogeneous, homogeneous]
   method.residual: [none, block]
 

@@ -14,6 +14,7 @@ data:
   factor: 11
 
 grid:
+  method.preset: paper
   method.residual: [none, block]
 
 columns: [rmse]

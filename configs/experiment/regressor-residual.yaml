@@ -8,6 +8,7 @@ variants:
   local ridge: {method: local-ridge}
 
 grid:
+  method.preset: paper
   method.guide_blur: 0.7
   method.residual: [kriged, smooth, block, none]
 

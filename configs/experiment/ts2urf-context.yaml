@@ -13,6 +13,7 @@ variants:
   TsHARP: {method: tsharp}
 
 grid:
+  method.preset: paper
   data.factor: [2, 3, 4, 5, 6, 7, 8, 9, 10]
   method.residual: none
 

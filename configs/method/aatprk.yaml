@@ -3,9 +3,19 @@ about:
   summary: Moving-window regression, with kriged residuals
   source: Pereira 2018
   guided: true
-window: 5
-collinearity: 0.85
 residual: kriged
-guide_blur: 0.0
 neighbours: 5
 variogram: exponential
+preset: tuned
+presets:
+  paper:
+    window: 5
+    collinearity: 0.85
+    guide_blur: 0.0
+  tuned:
+    window: 11
+    blend: true
+    collinearity: 1.0
+    detail: 0.8
+    scene_blur: true
+    damping: 0.1

@@ -3,5 +3,10 @@ about:
   summary: Area-to-point kriging
   source: Pereira 2018
   guided: false
-neighbours: 7
 variogram: exponential
+preset: tuned
+presets:
+  paper:
+    neighbours: 5
+  tuned:
+    neighbours: 7

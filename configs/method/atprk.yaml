@@ -3,12 +3,16 @@ about:
   summary: Global regression, with kriged residuals
   source: Pereira 2018
   guided: true
-collinearity: 0.85
 residual: kriged
-guide_blur: 0.0
 neighbours: 5
 variogram: exponential
 preset: tuned
 presets:
-  paper: {}
-  tuned: {}
+  paper:
+    collinearity: 0.85
+    guide_blur: 0.0
+  tuned:
+    collinearity: 1.0
+    detail: 0.8
+    scene_blur: true
+    damping: 0.1

@@ -5,3 +5,9 @@ about:
   guided: false
 iterations: null
 sigma: 0.3
+preset: tuned
+presets:
+  paper:
+    register: false
+  tuned:
+    register: true

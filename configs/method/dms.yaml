@@ -9,5 +9,12 @@ leaves: 8
 local_leaves: 4
 homogeneity: null  # chosen so that four fifths of the pixels lie below it
 leaf_extrapolation: 0.25
-residual: smooth
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    residual: smooth
+    guide_blur: 0.0
+  tuned:
+    residual: kriged
+    scene_blur: true
+    damping: 0.05

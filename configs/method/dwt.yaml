@@ -4,4 +4,13 @@ about:
   source: Mokhtari 2011
   guided: true
 interpolation: bicubic
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    calibrate: false
+    guide_blur: 0.0
+  tuned:
+    exact: true
+    detail: 0.8
+    scene_blur: true
+    damping: 0.05

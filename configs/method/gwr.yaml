@@ -3,7 +3,16 @@ about:
   summary: Geographically weighted regression, with interpolated residuals
   source: Li 2024
   guided: true
-bandwidth: null  # chosen by cross-validation
-collinearity: 0.85
 residual: smooth
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    bandwidth: null  # chosen by cross-validation
+    collinearity: 0.85
+    guide_blur: 0.0
+  tuned:
+    bandwidth: 4.0
+    collinearity: 1.0
+    detail: 0.8
+    scene_blur: true
+    damping: 0.1

@@ -1,13 +1,25 @@
 _target_: sharpnet.methods.MARS
 about:
-  summary: Adaptive regression splines on terrain, sunlight, weather and cover, with block residuals
+  summary: Adaptive regression splines on terrain, sunlight, weather and cover
   source: Qi 2016
   guided: true
 terms: 300
 degree: 1
-pruning: validation
 sampling: all
-position: true
-ridge: 0.03
-residual: block
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    features: [qi]
+    pruning: validation
+    tolerance: 0.0
+    ridge: 0.0
+    position: false
+    residual: block
+    guide_blur: 0.0
+  tuned:
+    pruning: gcv
+    ridge: 0.1
+    position: true
+    residual: kriged
+    scene_blur: true
+    damping: 0.1

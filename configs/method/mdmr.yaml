@@ -7,4 +7,14 @@ directions: 8
 length: 5.0
 width: 0.6
 interpolation: bicubic
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    stretch: true
+    guide_blur: 0.0
+  tuned:
+    stretch: false
+    exact: true
+    detail: 0.8
+    scene_blur: true
+    damping: 0.05

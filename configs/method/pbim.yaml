@@ -4,4 +4,11 @@ about:
   source: Mokhtari 2011
   guided: true
 exact: true
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    guide_blur: 0.0
+  tuned:
+    detail: 0.8
+    scene_blur: true
+    damping: 0.05

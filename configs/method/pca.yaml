@@ -4,4 +4,14 @@ about:
   source: Pereira 2018
   guided: true
 interpolation: bicubic
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    stretch: true
+    guide_blur: 0.0
+  tuned:
+    stretch: false
+    exact: true
+    detail: 0.8
+    scene_blur: true
+    damping: 0.05

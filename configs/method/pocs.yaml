@@ -7,3 +7,9 @@ iterations: null
 sigma: 0.3
 threshold: null
 step: null
+preset: tuned
+presets:
+  paper:
+    register: false
+  tuned:
+    register: true

@@ -1,10 +1,19 @@
 _target_: sharpnet.methods.RandomForest
 about:
-  summary: A random forest on five spectral indices, with kriged residuals
-  source: Lillo-Saavedra 2018
+  summary: A random forest of coarse pixels, on spectral indices, with kriged residuals
+  source: Breiman 2001
   guided: true
 trees: 50
 min_leaf: 5
 dos1: false  # true for Level 1 reflectances
 residual: kriged
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    indices_only: true
+    guide_blur: 0.0
+  tuned:
+    indices_only: false
+    detail: 3.0
+    scene_blur: true
+    damping: 0.05

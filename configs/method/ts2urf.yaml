@@ -5,7 +5,23 @@ about:
   guided: true
 levels: 1  # sizes of superpixel: about 4, 8, 16, ... pixels
 trees: 50
-min_leaf: 10
 dos1: false  # true for Level 1 reflectances
-residual: kriged  # the paper has none
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    density: null  # every fine pixel
+    samples: 500000
+    choose_trees: true
+    min_leaf: 5
+    split_share: 0.33
+    residual: none
+    guide_blur: 0.0
+  tuned:
+    indices_only: false
+    resample: true
+    min_leaf: 5
+    split_share: 0.33
+    detail: 3.0
+    residual: kriged
+    scene_blur: true
+    damping: 0.05

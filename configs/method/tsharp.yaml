@@ -1,9 +1,18 @@
 _target_: sharpnet.methods.TsHARP
 about:
-  summary: Regression on NDVI, with block residuals
+  summary: Regression on NDVI
   source: Qi 2016
   guided: true
-form: linear
 window: 7
-residual: block
-guide_blur: 0.0
+preset: tuned
+presets:
+  paper:
+    form: linear
+    residual: block
+    guide_blur: 0.0
+  tuned:
+    form: local
+    blend: true
+    residual: kriged
+    scene_blur: true
+    damping: 0.1

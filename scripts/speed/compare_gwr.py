@@ -2,6 +2,7 @@
 
 import importlib.util
 import shutil
+from functools import partial
 
 import numpy as np
 import rasterio
@@ -17,10 +18,10 @@ _BANDWIDTH = 5.0
 
 def run(bench: Bench) -> None:
     files = bench.scene(2000)
-    ours = bench.call(
-        lambda: sharpnet.sharpen(files.coarse, [files.guides], out=files.beside("out.tif"), method="gwrk", device="cpu")
-    )
-    bench.show("sharpnet gwrk, file to file, with its bandwidth search", ours, ours)
+    sharpen = partial(sharpnet.sharpen, files.coarse, [files.guides], out=files.beside("out.tif"), device="cpu")
+    ours = bench.call(partial(sharpen, method="gwrk:paper"))
+    bench.show("sharpnet gwrk:paper, file to file, with its bandwidth search", ours, ours)
+    bench.show("sharpnet gwrk:tuned", bench.call(partial(sharpen, method="gwrk")), ours)
     _saga(bench, files, ours)
     _fit(bench, files)
 

@@ -20,6 +20,7 @@ def describe_result(result: Result, guides: Sequence[Image], warnings: Iterable[
     drift, days = model.get("conservation") or {}, [guide.days for guide in guides if guide.days is not None]
     found = {name: model.get(name) for name in _DIAGNOSTICS if isinstance(model.get(name), int | float)}
     found |= {"method": result.method, "guide_days": max(days, default=None)}
+    found |= {"preset": result.model.get("options", {}).get("preset")}
     found |= {"drift_rms": drift.get("rms"), "drift_max": drift.get("largest")}
     return {
         "guides": tuple(guide.label for guide in guides),
@@ -32,7 +33,7 @@ def describe_result(result: Result, guides: Sequence[Image], warnings: Iterable[
 def write(out: Path, outcomes: Collection[Outcome]) -> None:
     """Write the table into the folder ``out``. An extra input role gets a column if any scene has such inputs."""
     roles = dict.fromkeys(role for outcome in outcomes for role in outcome.extras)
-    columns = [*_COLUMNS, "warnings", "notes", *roles, "format"]
+    columns = [*_COLUMNS, "warnings", "notes", "preset", *roles, "format"]
 
     def row(outcome: Outcome) -> list[object]:
         cells = dict(vars(outcome), result=outcome.result and outcome.result.name, format=_FORMAT)

@@ -31,7 +31,15 @@ class Method:
     def of(cls, method: MethodLike, label: str | None = None) -> "Method":
         """Return the candidate for a name, a config or a YAML file."""
         name, config = catalog.resolve(method, guided=True)
-        return cls(label or name, config, isinstance(method, str) and name == method)
+        if isinstance(method, str) and name == method.partition(":")[0]:
+            default = catalog.chosen_preset(config) == catalog.chosen_preset(catalog.config(name))
+            return cls(label or (name if default else method), config, shipped=True)
+        return cls(label or name, config, shipped=False)
+
+    @property
+    def preset(self) -> str | None:
+        """The name of the method's preset, if it has one."""
+        return catalog.chosen_preset(self.config)
 
     @property
     def about(self) -> str:
@@ -68,6 +76,7 @@ class RasterFolder:
 
     label: str
     folder: Path
+    preset = None
     about = "Another tool's results, read from rasters"
 
     def path(self, pair: Pair) -> Path:
@@ -101,9 +110,9 @@ def with_options(candidates: Sequence[Candidate], options: Mapping[str, Any]) ->
 
 
 def gather(methods: Iterable[MethodLike] | None, rasters: Mapping[str, str | os.PathLike[str]]) -> list[Candidate]:
-    """Return the candidates that were asked for, once each. None, or the name ``all``, means every shipped method."""
+    """Return the candidates that were asked for, once each. None or ``all`` means every shipped method and preset."""
     asked = ["all"] if methods is None else [methods] if isinstance(methods, str) else methods
-    listed = [each for method in asked for each in (catalog.names() if method == "all" else [method])]
+    listed = [each for method in asked for each in (catalog.variants() if method == "all" else [method])]
     found: dict[str, Candidate] = {}
     candidates: list[Candidate] = [Method.of(method) for method in listed]
     candidates += [RasterFolder(label, Path(path).expanduser()) for label, path in rasters.items()]

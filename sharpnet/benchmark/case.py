@@ -70,7 +70,7 @@ def run_case(
 def run_candidate(scorer: Scorer, candidate: Candidate, device: torch.device, seed: int) -> Case:
     """Run a candidate on the scorer's pair. An error in the method becomes a failed or skipped row."""
     pair = scorer.pair
-    row = partial(new_row, pair.source, nominal_factor(pair), candidate.label)
+    row = partial(new_row, pair.source, nominal_factor(pair), candidate.label, preset=candidate.preset)
     try:
         image, usage = (
             _read(pair, candidate) if isinstance(candidate, RasterFolder) else _run(pair, candidate, device, seed)
@@ -86,13 +86,16 @@ def run_candidate(scorer: Scorer, candidate: Candidate, device: torch.device, se
     return Case(row("ok") | {"unit": pair.truth.unit or ""} | scores | usage, zones, image)
 
 
-def new_row(source: Source, factor: float, method: str, status: str, reason: str = "") -> dict[str, Any]:
+def new_row(
+    source: Source, factor: float, method: str, status: str, reason: str = "", preset: str | None = None
+) -> dict[str, Any]:
     """Return a row of results.csv that has no scores yet."""
     return {
         "scene": source.name,
         "place": source.place,
         "factor": plain_number(factor),
         "method": method,
+        "preset": preset or "",
         "status": status,
         "reason": " ".join(reason.split())[:_LONGEST_REASON],
     }

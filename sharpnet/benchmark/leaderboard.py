@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from sharpnet.benchmark.results_csv import Row
+from sharpnet.benchmark.results_csv import Row, method_title
 
 Values = NDArray[np.float64]
 
@@ -24,6 +24,8 @@ class Standing:
     """One method's line in a leaderboard."""
 
     method: str
+    title: str
+    """The method with its preset, for tables and figures."""
     rank: int | None
     """None for a method that lacks some pairs, since its mean is not comparable."""
     pairs: int
@@ -51,7 +53,12 @@ class Leaderboard:
         logs, pairs = self._logs[method], len(self._by_method[method])
         ratio, worst = math.exp(np.nanmean(logs)), math.exp(np.nanmax(logs))
         low, high = np.exp(interval(logs, self.places)).tolist()
-        return Standing(method, rank if pairs == len(self.pairs) else None, pairs, ratio, (low, high), worst)
+        place = rank if pairs == len(self.pairs) else None
+        return Standing(method, self.title(method), place, pairs, ratio, (low, high), worst)
+
+    def title(self, method: str) -> str:
+        """Return a method's name with its preset."""
+        return method_title(next(iter(self._by_method[method].values())))
 
     @property
     def unit(self) -> str:

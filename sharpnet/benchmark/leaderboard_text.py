@@ -55,7 +55,7 @@ def tables(rows: Sequence[Row]) -> str:
             rmse, seconds = (number(leaderboard.summary(entry.method, name)) for name in ("rmse", "seconds"))
             ratio, worst = number(entry.ratio), number(entry.worst)
             filled = f"{leaderboard.summary(entry.method, 'filled'):.0%}"
-            lines.append([entry.method, ratio, span(entry), worst, rmse, filled, seconds, str(entry.pairs)])
+            lines.append([entry.title, ratio, span(entry), worst, rmse, filled, seconds, str(entry.pairs)])
         parts.append(f"Factor {factor:g}: {extent(leaderboard)}\n{aligned(lines)}")
     return "\n\n".join(filter(None, [*parts, omissions(rows)]))
 

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from sharpnet.benchmark.candidates import Candidate, Method, MethodLike, gather
 from sharpnet.benchmark.case import run_candidate
 from sharpnet.benchmark.leaderboard_text import aligned, counted, number, omissions
-from sharpnet.benchmark.results_csv import Row
+from sharpnet.benchmark.results_csv import Row, method_title
 from sharpnet.benchmark.scoring import Scorer
 from sharpnet.config import catalog
 from sharpnet.data import Pair, pair_one_scale_up
@@ -97,6 +97,6 @@ def describe(rows: Sequence[Row]) -> str:
         raise SharpnetError(f"No method gave a result.\n{omissions(rows)}")
     first = scored[0]
     lines = [["Method", "RMSE / bicubic", f"RMSE {first['unit']}".strip(), "Seconds"]]
-    lines += [[row["method"], *(number(row[name]) for name in ("ratio", "rmse", "seconds"))] for row in scored]
+    lines += [[method_title(row), *(number(row[name]) for name in ("ratio", "rmse", "seconds"))] for row in scored]
     title = f"Degraded by {first['factor']:g} and restored, over {counted(first['pixels'], 'pixel')}"
     return "\n\n".join(filter(None, [f"{title}\n{aligned(lines)}", omissions(rows), CAVEAT]))

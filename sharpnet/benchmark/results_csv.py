@@ -13,13 +13,23 @@ from sharpnet.io.tables.write import unescape, write_csv
 Row = dict[str, Any]
 
 FORMAT = 1
-TEXTS = ("scene", "place", "method", "status", "reason", "unit")
+TEXTS = ("scene", "place", "method", "status", "reason", "unit", "preset")
 COLUMNS = (
     *("scene", "place", "factor", "method", "status", "rmse", "ratio", "mae", "bias", "cc", "r2", "psnr", "ssim"),
     *("uiqi", "ergas", "sm", "spectral", "hot_bias", "cold_bias", "conservation", "filled", "pixels", "seconds"),
-    *("peak_mb", "unit", "reason", "format"),
+    *("peak_mb", "unit", "reason", "preset", "format"),
 )
 _NEEDED = ("scene", "place", "factor", "method", "status", "rmse", "ratio")
+
+
+def method_title(row: Mapping[str, Any]) -> str:
+    """Return a row's method as tables and figures show it, with its preset.
+
+    >>> method_title({"method": "atprk", "preset": "tuned"}), method_title({"method": "atprk:paper", "preset": "paper"})
+    ('atprk (tuned)', 'atprk (paper)')
+    """
+    preset = row.get("preset")
+    return f"{row['method'].removesuffix(f':{preset}')} ({preset})" if preset else row["method"]
 
 
 def write_results(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:

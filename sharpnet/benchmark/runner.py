@@ -146,7 +146,9 @@ def _run_cases(
     with tqdm(total=total, unit="case", disable=not progress, delay=2, mininterval=1) as bar:
         for source, factor, made in pairs:
             if isinstance(made, SharpnetError):
-                skipped = [new_row(source, factor, each.label, "skipped", str(made)) for each in candidates]
+                skipped = [
+                    new_row(source, factor, each.label, "skipped", str(made), each.preset) for each in candidates
+                ]
                 records += map(CachedCase, skipped)
                 bar.update(len(candidates))
                 continue

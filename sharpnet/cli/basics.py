@@ -14,7 +14,7 @@ device_option = click.option(
 @click.argument("name", required=False)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def methods(name: str | None, as_json: bool) -> None:
-    """List the methods, or the options of the one named."""
+    """List the methods, or the options of the one named, such as atprk or atprk:paper."""
     from sharpnet.config import catalog
     from sharpnet.utils.options import describe
 
@@ -22,7 +22,7 @@ def methods(name: str | None, as_json: bool) -> None:
         entries = catalog.listing()
         lines = [f"{e['name']:<16}{e['summary']}" + (f" ({e['source']})" if e["source"] else "") for e in entries]
     else:
-        found = catalog.options(catalog.config(catalog.choose(["guides"]) if name == catalog.AUTO else name))
+        found = catalog.options(catalog.resolve(name, guided=True)[1])
         own = {key: option for key, option in found.items() if key not in ("factor", "law", "psf", "roles", "bounds")}
         entries = [{"name": key, "default": default, "takes": describe(kind)} for key, (kind, default) in own.items()]
         lines = [f"{e['name']:<22}{json.dumps(e['default']):<16}{e['takes']}" for e in entries]

@@ -137,6 +137,24 @@ def presets(method: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return {str(name): dict(each or {}) for name, each in found.items()}
 
 
+def variants() -> list[str]:
+    """Return the names of the shipped methods, each followed by ``NAME:PRESET`` for its presets but the default.
+
+    >>> [name for name in variants() if name.startswith("dck")]
+    ['dck', 'dck:paper']
+    """
+    found = []
+    for name in names():
+        own = config(name)
+        found += [name, *(f"{name}:{preset}" for preset in presets(own) if preset != own.get("preset"))]
+    return found
+
+
+def chosen_preset(method: Mapping[str, Any]) -> str | None:
+    """Return the name of the preset that a config runs with, or None if it has none."""
+    return method["preset"] if "preset" in method and presets(method) else None
+
+
 def with_preset(method: Mapping[str, Any], preset: object) -> dict[str, Any]:
     """Return a config with another preset chosen. It is unchanged if ``preset`` is None or the method has none.
 

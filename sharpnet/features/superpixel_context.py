@@ -1,11 +1,10 @@
 """TS2uRF's context: superpixels of the resampled coarse image at several sizes, and features' means over them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from sharpnet.features.base import Feature, Features, Lookup
@@ -38,9 +37,7 @@ def with_context(scene: Scene, features: Features, levels: int, compactness: flo
     ``compactness`` is the difference that weighs as much as a superpixel's width, in typical steps between
     neighbouring coarse pixels.
     """
-    # Segmenting is chaotic in the last digits of its input, which differ with the batch. So each sample goes alone.
-    samples = [_segmented(_single_sample(scene, sample), levels, compactness) for sample in range(len(scene.coarse))]
-    resampled, *labels = (partial(_read_batch, readers) for readers in zip(*samples, strict=True))
+    resampled, *labels = _segmented(_centred(scene), levels, compactness)
     names, table = list(features.names), dict(features.table)
     table[TARGET] = Feature(lambda tile, _: resampled(tile.window))
     for level, read in enumerate(labels, 1):
@@ -52,10 +49,10 @@ def with_context(scene: Scene, features: Features, levels: int, compactness: flo
     return Features(tuple(names), table)
 
 
-def _single_sample(scene: Scene, sample: int) -> Scene:
-    """Return a scene of one sample's coarse image less its median, with no guides."""
-    coarse, valid = scene.coarse[sample, None].detach(), scene.valid[sample, None]
-    return replace(scene, coarse=(coarse - masked_median(coarse, valid)) * valid, valid=valid, guides=None, mask=None)
+def _centred(scene: Scene) -> Scene:
+    """Return a scene of the coarse image less its median, with no guides."""
+    coarse = scene.coarse.detach()
+    return replace(scene, coarse=(coarse - masked_median(coarse, scene.valid)) * scene.valid, guides=None, mask=None)
 
 
 def _segmented(scene: Scene, levels: int, compactness: float) -> list[Reader]:
@@ -63,7 +60,8 @@ def _segmented(scene: Scene, levels: int, compactness: float) -> list[Reader]:
     resampled = cached_layer(scene, _resample, (0, 0), "Resampling")
     if not levels:
         return [resampled]
-    step = max(float(semivariance(scene.coarse, scene.valid, [(0, 1), (1, 0)])[0].sum().sqrt()), 1e-12)
+    variance = semivariance(scene.coarse.double(), scene.valid.double(), [(0, 1), (1, 0)])[0].sum(1)
+    step = variance.sqrt().clamp_min(1e-12).to(scene.coarse.dtype)[:, None, None, None]
 
     def smooth(tile: Tile) -> Tensor:
         return rolling_guidance(resampled(tile.window) / step, tile.shown, _SIGMA, _CONTRAST)
@@ -71,7 +69,7 @@ def _segmented(scene: Scene, levels: int, compactness: float) -> list[Reader]:
     filtered = cached_layer(scene, smooth, (rolling_guidance_radius(_SIGMA),) * 2, "Filtering")
 
     def label(level: int, tile: Tile) -> Tensor:
-        return segment(filtered(tile.window)[0, 0], superpixel_size(level), compactness)[None, None]
+        return segment(filtered(tile.window), superpixel_size(level), compactness)
 
     labels = [cached_layer(scene, partial(label, level + 1), (0, 0), "Segmenting") for level in range(levels)]
     return [resampled, *labels]
@@ -80,10 +78,6 @@ def _segmented(scene: Scene, levels: int, compactness: float) -> list[Reader]:
 def _resample(tile: Tile) -> Tensor:
     grown = grow(tile.cells(tile.scene.coarse, _GROWTH), tile.cells(tile.scene.valid, _GROWTH), _GROWTH)
     return tile.view.cubic(grown[..., _GROWTH:-_GROWTH, _GROWTH:-_GROWTH])
-
-
-def _read_batch(readers: Sequence[Reader], window: Window) -> Tensor:
-    return torch.cat([read(window) for read in readers])
 
 
 def _numbers(labels: Reader, tile: Tile, _: Lookup) -> Tensor:

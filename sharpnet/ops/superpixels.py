@@ -1,5 +1,7 @@
 """SLIC superpixels (Achanta 2012), found block by block, and means over them."""
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,22 +13,24 @@ BLOCK = 256
 """No superpixel crosses a multiple of this many pixels, so a scene may be segmented in any tiles of whole blocks."""
 
 _ROUNDS = 5
+_STEPS = 64
 
 
 def segment(image: Tensor, size: float, compactness: float) -> Tensor:
-    """Label superpixels of about ``size`` pixels in ``image`` (y, x). The labels count from 0 in each block.
+    """Label superpixels of about ``size`` pixels in ``image`` (..., y, x), counting from 0 in each block.
 
     ``compactness`` is the difference in value that weighs as much as a superpixel's width in distance.
     """
     from skimage.segmentation import slic
 
-    values = image.detach().cpu().numpy()
+    # Segmenting is chaotic in the last digits of its input, which differ with the batch and the device.
+    values = (image.detach() * (_STEPS / compactness)).round().cpu().numpy() * (compactness / _STEPS)
     labels = np.empty(values.shape, np.float32)
-    for block in extent(image).tiles(BLOCK):
-        part = values[block.slices]
+    for plane, block in itertools.product(np.ndindex(values.shape[:-2]), extent(image).tiles(BLOCK)):
+        part = values[*plane, *block.slices]
         span = max(float(np.ptp(part)), 1e-6 * compactness)  # slic stretches its input from 0 to 1.
         count = max(round(part.size / size), 1)
-        labels[block.slices] = slic(part, count, compactness / span, _ROUNDS, start_label=0, channel_axis=None)
+        labels[*plane, *block.slices] = slic(part, count, compactness / span, _ROUNDS, start_label=0, channel_axis=None)
     return torch.as_tensor(labels, dtype=image.dtype, device=image.device)
 
 

@@ -69,7 +69,13 @@ def check_result(inputs: Inputs, prediction: Prediction, sample: int = 0) -> Non
 
 
 def closing_lines(
-    name: str, inputs: Inputs, prediction: Prediction, reports: Sequence[Report], names: Sequence[str], sample: int = 0
+    name: str,
+    inputs: Inputs,
+    prediction: Prediction,
+    reports: Sequence[Report],
+    names: Sequence[str],
+    sample: int = 0,
+    preset: str | None = None,
 ) -> str:
     footprint, unit = prediction.scene.footprint, inputs.coarse.unit
     assert footprint.grids is not None
@@ -79,6 +85,8 @@ def closing_lines(
     )
     height, width = prediction.window.shape
     lines = [f"Method: {name}, {sizes} (ratio {footprint.ratio:.3g}), {width:,} x {height:,} pixels"]
+    if preset is not None:
+        lines[0] += f", preset {preset}"
     domain = "as the mean of T^4" if footprint.law == "t4" else "linearly"
     for band, report in enumerate(reports[:_MOST_BANDS]):
         lead = f"{names[band]}: " if len(reports) > 1 else ""

@@ -1,75 +1,83 @@
 """TS2uRF's forest, which learns from fine pixels."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from sharpnet.features import Features
 from sharpnet.features.superpixel_context import TARGET
 from sharpnet.grid import Window
+from sharpnet.ops.device_copy import upload
+from sharpnet.ops.filters import grow
 from sharpnet.ops.regression import masked_median
-from sharpnet.ops.trees.bagging import Scaling
-from sharpnet.regressors.base import Regressor, Samples
+from sharpnet.ops.windows import crop_extended
+from sharpnet.regressors.base import Samples
+from sharpnet.regressors.detail import Detail
 from sharpnet.regressors.forest import ForestRegressor, ForestTrend
 from sharpnet.scene import Scene
 
-Places = NDArray[np.int64]
-"""(2, n): fine rows and columns."""
 
-
-class PixelForest(Regressor):
-    """Grows a forest on a random draw of one scene's fine pixels.
+@torch.no_grad()
+def grow_on_pixels(
+    forest: ForestRegressor,
+    scene: Scene,
+    features: Features,
+    samples: Samples,
+    detail: Detail,
+    *,
+    density: float | None,
+    resample: bool,
+) -> ForestTrend:
+    """Grow a forest on a random draw of a scene's fine pixels.
 
     Args:
         forest: The forest's settings.
-        density: The number of fine pixels to draw for each coarse sample.
         scene: The scene to draw from.
         features: What `sharpnet.features.superpixel_context.with_context` returned for that scene.
+        samples: The scene's coarse samples. A fine pixel takes the weight of the one that holds it.
+        detail: Adjusts the pixels before the fit.
+        density: The number of fine pixels to draw for each coarse sample. None draws all, up to the forest's limit.
+        resample: Whether the features are interpolated from their coarse means, as the target is.
     """
+    weight = samples.weight
+    halo, fine, device = (features.halo, features.halo), scene.footprint.fine, weight.device
+    pixels, per_cell = math.prod(fine.shape), scene.footprint.ratio**2
+    # Places are drawn all over the grid, so many that the wanted number fall in the coarse samples.
+    cells = np.array((weight > 0).sum((1, 2, 3)).tolist()).clip(1)
+    counts = np.ceil(np.minimum(density or per_cell, forest.max_samples / cells) / per_cell * pixels).clip(1, pixels)
+    rows, cols = np.divmod(_scattered(pixels, int(counts.max()), forest.seed), fine.shape[1])
+    level = masked_median(samples.target, scene.valid).double()  # The context's target is counted from the median.
+    means = grow(samples.features, (weight > 0).to(weight.dtype), 1) if resample else None
 
-    def __init__(self, forest: ForestRegressor, density: float, scene: Scene, features: Features) -> None:
-        super().__init__()
-        self.forest, self.density, self.scene, self.features = forest, density, scene, features
-        self._halo = features.halo, features.halo
+    def read(window: Window) -> tuple[Tensor, Tensor]:
+        tile = scene.tile(window, halo)
+        layers, seen = features.only([*features.names, TARGET] if means is None else [TARGET])(tile)
+        inputs = layers[:, :-1] if means is None else tile.view.sample(crop_extended(means, tile.view.cells))
+        own_weight = tile.view.nearest(tile.cells(weight)) * (1 if seen is None else seen)
+        adjusted = detail.fine(inputs, layers[:, -1:] + level, tile.view)
+        here = np.flatnonzero(
+            (rows >= window.top) & (rows < window.bottom) & (cols >= window.left) & (cols < window.right)
+        )
+        down, across = upload(rows[here] - tile.window.top, device), upload(cols[here] - tile.window.left, device)
+        return upload(here, device), torch.cat(
+            [part[..., down, across].double() for part in (*adjusted, own_weight)], 1
+        )
 
-    @torch.no_grad()
-    def fit(self, samples: Samples) -> ForestTrend:
-        scene, forests = self.scene, []
-        places = [self._draw(cells) for cells in (samples.weight > 0).sum((1, 2, 3)).tolist()]
-        tables = [samples.target.new_zeros(len(self.features.names) + 2, drawn.shape[1]) for drawn in places]
-        windows = scene.footprint.fine.tiles(scene.tile_size(self._halo))
-        for found in scene.map(lambda window: self._read(window, places, samples.weight), windows, "Sampling"):
-            for table, (index, columns) in zip(tables, found, strict=True):
-                table[:, index] = columns  # In the order of the draw, so that the tiles' size does not matter.
-        for table, level in zip(tables, masked_median(samples.target, scene.valid).flatten(), strict=True):
-            grown = self.forest.grow(table[:-2].T, table[-2], table[-1])
-            if grown is not None:  # The target was counted from the scene's median, and a trend is from its mean.
-                grown = replace(grown, output=Scaling(grown.output.centre + level, grown.output.scale))
-            forests.append(grown)
-        return ForestTrend(forests)
+    table = level.new_zeros(len(weight), len(features.names) + 2, len(rows))
+    for index, columns in scene.map(read, fine.tiles(scene.tile_size(halo)), "Sampling"):
+        table[..., index] = columns  # In the order of the draw, so that the tiles' size does not matter.
+    drawn = upload(np.arange(len(rows)) < counts[:, None], device)
+    return forest.grow(table[:, :-2].to(weight.dtype), table[:, -2], table[:, -1] * drawn)
 
-    def _draw(self, cells: int) -> Places:
-        """Draw places all over the grid, so many that the wanted number fall in its ``cells`` coarse samples."""
-        footprint = self.scene.footprint
-        pixels = math.prod(footprint.fine.shape)
-        share = min(self.density, self.forest.max_samples / max(cells, 1)) / footprint.ratio**2
-        count = min(math.ceil(share * pixels), pixels)
-        drawn = np.random.default_rng(self.forest.seed).choice(pixels, count, replace=False)
-        return np.stack(np.divmod(np.sort(drawn), footprint.fine.shape[1]))
 
-    def _read(self, window: Window, places: list[Places], weight: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Return, for each sample, which of its places lie in a window, and their features, target and weight."""
-        tile = self.scene.tile(window, self._halo)
-        layers, seen = self.features.only([*self.features.names, TARGET])(tile)
-        weight = tile.view.nearest(tile.cells(weight)) * (1 if seen is None else seen)
-        found = []
-        for sample, (rows, cols) in enumerate(places):
-            here = (rows >= window.top) & (rows < window.bottom) & (cols >= window.left) & (cols < window.right)
-            down, across = torch.as_tensor(rows[here] - tile.window.top), torch.as_tensor(cols[here] - tile.window.left)
-            columns = torch.cat([part[sample][:, down, across] for part in (layers, weight)])
-            found.append((torch.as_tensor(np.flatnonzero(here)), columns))
-        return found
+def _scattered(pixels: int, count: int, seed: int) -> np.ndarray:
+    """Return ``count`` different numbers below ``pixels``, in a random order that a larger count only extends."""
+    random, found = np.random.default_rng(seed), np.empty(0, np.int64)
+    if pixels <= 1 << 22:
+        return random.permutation(pixels)[:count]
+    while len(found) < count:
+        found = np.concatenate([found, random.integers(pixels, size=1 << 18)])
+        found = found[np.sort(np.unique(found, return_index=True)[1])]
+    return found[:count]

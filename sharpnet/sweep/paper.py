@@ -113,7 +113,10 @@ def _data_labels(group: ScoreGroup) -> dict[str, str]:
 
 def _label_columns(groups: Sequence[ScoreGroup]) -> list[table.Column]:
     columns = [table.Column(key, [group.labels[key] for group in groups], numeric=False) for key in groups[0].labels]
-    return columns or [table.Column("method", [group.name for group in groups], numeric=False)]
+    columns = columns or [table.Column("method", [group.name for group in groups], numeric=False)]
+    if "method.preset" not in groups[0].labels and any(group.preset for group in groups):
+        columns.append(table.Column("preset", [group.preset for group in groups], numeric=False))
+    return columns
 
 
 def _unit(groups: Sequence[ScoreGroup]) -> str:

@@ -46,6 +46,11 @@ class ScoreGroup:
         """Its swept values in words, or its method if nothing is swept."""
         return describe(self.labels) or self.rows[0]["method"]
 
+    @property
+    def preset(self) -> str:
+        """The method's preset, or an empty string if it has none."""
+        return self.rows[0].get("preset", "")
+
     def mean(self, metric: str, seed: int | None = None) -> float:
         """Return a metric's mean over the scored cases: geometric for ``ratio``, and otherwise arithmetic."""
         values = _scale([row[metric] for row in self._scored(metric) if seed in (None, row[SEED])], metric)
@@ -126,6 +131,8 @@ def table(groups: Sequence[ScoreGroup], extra: Sequence[str]) -> str:
     keys, seeded = list(groups[0].labels), len({row[SEED] for row in groups[0].rows}) > 1
     metrics = [name for name in dict.fromkeys(["rmse", *extra, "seconds"]) if name != "ratio"]
     names = [keys or ["method"], *(list(group.labels.values()) or [group.rows[0]["method"]] for group in groups)]
+    if "method.preset" not in keys and any(group.preset for group in groups):
+        names = [[*line, preset] for line, preset in zip(names, ["preset", *(g.preset for g in groups)], strict=True)]
     widths = [max(map(len, column)) for column in zip(*names, strict=True)]
     lines = [[title("ratio"), *["Seed SD"] * seeded, "95% interval", "Worst", *map(title, metrics), "Scenes"]]
     for group in groups:
@@ -173,7 +180,7 @@ def summary(group: ScoreGroup, paired: PairedDifference | None = None) -> Row:
     ratio = {"ratio_low": low, "ratio_high": high, "ratio_worst": group.worst()}
     return (
         group.labels
-        | {"scenes": scenes, "scored": scored}
+        | {"preset": group.preset, "scenes": scenes, "scored": scored}
         | means
         | ratio
         | spreads

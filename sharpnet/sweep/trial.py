@@ -91,7 +91,9 @@ class Trial:
         try:
             pair = pair_of(source, self.data, self.seed)
         except SharpnetError as error:
-            return Case(new_row(source, self.data.factor, self.name, "skipped", str(error)))
+            return Case(
+                new_row(source, self.data.factor, self.name, "skipped", str(error), catalog.chosen_preset(method))
+            )
         return run_case(pair, method, label=self.name, device=self.device, seed=self.seed)
 
     def _train(self, folder: Path) -> dict[str, Any]:

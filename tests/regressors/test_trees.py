@@ -10,6 +10,7 @@ from scenes import ROLES, rmse, tensors, world
 from scipy import ndimage
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
+from sklearn.tree import DecisionTreeRegressor
 
 import sharpnet
 from sharpnet.errors import SharpnetError
@@ -20,8 +21,10 @@ from sharpnet.grid import Window
 from sharpnet.methods import DMS, Bicubic, RandomForest, TS2uRF
 from sharpnet.ops.rolling_guidance import joint_bilateral, rolling_guidance
 from sharpnet.ops.superpixels import BLOCK, number_across_blocks, segment, superpixel_mean
-from sharpnet.ops.trees.bagging import TrainingSet, grow_tree
-from sharpnet.ops.trees.forest import Forest, LinearLeafForest
+from sharpnet.ops.trees.bagging import TrainingSet
+from sharpnet.ops.trees.growth import grow_forest
+from sharpnet.ops.trees.linear_leaves import LinearLeafTrees, grow_small_trees
+from sharpnet.ops.trees.splits import best_splits
 from sharpnet.regressors.dms import homogeneity_weights
 from sharpnet.regressors.forest import ForestRegressor
 
@@ -39,51 +42,118 @@ def whole(scene):
     return scene.tile(scene.footprint.fine)
 
 
-@pytest.mark.parametrize("use_sklearn", [True, False])
-def test_the_forest_matches_scikit_learn(use_sklearn, device):
-    peer = RandomForestRegressor(12, random_state=0).fit(*table())
-    rows = table(600, seed=1)[0]
-    for row, tree in zip(rows, peer.estimators_, strict=False):  # As close to a threshold as float32 comes.
-        row[tree.tree_.feature[0]] = tree.tree_.threshold[0]
-    out = Forest(peer.estimators_, use_sklearn).to(device)(torch.as_tensor(rows, device=device).reshape(2, 15, 20, 4))
-    assert out.shape == (2, 15, 20)
-    np.testing.assert_allclose(out.cpu().flatten(), peer.predict(rows), atol=1e-4, rtol=0)
+def batch_of(*tables, device="cpu"):
+    """Tables as rows (batch, k, n), a target and weights of 1."""
+    rows, target = (torch.as_tensor(np.stack(part), device=device) for part in zip(*tables, strict=True))
+    return rows.mT, target, torch.ones_like(target)
+
+
+def heavy_tailed(count, seed):
+    """Correlated features with wild outliers, one class and one constant, as indices and land cover give."""
+    rng = np.random.default_rng(seed)
+    base = rng.normal(size=(count, 3))
+    ratio = base[:, 0] / (0.01 + np.abs(base[:, 1]))
+    rows = np.column_stack([base, ratio, base[:, 0] + 0.2 * base[:, 2], base[:, 1] > 1, np.ones(count)])
+    target = np.tanh(ratio) + base[:, 2] ** 2 + 2 * rows[:, 5] + rng.normal(0, 0.3, count)
+    return rows.astype(np.float32), target.astype(np.float32)
+
+
+def test_the_best_split_is_that_of_a_search_over_every_threshold():
+    rng = np.random.default_rng(0)
+    ranks, node = rng.integers(16, size=(3, 300)), rng.integers(4, size=300)
+    target, weight = rng.normal(size=300), rng.integers(1, 4, 300).astype(float)
+    found = best_splits(torch.as_tensor(ranks).float(), *map(torch.as_tensor, (node, target, weight)), 5, 16, 12)
+    for number in range(4):
+        own = node == number
+        peer = DecisionTreeRegressor(max_depth=1, min_samples_leaf=12).fit(ranks.T[own], target[own], weight[own]).tree_
+        assert (found.choice[number], found.rank[number]) == (peer.feature[0], int(peer.threshold[0]))
+        assert found.gain[number] == pytest.approx((peer.impurity * peer.weighted_n_node_samples) @ [1, -1, -1])
+        np.testing.assert_allclose(found.means[number], peer.value.ravel()[1:])
+        np.testing.assert_array_equal(found.counts[number], peer.n_node_samples[1:])
+    assert found.gain[4] == 0
+
+
+@pytest.mark.parametrize("make", [table, heavy_tailed])
+def test_the_forest_is_as_accurate_as_scikit_learns(make, device):
+    (rows, target), (new, truth) = make(2000, 0), make(3000, 1)
+    peer = RandomForestRegressor(50, min_samples_leaf=5, max_features=0.5, random_state=0).fit(rows, target)
+    tried = peer.estimators_[0].max_features_ / rows.shape[1]
+    grown = ForestRegressor(50, 5, tried, 10_000, 0).grow(*batch_of((rows, target), device=device))
+    assert rmse(grown(batch_of((new, truth), device=device)[0]).cpu(), truth) < 1.03 * rmse(peer.predict(new), truth)
+    np.testing.assert_allclose(grown.importance[0].cpu(), peer.feature_importances_, atol=0.05)
+
+
+def test_torch_walks_the_trees_as_scikit_learn_does():
+    samples = TrainingSet.standardised(*batch_of(table(400), table(400, 1)))[0]
+    forest = grow_forest(samples, 6, 2, 1, 0).forest
+    rows = samples.rows + 0.01
+    rows[..., :6] = forest.threshold[:, None, :, 0]  # On each root's threshold.
+    assert forest.depth > 8
+    assert torch.equal(forest.walk(rows), forest.each_tree(rows))
+
+
+def test_a_leaf_holds_the_mean_of_at_least_min_leaf_samples():
+    samples = TrainingSet.standardised(*batch_of(table(400)))[0]
+    values, drawn = grow_forest(samples, 3, 2, 7, 0).forest.walk(samples.rows)[0], samples.bootstrap(range(3), 0)[0]
+    for own, weight in zip(values, drawn, strict=True):
+        assert len(own.unique()) > 15
+        for value in own.unique():
+            inside = weight * (own == value)
+            assert (inside > 0).sum() >= 7
+            assert float(inside @ samples.target[0] / inside.sum()) == pytest.approx(float(value), abs=1e-5)
+
+
+def test_small_trees_split_the_best_leaf_first_as_scikit_learn_does():
+    rows, target = table()
+    samples = TrainingSet.standardised(*batch_of((np.floor(20 * rows), target)))[0]
+    leaves = grow_small_trees(samples, 3, 6, 10, 0).membership(samples.rows).view(3, 6, -1)
+    assert (leaves.sum(1) == 1).all()
+    x, y = samples.rows[0].T.numpy(), samples.target[0].numpy()
+    for leaf, weight in zip(leaves.argmax(1).numpy(), samples.bootstrap(range(3), 0)[0].numpy(), strict=True):
+        peer = DecisionTreeRegressor(max_leaf_nodes=6, min_samples_leaf=10).fit(x, y, weight)
+        assert len(set(zip(leaf, peer.apply(x), strict=True))) == 6
 
 
 def test_linear_leaves_match_a_ridge_in_each_leaf(device):
-    (rows, target), new = table(), 1.6 * table(300, seed=1)[0] - 0.3
-    trees = RandomForestRegressor(3, max_leaf_nodes=6, random_state=0).fit(rows, target).estimators_
-    free, limited = np.zeros((2, len(trees), len(new)))
-    for number, tree in enumerate(trees):
-        for leaf in np.unique(tree.apply(new)):
-            old, here = tree.apply(rows) == leaf, tree.apply(new) == leaf
-            free[number, here] = Ridge(0.5).fit(rows[old], target[old]).predict(new[here])
-            slack = 0.1 * np.ptp(target[old])
-            limited[number, here] = free[number, here].clip(target[old].min() - slack, target[old].max() + slack)
-    model = LinearLeafForest(Forest(trees), torch.as_tensor(rows), torch.as_tensor(target), 0.5, 0.1).to(device)
+    samples = TrainingSet.standardised(*batch_of(table(), device=device))[0]
+    trees, new = grow_small_trees(samples, 3, 6, 10, 0), 1.6 * samples.rows[..., :300]
+    (rows, fresh), target = (part[0].T.cpu().numpy() for part in (samples.rows, new)), samples.target[0].cpu().numpy()
+    free, limited = np.zeros((2, len(fresh)))
+    for old, here in zip(*(trees.membership(part)[0].cpu().numpy() > 0 for part in (samples.rows, new)), strict=True):
+        values, slack = Ridge(0.5).fit(rows[old], target[old]).predict(fresh), 0.1 * np.ptp(target[old])
+        free += here * values / 3
+        limited += here * values.clip(target[old].min() - slack, target[old].max() + slack) / 3
     assert (free != limited).any()
-    np.testing.assert_allclose(model(torch.as_tensor(new, device=device)).cpu(), limited.mean(0), atol=1e-3)
+    np.testing.assert_allclose(LinearLeafTrees.fit(trees, samples, 0.5, 0.1)(new)[0].cpu(), limited, atol=1e-3)
 
 
-def test_last_digits_do_not_change_a_tree():
-    rows, target = (torch.as_tensor(part).double() for part in table(400))
-    trees = [
-        grow_tree(TrainingSet.of(rows + noise * rows.flip(0), target * (1 + noise), 1 + noise * target), (0,))[0].tree_
-        for noise in (0, 1e-9)
-    ]
-    np.testing.assert_array_equal(trees[0].feature, trees[1].feature)
-    np.testing.assert_array_equal(trees[0].threshold, trees[1].threshold)
+def test_neither_last_digits_nor_the_batch_change_a_tree():
+    rows, target, weight = (part.double() for part in batch_of(table(400), table(400, 1)))
+    weight[0, 250:] = 0
+    alone = ForestRegressor(4, 2, 0.5, 200, 0).grow(rows[:1], target[:1], weight[:1]).forest
+    noisy = rows + 1e-9 * rows.flip(2), target * (1 + 1e-9), weight * (1 + 1e-9 * target)
+    together, nodes = ForestRegressor(4, 2, 0.5, 200, 0).grow(*noisy).forest, alone.left.shape[2]
+    assert torch.equal(alone.feature[0], together.feature[0, :, :nodes])
+    assert torch.equal(alone.threshold[0], together.threshold[0, :, :nodes])
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e6])
 def test_the_out_of_bag_error_is_the_error_on_new_samples(unit):
-    (rows, target), (new, truth) = ((torch.as_tensor(unit * part) for part in table(seed=seed)) for seed in (0, 1))
-    grown = ForestRegressor(50, 5, 0.5, 10_000, 0).grow(rows, target, torch.ones_like(target))
-    error = rmse(grown(new.T[:, None])[0], truth)
+    (rows, target, weight), (new, truth, _) = (batch_of([unit * part for part in table(seed=seed)]) for seed in (0, 1))
+    grown = ForestRegressor(50, 5, 0.5, 10_000, 0).grow(rows, target, weight)
+    error, errors = rmse(grown(new), truth), grown.errors[0].tolist()
     assert error < 0.3 * float(truth.std())
-    assert grown.errors[-1] == pytest.approx(error, rel=0.1)
-    assert grown.errors[0] > 1.3 * grown.errors[-1]
-    assert np.argmin(grown.importance) == 3
+    assert errors[-1] == pytest.approx(error, rel=0.1)
+    assert errors[0] > 1.3 * errors[-1]
+    assert grown.importance.argmin() == 3
+
+
+def test_the_out_of_bag_error_can_choose_the_number_of_trees():
+    rows, target, weight = batch_of(table(60))
+    chosen = ForestRegressor(90, 5, 0.5, 10_000, 0, choose_trees=True).grow(rows, target, weight)
+    count = int(chosen.errors.argmin()) + 1
+    assert count < 90
+    torch.testing.assert_close(chosen(rows), ForestRegressor(count, 5, 0.5, 10_000, 0).grow(rows, target, weight)(rows))
 
 
 def test_the_bilateral_filter_matches_its_definition():
@@ -157,8 +227,8 @@ def test_with_dos1_haze_makes_no_difference():
 
 def test_mixed_pixels_weigh_less():
     variation = torch.arange(1, 10) / 32
-    means = torch.tensor([0.25, 400.0]).expand(9, 2)
-    weights, threshold = homogeneity_weights(means, means * variation[:, None])
+    means = torch.tensor([[[0.25], [400.0]]]).expand(1, 2, 9)
+    (weights,), threshold = homogeneity_weights(means, means * variation, torch.ones(1, 9, dtype=torch.bool))
     assert threshold == 7 / 32
     np.testing.assert_allclose(weights / 32, [1 / 3, 1 / 3, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 1 / 7, 1 / 16, 1 / 18], 1e-6)
 
@@ -176,8 +246,8 @@ def test_window_borders_leave_no_steps():
     coarse = (300 + torch.arange(32.0) + torch.arange(24.0)[:, None])[None, None]
     method = DMS(residual="none")
     scene = method.scene(coarse, torch.ones(1, 1, 192, 256))
-    models = method.fit(scene).trend.models[0]
-    image = replace(models, share=torch.ones_like(coarse)).fine(torch.ones(1, 192, 256), whole(scene).view)
+    trend = replace(method.fit(scene).trend, share=torch.ones_like(coarse))
+    image = trend.fine(torch.ones(1, 1, 192, 256), whole(scene).view)[0, 0]
     assert float(image.max() - image.min()) > 30
     assert max(float(image.diff(dim=dim).abs().max()) for dim in (0, 1)) < 0.3  # A terrace's step is 8.
 

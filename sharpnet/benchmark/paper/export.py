@@ -10,7 +10,7 @@ from sharpnet.benchmark.leaderboard_text import extent
 from sharpnet.benchmark.paired import PairedDifference, paired_difference
 from sharpnet.benchmark.paper import table
 from sharpnet.benchmark.paper.folder import FOLDER, FORMATS, MOST_MAPS, clear, maps_name
-from sharpnet.benchmark.results_csv import FORMAT, Row
+from sharpnet.benchmark.results_csv import FORMAT, Row, method_title
 from sharpnet.benchmark.thumbnails import PairView
 from sharpnet.config import catalog
 from sharpnet.errors import unknown, warn
@@ -83,7 +83,10 @@ class PaperExport:
                 save(chart, folder / f"{name}.{self.format}")
         with paper_style(names):
             for factor, leaderboard in leaderboards.items():
-                if figure := paired_plot(_differences(leaderboard, self.baseline), self.baseline):
+                found = {
+                    leaderboard.title(name): each for name, each in _differences(leaderboard, self.baseline).items()
+                }
+                if figure := paired_plot(found, self.baseline):
                     save(figure, folder / f"paired-x{factor:g}.{self.format}")
             for view, scored in self._mapped:
                 factor = next(iter(scored.values())).row["factor"]
@@ -92,7 +95,10 @@ class PaperExport:
                 shown = [name for name in dict.fromkeys([self.baseline, *ranked, *scored]) if name in scored][
                     :MOST_MAPS
                 ]
-                results = {name: (scored[name].pictures["map"].values(), scored[name].row["rmse"]) for name in shown}
+                results = {
+                    method_title(each.row): (each.pictures["map"].values(), each.row["rmse"])
+                    for each in map(scored.__getitem__, shown)
+                }
                 name = maps_name(view.scorer.pair.source.name, f"x{factor:g}")
                 save(map_panels(view, results), folder / f"{name}.{self.format}")
 
@@ -131,14 +137,14 @@ def _paired_table(leaderboard: Leaderboard, factor: float, baseline: str) -> tab
     found = _differences(leaderboard, baseline)
     columns = table.paired_columns(list(found.values()), leaderboard.unit)
     caption = table.paired_caption(baseline, f"at factor {factor:g}")
-    return table.Table(caption, [table.Column("Method", list(found), numeric=False), *columns])
+    return table.Table(caption, [table.Column("Method", list(map(leaderboard.title, found)), numeric=False), *columns])
 
 
 def _scores(leaderboard: Leaderboard, factor: float) -> table.Table:
     entries, unit = leaderboard.standings, leaderboard.unit
     best = table.lowest([entry.ratio for entry in entries], [entry.rank is not None for entry in entries])
     columns = [
-        table.Column("Method", [entry.method for entry in entries], numeric=False),
+        table.Column("Method", [entry.title for entry in entries], numeric=False),
         table.estimates("RMSE / bicubic", [(entry.ratio, *entry.interval) for entry in entries], ".3f", best),
     ]
     means = {name: [leaderboard.summary(entry.method, name) for entry in entries] for name in (*_ERRORS, "ssim")}

@@ -61,7 +61,7 @@ def against_speed(leaderboard: Leaderboard) -> Figure | None:
     axes.set(xscale="log", xlabel="Median seconds per scene", xlim=(timed[0][0] / 1.6, timed[-1][0] * 2))
     _log_ticks(axes.xaxis, (1, 2, 5))
     _ratio_axis(axes, [entry.ratio for _, entry in timed])
-    _name_points(axes, {entry.method: (seconds, entry.ratio) for seconds, entry in timed})
+    _name_points(axes, {entry.title: (seconds, entry.ratio) for seconds, entry in timed})
     return figure
 
 
@@ -91,7 +91,9 @@ def against_factor(leaderboards: Mapping[float, Leaderboard]) -> Figure | None:
         axes.set_xlabel(f"Factor ({len(scenes)} scenes)")
     left.set_ylabel(f"Mean RMSE {shared[0].unit and f'({shared[0].unit})'}")
     _ratio_axis(right, list(itertools.chain(*ratios.values())))
-    _name_lines(right, {name: (max(leaderboards), values[-1]) for name, values in ratios.items()}, colours)
+    title = shared[0].title
+    ends = {title(name): (max(leaderboards), values[-1]) for name, values in ratios.items()}
+    _name_lines(right, ends, {title(name): colour for name, colour in colours.items() if name in ratios})
     return figure
 
 
@@ -120,7 +122,7 @@ def zones(leaderboard: Leaderboard, records: Sequence[CachedCase]) -> Figure | N
         if metric in ("rmse", "ergas") and 0 < 20 * least < most:
             axes.set_xscale("log")
             _log_ticks(axes.xaxis, (1, 3) if most < 300 * least else (1,))
-    panels[0].set_yticks(range(len(entries)), [entry.method for entry in entries])
+    panels[0].set_yticks(range(len(entries)), [entry.title for entry in entries])
     panels[0].set_ylim(len(entries) - 0.4, -0.6)
     return figure
 

@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 
 from sharpnet.benchmark.case_cache import CachedCase
+from sharpnet.benchmark.results_csv import method_title
 from sharpnet.benchmark.thumbnails import LARGEST_SIDE, PairView, Thumbnail, most_detailed_window
 
 _BUDGET = 7_000_000  # Pixels, at about 0.7 bytes each.
@@ -56,6 +57,7 @@ class MapPages:
                 "methods": [
                     {
                         "name": record.row["method"],
+                        "title": method_title(record.row),
                         **{name: _rounded(record.row[name]) for name in ("rmse", "bias", "r2")},
                         "map": _encoded(record.pictures["map"].crop(window)),
                         "density": _encoded(record.pictures["density"]),

@@ -94,7 +94,7 @@ function drawMap(figure, field, title, note = "", width = SIDE) {
 }
 
 function drawWipe(method) {
-  const context = drawMap($("wipe"), state.page.truth, `${method.name} | truth`);
+  const context = drawMap($("wipe"), state.page.truth, `${method.title} | truth`);
   const edge = $("slider").value * SIDE;
   context.save();
   context.rect(0, 0, edge, context.canvas.height);
@@ -122,7 +122,7 @@ function drawOverview() {
 }
 
 function drawScatter(figure, method) {
-  const context = prepare(figure, method.name, `R² ${method.r2?.toFixed(3) ?? "–"}`, SIDE);
+  const context = prepare(figure, method.title, `R² ${method.r2?.toFixed(3) ?? "–"}`, SIDE);
   const [low, high] = state.page.axis;
   const [left, size] = [90, SIDE - 92];
   const unit = state.page.unit ? ` (${state.page.unit})` : "";
@@ -163,14 +163,14 @@ function draw() {
   drawMap($("truth"), page.truth, "Truth");
   for (const side of ["a", "b"]) {
     const method = page.methods.find(({ name }) => name === $(`pick-${side}`).value);
-    drawMap($(`map-${side}`), method.value, `${side.toUpperCase()}: ${method.name}`, `RMSE ${format(method.rmse)}`);
-    drawMap($(`error-${side}`), method.error, `Error of ${method.name}`, `bias ${format(method.bias, method.rmse)}`);
+    drawMap($(`map-${side}`), method.value, `${side.toUpperCase()}: ${method.title}`, `RMSE ${format(method.rmse)}`);
+    drawMap($(`error-${side}`), method.error, `Error of ${method.title}`, `bias ${format(method.bias, method.rmse)}`);
     drawScatter($(`scatter-${side}`), method);
     if (side === "a") drawWipe(method);
   }
   drawOverview();
   page.methods.forEach((method, i) => {
-    drawMap($("gallery").children[i], method[state.layer], method.name, format(method.rmse), SIDE * 0.6);
+    drawMap($("gallery").children[i], method[state.layer], method.title, format(method.rmse), SIDE * 0.6);
   });
 }
 

@@ -1,4 +1,4 @@
-"""The four fusion methods that Mokhtari 2011 compares. Their fine band is a linear fit to all the guides."""
+"""The four fusion methods that Mokhtari 2011 compares. Their fine band is an albedo made from the guides."""
 
 from bisect import bisect_right
 from typing import Unpack
@@ -17,11 +17,14 @@ from sharpnet.methods.fusion.base import (
     levels_of,
     matching_gain,
 )
+from sharpnet.methods.regression.state import RegressionState
+from sharpnet.methods.regression.trend import apply_trend
 from sharpnet.ops.filters import TINY, filter_separable, masked_mean
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.wavelets import approximation_reach, box_taps, replace_approximation
+from sharpnet.regressors.base import LinearTrend, require_at_least
 from sharpnet.residuals import Block
-from sharpnet.scene import Tile, Weighted
+from sharpnet.scene import Scene, Tile, Weighted
 
 _CENTRES = ("low", "mid", "high")
 
@@ -36,17 +39,47 @@ _HPF_KERNELS = (
     (9, (80, 93, 106), 0.5),
     (11, (120, 150, 180), 0.65),
     (13, (168, 210, 252), 1.0),
-    (15, (336, 392, 448), 1.35),
+    (15, (336, 392, 448), None),
 )
 
 
-class SFIM(Fusion):
+class AlbedoOptions(FusionOptions, total=False):
+    """The options that `SFIM`, `DWT` and `HPF` take. See `AlbedoFusion`."""
+
+    calibrate: bool
+
+
+class AlbedoFusion(Fusion):
+    """A fusion whose fine band is a linear fit of all the guides to the coarse image.
+
+    Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        calibrate: Whether a single guide is fitted too. Otherwise it is taken for a fine albedo, and used as it is.
+        **options: See `Fusion`.
+    """
+
+    def __init__(
+        self, factor: float | None = None, *, calibrate: bool = True, **options: Unpack[FusionOptions]
+    ) -> None:
+        super().__init__(factor, **options)
+        self.calibrate = calibrate
+
+    def fit_band(self, scene: Scene, level: Tensor) -> RegressionState:
+        if self.calibrate or len(self.regression.features(scene, []).names) > 1:
+            return super().fit_band(scene, level)
+        data = self.regression.collect(scene)
+        data.notes.append(f"The guide {data.features.names[0]} is taken for a fine image of the same quantity.")
+        unchanged = LinearTrend(torch.cat([-level - data.mean, torch.ones_like(level)], 1))
+        return self.regression.fit_residual(apply_trend(data, unchanged))
+
+
+class SFIM(AlbedoFusion):
     """Smoothing-filter-based intensity modulation: the coarse image times the fine band over its moving mean.
 
     Args:
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         window: The side of that mean in coarse pixels. More than 1 forgives misregistration.
-        **options: See `Fusion`.
+        **options: See `AlbedoFusion`.
 
     Examples:
         >>> import torch
@@ -56,7 +89,7 @@ class SFIM(Fusion):
         torch.Size([1, 1, 48, 48])
     """
 
-    def __init__(self, factor: float | None = None, *, window: float = 1.0, **options: Unpack[FusionOptions]) -> None:
+    def __init__(self, factor: float | None = None, *, window: float = 1.0, **options: Unpack[AlbedoOptions]) -> None:
         super().__init__(factor, **options)
         if not 0 < window <= _WIDEST:
             raise SharpnetError(f"window is {window}, but it counts coarse pixels. Give over 0 and up to {_WIDEST:g}.")
@@ -113,13 +146,13 @@ class PBIM(Fusion):
         return Injection(lambda images: intensity(images) * (1 + spread(excess, images.tile)) - level)
 
 
-class DWT(Fusion):
+class DWT(AlbedoFusion):
     """Wavelet fusion: the coarse image replaces the approximation in the fine band's bior4.4 transform.
 
     Args:
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         levels: How often the transform halves the image. By default, until its pixels are nearest the coarse ones.
-        **options: See `Fusion`.
+        **options: See `AlbedoFusion`.
 
     Examples:
         >>> import torch
@@ -130,7 +163,7 @@ class DWT(Fusion):
     """
 
     def __init__(
-        self, factor: float | None = None, *, levels: int | None = None, **options: Unpack[FusionOptions]
+        self, factor: float | None = None, *, levels: int | None = None, **options: Unpack[AlbedoOptions]
     ) -> None:
         super().__init__(factor, **options)
         self.levels = check_levels(levels)
@@ -144,15 +177,17 @@ class DWT(Fusion):
         return Injection(fuse, approximation_reach(levels), {"levels": levels})
 
 
-class HPF(Fusion):
+class HPF(AlbedoFusion):
     """High-pass filter addition, with the kernel and the weight that the resolution ratio calls for.
 
     Args:
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         centre: Which of the kernel's three central values: ``"low"``, ``"mid"`` or ``"high"``.
         modulation: The deviation of the added detail, over the coarse image's. By default it follows from the ratio.
+        widest_modulation: The modulation that follows from a ratio of 9.5 or more. Mokhtari 2011 prints 1.3.
+        weight: A fixed weight for the high-pass of the fine band, in place of a modulation. 1 keeps its fitted scale.
         stretch: Whether the result is stretched to the coarse image's mean and deviation.
-        **options: See `Fusion`.
+        **options: See `AlbedoFusion`.
 
     Examples:
         >>> import torch
@@ -168,8 +203,10 @@ class HPF(Fusion):
         *,
         centre: str = "low",
         modulation: float | None = None,
+        widest_modulation: float = 1.35,
+        weight: float | None = None,
         stretch: bool = True,
-        **options: Unpack[FusionOptions],
+        **options: Unpack[AlbedoOptions],
     ) -> None:
         options.setdefault("interpolation", "bilinear")
         super().__init__(factor, **options)
@@ -177,12 +214,14 @@ class HPF(Fusion):
             raise unknown("centre", centre, _CENTRES)
         if modulation is not None and not modulation >= 0:
             raise SharpnetError(f"modulation is {modulation}. Give 0 or more; 0.25 to 1.35 is usual.")
+        require_at_least(0, widest_modulation=widest_modulation, weight=weight)
         self.centre, self.modulation, self.stretch = centre, modulation, stretch
+        self.widest_modulation, self.weight = widest_modulation, weight
 
     def plan(self, inputs: FusionInputs) -> Injection:
         side, centres, usual = _HPF_KERNELS[bisect_right(_HPF_RATIOS, inputs.scene.footprint.ratio + 1e-6)]
         centre, taps = centres[_CENTRES.index(self.centre)], box_taps(side)
-        modulation = usual if self.modulation is None else self.modulation
+        modulation: float | None = (usual or self.widest_modulation) if self.modulation is None else self.modulation
 
         def high_pass(images: TileImages) -> Tensor:
             """Filter the fine band by a kernel of -1 around ``centre``, divided by the kernel's area."""
@@ -193,6 +232,8 @@ class HPF(Fusion):
         covered = inputs.fitted.weight  # The coarse image may reach far beyond the guides.
         coarse = weighted_mean((inputs.anomaly - weighted_mean(inputs.anomaly, covered)).square(), covered)
         gain = modulation * matching_gain(coarse, found.variance(1))
+        if self.weight is not None and self.modulation is None:
+            gain, modulation = torch.full_like(gain, self.weight), None
         fused = found.variance(0) + gain * (2 * found.covariance[:, 0, 1, None] + gain * found.variance(1))
         stretch = matching_gain(coarse, fused) if self.stretch else torch.ones_like(gain)
         level, offset = found.mean.split(1, 1)
@@ -200,7 +241,7 @@ class HPF(Fusion):
         def fuse(images: TileImages) -> Tensor:
             return level + stretch * (images.smooth - level + gain * (high_pass(images) - offset))
 
-        settings = {"kernel": side, "centre": centre, "modulation": modulation}
+        settings = {"kernel": side, "centre": centre} | ({} if modulation is None else {"modulation": modulation})
         return Injection(fuse, side // 2, {**settings, "weight": gain / side**2, "stretch": stretch})
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Window
 from sharpnet.methods.output_layers import OutputFlag, finish
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
 from sharpnet.methods.regression.options import SceneOptions, split_options
 from sharpnet.methods.regression.state import RegressionState
+from sharpnet.methods.regression.tuning import TunableOptions, TunableRegression
 from sharpnet.ops.filters import TINY
 from sharpnet.ops.regression import inverse_spread, moments, weighted_mean
 from sharpnet.ops.windows import crop
@@ -36,6 +36,9 @@ class FusionOptions(SceneOptions, total=False):
     features: Sequence[str] | None
     guide_blur: float | None
     guide_blur_m: float | None
+    scene_blur: bool
+    damping: float
+    detail: float
 
 
 class TileImages(NamedTuple):
@@ -134,6 +137,7 @@ class Fusion(Sharpener[FusionState]):
         features: The names of the guides and derived variables to use.
         guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides; 0 by default.
         guide_blur_m: That standard deviation in metres.
+        scene_blur, damping, detail: For the regression that makes the fine band. See `TunableRegression`.
         **options: See `Sharpener` and `FeatureOptions`.
     """
 
@@ -151,22 +155,30 @@ class Fusion(Sharpener[FusionState]):
         features: Sequence[str] | None = None,
         guide_blur: float | None = None,
         guide_blur_m: float | None = None,
+        scene_blur: bool = False,
+        damping: float = 0.0,
+        detail: float = 0.0,
         **options: Unpack[SceneOptions],
     ) -> None:
         super().__init__(factor, **split_options(options)[0])
         if interpolation not in _INTERPOLATIONS:
             raise unknown("interpolation", interpolation, _INTERPOLATIONS)
         self.interpolation, self.conserves = Interpolated(interpolation), exact
-        guides: GuidedOptions = {"features": features, "guide_blur": guide_blur, "guide_blur_m": guide_blur_m}
-        self.regression = self.band_regression({"residual": "none", **guides, **options})
+        guides: TunableOptions = {"features": features, "guide_blur": guide_blur, "guide_blur_m": guide_blur_m}
+        tuning: TunableOptions = {"scene_blur": scene_blur, "damping": damping, "detail": detail}
+        self.regression = self.band_regression({"residual": "none", **guides, **tuning, **options})
 
-    def band_regression(self, options: GuidedOptions) -> RegressionSharpener:
+    def band_regression(self, options: TunableOptions) -> TunableRegression:
         """Build the regression whose trend is the fine band."""
         return _AllGuides(OLS(), **options)
 
     def target(self, scene: Scene, anomaly: Tensor) -> Tensor:
         """Return the coarse image that the fine band is fitted to."""
         return anomaly
+
+    def fit_band(self, scene: Scene, level: Tensor) -> RegressionState:
+        """Fit the fine band to a scene whose coarse image has had its mean, ``level``, taken off."""
+        return self.regression.fit(scene)
 
     @abstractmethod
     def plan(self, inputs: FusionInputs) -> Injection:
@@ -175,7 +187,7 @@ class Fusion(Sharpener[FusionState]):
     def fit(self, scene: Scene) -> FusionState:
         mean = weighted_mean(scene.coarse, scene.valid)
         anomaly = (scene.coarse - mean) * scene.valid
-        fitted = self.regression.fit(replace(scene, coarse=self.target(scene, anomaly), bounds=_UNBOUNDED))
+        fitted = self.fit_band(replace(scene, coarse=self.target(scene, anomaly), bounds=_UNBOUNDED), mean)
         inputs = FusionInputs(scene, mean, anomaly, self.interpolation, fitted)
         state = FusionState(inputs, self.plan(inputs))
         if not self.conserves:
@@ -202,7 +214,7 @@ class Fusion(Sharpener[FusionState]):
         return report
 
 
-class _AllGuides(RegressionSharpener):
+class _AllGuides(TunableRegression):
     """A regression on the guides as they are, with no derived feature."""
 
     extras = ()

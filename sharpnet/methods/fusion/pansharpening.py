@@ -20,7 +20,7 @@ from sharpnet.methods.fusion.base import (
     levels_of,
     matching_gain,
 )
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
+from sharpnet.methods.regression.tuning import TunableOptions, TunableRegression
 from sharpnet.ops.filters import TINY, filter_separable, masked_mean
 from sharpnet.ops.regression import combine, moments, screen_collinear, weighted_mean
 from sharpnet.ops.wavelets import DirectionalFilter, a_trous_taps
@@ -31,17 +31,40 @@ from sharpnet.sharpener import Report
 _LEAST_AXIS, _MOST_DIRECTIONS = 0.2, 32
 
 
-class _BestBand(RegressionSharpener):
+class PanOptions(FusionOptions, total=False):
+    """The options that every pan-sharpening method takes. See `PanSharpening`."""
+
+    stretch: bool
+
+
+class _BestBand(TunableRegression):
     """A regression on the one feature that correlates best with the target."""
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
         return screen_collinear(covariance, scale, torch.ones_like(count))
 
 
-class _PanSharpening(Fusion):
-    """A fusion whose fine band is the guide, or NDVI, that correlates best with the mean of the coarse bands."""
+class PanSharpening(Fusion):
+    """A fusion whose fine band is the guide, or NDVI, that correlates best with the mean of the coarse bands.
 
-    def band_regression(self, options: GuidedOptions) -> RegressionSharpener:
+    Args:
+        factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
+        stretch: Whether the fine band is stretched to the coarse image's deviation. Otherwise it is scaled by its
+            regression slope, so a band that explains little adds little.
+        **options: See `Fusion`.
+    """
+
+    def __init__(self, factor: float | None = None, *, stretch: bool = True, **options: Unpack[FusionOptions]) -> None:
+        super().__init__(factor, **options)
+        self.stretch = stretch
+
+    def band_gain(self, inputs: FusionInputs) -> Tensor:
+        """Return the factor (batch, 1, 1, 1) that scales the fine band to this coarse band."""
+        if self.stretch:
+            return _signed_gain(inputs.fine_moments(lambda images: (images.smooth, images.fine)))
+        return _slope(inputs.anomaly, inputs)
+
+    def band_regression(self, options: TunableOptions) -> TunableRegression:
         return _BestBand(OLS(), **options)
 
     def target(self, scene: Scene, anomaly: Tensor) -> Tensor:
@@ -57,7 +80,7 @@ class _PanSharpening(Fusion):
         return report
 
 
-class _Substitution(_PanSharpening):
+class _Substitution(PanSharpening):
     """Replaces one component of the coarse bands by the fine band, matched to its mean and deviation."""
 
     @abstractmethod
@@ -78,7 +101,7 @@ class _Substitution(_PanSharpening):
             return inputs.interpolation.spread(coarse, images.tile), images.fine
 
         found = inputs.fine_moments(pair)
-        gain = _signed_gain(found)
+        gain = _signed_gain(found) if self.stretch else _slope(coarse, inputs)
         loading = loading * (gain != 0)  # A flat band would replace the component with nothing.
 
         def fuse(images: TileImages) -> Tensor:
@@ -93,7 +116,7 @@ class PCA(_Substitution):
 
     Args:
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
-        **options: See `Fusion`.
+        **options: See `PanSharpening`.
 
     Examples:
         >>> import torch
@@ -112,7 +135,7 @@ class GramSchmidt(_Substitution):
 
     Args:
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
-        **options: See `Fusion`.
+        **options: See `PanSharpening`.
 
     Examples:
         >>> import torch
@@ -126,13 +149,13 @@ class GramSchmidt(_Substitution):
         return torch.ones_like(covariance[:, 0]) / covariance.shape[1]
 
 
-class ATWT(_PanSharpening):
+class ATWT(PanSharpening):
     """À trous wavelet fusion: the fine band's wavelet planes are added to the interpolated coarse image.
 
     Args:
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         levels: The number of planes. By default, the number of octaves between the fine and the coarse pixels.
-        **options: See `Fusion`.
+        **options: See `PanSharpening`.
 
     Examples:
         >>> import torch
@@ -143,14 +166,14 @@ class ATWT(_PanSharpening):
     """
 
     def __init__(
-        self, factor: float | None = None, *, levels: int | None = None, **options: Unpack[FusionOptions]
+        self, factor: float | None = None, *, levels: int | None = None, **options: Unpack[PanOptions]
     ) -> None:
         super().__init__(factor, **options)
         self.levels = check_levels(levels)
 
     def plan(self, inputs: FusionInputs) -> Injection:
         levels = self.levels or levels_of(inputs.scene)
-        taps, gain = a_trous_taps(levels), _band_gain(inputs)
+        taps, gain = a_trous_taps(levels), self.band_gain(inputs)
 
         def fuse(images: TileImages) -> Tensor:
             approximation = masked_mean(lambda image: filter_separable(image, taps), images.fine, images.present)
@@ -159,7 +182,7 @@ class ATWT(_PanSharpening):
         return Injection(fuse, taps.shape[1] // 2, {"gain": gain, "levels": levels})
 
 
-class MDMR(_PanSharpening):
+class MDMR(PanSharpening):
     """Multidirection-multiresolution fusion: the coarse image's background plus the fine band's detail.
 
     A chain of directional low-pass filters splits each image into background and detail.
@@ -168,7 +191,7 @@ class MDMR(_PanSharpening):
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         directions: The number of filters.
         length, width: The axes of each filter's pass band. The frequency 1 is a wave of half a coarse pixel.
-        **options: See `Fusion`.
+        **options: See `PanSharpening`.
 
     Examples:
         >>> import torch
@@ -185,7 +208,7 @@ class MDMR(_PanSharpening):
         directions: int = 8,
         length: float = 5.0,
         width: float = 0.6,
-        **options: Unpack[FusionOptions],
+        **options: Unpack[PanOptions],
     ) -> None:
         super().__init__(factor, **options)
         if not 2 <= directions <= _MOST_DIRECTIONS:
@@ -196,7 +219,7 @@ class MDMR(_PanSharpening):
 
     def plan(self, inputs: FusionInputs) -> Injection:
         background = DirectionalFilter(self.directions, self.length, self.width, inputs.scene.footprint.ratio / 2)
-        gain = _band_gain(inputs)
+        gain = self.band_gain(inputs)
 
         def fuse(images: TileImages) -> Tensor:
             fine, shown = gain * images.fine, images.tile.shown
@@ -211,8 +234,10 @@ def _signed_gain(found: Moments) -> Tensor:
     return matching_gain(found.variance(0), found.variance(1)) * found.covariance[:, 0, 1, None].sign()
 
 
-def _band_gain(inputs: FusionInputs) -> Tensor:
-    return _signed_gain(inputs.fine_moments(lambda images: (images.smooth, images.fine)))
+def _slope(image: Tensor, inputs: FusionInputs) -> Tensor:
+    """Return the slope (batch, 1, 1, 1) of a coarse image on the one that the fine band was fitted to."""
+    target, valid = inputs.fitted.scene.coarse, inputs.scene.valid
+    return weighted_mean(image * target, valid) / weighted_mean(target.square(), valid).clamp_min(TINY)
 
 
 def _all_bands(scene: Scene, anomaly: Tensor) -> Tensor:

@@ -39,6 +39,7 @@ class FrameOptions(TensorOptions, total=False):
     shifts: Sequence[tuple[float, float]] | None
     gains: Sequence[float] | None
     offsets: Sequence[float] | None
+    register: bool
     max_shift: int
     min_match: float
     exact: bool
@@ -84,6 +85,7 @@ class _MultiFrame(Sharpener[_State]):
         shifts: Sequence[tuple[float, float]] | None = None,
         gains: Sequence[float] | None = None,
         offsets: Sequence[float] | None = None,
+        register: bool = True,
         max_shift: int = 3,
         min_match: float = 0.6,
         exact: bool = False,
@@ -99,6 +101,7 @@ class _MultiFrame(Sharpener[_State]):
         if gains is not None and not all(gain > 0 for gain in gains):
             raise SharpnetError(f"gains is {gains}. Give numbers above 0, and 1 for a frame that needs no correction.")
         self.iterations, self.sigma, self.max_shift, self.min_match = iterations, sigma, max_shift, min_match
+        self.register = register
         self.shifts, self.gains, self.offsets, self.conserves = shifts, gains, offsets, exact
 
     @abstractmethod
@@ -154,7 +157,12 @@ class _MultiFrame(Sharpener[_State]):
                 )
         blank = [None] * len(others)
         each = zip(others, self.shifts or blank, self.gains or blank, self.offsets or blank, strict=True)
-        found = [register(first, frame, self.max_shift, shift, gain, offset) for frame, shift, gain, offset in each]
+        found = [
+            register(first, frame, self.max_shift, shift, gain, offset)
+            if self.register
+            else Registration(shift or (0.0, 0.0), gain or 1.0, offset or 0.0)
+            for frame, shift, gain, offset in each
+        ]
         rejections = [self._rejection(registration, found, first.label) for registration in found]
         frames, matches = [first], []
         for frame, registration, reason in zip(others, found, rejections, strict=True):
@@ -170,7 +178,7 @@ class _MultiFrame(Sharpener[_State]):
         """Return why a frame must be left out, or None if it can be used."""
         match = registration.match
         best = max((other.match for other in all_frames if other.match and other.match < _COPY), default=0.0)
-        if self.min_match == 0:
+        if self.min_match == 0 or not self.register:
             return None
         if match is None:
             return f"it shares too little clear, varied ground with {first} to be matched"
@@ -214,6 +222,8 @@ class BackProjection(_MultiFrame):
         gains: For each further frame, g in ``frame = g * first + offset``. Temperatures count in kelvin. Estimated by
             default.
         offsets: The offsets in that relation. Without ``gains`` they imply gains of 1. Estimated by default.
+        register: Whether to estimate those that are not given, and leave out frames that do not match. Otherwise
+            every frame is used as it is.
         max_shift: The largest shift to search for, in coarse pixels.
         min_match: The least correlation between a frame's detail and the first one's. 0 keeps every frame.
         exact: Whether the result must average back to the first frame, including its noise.

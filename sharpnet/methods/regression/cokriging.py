@@ -13,8 +13,9 @@ from sharpnet.methods.regression.options import GuideSettings, SceneOptions, spl
 from sharpnet.methods.regression.samples import collect_samples
 from sharpnet.methods.regression.state import RegressionState, add_conservation, add_residual
 from sharpnet.methods.regression.trend import apply_trend
+from sharpnet.methods.regression.tuning import Softening
 from sharpnet.methods.sensor.blur_noise import SensorEstimate
-from sharpnet.ops.filters import like
+from sharpnet.ops.filters import per_sample
 from sharpnet.ops.kriging.area_to_point import Kriging
 from sharpnet.ops.kriging.cokriging import Cokriging, with_noise
 from sharpnet.ops.kriging.coregionalisation import Coregionalisation, fit_coregionalisation
@@ -68,6 +69,7 @@ class DCK(Sharpener[_State]):
         features: The names of the guides and derived variables to use.
         guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides; 0 by default.
         guide_blur_m: That standard deviation in metres.
+        scene_blur, damping: See `TunableRegression`.
         **options: See `Sharpener` and `FeatureOptions`.
 
     Examples:
@@ -94,6 +96,8 @@ class DCK(Sharpener[_State]):
         features: Sequence[str] | None = None,
         guide_blur: float | None = None,
         guide_blur_m: float | None = None,
+        scene_blur: bool = False,
+        damping: float = 0.0,
         **options: Unpack[SceneOptions],
     ) -> None:
         tensor_options, feature_options = split_options(options)
@@ -104,18 +108,20 @@ class DCK(Sharpener[_State]):
             raise SharpnetError(f"reach is {reach}, but it counts fine pixels. Give 0 to {_MOST_REACH}.")
         self.guides = GuideSettings(features, guide_blur, guide_blur_m, feature_options)
         self.covariates, self.reach, self.kriged = covariates, reach, Kriged(neighbours, variogram)
+        self.softening = Softening(scene_blur, damping)
         self.exact, self.conserves = exact, exact is not False
 
     def fit(self, scene: Scene) -> _State:
         features = self.guides.features(scene, ["ndvi"])
-        sensor = SensorEstimate.declared(self.guides.blur_pixels(scene), len(scene.coarse))
+        sensor = self.softening.sensor(scene, features, self.guides)
         covariates = self._fit_covariates(scene, features, sensor)
         halo = covariates.features.halo + covariates.cokriging.halo
         read = cached_layer(scene, covariates.estimate, (halo, halo), "Cokriging")
 
-        # The covariates' estimate is the trend: one feature, with an intercept of 0 and a slope of 1.
+        # The covariates' estimate is the trend: one feature, with an intercept of 0 and a slope of 1 unless damped.
         estimate = Features(("estimate",), {"estimate": Feature(lambda tile, _: read(tile.window))})
-        trend = LinearTrend(like([0.0, 1.0], scene.coarse)[:, None, None].expand(len(scene.coarse), -1, -1, -1))
+        slope = per_sample(self.softening.gains(scene, sensor), scene.coarse)
+        trend = LinearTrend(torch.cat([torch.zeros_like(slope), slope], 1))
         fit = apply_trend(collect_samples(scene, estimate, sensor, None, []), trend)
         kriging = Kriging.solve(covariates.cokriging.remainder, scene.footprint.support(), self.kriged.radius)
         state = add_residual(fit, KrigedSpread(kriging))

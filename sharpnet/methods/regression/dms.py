@@ -2,8 +2,8 @@
 
 from typing import Unpack
 
-from sharpnet.methods.regression.base import GuidedOptions
 from sharpnet.methods.regression.forest import TreeSharpener
+from sharpnet.methods.regression.tuning import TunableOptions
 from sharpnet.regressors.dms import DMSRegressor
 
 
@@ -25,7 +25,7 @@ class DMS(TreeSharpener):
         samples: Beyond this many samples, the scene's model takes a random part of them.
         dos1: Whether to subtract dark objects from the reflectance bands, as Level 1 products need.
         seed: The seed of all random draws.
-        **options: See `RegressionSharpener`.
+        **options: See `TunableRegression`.
 
     Examples:
         >>> import torch
@@ -52,7 +52,7 @@ class DMS(TreeSharpener):
         samples: int = 100_000,
         dos1: bool = False,
         seed: int = 0,
-        **options: Unpack[GuidedOptions],
+        **options: Unpack[TunableOptions],
     ) -> None:
         options.setdefault("residual", "smooth")
         regressor = DMSRegressor(

@@ -3,15 +3,15 @@
 from typing import Unpack
 
 from sharpnet.errors import SharpnetError
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
+from sharpnet.methods.regression.tuning import TunableOptions, TunableRegression
 from sharpnet.regressors import OLS, GeographicOLS, Regressor, WindowOLS
 
 
-class _ScreenedRegression(RegressionSharpener):
+class _ScreenedRegression(TunableRegression):
     """A regression that leaves out each feature that correlates above ``collinearity`` with a better one."""
 
     def __init__(
-        self, regressor: Regressor, factor: float | None, collinearity: float, **options: Unpack[GuidedOptions]
+        self, regressor: Regressor, factor: float | None, collinearity: float, **options: Unpack[TunableOptions]
     ) -> None:
         super().__init__(regressor, factor, **options)
         if not 0 < collinearity <= 1:
@@ -25,7 +25,7 @@ class ATPRK(_ScreenedRegression):
     Args:
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
-        **options: See `RegressionSharpener`.
+        **options: See `TunableRegression`.
 
     Examples:
         >>> import torch
@@ -36,7 +36,7 @@ class ATPRK(_ScreenedRegression):
     """
 
     def __init__(
-        self, factor: float | None = None, *, collinearity: float = 0.85, **options: Unpack[GuidedOptions]
+        self, factor: float | None = None, *, collinearity: float = 0.85, **options: Unpack[TunableOptions]
     ) -> None:
         super().__init__(OLS(), factor, collinearity, **options)
 
@@ -49,7 +49,7 @@ class AATPRK(_ScreenedRegression):
         window: The window's side, an odd number of coarse pixels.
         blend: Whether coefficients are interpolated between the coarse pixels' centres.
         collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
-        **options: See `RegressionSharpener`.
+        **options: See `TunableRegression`.
 
     Examples:
         >>> import torch
@@ -66,7 +66,7 @@ class AATPRK(_ScreenedRegression):
         window: int = 5,
         blend: bool = False,
         collinearity: float = 0.85,
-        **options: Unpack[GuidedOptions],
+        **options: Unpack[TunableOptions],
     ) -> None:
         super().__init__(WindowOLS(window, blend), factor, collinearity, **options)
 
@@ -79,7 +79,7 @@ class GWRK(_ScreenedRegression):
         bandwidth: The Gaussian kernel's standard deviation in coarse pixels. By default cross-validation chooses.
         blend: Whether coefficients are interpolated between the coarse pixels' centres.
         collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
-        **options: See `RegressionSharpener`.
+        **options: See `TunableRegression`.
 
     Examples:
         >>> import torch
@@ -96,7 +96,7 @@ class GWRK(_ScreenedRegression):
         bandwidth: float | None = None,
         blend: bool = False,
         collinearity: float = 0.85,
-        **options: Unpack[GuidedOptions],
+        **options: Unpack[TunableOptions],
     ) -> None:
         super().__init__(GeographicOLS(bandwidth, blend), factor, collinearity, **options)
 
@@ -109,7 +109,7 @@ class GWR(_ScreenedRegression):
         bandwidth: The Gaussian kernel's standard deviation in coarse pixels. By default cross-validation chooses.
         blend: Whether coefficients are interpolated between the coarse pixels' centres.
         collinearity: Of guides that correlate above this, only the one closest to the coarse image is used.
-        **options: See `RegressionSharpener`.
+        **options: See `TunableRegression`.
 
     Examples:
         >>> import torch
@@ -126,7 +126,7 @@ class GWR(_ScreenedRegression):
         bandwidth: float | None = None,
         blend: bool = True,
         collinearity: float = 0.85,
-        **options: Unpack[GuidedOptions],
+        **options: Unpack[TunableOptions],
     ) -> None:
         options.setdefault("residual", "smooth")
         super().__init__(GeographicOLS(bandwidth, blend), factor, collinearity, **options)

@@ -8,8 +8,8 @@ from torch import Tensor
 from sharpnet.features import Feature, Features, build, paper_variables
 from sharpnet.features.site import Site
 from sharpnet.features.terrain.radiation import why_no_radiation
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
 from sharpnet.methods.regression.state import RegressionState
+from sharpnet.methods.regression.tuning import TunableOptions, TunableRegression
 from sharpnet.regressors.mars import AdaptiveSplines, SplineTrend
 from sharpnet.scene import Scene, Tile
 from sharpnet.sharpener import Report
@@ -17,7 +17,7 @@ from sharpnet.sharpener import Report
 _DIRECTIONS = {"row": (1, 0), "column": (0, 1), "row_plus_column": (1, 1), "row_minus_column": (1, -1)}
 
 
-class MARS(RegressionSharpener):
+class MARS(TunableRegression):
     """Multivariate adaptive regression splines, with each coarse pixel's residual added as a block (Qi 2016).
 
     By default it takes the guides, and all of the paper's variables that can be derived from them.
@@ -36,7 +36,7 @@ class MARS(RegressionSharpener):
         ridge: A penalty on the coefficients; 0 is the paper's least squares. Variables that are near copies at the
             coarse scale otherwise take huge opposed slopes, which do not cancel at the fine scale.
         samples: The most coarse pixels that are fitted. A larger scene is thinned evenly.
-        **options: See `RegressionSharpener`.
+        **options: See `TunableRegression`.
 
     Examples:
         >>> import torch
@@ -62,7 +62,7 @@ class MARS(RegressionSharpener):
         tolerance: float = 1e-4,
         ridge: float = 0.03,
         samples: int = 20_000,
-        **options: Unpack[GuidedOptions],
+        **options: Unpack[TunableOptions],
     ) -> None:
         options.setdefault("residual", "block")
         splines = AdaptiveSplines(terms, degree, pruning, sampling, knots, tolerance, ridge, samples)

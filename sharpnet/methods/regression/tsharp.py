@@ -10,7 +10,8 @@ from sharpnet.errors import unknown
 from sharpnet.features import Feature, Features
 from sharpnet.features.indices import scaled_cover
 from sharpnet.features.scene_cache import regular_sample
-from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
+from sharpnet.methods.regression.tuning import TunableOptions, TunableRegression
+from sharpnet.methods.sensor.blur_noise import SensorEstimate
 from sharpnet.ops.regression import screen_collinear
 from sharpnet.regressors import OLS, WindowOLS
 from sharpnet.scene import Scene
@@ -20,7 +21,7 @@ _TAIL = 0.03
 _SAMPLE = 250_000
 
 
-class TsHARP(RegressionSharpener):
+class TsHARP(TunableRegression):
     """Regression on a vegetation index with block residuals, in the five forms that Qi 2016 compares.
 
     Args:
@@ -29,7 +30,8 @@ class TsHARP(RegressionSharpener):
             scene's 3rd and 97th NDVI percentiles; ``"simple-cover"``, the same between 0 and 1; or ``"local"``,
             linear within a moving window.
         window: The moving window's side in coarse pixels.
-        **options: See `RegressionSharpener`.
+        blend: Whether its coefficients are interpolated between the coarse pixels' centres.
+        **options: See `TunableRegression`.
 
     Examples:
         >>> import torch
@@ -40,12 +42,18 @@ class TsHARP(RegressionSharpener):
     """
 
     def __init__(
-        self, factor: float | None = None, *, form: str = "linear", window: int = 7, **options: Unpack[GuidedOptions]
+        self,
+        factor: float | None = None,
+        *,
+        form: str = "linear",
+        window: int = 7,
+        blend: bool = False,
+        **options: Unpack[TunableOptions],
     ) -> None:
         if form not in FORMS:
             raise unknown("form of TsHARP", form, FORMS)
         options.setdefault("residual", "block")
-        super().__init__(WindowOLS(window) if form == "local" else OLS(), factor, **options)
+        super().__init__(WindowOLS(window, blend) if form == "local" else OLS(), factor, **options)
         self.form = form
 
     def features(self, scene: Scene, notes: list[str]) -> Features:
@@ -62,6 +70,10 @@ class TsHARP(RegressionSharpener):
             fraction = Feature.of(partial(scaled_cover, low=low, high=high), "ndvi")
             return Features(("vegetated_fraction",), found.table | {"vegetated_fraction": fraction})
         return found
+
+    def sensor_model(self, scene: Scene, features: Features) -> SensorEstimate:
+        """Judge the scene by all its guides, since an index with no overall slope may still have local ones."""
+        return super().sensor_model(scene, self.guides.features(scene, self.extras))
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
         """Choose the best correlated candidate, with its square and the water class where those are in use."""
