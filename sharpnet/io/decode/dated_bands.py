@@ -4,9 +4,9 @@ import re
 from dataclasses import replace
 
 from sharpnet.errors import SharpnetError
-from sharpnet.grid import Window
 from sharpnet.io.raster.selection import Selection
-from sharpnet.io.raster.source import Array, BoolArray, RasterSource, value_bands
+from sharpnet.io.raster.source import RasterSource, value_bands
+from sharpnet.io.raster.subset import BandSubset
 from sharpnet.utils.times import PLAIN_DATE, Acquisition
 
 
@@ -33,32 +33,14 @@ def bands_at(source: RasterSource, selection: Selection) -> RasterSource:
             f"{source.label} has {len(chosen) or 'no'} images of {selection.date}: its bands run from {times[0]} to "
             f"{times[-1]}. Give one with --date, such as {(chosen or times)[0]}."
         )
-    return _BandsOfOneTime(source, chosen[0])
+    return _bands_of(source, chosen[0])
 
 
-class _BandsOfOneTime(RasterSource):
-    def __init__(self, stack: RasterSource, time: Acquisition) -> None:
-        self._stack = stack
-        self._kept = [at for at, band in enumerate(stack.bands) if Acquisition.from_names(band.name) in (time, None)]
-        bands = tuple(replace(stack.bands[at], name=undated_name(stack.bands[at].name)) for at in self._kept)
-        tags = stack.tags | {"ACQUISITION_TIME": str(time)}
-        if "SHARPNET_VALUE_BANDS" in tags:
-            tags["SHARPNET_VALUE_BANDS"] = str(sum(at < len(value_bands(stack)) for at in self._kept))
-        super().__init__(stack.label, stack.grid, bands, stack.dtype, tags, stack.filename, stack.path)
-        self.files = stack.files
-
-    def expect_sweep(self, budget: int) -> None:
-        self._stack.expect_sweep(budget)
-
-    def read_valid(self, window: Window) -> BoolArray | None:
-        if self._stack.read_valid(Window(0, 0, 1, 1)) is None:
-            return None
-        return self._turned(self._read_valid, window)
-
-    def _read_valid(self, window: Window) -> BoolArray:
-        valid = self._stack.read_valid(window)
-        assert valid is not None
-        return valid
-
-    def _read(self, window: Window) -> Array:
-        return self._stack.read(window)[self._kept]
+def _bands_of(stack: RasterSource, time: Acquisition) -> RasterSource:
+    kept = [at for at, band in enumerate(stack.bands) if Acquisition.from_names(band.name) in (time, None)]
+    image = BandSubset(stack, kept)
+    image.bands = tuple(replace(band, name=undated_name(band.name)) for band in image.bands)
+    image.tags = stack.tags | {"ACQUISITION_TIME": str(time)}
+    if "SHARPNET_VALUE_BANDS" in image.tags:
+        image.tags["SHARPNET_VALUE_BANDS"] = str(sum(at < len(value_bands(stack)) for at in kept))
+    return image

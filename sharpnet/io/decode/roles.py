@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 from sharpnet.errors import SharpnetError, unknown
@@ -107,11 +108,18 @@ def as_list(option: str | Sequence[object]) -> list[str]:
     return ["" if item is None else str(item).strip() for item in items]
 
 
+def for_each_band(option: str | Sequence[object], sources: Sequence[RasterSource]) -> list[str]:
+    """Return an option's entries without those for quality bands, if it has one for every band of the files."""
+    names = as_list(option)
+    read = [at not in s.quality_bands for s in sources for at in range(len(s.bands) + len(s.quality_bands))]
+    return list(compress(names, read)) if len(names) == len(read) else names
+
+
 def _parse_option(roles: str | Sequence[str | None] | None, sources: Sequence[RasterSource]) -> list[str | None]:
     count = sum(len(source.bands) for source in sources)
     if not roles:
         return [None] * count
-    names = as_list(roles)
+    names = for_each_band(roles, sources)
     if len(names) != count:
         bands = "; ".join(f"{source.label}: {len(source.bands)}" for source in sources) or "there are no guides"
         raise SharpnetError(

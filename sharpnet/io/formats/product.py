@@ -59,12 +59,16 @@ class Layer:
     role: str | None = None
     """As a guide: one of `sharpnet.io.decode.roles.ROLES`."""
     flags: tuple[QualityRule, ...] = ()
+    own_flags: tuple[QualityRule, ...] = ()
+    """Masks that the product's other bands do not share, such as this band's saturation."""
     native: float | None = None
     """The sensor's pixel size in metres, where files may be delivered finer."""
     time: Layer | None = None
     """Each pixel's time, in hours after 00:00 UTC on the product's date. It may be negative, or over 24."""
     view_zenith: Layer | None = None
     """In degrees from the vertical, with no sign."""
+    counts: bool = False
+    """Whether the numbers may be counts of unstated scale, which are then judged as a plain raster's are."""
     notes: tuple[str, ...] = ()
     """Sentences for the closing lines of a run that uses this layer."""
 

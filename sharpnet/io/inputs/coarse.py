@@ -12,12 +12,13 @@ from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import stated_time
 from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.image import BandClues, Overrides, decode
-from sharpnet.io.decode.roles import identify
+from sharpnet.io.decode.roles import identify, is_quality
 from sharpnet.io.decode.units import LINEAR, Quantity, Unit, parse_unit
 from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.products import remarks
 from sharpnet.io.products.open import open_image, open_source
-from sharpnet.io.products.sources import ProductSource
+from sharpnet.io.products.sources import ProductSource, ScreenedSource
+from sharpnet.io.products.stacks import ScreenedStack
 from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.source import Array, Band, RasterSource, value_bands
 from sharpnet.utils.input_roles import Role
@@ -75,6 +76,7 @@ def read_raster(source: RasterLike) -> Raster:
     with ExitStack() as stack:
         opened = open_source(source, "the raster", stack, temperature=True)
         opened.check_size()
+        opened = opened.whole if isinstance(opened, ScreenedStack) else opened
         grid, bands = opened.grid, opened.bands
         data = read_declared(opened, grid.window)
     names = tuple(band.name for band in bands)
@@ -111,11 +113,16 @@ def read_values(
 def read_coarse(source: RasterSource, window: Window, given: Overrides) -> Coarse:
     source.check_size(window)
     bands, label = value_bands(source), source.label
+    if len(bands) > 1 and (flags := next((band.name for band in bands if is_quality(band.name)), None)):
+        raise SharpnetError(
+            f"Band {flags} of {label} is a quality layer of no known product, so its flags cannot be applied. Choose "
+            "the band to use with --layer, and give a raster that is 1 at its good pixels as --mask."
+        )
     raw, valid = _read_strips(source, window), source.read_valid(window)
     values = np.empty((len(bands), *window.shape), np.float32)
     nodata, fill = np.zeros((2, *window.shape), bool)
     units: dict[Unit, Band] = {}
-    notes, removed = remarks.on_image(source, window) if isinstance(source, ProductSource) else ([], {})
+    notes, removed = remarks.on_image(source, window) if isinstance(source, ScreenedSource) else ([], {})
     identities = identify([source], None)[0]
     for index, band in enumerate(bands):
         where = label if len(bands) == 1 else f"Band {band.name or index + 1} of {label}"

@@ -13,6 +13,7 @@ from sharpnet.io.decode.roles import CLASSES, Identity, is_quality
 from sharpnet.io.raster import sampling
 from sharpnet.io.raster.resample import Patch
 from sharpnet.io.raster.source import Array, BoolArray, RasterSource
+from sharpnet.io.readers.quality_layers import rules_of
 
 
 class EmptyGuideError(SharpnetError):
@@ -90,6 +91,11 @@ class Guide:
         for index, (band, identity) in enumerate(zip(self.source.bands, self.identities, strict=True)):
             if identity.role is not None:
                 continue
+            if rules_of(identity.title, self.source.filename):
+                raise SharpnetError(
+                    f"{self.source.label}: {identity.title} is a layer of quality flags, and no guide has its time "
+                    "and extent. Give it as --mask, or leave it out."
+                )
             if is_quality(identity.title) or (band.unit or "").lower() == "bit field":
                 warn(
                     f"{self.source.label}: {identity.title} looks like a layer of quality flags, which say nothing "

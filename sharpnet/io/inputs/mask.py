@@ -1,16 +1,51 @@
-"""The user's mask: its nonzero pixels are kept."""
+"""The user's mask: its nonzero pixels are kept, or those that a product's quality layer does not flag."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 
 import numpy as np
 
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.roles import is_quality
+from sharpnet.io.formats.bands import WindowSource
 from sharpnet.io.inputs.target_grid import needed_window
+from sharpnet.io.products.open import open_source
+from sharpnet.io.products.quality import QualityMasks
+from sharpnet.io.products.stacks import ScreenedStack, quality_flags
+from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.resample import Aligner, Patch
+from sharpnet.io.raster.sampling import patches
 from sharpnet.io.raster.source import BoolArray, RasterSource
+
+
+def open_mask(item: RasterLike, quality: str | None, water: bool, stack: ExitStack) -> RasterSource:
+    """Open a raster that is nonzero at the pixels to keep. A known quality layer is decoded into one."""
+    source = open_source(item, "the mask", stack)
+    source = source.whole if isinstance(source, ScreenedStack) else source
+    flags = [flag for layer in quality_flags(source).by_layer.values() for flag in layer]
+    if not flags and not is_quality(source.bands[0].name or source.stem):
+        return source
+    codes = np.unique(np.concatenate([source.read(part)[0].ravel() for part in patches(source.grid.window)]))
+    binary = np.isin(codes[~declared_missing(codes, source.bands[0].nodata)], (0, 1)).all()
+    if not flags and not binary:
+        raise SharpnetError(
+            f"{source.label} is a quality layer of no known product, so nothing says which of its codes are good. "
+            "Restore the provider's name for it, or give as --mask a raster that is 1 at good pixels and 0 elsewhere."
+        )
+    # Where 0 or 1 is the layer's fill, a file of only those is a finished mask that has kept the layer's name.
+    if not flags or (binary and any(flag.rule == "fill" and flag.test(np.arange(2)).any() for flag in flags)):
+        return source
+    masks = QualityMasks(flags, source.grid, quality or "relaxed", water, stack)
+
+    def keep(window: Window) -> BoolArray:
+        removed = masks.removed(window)
+        return np.ones(window.shape, bool) if removed is None else ~removed
+
+    decoded = WindowSource(keep, source.grid, bool, source.label)
+    decoded.path, decoded.files, decoded.quality_bands = source.path, source.files, (0,)
+    return decoded
 
 
 class Mask:
@@ -21,11 +56,6 @@ class Mask:
             raise SharpnetError(f"{source.label} has {len(source.bands)} bands, but --mask takes a raster with one.")
         source.check_size(needed_window(source, grid, "the area to sharpen"))
         self.label, self._source = source.label, source
-        if is_quality(source.bands[0].name or source.stem):
-            warn(
-                f"{source.label} looks like a layer of quality flags, but --mask keeps every nonzero pixel. "
-                "Give a raster that is 1 at good pixels and 0 elsewhere."
-            )
         source.expect_sweep(32 << 20)
         self._aligner = Aligner(self._read_source, 0, source.grid, grid, nearest=True)
         if not any(self.read(tile).any() for tile in grid.overlap(source.grid).tiles(512)):

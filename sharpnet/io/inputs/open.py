@@ -22,7 +22,7 @@ from sharpnet.io.inputs.coarse import Coarse, read_coarse
 from sharpnet.io.inputs.extras import READERS, Setting, read_references
 from sharpnet.io.inputs.guide_stack import Guides, split_provided
 from sharpnet.io.inputs.image import InputImage
-from sharpnet.io.inputs.mask import Mask, Overlay, keeps_nothing
+from sharpnet.io.inputs.mask import Mask, Overlay, keeps_nothing, open_mask
 from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.inputs.target_grid import face, plan
 from sharpnet.io.inputs.time_and_angle import PassThroughLayer, carry
@@ -37,7 +37,7 @@ from sharpnet.io.products.open import (
     open_source,
 )
 from sharpnet.io.products.registry import expand
-from sharpnet.io.products.sources import ProductSource
+from sharpnet.io.products.sources import ProductSource, ScreenedSource
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.source import Array, BoolArray, RasterSource, value_bands
@@ -145,7 +145,7 @@ def open_inputs(
         _check_is_image(found, options.units)
         source = open_image(found, "the coarse image", stack, temperature=True, given=given)
         native = source.native if options.native is None else options.native
-        fine = open_guides(listed, stack)
+        fine = open_guides(listed, stack, quality=options.quality, mask_water=bool(options.mask_water))
         _check_not_series(source, fine)
         if own_guides and found.tiles and not any(extras.values()) and _are_static(fine, roles):
             own = _own_guides(found, source, native, stack, needed=not fine and not options.sets_grid)
@@ -158,10 +158,10 @@ def open_inputs(
                 others.append((role, open_image(other, label, stack, temperature=True, given=given)))
         passed_over: list[str] = []
         dates = references.open_references(extras.get("references", ()), source, screening, stack, passed_over)
-        if not any(each.is_product for each in dates):
+        stencil = None if mask is None else open_mask(mask, options.quality, bool(options.mask_water), stack)
+        if not any(each.is_product for each in dates) and not (stencil and stencil.quality_bands):
             remarks.check_options([source, *fine], options.quality, bool(options.mask_water))
         template = None if like is None else open_source(like, "the --like raster", stack, temperature=True)
-        stencil = None if mask is None else open_source(mask, "the mask", stack)
         for each in [source, *fine, template, stencil, *(other for _, other in others)] if north_up else ():
             if each is not None:
                 each.put_north_up()
@@ -281,11 +281,11 @@ def _own_guides(
 
 def _dry_land(guides: Sequence[RasterSource]) -> list[RasterSource]:
     """Return a land mask for each guide product with ``mask_water``. A mere gap in a guide would be interpolated."""
-    products = {guide.files: guide for guide in guides if isinstance(guide, ProductSource) and guide.mask_water}
+    products = {guide.files: guide for guide in guides if isinstance(guide, ScreenedSource) and guide.mask_water}
     return [WindowSource(partial(_dry, guide), guide.grid, np.uint8, guide.label) for guide in products.values()]
 
 
-def _dry(guide: ProductSource, window: Window) -> Array:
+def _dry(guide: ScreenedSource, window: Window) -> Array:
     return guide.dry(window).astype(np.uint8)
 
 

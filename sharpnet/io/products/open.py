@@ -21,9 +21,11 @@ from sharpnet.io.formats.product import Product
 from sharpnet.io.products import registry
 from sharpnet.io.products.layer import LayerReader
 from sharpnet.io.products.sources import Mosaic, ProductSource, ProductTile
+from sharpnet.io.products.stacks import quality_flags, screened, screened_together
 from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.selection import Selection, select
 from sharpnet.io.raster.source import RasterSource, open_plain
+from sharpnet.io.raster.subset import BandSubset
 from sharpnet.io.raster.tiles import JoinedTiles, are_tiles
 from sharpnet.utils.times import Acquisition
 
@@ -170,7 +172,7 @@ def open_guides(
             alike = (
                 n
                 for n, old in enumerate(merged)
-                if found.tiles and old.joins(found) and old.guide_layers == found.guide_layers
+                if old.joins(found) and (found.plain or old.guide_layers == found.guide_layers)
             )
             if (at := next(alike, None)) is None:
                 merged.append(found)
@@ -187,7 +189,7 @@ def open_guides(
             sources += _open_layers(found, names, stack, given or Overrides())
         else:
             sources.append(_open_plain(found, f"{what} {number}", stack, False))
-    return _join_tiles(sources)
+    return screened_together(_join_tiles(sources), quality or "relaxed", mask_water, stack)
 
 
 def _join_tiles(sources: Sequence[RasterSource]) -> list[RasterSource]:
@@ -225,13 +227,23 @@ def _open_plain(found: ResolvedInput, what: str, stack: ExitStack, temperature: 
             f"{source.label} and {others[0].label} are neither a known product nor tiles of one image, so they form "
             "no mosaic. Give one raster, or join them with gdalbuildvrt."
         )
-    if selection.layer is not None:
-        raise SharpnetError(f"{source.label} is a plain raster, not a product with named layers. Leave out --layer.")
     if selection.date and len(band_times(source)) > 1:
-        return bands_at(source, selection)
-    if selection.date and not selection.takes(time := stated_time(source)):
+        source = bands_at(source, selection)
+    elif selection.date and not selection.takes(time := stated_time(source)):
         raise SharpnetError(f"{source.label} is one image of {time or 'no known date'}. Leave out --date.")
-    return source
+    if selection.layer is not None:
+        source = _one_band(source, selection.layer)
+    return screened(source, selection.quality or "relaxed", selection.mask_water, stack)
+
+
+def _one_band(source: RasterSource, name: str) -> RasterSource:
+    """Return the band of a stack that has this name, with the stack's quality bands."""
+    names = [band.name for band in source.bands]
+    chosen = [at for at, own in enumerate(names) if own.lower() == name.lower()]
+    if len(chosen) != 1:
+        raise SharpnetError(f"{source.label} is a plain raster with no band named {name}. Leave out --layer.")
+    flags = quality_flags(source).by_layer
+    return BandSubset(source, [*chosen, *(at for at, own in enumerate(names) if own in flags and at not in chosen)])
 
 
 def _open_layers(found: ResolvedInput, names: Sequence[str], stack: ExitStack, given: Overrides) -> list[ProductSource]:

@@ -1,8 +1,11 @@
 """A product's quality flags as named masks on a layer's grid."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,6 +58,38 @@ class QualityMasks:
     def _labels(self, window: Window) -> Labels:
         """Return for each pixel the index of the first quality rule that removes it."""
         return np.minimum.reduce([layer.read(window) for layer in self._layers])
+
+
+class BandMasks:
+    """The masks that several bands have in common (``shared``), and each band's ``own``."""
+
+    def __init__(
+        self,
+        shared: Sequence[QualityRule],
+        own: Sequence[Sequence[QualityRule]],
+        grid: Grid,
+        rule: str,
+        water: bool,
+        stack: ExitStack,
+    ) -> None:
+        once: dict[Opener, Opener] = {flag.open: cache(flag.open) for flag in chain(shared, *own)}
+        self.shared, *self.own = (
+            QualityMasks([replace(flag, open=once[flag.open]) for flag in flags], grid, rule, water, stack)
+            for flags in (shared, *own)
+        )
+
+    @property
+    def sources(self) -> list[RasterSource]:
+        return list(dict.fromkeys(source for masks in (self.shared, *self.own) for source in masks.sources))
+
+    def count(self, window: Window, known: NDArray[np.bool_]) -> dict[str, int]:
+        """Count as `QualityMasks.count` does, for the first band."""
+        counts = self.shared.count(window, known)
+        if self.own[0].flags:
+            removed = self.shared.removed(window)
+            rest = self.own[0].count(window, known if removed is None else known & ~removed)
+            counts = {**Counter(counts) + Counter(rest), "kept": rest["kept"]}
+        return counts
 
 
 class _QualityLayer:

@@ -14,7 +14,7 @@ from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.formats.product import Product, QualityRule
 from sharpnet.io.products.layer import LayerReader
-from sharpnet.io.products.quality import QualityMasks
+from sharpnet.io.products.quality import BandMasks
 from sharpnet.io.raster.resample import Aligner, Patch, Pixels
 from sharpnet.io.raster.source import NATIVE_TAG, Array, Band, BoolArray, RasterSource
 from sharpnet.utils.times import Acquisition
@@ -22,18 +22,13 @@ from sharpnet.utils.times import Acquisition
 WindowReader = Callable[[Window], Pixels]
 
 
-class ProductSource(RasterSource):
-    """The base of product tiles and mosaics. ``product`` is the first tile's, and ``names`` are keys of its layers."""
+class ScreenedSource(RasterSource):
+    """A raster whose quality ``flags`` remove pixels from all its bands, at the strictness ``rule``."""
 
-    product: Product
-    names: tuple[str, ...]
+    flags: tuple[QualityRule, ...]
     notes: list[str]
     rule: str
     mask_water: bool
-
-    @property
-    def flags(self) -> tuple[QualityRule, ...]:
-        return self.product.layers[self.names[0]].flags
 
     def dry(self, window: Window) -> BoolArray:
         """Return a (y, x) mask that is False at the pixels removed as water."""
@@ -45,6 +40,24 @@ class ProductSource(RasterSource):
         With ``quick``, flags that mark the fill say which pixels have data, and no band is read.
         """
         raise NotImplementedError
+
+    def _counted(self, masks: BandMasks, known: Callable[[Window], BoolArray], window: Window) -> dict[str, int]:
+        """Return `count` for a window that may cross the seam. ``known`` gives the pixels that have data."""
+        counts: Counter[str] = Counter()
+
+        def tally(part: Window) -> Array:
+            counts.update(masks.count(part, has_data := known(part)))
+            return has_data
+
+        self._turned(tally, window)
+        return dict(counts)
+
+
+class ProductSource(ScreenedSource):
+    """The base of product tiles and mosaics. ``product`` is the first tile's, and ``names`` are keys of its layers."""
+
+    product: Product
+    names: tuple[str, ...]
 
     def carried(self, name: str) -> WindowReader | None:
         """Return a reader of each pixel's ``time`` or ``view_zenith``, or None if the product lacks it."""
@@ -66,7 +79,9 @@ class ProductTile(ProductSource):
         path = first.source.path if first.source.path in product.files else next(iter(product.files), None)
         super().__init__(product.label, first.grid, bands, np.dtype(np.float32), tags, product.label, path)
         self.product, self.names, self.files, self.rule = product, tuple(readings), product.files, rule
-        self._grid, self._masks = first.grid, QualityMasks(first.layer.flags, first.grid, rule, water, stack)
+        self._grid, self.flags = first.grid, first.layer.flags
+        own = [reading.layer.own_flags for reading in self._readings]
+        self._masks = BandMasks(self.flags, own, first.grid, rule, water, stack)
         self.mask_water = water and any(flag.rule == "water" for flag in self.flags)
         self.notes = [note for reading in self._readings for note in (*reading.layer.notes, *reading.notes)]
 
@@ -77,24 +92,18 @@ class ProductTile(ProductSource):
 
     def _read(self, window: Window) -> Array:
         values = np.stack([reading.read(window) for reading in self._readings])
-        if (removed := self._masks.removed(window)) is not None:
-            np.copyto(values, np.nan, where=removed)
+        for bands, masks in (values, self._masks.shared), *zip(values, self._masks.own, strict=True):
+            if (removed := masks.removed(window)) is not None:
+                np.copyto(bands, np.nan, where=removed)
         return values
 
     def dry(self, window: Window) -> BoolArray:
-        return ~self._turned(self._masks.water, window)
+        return ~self._turned(self._masks.shared.water, window)
 
     def count(self, window: Window, *, quick: bool = False) -> dict[str, int]:
-        counts: Counter[str] = Counter()
-        quick = quick and any(flag.rule == "fill" for flag in self.flags)
-
-        def tally(part: Window) -> Array:
-            known = np.ones(part.shape, bool) if quick else np.isfinite(self._readings[0].read(part))
-            counts.update(self._masks.count(part, known))
-            return known
-
-        self._turned(tally, window)
-        return dict(counts)
+        if quick and any(flag.rule == "fill" for flag in self.flags):
+            return self._counted(self._masks, lambda part: np.ones(part.shape, bool), window)
+        return self._counted(self._masks, lambda part: np.isfinite(self._readings[0].read(part)), window)
 
     def carried(self, name: str) -> WindowReader | None:
         layer, time = getattr(self._readings[0].layer, name), self.product.time
@@ -117,7 +126,7 @@ class Mosaic(ProductSource):
         label, grid = f"{first.label} and {len(tiles) - 1} more", first.grid.crop(whole)
         super().__init__(label, grid, first.bands, first.dtype, first.tags, first.filename, first.path)
         self.product, self.names, self.rule = first.product, first.names, first.rule
-        self.mask_water = first.mask_water
+        self.flags, self.mask_water = first.flags, first.mask_water
         self.files = tuple(dict.fromkeys(file for tile in tiles for file in tile.files))
         self._grid, self._extents = grid, [extent.within(whole) for extent in extents]
         self._aligners = [

@@ -70,6 +70,8 @@ class RasterSource:
     path: Path | None = None
     files: tuple[Path, ...] = field(default=(), init=False)
     """Every file that may be read, where there is more than ``path``."""
+    quality_bands: tuple[int, ...] = field(default=(), init=False)
+    """The positions in the file of the bands that are read as quality flags, and so are not among ``bands``."""
     flipped: bool = field(default=False, init=False)
     """Whether the rows are read in reverse order."""
     _turn: int = field(default=0, init=False)

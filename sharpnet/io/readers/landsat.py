@@ -11,10 +11,11 @@ from sharpnet.io.decode import product_hints as hints
 from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.roles import NUMBERED_ROLES, REFLECTANCES
 from sharpnet.io.formats.assets import Asset, AssetGroup, files
-from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
-from sharpnet.io.readers import calibration
+from sharpnet.io.formats.product import Layer, Product, QualityRule
+from sharpnet.io.readers import calibration, quality_layers
 from sharpnet.io.readers.landsat_files import LandsatFiles, scenes, siblings
 from sharpnet.io.readers.landsat_mtl import Mtl
+from sharpnet.io.readers.modis_quality import flags as masks_of
 
 __all__ = ["describe", "siblings"]
 
@@ -112,7 +113,8 @@ class _SceneReader:
         _, asset = self._find(f"ST_B{number}", *([f"B{number}", "thermal"] if self.level2 else []))
         if asset is not None:
             self.aliases |= {f"st_b{number}": "lst", "thermal": "lst"}
-            yield "lst", kelvin(asset, coding=self._stated("TEMPERATURE", f"ST_B{number}", hints.LANDSAT_TEMPERATURE))
+            coding = self._stated("TEMPERATURE", f"ST_B{number}", hints.LANDSAT_TEMPERATURE)
+            yield "lst", kelvin(asset, coding=coding, own_flags=self._saturation(number))
             return
         note = f"{self.name} {calibration.BRIGHTNESS_NOTE}"
         bands = ("10", "11") if self.oli else ("6_VCID_1", "6_VCID_2") if self.satellite == 7 else ("6",)
@@ -131,6 +133,7 @@ class _SceneReader:
             assert self.mtl is not None
             (gain, offset), (k1, k2) = self.mtl.radiance(band), self._planck(band)
             layer = kelvin(asset, coding=Coding(gain, offset, (0,), (1, 65535 if self.oli else 255)))
+            layer = replace(layer, own_flags=self._saturation(band))
             notes = (f"{note}. 'sharpnet lst' corrects it.",)
             yield name, replace(layer, convert=partial(calibration.brightness, k1, k2), notes=notes)
             if radiance is None or asset == self.named:
@@ -160,7 +163,9 @@ class _SceneReader:
             if asset is None:
                 continue
             self.aliases[f"b{number}"] = role
-            reflectance = partial(Layer.coded, asset, "reflectance", role=role, flags=self.flags)
+            reflectance = partial(
+                Layer.coded, asset, "reflectance", role=role, flags=self.flags, own_flags=self._saturation(number)
+            )
             espa = early or ("band" in asset.name.lower() and not self.level2)
             if part.startswith("TOA") or (part.startswith("SR") and espa):
                 yield role, reflectance(Coding(1e-4, 0, (-9999, 20000), (-2000, 16000)))
@@ -183,54 +188,10 @@ class _SceneReader:
     def _flags(self) -> Iterator[QualityRule]:
         part, asset = self._find("QA_PIXEL", "PIXEL_QA", "CFMASK", "BQA")
         if asset is not None:
-            table = _FLAGS["OLD_BQA" if part == "BQA" and not self.collection else part]
-            yield from (QualityRule(name, asset, test, rule) for name, test, rule in table)
+            layout = "OLD_BQA" if part == "BQA" and not self.collection else part
+            yield from masks_of(quality_layers.LANDSAT[layout], asset)
         if (asset := self.parts.get("QA_RADSAT")) is not None:
-            yield QualityRule("saturated", asset, lambda codes: codes > 0)
+            yield from masks_of(quality_layers.LANDSAT_UNSEEN, asset)
 
-
-_HIGH, _MEDIUM = partial(bits, count=2, among=(3,)), partial(bits, count=2, among=(2,))
-_FLAGS: dict[str, list] = {
-    "QA_PIXEL": [
-        ("fill", bits(0), "fill"),
-        ("cloud", bits(3), "relaxed"),
-        ("cirrus", bits(2), "relaxed"),
-        ("shadow", bits(4), "relaxed"),
-        ("near cloud", bits(1), "relaxed"),
-        ("possible cloud", _MEDIUM(8), "strict"),
-        ("snow", bits(5), "strict"),
-        ("water", bits(7), "water"),
-    ],
-    "PIXEL_QA": [
-        ("fill", bits(0), "fill"),
-        ("cloud", bits(5), "relaxed"),
-        ("cirrus", _HIGH(8), "relaxed"),
-        ("shadow", bits(3), "relaxed"),
-        ("possible cloud", _MEDIUM(6), "strict"),
-        ("snow", bits(4), "strict"),
-        ("water", bits(2), "water"),
-    ],
-    "CFMASK": [
-        ("fill", bits(0, 8, among=(255,)), "fill"),
-        ("cloud", bits(0, 8, among=(4,)), "relaxed"),
-        ("shadow", bits(0, 8, among=(2,)), "relaxed"),
-        ("snow", bits(0, 8, among=(3,)), "strict"),
-        ("water", bits(0, 8, among=(1,)), "water"),
-    ],
-    "BQA": [
-        ("fill", bits(0), "fill"),
-        ("cloud", bits(4), "relaxed"),
-        ("cirrus", _HIGH(11), "relaxed"),
-        ("shadow", _HIGH(7), "relaxed"),
-        ("possible cloud", _MEDIUM(5), "strict"),
-        ("snow", _HIGH(9), "strict"),
-    ],
-    "OLD_BQA": [
-        ("fill", bits(0), "fill"),
-        ("cloud", _HIGH(14), "relaxed"),
-        ("cirrus", _HIGH(12), "relaxed"),
-        ("possible cloud", _MEDIUM(14), "strict"),
-        ("snow", _HIGH(10), "strict"),
-        ("water", bits(4, 2, among=(2, 3)), "water"),
-    ],
-}
+    def _saturation(self, band: str) -> tuple[QualityRule, ...]:
+        return quality_layers.saturation(band, self.parts["QA_RADSAT"]) if "QA_RADSAT" in self.parts else ()

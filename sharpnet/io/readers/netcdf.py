@@ -11,7 +11,7 @@ import numpy as np
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
 from sharpnet.io.decode.acquisition import acquisition_time
-from sharpnet.io.decode.roles import is_quality, named_role
+from sharpnet.io.decode.roles import CLASSES, INDICES, REFLECTANCES, is_quality, named_role
 from sharpnet.io.decode.units import hinted_quantity, parse_unit
 from sharpnet.io.formats import cf
 from sharpnet.io.formats.hdf import Container, Variable, is_container, open_container
@@ -20,11 +20,13 @@ from sharpnet.io.formats.product import Layer, Product, QualityRule
 from sharpnet.io.raster.source import Array
 from sharpnet.io.readers import modis_layers, netcdf_quality
 from sharpnet.io.readers.modis_quality import flags
+from sharpnet.io.readers.quality_layers import are_simultaneous, rules_of
 from sharpnet.utils.times import Acquisition
 
 _TEMPERATURE = re.compile(
     r"lst(_?(day|night|asc\w*|desc\w*))?|ts|skt|(land_)?surface_(skin_)?temperature|tb|brightness_temperature", re.I
 )
+_LANDSAT = re.compile(r"lwir\d*|st_b\d+", re.I)
 _STATISTIC = re.compile(r"(^|[ _])(std|err|unc|num|count|time|flag)", re.I)
 _ZENITHS = ("satze", "view_zenith", "sensor_zenith_angle", "satellite_zenith_angle", "platform_zenith_angle")
 _OF_A_RESULT = ("SHARPNET_METHOD", "SHARPNET_OPTIONS", "SHARPNET_SENSOR")
@@ -42,9 +44,11 @@ def _read(container: Container) -> list[Product] | None:
 
 
 def is_known(container: Container) -> bool:
-    """Tell whether a file has a time or a product's layers. Without either it is a plain raster."""
+    """Tell whether a file has a time, a product's layers or quality flags. Without any it is a plain raster."""
     main = _main(container)
-    return main is not None and bool(cf.clock(container, main) or _modis_kind(container))
+    return main is not None and bool(
+        cf.clock(container, main) or _modis_kind(container) or any(map(_is_flag, container.variables.values()))
+    )
 
 
 def products(container: Container) -> list[Product] | None:
@@ -92,7 +96,7 @@ def _main(container: Container) -> Variable | None:
 
 
 def _is_flag(variable: Variable) -> bool:
-    return is_quality(variable.name) or "flag_meanings" in variable.attrs
+    return is_quality(variable.name) or "flag_meanings" in variable.attrs or bool(rules_of(variable.name))
 
 
 def _times(container: Container, main: Variable) -> list[Acquisition | None]:
@@ -109,12 +113,14 @@ def _general(
     layers = {}
     for name in dict.fromkeys((main.name, *images)):
         variable = container.variables[name]
-        if name == main.name or not _is_flag(variable):
+        if name == main.name or not _is_flag(variable) or named_role(name) == CLASSES:
             # An uncertainty of 2 K is no temperature, and must not be taken for Celsius.
             unit = None if name != main.name and _STATISTIC.search(name) else _unit(variable)
             layer = Layer.coded(images[name].open, unit, images[name].coding)
             masks, usual = _masks(container, variable, images), _BRIGHTNESS if _is_channel(variable) else None
-            layers[name] = replace(layer, role=named_role(name), flags=masks, usual=usual)
+            role = named_role(name)
+            counts = not images[name].coding.scaled and bool(role in REFLECTANCES + INDICES or _LANDSAT.fullmatch(name))
+            layers[name] = replace(layer, role=role, flags=masks, usual=usual, counts=counts)
     zenith = next((layers[name] for name in layers if name.lower() in _ZENITHS), None)
     if zenith is not None:
         zenith = replace(zenith, unit="degree", convert=lambda values, _: np.abs(values))
@@ -166,9 +172,15 @@ def _kind(container: Container) -> str:
 
 
 def _masks(container: Container, variable: Variable, images: dict[str, StoredImage]) -> tuple[QualityRule, ...]:
+    """Return the masks of the flags that a variable lists as ancillary, or else of all flags of its overpass."""
+    listed = variable.text("ancillary_variables").split()
+    others = [name for name in images if name != variable.name and are_simultaneous(name, variable.name)]
     found: tuple[QualityRule, ...] = ()
-    for name in filter(images.__contains__, variable.text("ancillary_variables").split()):
-        found += flags(tuple(netcdf_quality.rules(container.variables[name])), images[name].open)
+    for name in others:
+        rules = rules_of(name, " ".join([container.label, *images]))
+        if name in listed or (not listed and (rules or is_quality(name) or "cloud" in name.lower())):
+            rules = tuple(netcdf_quality.rules(container.variables[name])) or rules
+        found += flags(rules, images[name].open)
     if _TEMPERATURE.fullmatch(variable.name) and (error := images.get(f"{variable.name}_uncertainty")):
         over = mapped(error.open, lambda raw: (error.coding.decode(raw) > 2).astype(np.uint8))
         found += (QualityRule("error over 2 K", over, lambda codes: codes > 0, "strict"),)

@@ -18,9 +18,11 @@ from sharpnet.io.decode.product_hints import SENTINEL_2, time_in_product_name
 from sharpnet.io.decode.roles import NUMBERED_ROLES, REFLECTANCES
 from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup, files
 from sharpnet.io.formats.listers import SAFE
-from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
+from sharpnet.io.formats.product import Layer, Product
 from sharpnet.io.raster import sampling
 from sharpnet.io.raster.source import RasterSource
+from sharpnet.io.readers import modis_quality
+from sharpnet.io.readers.quality_layers import SCL
 from sharpnet.utils.times import Acquisition
 
 _BANDS = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "B10", "B11", "B12")
@@ -31,17 +33,6 @@ _NAMED = re.compile(r"S2[A-D]_(MSIL2A_|\w+_L2A)|T\d\d[A-Z]{3}_\d{8}T\d{6}")
 _METRES = dict.fromkeys(("B02", "B03", "B04", "B08"), 10) | dict.fromkeys(("B01", "B09"), 60)  # The others have 20.
 _METADATA = "MTD_MSIL2A.XML"
 _OFFSET = -1000.0
-_CLASSES: list = [
-    ("fill", (0,), "fill"),
-    ("cloud", (8, 9), "relaxed"),
-    ("cirrus", (10,), "relaxed"),
-    ("shadow", (3,), "relaxed"),
-    ("defective", (1,), "relaxed"),
-    ("dark", (2,), "strict"),
-    ("unclassified", (7,), "strict"),
-    ("snow", (11,), "strict"),
-    ("water", (6,), "water"),
-]
 
 
 @dataclass
@@ -123,9 +114,7 @@ def _product(group: AssetGroup, prefix: str, parts: dict[str, Asset], scenes: in
         facts = _from_item(item, facts)
     facts.certain = facts.offsets is not None and all(m.name.lower().endswith(".jp2") for m in parts.values())
     scl = parts.get("SCL")
-    flags = (
-        () if scl is None else tuple(QualityRule(n, scl, bits(0, 8, among=codes), rule) for n, codes, rule in _CLASSES)
-    )
+    flags = () if scl is None else modis_quality.flags(SCL, scl)
     notes = () if scl else (f"{facts.name} has no SCL file, so its clouds are not masked.",)
     opener, roles = _BandOpener(facts, parts), _ROLES if "B08" in parts else _ROLES | {"B8A": "nir"}
     reflectance = partial(Layer, unit="reflectance", scale=SENTINEL_2.scale, fills=SENTINEL_2.fills)

@@ -16,6 +16,7 @@ from sharpnet.io.formats.product import Layer, Product, QualityRule, bits
 from sharpnet.io.formats.swath_gridding import Swath
 from sharpnet.io.raster.source import Array
 from sharpnet.io.readers import modis_quality
+from sharpnet.io.readers.quality_layers import SLSTR_BAYES, SLSTR_CONFIDENCE
 from sharpnet.utils.times import Acquisition
 
 _MODIS = re.compile(r"M[OY]D(11_L2|21(?![A-Z])(_L2)?)")
@@ -26,13 +27,6 @@ _NOTE = (
     f"--quality strict drops views beyond {_WIDE} degrees."
 )
 _SLSTR_FILES = ("LST_in.nc", "geodetic_in.nc", "flags_in.nc", "geometry_tn.nc", "cartesian_in.nc", "cartesian_tx.nc")
-_CONFIDENCE: tuple[modis_quality.Rule, ...] = (
-    ("cloud", bits(14), "relaxed"),
-    ("not produced", bits(5), "relaxed"),
-    ("bad pointing", bits(15), "strict"),
-    ("water", bits(1), "water"),
-    ("water", bits(4), "water"),
-)
 
 Load = Callable[[], Array]
 
@@ -133,8 +127,8 @@ def _slstr(label: str, *found: tuple[str, Container]) -> Product:
     swath = Swath(_physical(longitude), _physical(latitude), swath_gridding.nearest, label)
     start, stop = (_moment(main.text(key), label) for key in ("start_time", "stop_time"))
     confidence, bayes = _images(quality, shape, "confidence_in", "bayes_in")
-    flags = [QualityRule("cloud", swath.opener(bayes.read, 0), bits(1))]
-    flags += modis_quality.flags(_CONFIDENCE, swath.opener(confidence.read, 0))
+    flags = list(modis_quality.flags(SLSTR_BAYES, swath.opener(bayes.read, 0)))
+    flags += modis_quality.flags(SLSTR_CONFIDENCE, swath.opener(confidence.read, 0))
     if "exception" in main.variables:
         flags.append(
             QualityRule("bad input", swath.opener(_images(main, shape, "exception")[0].read, 0), lambda c: c != 0)
