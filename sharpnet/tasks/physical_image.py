@@ -100,7 +100,7 @@ class PhysicalImage:
     def _choose_reading(self, given: Overrides) -> None:
         """Decide how stored numbers become values: by the product's rules, as a guide, or as a coarse image."""
         source, grid = self.source, self.grid
-        if self.product and (given.scale, given.offset) == (None, None):
+        if source.bands[0].decoded:
             self._read = source.read
             return
         identities = identify([source], None)[0][: self._count]

@@ -1,6 +1,5 @@
 """Single-channel temperature, against radiances made by the radiative transfer equation."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -176,15 +175,19 @@ def test_water_vapour_in_millimetres_is_converted(truth, unit):
         ("LC08_L1TP_041027_B10", "landsat-5", "Give `band` landsat-8"),
         ("LC08_L1TP_041027_B11", "landsat-8", "band 11 .* `k1`"),
         ("LC09_L1TP_041027_B10", "landsat-8", "Landsat 9.* `k1`"),
-        ("LC08_L2SP_008059_ST_B10", "landsat-8", "named like a temperature"),
-        ("LC08_L2SP_008059_ST_TRAD", "landsat-8", None),
     ],
 )
-def test_a_name_that_contradicts_the_settings_gets_a_warning(tmp_path, truth, recwarn, name, band, message):
-    sharpnet.lst(saved(tmp_path / f"{name}.tif", placed(at_sensor(truth))), **USUAL | {"band": band})
+def test_a_band_that_contradicts_the_files_name_is_refused(tmp_path, truth, name, band, message):
+    with pytest.raises(SharpnetError, match=message):
+        sharpnet.lst(saved(tmp_path / f"{name}.tif", placed(at_sensor(truth))), **USUAL | {"band": band})
+
+
+@pytest.mark.parametrize(("layer", "warned"), [("ST_B10", True), ("ST_TRAD", False)])
+def test_radiance_that_is_named_like_a_temperature_gets_a_warning(tmp_path, truth, recwarn, layer, warned):
+    path = saved(tmp_path / f"LC08_L2SP_008059_{layer}.tif", placed(at_sensor(truth)))
+    sharpnet.lst(path, **USUAL | {"band": "landsat-8"})
     said = [str(warning.message) for warning in recwarn if warning.category is SharpnetWarning]
-    assert len(said) == bool(message)
-    assert all(re.search(message, text) for text in said)
+    assert ["named like a temperature" in text for text in said] == [True] * warned
 
 
 def test_bands_in_place_of_ndvi_are_told_how_to_make_it(truth):

@@ -21,6 +21,7 @@ from sharpnet.io.decode.units import (
     LINEAR,
     Quantity,
     Unit,
+    check_not_fahrenheit,
     hinted_quantity,
     parse_unit,
 )
@@ -88,7 +89,7 @@ def decode(raw: Array, valid: BoolArray | None, clues: BandClues, given: Overrid
     unit, coding, values = None, Coding(), np.full(raw.shape, np.nan, np.float32)
     if keep.any():
         data = levels[keep & (levels != 0)] if levels[keep].any() else levels[keep]
-        unit, scale, offset = _interpret(data, raw.dtype.kind == "f", clues, given, notes)
+        unit, scale, offset = _interpret(data, raw.dtype, clues, given, notes)
         possible = _within(levels * scale + offset, unit.possible)
         keep &= possible
         if given.nodata is None:
@@ -116,7 +117,7 @@ def _distinct(parts: list[tuple[Array, NDArray[np.intp]]]) -> tuple[Array, NDArr
 
 
 def _interpret(
-    data: Levels, floating: bool, clues: BandClues, given: Overrides, notes: list[str]
+    data: Levels, dtype: np.dtype, clues: BandClues, given: Overrides, notes: list[str]
 ) -> tuple[Unit, float, float]:
     """Return the unit, scale and offset of a band, given its distinct values without the fills."""
     band, label = clues.band, clues.label
@@ -125,6 +126,8 @@ def _interpret(
             f"{label} is a quality layer, going by its name. Give only the temperature or albedo layer as the "
             "coarse image, or pass --units if that is what this is."
         )
+    if given.units is None and not _fits(data * band.scale + band.offset, KELVIN):
+        check_not_fahrenheit(band, clues.stem, label)
     unit = parse_unit(given.units or band.unit, f"{label} has the unit")
     hint = unit.quantity if unit else hinted_quantity(band.name, clues.stem)
     if unit is None and clues.role not in (None, "albedo") and not (hint and _fits(data, KELVIN)):
@@ -135,10 +138,10 @@ def _interpret(
     scale, offset = _choose_scale(data, band, unit, hint, given, label, notes)
     physical = data * scale + offset
     whole = (scale, offset) == (1, 0) and bool((data == np.round(data)).all())
-    if unit is None and (unit := _infer_unit(physical, hint, whole and (not floating or len(data) > 99))):
+    if unit is None and (unit := _infer_unit(physical, hint, whole and (dtype.kind != "f" or len(data) > 99))):
         notes.append(f"{label} has no unit tag: read as {unit.name} (--units overrides this).")
     if unit is None or not _fits(physical, unit):
-        raise _refusal(physical, unit, whole, label, f"{clues.stem} {band.name}", (scale, offset))
+        raise _refusal(physical, unit, whole, label, f"{clues.stem} {band.name}", (scale, offset), dtype)
     return unit, scale, offset
 
 
@@ -235,7 +238,7 @@ def _span(values: Levels) -> str:
 
 
 def _refusal(
-    values: Levels, unit: Unit | None, whole: bool, label: str, names: str, coding: tuple[float, float]
+    values: Levels, unit: Unit | None, whole: bool, label: str, names: str, coding: tuple[float, float], dtype: np.dtype
 ) -> SharpnetError:
     median, span = float(np.median(values)), _span(values)
     if not values.any():
@@ -244,9 +247,8 @@ def _refusal(
         span += f" after a scale of {coding[0]:g} and an offset of {coding[1]:g}"
     elif abs(median) > 500 or (whole and abs(median) > 70) or (median > 100 and hinted_quantity(names) == "albedo"):
         plain = " If they are whole kelvins, pass --units K." if unit is None and _fits(values, KELVIN) else ""
-        return SharpnetError(
-            f"{label} holds raw counts ({span}) and declares no scale. {product_hints.advice(names, median)}{plain}"
-        )
+        advice = product_hints.advice(names, values, signed=dtype == np.int16)
+        return SharpnetError(f"{label} holds raw counts ({span}) and declares no scale. {advice}{plain}")
     if unit is None:
         return SharpnetError(f"{label} has no unit tag, and its values ({span}) do not show the unit. Pass {CHOICES}.")
     if unit is ALBEDO:

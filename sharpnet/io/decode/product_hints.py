@@ -6,7 +6,10 @@ They serve files that have lost their metadata. The readers take the same facts 
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from sharpnet.io.decode.coding import Coding
+from sharpnet.io.raster.source import Array
 from sharpnet.utils.times import Acquisition
 
 LANDSAT_TEMPERATURE = Coding(0.00341802, 149.0, (0,), (1, 65535))
@@ -56,25 +59,27 @@ class _Counts(NamedTuple):
 
 
 _BY_NAME = (
-    _Counts("MODIS or VIIRS albedo", r"mcd43|vnp43|albedo", (10, 1000), MODIS_ALBEDO, "albedo"),
+    _Counts("MODIS or VIIRS albedo", r"mcd43|vnp43|[bw]sa", (10, 1000), MODIS_ALBEDO, "albedo"),
+    _Counts("MODIS or VIIRS albedo", r"albedo", (100, 1000), MODIS_ALBEDO, "albedo"),
     _Counts("albedo times 10,000", r"albedo", (1000, 10000), Coding(1e-4), "albedo"),
-    _Counts("Landsat Collection 2", r"st_b(10|6)|l2sp", (20000, 65535), LANDSAT_TEMPERATURE, "K"),
-    _Counts("MODIS, VIIRS or ECOSTRESS LST", r"m[oy]d[12]1|vnp21|eco", (10000, 18000), MODIS_TEMPERATURE, "K"),
+    _Counts("Landsat Collection 2", r"st_b(10|6)|l2sp|lwir", (20000, 65535), LANDSAT_TEMPERATURE, "K"),
+    _Counts(
+        "MODIS, VIIRS or ECOSTRESS LST", r"m[oy]d[12]1|vnp21|(?<![a-z])eco", (10000, 18000), MODIS_TEMPERATURE, "K"
+    ),
     _Counts("ASTER AST_08", r"ast_?08|kinetic", (2000, 3700), ASTER_TEMPERATURE, "K"),
     _Counts("HLS thermal", r"hls\.l30", (-6000, 8000), Coding(0.01), "C"),
     _Counts("GOES ABI LST", r"abi-l2", (9200, 56000), Coding(0.0025, 190), "K"),
-    _Counts("Sentinel-3 LST", r"sl_2_lst", (-32767, 32767), Coding(0.002, 290), "K"),
+    _Counts("Sentinel-3 LST", r"sl_2_lst|slstr|lst_in(?![a-z])|sentinel.?3", (-32767, 32767), Coding(0.002, 290), "K"),
     _Counts("ESA CCI LST", r"esacci", (-8000, 8000), Coding(0.01, 273.15), "K"),
     _Counts("LSA-SAF LST", r"lsasaf", (-8000, 8000), Coding(0.01), "C"),
 )
+# Products that are stored unsigned, and whose counts differ enough to be told without a name.
 _BY_RANGE = (
     _Counts("MODIS, VIIRS or ECOSTRESS LST", "", (11000, 17500), MODIS_TEMPERATURE, "K"),
     _Counts("Landsat Collection 2", "", (33000, 60000), LANDSAT_TEMPERATURE, "K"),
-    _Counts("kelvin times 100", "", (23000, 33000), Coding(0.01), "K"),
-    _Counts("ASTER AST_08 or other kelvin times 10", "", (2300, 3500), ASTER_TEMPERATURE, "K"),
-    _Counts("Celsius times 100", "", (500, 6000), Coding(0.01), "C"),
-    _Counts("MODIS albedo", "", (10, 1000), MODIS_ALBEDO, "albedo"),
+    _Counts("ASTER AST_08", "", (2300, 3500), ASTER_TEMPERATURE, "K"),
 )
+_WIDEST_SPAN = 60  # Kelvins between a scene's cold and hot ground.
 _NATIVE_SIZES = (
     (r"lst_(day_|night_)?1km|(m[oy]d|vnp)[12]1a", 926.625),
     (r"mcd43a|albedo_[bw]sa", 463.313),
@@ -121,16 +126,22 @@ def native_size_in_name(names: str) -> float | None:
     return next((size for pattern, size in _NATIVE_SIZES if re.search(pattern, names.lower())), None)
 
 
-def advice(names: str, median: float) -> str:
-    """Return advice on decoding raw counts, from their median and the names of the file and band."""
+def advice(names: str, counts: Array, *, signed: bool) -> str:
+    """Return advice on decoding raw counts. Figures are offered only for a product that the evidence points to.
+
+    Args:
+        names: Those of the file and the band.
+        counts: The band's distinct values.
+        signed: Whether they are stored as signed 16-bit numbers, as products with an offset are.
+    """
     names = names.lower()
     if _LEVEL_1.search(names):
         return (
             "Level 1 counts are radiance, not temperature: put the MTL file beside them, or sharpen radiance with "
             "--units radiance and the band's RADIANCE_MULT and RADIANCE_ADD from the metadata as --scale and --offset."
         )
-    for products in _BY_NAME, _BY_RANGE:
-        fits = [p for p in products if re.search(p.pattern, names) and p.medians[0] <= median <= p.medians[1]]
-        if fits:
-            return " ".join(product.advice for product in fits)
-    return "Pass the product's --scale, --offset and --units."
+    low, median, high = np.percentile(counts, (1, 50, 99))
+    named = [product for product in _BY_NAME if re.search(product.pattern, names)]
+    unnamed = [p for p in _BY_RANGE if not (named or signed) and (high - low) * p.coding.scale < _WIDEST_SPAN]
+    fitting = (product.advice for product in named + unnamed if product.medians[0] <= median <= product.medians[1])
+    return next(fitting, "Pass the --scale, --offset and --units that the product's documents give.")

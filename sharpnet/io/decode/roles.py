@@ -6,6 +6,7 @@ from itertools import compress
 from typing import NamedTuple
 
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.product_hints import BAND_NUMBERS, SENSOR_NAMES
 from sharpnet.io.decode.units import words
 from sharpnet.io.raster.source import RasterSource
@@ -45,6 +46,7 @@ class Identity(NamedTuple):
     title: str
     sensor: str
     given: bool  # Whether the role is the user's word.
+    coding: Coding | None = None  # That of its set of bands, where they lie in several files.
 
 
 def is_quality(name: str) -> bool:
@@ -91,6 +93,12 @@ def identify(sources: Sequence[RasterSource], roles: str | Sequence[str | None] 
             bands.append(Identity(role, source.bands[index - 1].name or fallback, sensor, bool(chosen)))
         identities.append(bands)
     return identities
+
+
+def roles_in(names: Sequence[str]) -> dict[str, str | None]:
+    """Return the role of each of a container's layers, by its name or by the sensor that the names together imply."""
+    sensor = _implied_sensor(list(names), list(names))
+    return {name: named_role(name) or _numbered_role(name, sensor) for name in names}
 
 
 def unique_name(wanted: str, taken: set[str]) -> str:
@@ -151,9 +159,11 @@ def _stated_sensor(source: RasterSource) -> str:
 
 
 def _implied_sensor(own: list[str], everyone: list[str]) -> str:
-    """Return the sensor that band numbers imply: only OLI has SR_B6, and only Sentinel-2 has B8A or B12."""
+    """Return the sensor that band numbers imply: only OLI has SR_B6, and only Sentinel-2 has B8A, B12 or SCL."""
     if any(re.search(r"sr_b\d", name.lower()) for name in own):
         return "oli" if any("sr_b6" in name.lower() for name in everyone) else ""
+    if any(name.lower() == "scl" for name in everyone):
+        return "msi"
     numbers = {word for name in everyone for word in words(name)}
     if any(re.fullmatch(r"b\d+a?", word) for name in own for word in words(name)):
         telling = numbers & {"b8a", "b12", "b02", "b03", "b04", "b08"}

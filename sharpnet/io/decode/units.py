@@ -4,6 +4,7 @@ import re
 from typing import Literal, NamedTuple
 
 from sharpnet.errors import SharpnetError
+from sharpnet.io.raster.source import Band
 
 Quantity = Literal["temperature", "albedo", "linear"]
 
@@ -37,6 +38,7 @@ _SPELLINGS = {
     LINEAR: r"linear|radiance|percent|[mµu]?(w|watts?)(per)?(m|cm|sr|square).*",
 }
 _OTHER_TEMPERATURES = _DEGREES + r"(f|fahrenheit|r|rankine)"
+_FAHRENHEIT = r"fah?renheit|\bdeg(rees?)? ?f\b|\b(lst|temp|temperature) f\b"
 _SAYS_NOTHING = r"|1|none|na|nounits?|unitless|dimensionless|fraction|unknown|dn|counts?|digitalnumbers?|deg(ree)?s?"
 
 # Layers that come with a temperature product and share its name.
@@ -45,7 +47,8 @@ _COMPANIONS = {"err", "error", "uncertainty", "unc", "std", "view", "angl", "ang
 
 def parse_unit(text: str | None, where: str) -> Unit | None:
     """Return the unit that ``text`` spells, or None if it names none. ``where`` begins the error for unknown units."""
-    key = re.sub(r"[^a-z0-9µ]", "", str(text or "").lower().replace("%", "percent").replace("℃", "c"))
+    spelt = str(text or "").lower().replace("%", "percent").replace("℃", "c").replace("℉", "f")
+    key = re.sub(r"[^a-z0-9µ]", "", spelt)
     for unit, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, key):
             return unit
@@ -61,6 +64,17 @@ def parse_unit(text: str | None, where: str) -> Unit | None:
     )
 
 
+def check_not_fahrenheit(band: Band, stem: str, label: str) -> None:
+    """Refuse a band whose unit, or else whose name or file's name, says Fahrenheit."""
+    names = [band.unit] if band.unit and not re.fullmatch(_SAYS_NOTHING, band.unit.lower()) else [band.name, stem]
+    if any(re.search(_FAHRENHEIT, " ".join(words(name.replace("℉", " degf").replace("°", " deg ")))) for name in names):
+        scale, offset = band.scale / 1.8, (band.offset - 32) / 1.8
+        raise SharpnetError(
+            f"{label} is in Fahrenheit, going by '{' or '.join(filter(None, names))}', but temperatures must be in "
+            f"kelvin or Celsius. Convert it as it is read with --units C --scale {scale:.6g} --offset {offset:.6g}."
+        )
+
+
 def words(name: str) -> list[str]:
     """Split a band or file name into lower-case words and numbers."""
     return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower())
@@ -69,7 +83,7 @@ def words(name: str) -> list[str]:
 def hinted_quantity(*names: str) -> Quantity | None:
     """Return the quantity that the names mention. The first name that mentions one decides."""
     patterns: dict[Quantity, str] = {
-        "temperature": r"lstc?\d*|lste|st|bt|tb|temp|temperature|celsius|degc|kelvin|m[oy]d[12]1\w*|vnp21\w*",
+        "temperature": r"lstc?\d*|lste|lwir\d*|st|bt|tb|temp|temperature|celsius|degc|kelvin|m[oy]d[12]1\w*|vnp21\w*",
         "albedo": r"albedo\d*|bsa|wsa|mcd43\w*",
         "linear": r"radiance|rad|trad",
     }

@@ -45,7 +45,8 @@ def coding_of(variable: Variable) -> Coding:
     if valid and scale and np.asarray(limit).dtype.kind == "f" and np.asarray(fill).dtype.kind in "iu":
         ends = sorted((end - offset) / scale for end in valid)  # Fractional limits on counts are physical values.
         valid = ends[0] - 0.5, ends[1] + 0.5
-    fills = tuple(number for number in (*stored("_FillValue"), *stored("missing_value")) if not math.isnan(number))
+    declared = (number for key in ("_FillValue", "missing_value", "nodata") for number in stored(key))
+    fills = tuple(number for number in declared if not math.isnan(number))
     return Coding(scale or 1.0, offset, fills, valid)
 
 

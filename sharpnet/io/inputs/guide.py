@@ -29,7 +29,6 @@ class Guide:
         patches, sample = self._sample(window)
         self._find_classes(patches, sample)
         self.codings = choose_codings(source, self.identities, sample)
-        self.darkest = float(np.percentile(sample[:, ::7], 0.5, axis=1).min())
         self.classes: dict[int, Classes] = {}
         if categorical := [index for index, identity in enumerate(self.identities) if identity.role == CLASSES]:
             census = np.hstack([sample, *(self._pixels(part)[1] for part in sampling.patches(window, 8, 128))])

@@ -13,9 +13,10 @@ import numpy as np
 from sharpnet.errors import unknown, warn
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import stated_time
-from sharpnet.io.decode.guide_scale import SENTINEL_UNKNOWN
+from sharpnet.io.decode.guide_scale import warn_of_guesses
 from sharpnet.io.decode.roles import CLASSES, ROLES, Identity, as_list, identify, unique_name
 from sharpnet.io.inputs import limits
+from sharpnet.io.inputs.band_sets import settle_codings
 from sharpnet.io.inputs.guide import Guide
 from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.target_grid import needed_window
@@ -67,8 +68,8 @@ def split_provided(guides: Sequence[Any]) -> tuple[list[Any], dict[RasterSource,
 class Guides:
     """The guides on the fine grid, as one stack of channels.
 
-    ``names`` has an entry for each channel. ``labels``, ``sources``, ``identities`` and ``images`` have one for each
-    file, and each of ``images`` gives its file's channels with its own mask.
+    ``names`` has an entry for each channel. ``labels``, ``sources``, ``identities``, ``codings`` and ``images`` have
+    one for each file, and each of ``images`` gives its file's channels with its own mask.
 
     Args:
         sources: The open guide files.
@@ -91,11 +92,13 @@ class Guides:
         limits.check_channels(sum(len(source.bands) for source in sources), self.labels)
         identities = identify(sources, roles)
         _mark_categorical(sources, identities, categorical)
+        settle_codings(sources, identities, grid)
         prepared = [provided.get(s, prepare)(s, bands, grid) for s, bands in zip(sources, identities, strict=True)]
         guides = [each.guide for each in prepared]
         self.names, self.notes = _name_channels(guides)
+        self.codings = [guide.codings for guide in guides]
+        warn_of_guesses(sources, self.codings)
         limits.check_channels(len(self.names), self.labels)
-        _check_sentinel_offset(guides)
         row_bytes = [source.grid.width * len(source.bands) * source.dtype.itemsize for source in sources]
         for source, size in zip(sources, row_bytes, strict=True):
             source.expect_sweep(_CACHE_BYTES * size // sum(row_bytes))
@@ -162,7 +165,7 @@ def _name_channels(guides: Sequence[Guide]) -> tuple[tuple[str, ...], list[str]]
     names: list[str] = []
     notes, roles = [], []
     for guide in guides:
-        for index, (role, title, _, given) in enumerate(guide.identities):
+        for index, (role, title, _, given, _) in enumerate(guide.identities):
             if role in free and (given or role not in chosen):
                 free.remove(role)
                 names.append(role)
@@ -181,13 +184,3 @@ def _name_channels(guides: Sequence[Guide]) -> tuple[tuple[str, ...], list[str]]
         labels = [guide.source.label for guide in guides if any(coding.basis == basis for coding in guide.codings)]
         notes.append(f"{labels[0]}{f' and {len(labels) - 1} more' if labels[1:] else ''}: {basis}.")
     return tuple(names), notes
-
-
-def _check_sentinel_offset(guides: Sequence[Guide]) -> None:
-    doubtful = [guide for guide in guides if SENTINEL_UNKNOWN in guide.codings]
-    if doubtful and min(guide.darkest for guide in doubtful) > 900:  # With the offset, black is 1000.
-        warn(
-            f"{doubtful[0].source.label} does not say whether it carries the offset of 1000 that Sentinel-2 has had "
-            "since baseline 04.00 (January 2022), and was read without it. If it does, declare that with "
-            "'gdal_edit -scale 0.0001 -offset -0.1'."
-        )

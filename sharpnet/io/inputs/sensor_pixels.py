@@ -33,7 +33,7 @@ def sensor_size(source: RasterSource) -> float | None:
     values, grid = read_declared(source, window)[0], source.grid.crop(window)
     names = f"{source.filename} {source.bands[0].name}"
     sensor = _recorded_grid(source.tags, grid) or _repeated_grid(values, grid) or _likely_grid(values, grid, names)
-    return sensor and _size(sensor, grid)
+    return _size(sensor, grid) if sensor else None
 
 
 def restore(image: Coarse, native: float | None, native_factor: float | None) -> Coarse:

@@ -11,8 +11,9 @@ from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
 from sharpnet.io.decode import fills
 from sharpnet.io.decode.coding import Coding
+from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.roles import INDICES, REFLECTANCES
-from sharpnet.io.decode.units import CELSIUS, KELVIN, LINEAR, Unit, parse_unit
+from sharpnet.io.decode.units import CELSIUS, KELVIN, LINEAR, Unit, check_not_fahrenheit, parse_unit
 from sharpnet.io.formats.product import Layer
 from sharpnet.io.raster import sampling
 from sharpnet.io.raster.resample import Pixels
@@ -43,7 +44,8 @@ class LayerReader:
     def __init__(self, layer: Layer, stack: ExitStack, *, stored: bool = False) -> None:
         self.layer, self.source = layer, layer.open(stack)
         self.grid, self._band = self.source.grid, self.source.bands[0]
-        self._floating, self._stored = self.source.dtype.kind == "f", stored
+        stored = stored or layer.counts
+        self._floating, self._stored, self.basis = self.source.dtype.kind == "f", stored, self._band.basis
         self._usual = layer.usual or _USUAL.get(layer.unit or "") or _USUAL_ROLES.get(layer.role or "")
         declared = Coding.declared(self._band).fills
         untagged = (fills.HUGE, -fills.HUGE, *(_UNTAGGED_FILLS if self._usual else ())) if self._floating else ()
@@ -55,6 +57,26 @@ class LayerReader:
     def own(self) -> tuple[float, float]:
         """The scale and offset that the file declares, or else those of its product."""
         return (self._band.scale, self._band.offset) if self._band.scaled else (self.layer.scale, self.layer.offset)
+
+    def check_stated(self, given: Overrides) -> None:
+        """Refuse a scale or an offset that is not the product's, if the file holds the product's own counts."""
+        if self.own == (1, 0) or self.basis:
+            return
+        stated = parse_unit(given.units, "--units is")
+        shift = stated.zero - CELSIUS.zero * (self.layer.unit == "degC") if stated else 0
+        scale = self.own[0] if given.scale is None else given.scale
+        offset = self.own[1] if given.offset is None else given.offset
+        if np.allclose((scale, offset + shift), self.own, 1e-3, 1e-6):
+            return
+        try:
+            if self._judge().coding.basis:
+                return
+        except SharpnetError:  # The file was rescaled, so the options are its only metadata.
+            return
+        raise SharpnetError(
+            f"{self.source.label} has a scale of {self.own[0]:.6g} and an offset of {self.own[1]:.6g} by its product's "
+            "metadata, which the options contradict. Leave out --scale, --offset and --units."
+        )
 
     def read(self, window: Window) -> Pixels:
         """Return a window's values as (y, x), with NaN for missing pixels."""
@@ -110,6 +132,8 @@ class LayerReader:
         layer, tagged = self.layer, self._tagged_unit()
         converts = layer.convert is not None
         coded = converts or self.own != (1, 0)
+        if layer.unit == "K" and tagged is None:
+            check_not_fahrenheit(self._band, self.source.stem, self.source.label)
         if layer.unit == "K" and not self._band.scaled:
             guessed = tagged is None and fractional and not converts and np.abs(known).max() > 1
             if tagged is CELSIUS or (guessed and -90 < np.median(known) < 70):

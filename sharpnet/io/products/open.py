@@ -257,6 +257,8 @@ def _open_layers(found: ResolvedInput, names: Sequence[str], stack: ExitStack, g
             if given.nodata is not None:
                 layer = replace(layer, fills=(*layer.fills, given.nodata))
             reading = LayerReader(layer, stack, stored=stored)
+            if stored:
+                reading.check_stated(given)
             last = next(iter(groups[-1].values())) if groups else None
             if last is None or last.grid != reading.grid or last.layer.flags != layer.flags:
                 groups.append({})

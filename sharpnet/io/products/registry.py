@@ -20,7 +20,7 @@ from sharpnet.utils.times import most_exact
 # Modules of `sharpnet.io.readers`, in the order that they are asked. Each returns a product for each tile and time, or
 # None for what is not its own. Those of products made of several rasters have ``describe(group)``, and for files on a
 # server ``siblings(name, folder)``. Those of HDF and netCDF files, which must be on disk, have ``read(path)``.
-ASSET_READERS = ("appeears", "landsat", "sentinel2", "ecostress", "aster")
+ASSET_READERS = ("appeears", "hls", "landsat", "sentinel2", "ecostress", "aster")
 FILE_READERS = ("aster", "swath", "modis", "amsr", "netcdf")
 _STRAY = re.compile(
     r"\.(aux\.xml|ovr|msk|hdr|prj|tfw|met|png|jpe?g|pdf|html?|md|docx?|csv|xlsx?|log|md5|sha\d*|part|tmp|crdownload"

@@ -10,6 +10,7 @@ import numpy as np
 from sharpnet.grid import Window
 from sharpnet.io.decode.acquisition import stated_time
 from sharpnet.io.decode.roles import CLASSES, identify, is_quality, named_role
+from sharpnet.io.decode.units import hinted_quantity
 from sharpnet.io.formats.product import Opener
 from sharpnet.io.products.quality import BandMasks
 from sharpnet.io.products.sources import ScreenedSource
@@ -22,9 +23,8 @@ class ScreenedStack(ScreenedSource):
     """The stored numbers of a raster, without its quality bands and without the pixels that ``flags`` remove."""
 
     def __init__(self, whole: RasterSource, flags: NamedFlags, rule: str, water: bool, stack: ExitStack) -> None:
-        names = [band.name for band in whole.bands]
-        hidden = [at for at, name in enumerate(names) if _is_only_flags(name, flags)]
-        self.whole, self._values = whole, BandSubset(whole, [at for at in range(len(names)) if at not in hidden])
+        hidden = _quality_bands(whole, flags)
+        self.whole, self._values = whole, BandSubset(whole, [at for at in range(len(whole.bands)) if at not in hidden])
         each = [flags.of(band.name or whole.stem) for band in self._values.bands]
         self.flags = tuple(flag for flag in each[0] if all(flag in others for others in each))
         own = [[flag for flag in band if flag not in self.flags] for band in each]
@@ -69,7 +69,7 @@ class ScreenedStack(ScreenedSource):
 def screened(source: RasterSource, rule: str, water: bool, stack: ExitStack) -> RasterSource:
     """Return a raster as its own quality bands screen it, or unchanged if it has none."""
     flags = NamedFlags(_layers(source), source.filename)
-    if not flags.by_layer or len(source.bands) == 1 or all(_is_only_flags(b.name, flags) for b in source.bands):
+    if not flags.by_layer or len(source.bands) == 1 or len(_quality_bands(source, flags)) == len(source.bands):
         return source
     return ScreenedStack(source, flags, rule, water, stack)
 
@@ -111,9 +111,15 @@ def _opened(source: RasterSource, _: ExitStack) -> RasterSource:
     return source
 
 
-def _is_only_flags(name: str, flags: NamedFlags) -> bool:
-    """Tell whether a band says nothing of the surface. Sentinel-2's classes mark cloud, but are a guide too."""
-    return (name in flags.by_layer or is_quality(name)) and named_role(name) != CLASSES
+def _quality_bands(source: RasterSource, flags: NamedFlags) -> list[int]:
+    """Return the positions of the bands that hold only flags. Among reflectances, Sentinel-2's classes also guide."""
+    names = [band.name for band in source.bands]
+    guiding = hinted_quantity(*names) is None
+    return [
+        at
+        for at, name in enumerate(names)
+        if (name in flags.by_layer or is_quality(name)) and not (guiding and named_role(name) == CLASSES)
+    ]
 
 
 def _same_scene(source: RasterSource, quality: RasterSource) -> bool:

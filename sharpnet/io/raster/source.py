@@ -47,6 +47,10 @@ class Band:
     offset: float = 0.0
     nodata: float | None = None
     paletted: bool = False
+    decoded: bool = False
+    """Whether a product's reader has made the numbers physical values already."""
+    basis: str = ""
+    """Why a reader chose the scale and offset, where no metadata states them."""
 
     @property
     def scaled(self) -> bool:

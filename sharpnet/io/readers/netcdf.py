@@ -11,7 +11,7 @@ import numpy as np
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
 from sharpnet.io.decode.acquisition import acquisition_time
-from sharpnet.io.decode.roles import CLASSES, INDICES, REFLECTANCES, is_quality, named_role
+from sharpnet.io.decode.roles import CLASSES, INDICES, REFLECTANCES, is_quality, roles_in
 from sharpnet.io.decode.units import hinted_quantity, parse_unit
 from sharpnet.io.formats import cf
 from sharpnet.io.formats.hdf import Container, Variable, is_container, open_container
@@ -110,15 +110,15 @@ def _times(container: Container, main: Variable) -> list[Acquisition | None]:
 def _general(
     container: Container, main: Variable, images: dict[str, StoredImage], grid: Grid, time: Acquisition | None
 ) -> Product:
-    layers = {}
+    layers, roles = {}, roles_in(list(images))
     for name in dict.fromkeys((main.name, *images)):
         variable = container.variables[name]
-        if name == main.name or not _is_flag(variable) or named_role(name) == CLASSES:
+        if name == main.name or not _is_flag(variable) or roles[name] == CLASSES:
             # An uncertainty of 2 K is no temperature, and must not be taken for Celsius.
             unit = None if name != main.name and _STATISTIC.search(name) else _unit(variable)
             layer = Layer.coded(images[name].open, unit, images[name].coding)
             masks, usual = _masks(container, variable, images), _BRIGHTNESS if _is_channel(variable) else None
-            role = named_role(name)
+            role = roles[name]
             counts = not images[name].coding.scaled and bool(role in REFLECTANCES + INDICES or _LANDSAT.fullmatch(name))
             layers[name] = replace(layer, role=role, flags=masks, usual=usual, counts=counts)
     zenith = next((layers[name] for name in layers if name.lower() in _ZENITHS), None)
@@ -128,7 +128,7 @@ def _general(
         zenith = Layer(lazy(lambda: geostationary_zenith(grid), grid, container.label), "degree")
     hours = _hours(container.variables["dtime"], images["dtime"], time) if "dtime" in images and time else None
     layers[main.name] = replace(layers[main.name], view_zenith=zenith, time=hours)
-    roles = tuple(name for name, layer in layers.items() if layer.role)
+    with_role = tuple(name for name, layer in layers.items() if layer.role)
     aliases = {
         part: name
         for name in layers
@@ -136,10 +136,12 @@ def _general(
         if _TEMPERATURE.fullmatch(name) and part in name.lower()
     }
     files = (container.path,) if container.path else ()
-    guides = () if hinted_quantity(main.name) or _TEMPERATURE.fullmatch(main.name) else roles
+    guides = () if hinted_quantity(main.name) or _TEMPERATURE.fullmatch(main.name) else with_role
     if _is_channel(main):
         guides = tuple(name for name in layers if _is_channel(container.variables[name]))
     tags = {key: container.text(key) for key in _OF_A_RESULT if key in container.attrs}
+    if any(name.lower() == "scl" or re.fullmatch(r"b(0\d|8a)", name.lower()) for name in images):
+        tags["SPACECRAFT_NAME"] = "Sentinel-2"
     kind = _kind(container)
     return Product(kind, container.label, files, layers, main.name, time, guides, aliases=aliases, tags=tags)
 

@@ -14,7 +14,9 @@ import numpy as np
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.io.decode.acquisition import acquisition_time
+from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.product_hints import SENTINEL_2, time_in_product_name
+from sharpnet.io.decode.reflectance import SENTINEL_SHIFTED, TEN_THOUSAND, sentinel_by_counts
 from sharpnet.io.decode.roles import NUMBERED_ROLES, REFLECTANCES
 from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup, files
 from sharpnet.io.formats.listers import SAFE
@@ -197,37 +199,34 @@ class _BandOpener:
     def open(self, band: str, stack: ExitStack) -> RasterSource:
         source, facts = self._parts[band](stack), self._facts
         if not source.bands[0].scaled:
-            offset = (facts.offsets or {}).get(band, 0.0)
-            offset = offset if facts.certain else self._checked * (offset or _OFFSET)
-            source.bands = (replace(source.bands[0], scale=1 / facts.divisor, offset=offset / facts.divisor),)
+            offset, basis = (facts.offsets or {}).get(band, 0.0), ""
+            if not facts.certain:
+                offset = (offset or _OFFSET) if self._judged.offset else 0.0
+                basis = self._judged.basis if facts.offsets is None and self._judged is not TEN_THOUSAND else ""
+            coded = replace(source.bands[0], scale=1 / facts.divisor, offset=offset / facts.divisor, basis=basis)
+            source.bands = (coded,)
         return source
 
     @cached_property
-    def _checked(self) -> bool:
-        """Whether the counts carry the offset of baseline 04.00, with which black is 1000."""
+    def _judged(self) -> Coding:
+        """The coding that the metadata and the counts show: with the offset of baseline 04.00, or without."""
         facts = self._facts
         stated = None if facts.offsets is None else any(facts.offsets.values())
         if stated is False:
-            return False
-        darkest = []
+            return TEN_THOUSAND
+        counts = {}
         with ExitStack() as stack:
             for band in [band for band in _ROLES if band in self._parts][:4]:
                 source = self._parts[band](stack)
-                counts = np.concatenate([source.read(part).ravel() for part in sampling.patches(source.grid.window)])
-                if (counts := counts[(counts > 3) & (counts < 65535)]).size:
-                    darkest.append(np.percentile(counts, 2))
-        if not darkest:
-            return bool(stated)
-        if stated and min(darkest) < 800:
+                values = np.concatenate([source.read(part).ravel() for part in sampling.patches(source.grid.window)])
+                if (values := values[(values > 3) & (values < 65535)]).size:
+                    counts[_ROLES[band]] = values
+        if stated is None:
+            return sentinel_by_counts(source, counts) if counts else TEN_THOUSAND
+        if counts and min(np.percentile(values, 2) for values in counts.values()) < 800:
             warn(
                 f"{facts.name} should carry the offset of 1000 that Sentinel-2 has had since baseline 04.00, but "
                 "many of its counts are lower. The offset must have been taken off, so it was not applied again."
             )
-            return False
-        if stated is None and min(darkest) > 900:
-            warn(
-                f"{facts.name} does not say whether it carries the offset of 1000 that Sentinel-2 has had since "
-                "baseline 04.00 (January 2022), and was read without it. Put MTD_MSIL2A.xml beside the bands, or "
-                "declare it with 'gdal_edit -scale 0.0001 -offset -0.1'."
-            )
-        return bool(stated)
+            return TEN_THOUSAND
+        return SENTINEL_SHIFTED

@@ -25,6 +25,8 @@ def read(item: Any) -> list[Product] | Raster:
     """Return a Dataset, or a DataArray with a time axis, as products, and any other DataArray as a raster."""
     if not hasattr(item, "coords"):
         raise SharpnetError(f"Cannot use an xarray {type(item).__name__} as a raster. Give a DataArray or a Dataset.")
+    if not hasattr(item, "data_vars") and (band := item.coords.get("band")) is not None and band.dtype.kind in "UO":
+        item = item.rename(str(band.item())) if band.size == 1 else item  # As stackstac names one band.
     name = None if hasattr(item, "data_vars") else str(item.name or _UNNAMED)
     container = _container(item if name is None else item.to_dataset(name=name), name)
     variable = container.variables.get(name or "")
@@ -91,6 +93,9 @@ def _raster(item: Any, variable: Variable, layout: cf.ImageAxes, others: list[st
     elif isinstance(described, str) and len(stored) == 1 and item.name in (None, "band_data"):
         names = (described,)
     tags = {str(key): value for key, value in item.attrs.items() if isinstance(value, str)}
+    if "time" in item.coords and item["time"].size == 1 and item["time"].dtype.kind == "M":
+        moment = np.datetime_as_string(item["time"].values.ravel()[0], "s", "UTC")
+        tags.setdefault("ACQUISITION_TIME", str(moment).removesuffix("T00:00:00Z"))
     data, grid = coding.decode(stored).astype(np.float32), layout.grid
     return Raster(data, grid.transform, grid.crs, tuple(names), variable.text("units") or None, tags)
 

@@ -4,15 +4,17 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
 from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode import reflectance
+from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.image import Overrides
-from sharpnet.io.decode.roles import REFLECTANCES, Identity, as_list, identify, is_quality
+from sharpnet.io.decode.roles import REFLECTANCES, Identity, for_each_band, identify, is_quality
 from sharpnet.io.decode.units import hinted_quantity, words
 from sharpnet.io.inputs.guide_stack import Guides
 from sharpnet.io.products import remarks
@@ -21,7 +23,8 @@ from sharpnet.io.products.sources import ProductSource
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.sampling import patches
-from sharpnet.io.raster.source import Array, Band, BoolArray, RasterSource
+from sharpnet.io.raster.source import Array, Band, RasterSource
+from sharpnet.io.raster.subset import BandSubset
 from sharpnet.tasks.albedo.formulas import PUBLISHED, AlbedoFormula
 from sharpnet.utils.lists import one_or_many
 
@@ -39,8 +42,6 @@ _NUMBERED = {
 }
 _SENSOR_NAMES = {"aster": "ASTER", "modis": "MODIS", "msi": "Sentinel-2", "oli": "Landsat 8-9", "tm": "Landsat 4-7"}
 _NUMBER = re.compile(r"(?:^| )(?:b|band ?|image ?data ?)0?(\d\d?a?)n?(?= |$)")
-_IN_THOUSANDTHS = re.compile(r"ast_07|mcd43a3|albedo_[bw]sa")
-_LANDSAT_SCALE = 2.75e-5
 _BRIGHTEST_MEDIAN = 1.5
 _RESCALE = "Give the --scale and --offset that turn the stored numbers into reflectance from 0 to 1."
 
@@ -71,7 +72,7 @@ def open_bands(rasters: Rasters, roles: Names, stack: ExitStack, coding: Overrid
     """Open every band that may be a reflectance. ``roles`` names them all in order, where the files do not."""
     stack.enter_context(capped_gdal_cache())
     sources = open_guides(one_or_many(rasters), stack, what="raster", given=coding, every_reflectance=True)
-    given = iter(_parse_roles(roles, sum(len(source.bands) for source in sources)))
+    given = iter(_parse_roles(roles, sources))
     bands = []
     for source, identities in zip(sources, identify(sources, None), strict=True):
         for index, identity in enumerate(identities):
@@ -87,8 +88,9 @@ def open_bands(rasters: Rasters, roles: Names, stack: ExitStack, coding: Overrid
     return bands
 
 
-def _parse_roles(roles: Names, count: int) -> list[str]:
-    names = [name.lower() for name in as_list(roles)] if roles else [""] * count
+def _parse_roles(roles: Names, sources: Sequence[RasterSource]) -> list[str]:
+    count = sum(len(source.bands) for source in sources)
+    names = [name.lower() for name in for_each_band(roles, sources)] if roles else [""] * count
     if len(names) != count:
         raise SharpnetError(
             f"--roles lists {len(names)} name(s), but the files have {count} band(s). "
@@ -182,41 +184,24 @@ def finest_grid(bands: Sequence[NarrowBand]) -> Grid:
     return next(grid for grid in grids if grid.pixel_size <= 1.01 * least)
 
 
-class _Subset(RasterSource):
-    """Some bands of a file, so that gaps in the others do not count."""
-
-    def __init__(self, source: RasterSource, indexes: list[int], bands: Sequence[Band]) -> None:
-        super().__init__(
-            source.label, source.grid, tuple(bands), source.dtype, source.tags, source.filename, source.path
-        )
-        self._whole, self._indexes = source, indexes
-
-    def read_valid(self, window: Window) -> BoolArray | None:
-        return self._whole.read_valid(window)
-
-    def expect_sweep(self, budget: int) -> None:
-        self._whole.expect_sweep(budget)
-
-    def _read(self, window: Window) -> Array:
-        return self._whole.read(window)[self._indexes]
-
-
 class Reflectances:
     """Bands on one grid, read by window as (band, y, x) reflectances with NaN where any is missing."""
 
     def __init__(self, bands: Sequence[NarrowBand], grid: Grid, given: Overrides) -> None:
         ordered = sorted(bands, key=lambda band: [other.source for other in bands].index(band.source))
         files = [(source, list(group)) for source, group in groupby(ordered, key=lambda band: band.source)]
-        subsets = [
-            _Subset(source, [band.index for band in group], [_coded(band, given) for band in group])
-            for source, group in files
-        ]
+        subsets = [BandSubset(source, [band.index for band in group]) for source, group in files]
+        for subset in subsets:
+            subset.bands = tuple(map(given.applied_to, subset.bands))
         with warnings.catch_warnings(record=True) as caught:  # What they say of a scale is moot if it is refused.
             warnings.simplefilter("always")
             self._guides = Guides(subsets, grid, [_role(band) for band in ordered])
         self._order = [ordered.index(band) for band in bands]
         self.notes = [note for note in self._guides.notes if not note.startswith("Band roles")]
-        self._check(bands, grid, given)
+        codings = [coding for file in self._guides.codings for coding in file]
+        for band, coding in zip(ordered, codings, strict=True):
+            _check_coding(band, coding, given)
+        self._check(bands, grid)
         self.notes += remarks.on_guides([source for source, _ in files], grid)
         for warning in caught:
             warnings.warn(warning.message, stacklevel=2)
@@ -225,47 +210,46 @@ class Reflectances:
         values, valid = self._guides.read(window)
         return values[self._order] if valid is None else np.where(valid, values[self._order], np.float32(np.nan))
 
-    def _check(self, bands: Sequence[NarrowBand], grid: Grid, given: Overrides) -> None:
+    def _check(self, bands: Sequence[NarrowBand], grid: Grid) -> None:
         """Refuse or warn of bands that are not true surface reflectances."""
         for band in bands:
             if isinstance(band.source, ProductSource) and band.source.product.kind.endswith(("Level 1", "L1T")):
                 warn(f"{band.source.label} is not corrected for haze, which brightens dark ground. Prefer Level 2.")
                 break
-        for note in self.notes:
-            if "Level 1" in note:
-                raise SharpnetError(
-                    f"{note} That is too dark for an albedo. Use surface reflectance, or give --scale and --offset: "
-                    "0.00002 and -0.1, each divided by the sine of the sun's elevation."
-                )
-        if given.scale == _LANDSAT_SCALE and given.offset is None and not _coded(bands[0], given).offset:
-            raise SharpnetError(
-                "--scale 0.0000275 is that of Landsat Collection 2, whose counts also have an offset. "
-                "Add --offset -0.2, or --offset 0 if it was taken off."
-            )
         sample = np.hstack([self.read(part).reshape(len(bands), -1) for part in patches(grid.window)])
         sample = sample[:, np.isfinite(sample[0])]
         for band, values in zip(bands, sample, strict=True):
             if values.size and (median := float(np.median(values))) > _BRIGHTEST_MEDIAN:
                 raise SharpnetError(f"{band.title} is not a reflectance: its median is {median:.4g}. {_RESCALE}")
-            if band.sensor == "aster" and not _coded(band, given).scaled and band.source.dtype.kind != "f":
-                raise SharpnetError(f"{band.title} holds ASTER counts with no scale. {_RESCALE}")
         if sample.size and (mean := float(sample.mean())) < 0.02:
             warn(f"The reflectances are only {mean:.2g} on average. Unless the scene is all water: {_RESCALE}")
 
 
 def _role(band: NarrowBand) -> str:
     """Choose the role to read a band in. A reflectance has its scale inferred, and ``lai`` is read as declared."""
-    if band.label in REFLECTANCES:
-        return band.label
+    if (name := band.name()) in REFLECTANCES:
+        return name
     return "nir" if re.fullmatch(r"b\d+a?", band.label) else "lai"
 
 
-def _coded(band: NarrowBand, given: Overrides) -> Band:
-    """The band's header, with the scale and the fill that the user or the product's name gives."""
-    source = band.source
-    header = source.bands[band.index]
-    named = _IN_THOUSANDTHS.search(f"{source.filename} {header.name}".lower())
-    if named and not header.scaled and source.dtype.kind != "f":
-        header = replace(header, scale=1e-3)
-    stated = {key: value for key in ("scale", "offset", "nodata") if (value := getattr(given, key)) is not None}
-    return replace(header, **stated)
+def _check_coding(band: NarrowBand, coding: Coding, given: Overrides) -> None:
+    """Refuse a coding that may serve a guide, but would give a wrong albedo."""
+    if coding == reflectance.OLI_1:
+        raise SharpnetError(
+            f"{band.title}: {coding.basis}. That is too dark for an albedo. Use surface reflectance, or give --scale "
+            "and --offset: 0.00002 and -0.1, each divided by the sine of the sun's elevation."
+        )
+    if coding.basis == reflectance.SENTINEL_UNKNOWN.basis and given.offset is None:
+        raise SharpnetError(
+            f"{band.title} does not say whether it has the offset of 1000 that Sentinel-2 has had since January 2022, "
+            "and its values do not show it. Give --scale 0.0001 with --offset -0.1 if it has, or --offset 0 if not."
+        )
+    if coding == reflectance.LANDSAT_LIKELY:
+        raise SharpnetError(f"{band.title} declares no scale, and may be Landsat's counts or bright snow. {_RESCALE}")
+    if given.scale == reflectance.LANDSAT_2.scale and given.offset is None and not coding.offset:
+        raise SharpnetError(
+            "--scale 0.0000275 is that of Landsat Collection 2, whose counts also have an offset. "
+            "Add --offset -0.2, or --offset 0 if it was taken off."
+        )
+    if band.sensor == "aster" and coding == reflectance.TEN_THOUSAND:
+        raise SharpnetError(f"{band.title} holds ASTER counts with no scale. {_RESCALE}")

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sharpnet.errors import SharpnetError, unknown, warn
+from sharpnet.errors import SharpnetError, unknown
 from sharpnet.tasks.lst.single_channel import CHANNELS, Channel
 
 Numbers = float | str | Sequence[float] | Sequence[Sequence[float]]
@@ -70,11 +70,16 @@ def channels(
                 f"K1 = {channel.k1:g} and K2 = {channel.k2:g} are not those of a thermal band. "
                 "Give --k1 in W/m2/sr/um and --k2 in kelvin, such as 774.89 and 1321.08."
             )
+        if stated and not np.allclose((channel.k1, channel.k2), (stated.k1, stated.k2), rtol=0.02):
+            raise SharpnetError(
+                f"The product's metadata gives K1 = {stated.k1:g} and K2 = {stated.k2:g}, which the options "
+                "contradict. Leave out --band, --k1 and --k2."
+            )
     return found
 
 
 def check_sensor(filename: str, channel: Channel) -> None:
-    """Warn if a Landsat file is given the constants of another named band."""
+    """Refuse the constants of a named band for a Landsat file of another sensor."""
     named = next((name for name, known in CHANNELS.items() if known == channel), None)
     sensor, own = next(
         ((sensor, own) for sensor, (start, own) in _FILE_NAMES.items() if re.match(start, filename.lower())),
@@ -82,7 +87,7 @@ def check_sensor(filename: str, channel: Channel) -> None:
     )
     if named not in (None, own):
         remedy = f"--band {own}" if own else "the --k1 and --k2 of its metadata"
-        warn(f"{filename} is from {sensor}, going by its name, but --band is {named}. Give {remedy}.")
+        raise SharpnetError(f"{filename} is from {sensor}, going by its name, but --band is {named}. Give {remedy}.")
 
 
 def atmospheres(given: Numbers, count: int) -> list[list[float]]:

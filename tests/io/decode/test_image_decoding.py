@@ -136,7 +136,7 @@ def test_raw_counts_are_refused_with_figures_that_work(save, kelvin, name, scale
         assert_allclose(read_values(path, scale=scale, offset=offset).values[0], holed(kelvin), atol=scale)
 
 
-@pytest.mark.parametrize("name", ["MCD43A3_Albedo_WSA.tif", "a.tif"])
+@pytest.mark.parametrize("name", ["MCD43A3_Albedo_WSA.tif", "albedo.tif"])
 def test_albedo_counts_are_not_taken_for_kelvin(save, kelvin, name):
     with pytest.raises(SharpnetError, match=r"--scale 0\.001 --units albedo"):
         read_values(save(name, kelvin.astype("int16")))

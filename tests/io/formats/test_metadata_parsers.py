@@ -14,12 +14,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from decoded import decoded, guide_bands
+from modis_files import write_netcdf
 from numpy.testing import assert_allclose
 from optical_files import mtl_text, sentinel_counts, sentinel_metadata, write_band, write_landsat, write_safe
 
 from sharpnet.errors import SharpnetError, SharpnetWarning
 from sharpnet.io.decode.roles import REFLECTANCES
 from sharpnet.io.formats import archives
+from sharpnet.io.formats.hdf import Variable
+from sharpnet.io.readers import netcdf_quality
 from sharpnet.io.readers.landsat_mtl import Mtl
 
 FORMS = ["txt", "xml", "json"]
@@ -196,3 +199,31 @@ def test_an_archive_that_does_not_fit_its_scratch_folder_is_refused(tmp_path, ke
     with pytest.raises(SharpnetError, match="TMPDIR"):
         decoded(path)
     assert not any(scratch.iterdir())
+
+
+def test_any_packing_of_a_cf_variable_and_any_order_of_its_axes_is_read_back(tmp_path, rng):
+    kelvin = rng.uniform(270, 320, (6, 8))
+    for case in range(12):
+        scale, offset, step = rng.choice([0.002, 0.01, 0.02]), rng.choice([273.15, 290]), rng.choice([0.01, 0.05, 0.25])
+        west, north, down, across = rng.integers(-170, 170), rng.integers(-80, 80), *rng.choice([1, -1], 2)
+        counts = np.round((kelvin - offset) / scale).astype("int16")[::down, ::across]
+        variables = {
+            "time": (("time",), [0.0], {"units": "days since 2020-06-01"}),
+            "lat": (("lat",), (north - step * (np.arange(6) + 0.5))[::down], {}),
+            "lon": (("lon",), (west + step * (np.arange(8) + 0.5))[::across], {}),
+            "lst": (("time", "lat", "lon"), counts[None], {"units": "K", "scale_factor": scale, "add_offset": offset}),
+        }
+        found = decoded(write_netcdf(tmp_path / f"{case}.nc", variables))
+        np.testing.assert_allclose(found.values, kelvin, atol=scale)
+        np.testing.assert_allclose(found.grid.transform[:6], (step, 0, west, 0, -step, north), atol=1e-9)
+
+
+def test_any_cf_flag_layout_masks_exactly_its_cloud_bit(rng):
+    for _ in range(30):
+        meanings = rng.permutation(["cloud", "land", "day", "not_cloudy", "sun_glint"]).tolist()
+        masks = 1 << rng.choice(15, 5, replace=False)
+        attributes = {"flag_meanings": " ".join(meanings), "flag_masks": masks}
+        ((name, test, _),) = netcdf_quality.rules(Variable("flags", (), (), attributes, None))
+        codes = rng.integers(0, 1 << 15, 50)
+        assert name == "cloud"
+        assert test(codes).tolist() == [bool(code & masks[meanings.index("cloud")]) for code in codes]

@@ -104,7 +104,8 @@ def test_doubtful_reflectance_warns(load, save, detail):
     with pytest.warns(SharpnetWarning, match="negative"):
         load(save("red.tif", counts, scale=1e-4, offset=-0.3))
     with pytest.warns(SharpnetWarning, match="taken for Landsat"):
-        assert_allclose(load(save("red.tif", ((detail + 0.2) / 2.75e-5).astype("uint16")))[1][0], detail, atol=1e-4)
+        load(save("red.tif", counts // 2 + 7500))
+    assert_allclose(load(save("red.tif", ((detail + 0.2) / 2.75e-5).astype("uint16")))[1][0], detail, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -217,4 +218,6 @@ def test_unusable_guides_are_named(load, save, guide, detail):
 
 def test_a_quality_layer_warns(load, save, cover):
     with pytest.warns(SharpnetWarning, match="quality flags"):
+        load(save("quality.tif", cover))
+    with pytest.raises(SharpnetError, match="Give it as --mask"):
         load(save("QA_PIXEL.tif", cover))

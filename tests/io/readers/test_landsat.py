@@ -130,9 +130,11 @@ def test_level_2_needs_no_metadata_and_level_1_says_that_it_does(tmp_path, kelvi
             read_values(path)
 
 
-def test_the_users_scale_replaces_the_products(tmp_path, kelvin, bands):
+def test_the_users_scale_must_be_the_products(tmp_path, kelvin, bands):
     path = one(write_landsat(tmp_path, kelvin, bands), "*B10.TIF")
-    assert_allclose(read_values(path, scale=0.00341802, offset=150).values[0], kelvin + 1, atol=0.003)
+    assert_allclose(read_values(path, scale=0.00341802, offset=149).values[0], kelvin, atol=0.003)
+    with pytest.raises(SharpnetError, match="contradict"):
+        read_values(path, scale=0.00341802, offset=150)
     with pytest.raises(SharpnetError, match="Leave out --units"):
         read_values(path, units="C")
 

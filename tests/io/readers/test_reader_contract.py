@@ -20,6 +20,7 @@ from sharpnet.io.decode.product_hints import time_in_product_name
 from sharpnet.io.decode.roles import ROLES
 from sharpnet.io.formats.assets import Asset, AssetGroup
 from sharpnet.io.formats.listers import list_path, save_list
+from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.io.products import registry
 from sharpnet.utils.times import Acquisition
 
@@ -39,6 +40,12 @@ def ecostress(folder, kelvin, bands):
     name = "ECOv002_L2T_LSTE_26860_001_33TWK_20230401T203000_0710_01"
     write_band(folder / f"{name}_cloud.tif", CLOUD)
     return write_band(folder / f"{name}_LST.tif", kelvin)
+
+
+def hls(folder, kelvin, bands):
+    name = "HLS.L30.T33TWK.2020153T094536.v2.0"
+    write_band(folder / f"{name}.Fmask.tif", CLOUD * 2 + 64)
+    return write_band(folder / f"{name}.B10.tif", np.round((kelvin - 273.15) * 100).astype("int16"))
 
 
 def aster(folder, kelvin, bands):
@@ -112,9 +119,22 @@ def test_a_reader_describes_its_own_product_and_no_other_file(tmp_path, kelvin, 
     assert path in product.files
     assert all(file.is_file() for file in product.files)
     assert product.time.day == (time_in_product_name(path.name) or Acquisition.parse("2020-06-01")).day
-    low, high = {"K": (270, 330), "reflectance": (0, 1)}[product.layers[product.main].unit]
+    low, high = {"K": (270, 330), "degC": (-3, 57), "reflectance": (0, 1)}[product.layers[product.main].unit]
     assert low < np.nanmedian(decoded(path).values) < high
     assert read(write_band(tmp_path / "holiday.tif", kelvin)) is None
+
+
+@pytest.mark.parametrize("name", dict.fromkeys((*registry.ASSET_READERS, *registry.FILE_READERS)))
+def test_every_reader_gives_the_same_values_to_every_command_and_refuses_a_wrong_scale(tmp_path, kelvin, bands, name):
+    path = globals()[name](tmp_path, kelvin, bands)
+    expected, unscreened = decoded(path), decoded(path, quality="none")
+    assert np.isnan(expected.values).sum() - np.isnan(unscreened.values).sum() == sum(expected.removed.values())
+    sharpnet.convert(path, tmp_path / "out.tif")
+    for found in sharpnet.convert(path), read_raster(tmp_path / "out.tif"):
+        assert_array_equal(found.data[0], expected.values)
+        assert found.grid.matches(expected.grid)
+    with pytest.raises(SharpnetError):
+        sharpnet.convert(path, scale=0.07, offset=0)
 
 
 @pytest.mark.parametrize("name", registry.ASSET_READERS)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from optical_files import CORNER, halved, sentinel_counts, sentinel_metadata, write_band, write_safe
 from rasterio.warp import transform
 
+import sharpnet
 from sharpnet.errors import SharpnetError, SharpnetWarning
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.selection import Selection
@@ -88,10 +89,11 @@ def test_a_mirror_that_took_the_offset_off_without_saying_so_is_noticed(tmp_path
         check(write_cogs(tmp_path, bands, 0, {"s2:processing_baseline": "05.09"}), bands)
 
 
-def test_an_unknown_offset_warns_and_can_be_declared(tmp_path, save, bands):
+def test_an_unstated_offset_shows_in_the_counts_or_can_be_declared(tmp_path, save, bands):
     folder = write_cogs(tmp_path, bands, 1000)
-    with pytest.warns(SharpnetWarning, match="does not say whether"):
-        check(folder, bands + 0.1)
+    check(folder, bands)
+    with pytest.raises(SharpnetError, match="offset of 1000"):
+        sharpnet.albedo(write_cogs(tmp_path / "bright", bands + 0.2, 1000))
     for band, counts in sentinel_counts(bands, 1000).items():
         if band != "SCL":
             save(f"{band}.tif", counts, 30 * 20 // len(counts), scale=1e-4, offset=-0.1)
