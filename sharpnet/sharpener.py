@@ -139,6 +139,10 @@ class Sharpener(nn.Module, ABC, Generic[State]):
     def report(self, state: State, sample: int = 0) -> Report:
         """Describe the fit in ``state`` for the sample of the batch with the index ``sample``."""
 
+    def cloud(self, state: State) -> Tensor | None:
+        """Return 1 on the coarse pixels (batch, 1, y, x) that the fit left out as cloud, or None if there are none."""
+        return None
+
     def forward(self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
         """Sharpen a batch of coarse images. Under autocast the method still computes in float32 or better.
 
@@ -157,8 +161,9 @@ class Sharpener(nn.Module, ABC, Generic[State]):
         bands = []
         with full_precision(coarse.device):
             for band in scene.bands():
-                tile = band.tile(band.footprint.fine)
-                bands.append(self.predict(self.fit(band), tile)["value"].masked_fill(tile.shown == 0, torch.nan))
+                state = self.fit(band)
+                tile = band.without_cloud(self.cloud(state)).tile(band.footprint.fine)
+                bands.append(self.predict(state, tile)["value"].masked_fill(tile.shown == 0, torch.nan))
         return torch.cat(bands, 1).to(coarse.dtype if coarse.is_floating_point() else bands[0].dtype)
 
     def scene(self, coarse: Tensor, guides: Tensor | None = None, mask: Tensor | None = None) -> Scene:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import TypedDict
 
@@ -11,6 +11,9 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.scene import Tile, Weighted
+
+OPEN_WATER = "_open_water"
+"""The name of the layer that is 1 on water away from the shore. See `Taming`."""
 
 Lookup = Callable[[str], Tensor]
 """A function that returns another feature's layer on the same tile, by name."""
@@ -66,6 +69,10 @@ class Features:
 
     names: tuple[str, ...]
     table: dict[str, Feature]
+    limits: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    """The lowest and highest value, (batch, 1, 1, 1) each, that some of the chosen features are kept within."""
+    on_water: dict[str, Tensor] = field(default_factory=dict)
+    """The value (batch, 1, 1, 1) that some take on `OPEN_WATER`. It is NaN for a sample without such water."""
 
     def __post_init__(self) -> None:
         for name in self.names:  # Done now, or tiles that run in parallel would each repeat the same work.
@@ -80,7 +87,7 @@ class Features:
     @property
     def halo(self) -> int:
         """How many fine pixels away the chosen features look."""
-        return self._reach(self.names)
+        return self._reach((*self.names, OPEN_WATER) if self.on_water else self.names)
 
     def _reach(self, names: Iterable[str]) -> int:
         return max((self.table[name].halo + self._reach(self.table[name].inputs) for name in names), default=0)
@@ -88,11 +95,17 @@ class Features:
     def __call__(self, tile: Tile) -> Weighted:
         """Compute the chosen features (batch, k, y, x) on a tile, with the mask of where guides are present."""
         get = _Computed(self.table, tile)
-        return torch.cat([get(name) for name in self.names], 1), tile.guides[1]
+        return torch.cat([self._tamed(name, get) for name in self.names], 1), tile.guides[1]
+
+    def _tamed(self, name: str, get: Lookup) -> Tensor:
+        layer = get(name).clamp(*self.limits[name]) if name in self.limits else get(name)
+        if (usual := self.on_water.get(name)) is None:
+            return layer
+        return torch.lerp(layer, usual.nan_to_num(), get(OPEN_WATER) * usual.isfinite())
 
     def only(self, names: Iterable[str]) -> "Features":
         """Choose other names from the same table."""
-        return Features(tuple(names), self.table)
+        return replace(self, names=tuple(names))
 
     def with_water_class(self) -> "Features":
         """Return the features set to zero over water, plus one that marks water, so water gets its own value."""

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,10 +53,13 @@ class Layer:
         return upload(self.whole()[tile.window.slices].copy(), tile.scene.coarse.device)[None, None]
 
 
-def regular_sample(scene: Scene, features: Features, count: int, name: str) -> Tensor:
-    """Read features at about ``count`` evenly spaced fine pixels, as (batch, feature, pixel) with NaN in gaps."""
-    fine, halo = scene.footprint.fine, (features.halo, features.halo)
-    stride = max(1, round(math.sqrt(math.prod(fine.shape) / count)))
+def regular_sample(scene: Scene, features: Features, count: int, name: str, areas: Sequence[Window] = ()) -> Tensor:
+    """Read features at about ``count`` evenly spaced fine pixels, as (batch, feature, pixel) with NaN in gaps.
+
+    They lie within ``areas``, or by default all over the scene.
+    """
+    areas, halo = areas or [scene.footprint.fine], (features.halo, features.halo)
+    stride = max(1, round(math.sqrt(sum(math.prod(area.shape) for area in areas) / count)))
 
     def read(window: Window) -> Tensor:
         tile = scene.tile(window, halo)
@@ -66,7 +69,8 @@ def regular_sample(scene: Scene, features: Features, count: int, name: str) -> T
         values = values[chosen].clone() if seen is None else values[chosen].masked_fill(seen[chosen] == 0, torch.nan)
         return values.flatten(2)
 
-    return torch.cat(list(scene.map(read, fine.tiles(scene.tile_size(halo)), name)), 2)
+    windows = [window for area in areas for window in area.tiles(scene.tile_size(halo))]
+    return torch.cat(list(scene.map(read, windows, name)), 2)
 
 
 @torch.no_grad()

@@ -64,5 +64,8 @@ class NamedGuides(Sharpener[tuple[Scene, Any]]):
     def predict(self, state: tuple[Scene, Any], tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
         return self.method.predict(state[1], tile.for_band(state[0]), layers)
 
+    def cloud(self, state: tuple[Scene, Any]) -> Tensor | None:
+        return self.method.cloud(state[1])
+
     def report(self, state: tuple[Scene, Any], sample: int = 0) -> Report:
         return self.method.report(state[1], sample)

@@ -18,6 +18,8 @@ class OutputFlag(IntFlag):
     """A feature lies outside the range that the fit saw."""
     CLIPPED = 4
     """The value is at the end of its physical range."""
+    CLOUD = 8
+    """The coarse pixel read as cloud that its flags missed, so there is no value."""
     NO_REFERENCE = 32
     """No reference is clear here, so the value rests on the guides, or on the coarse image alone."""
     MEASURED = 64

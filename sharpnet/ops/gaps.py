@@ -14,7 +14,7 @@ _RELAXATIONS = 6
 
 
 def fill_from_pyramid(image: Tensor, known: Tensor) -> Tensor:
-    """Fill gaps of any size from an image of half the size that was filled in the same way. It works in place.
+    """Fill gaps of any size from an image of half the size that was filled in the same way.
 
     Args:
         image: (batch, channel, y, x), zero in the gaps.
@@ -25,7 +25,8 @@ def fill_from_pyramid(image: Tensor, known: Tensor) -> Tensor:
     share = F.avg_pool2d(known.to(image.dtype), 2, ceil_mode=True, divisor_override=1)
     half = F.avg_pool2d(image, 2, ceil_mode=True, divisor_override=1) / share.clamp_min(1)
     smooth = F.interpolate(fill_from_pyramid(half, share > 0), scale_factor=2, mode="bilinear")
-    return torch.where(known, image, smooth[..., : image.shape[2], : image.shape[3]], out=image)
+    smooth = smooth[..., : image.shape[2], : image.shape[3]]
+    return smooth.masked_fill_(known, 0).add_(image)
 
 
 def fade_into_gaps(image: Tensor, known: Tensor, widths: Sequence[float]) -> Tensor:

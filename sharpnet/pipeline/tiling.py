@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sharpnet.footprint.optics import from_linear, to_linear
 from sharpnet.grid import Window
+from sharpnet.methods.output_layers import OutputFlag
 from sharpnet.ops.device_copy import download
 from sharpnet.ops.windows import add_into, crop
 from sharpnet.scene import Scene, cell_sums
@@ -47,7 +48,8 @@ class Prediction:
         layers: Collection[str] = (),
         tile: int | None = None,
     ) -> None:
-        self.method, self.fitted, self.window, self.layers = method, fitted, window, layers
+        self.method, self.window, self.layers = method, window, layers
+        self.fitted = [(scene.without_cloud(method.cloud(state)), state) for scene, state in fitted]
         self.scene = fitted[0][0]
         footprint = self.scene.footprint
         reach = footprint.psf.radius(footprint.ratio)  # Drift is measured through the PSF.
@@ -90,9 +92,10 @@ class Prediction:
             if (limits := scene.limits) is not None:
                 clipped = (counted * ((value - limits[0]) * (limits[1] - value) <= 0)).sum((1, 2, 3)).long()
             blank = 0 / crop(tile.shown, inside)  # NaN where hidden. Adding it is far quicker than a masked fill.
-            bands.append(
-                ({name: crop(image, inside) + blank for name, image in layers.items()}, tile.view.cells, sums, clipped)
-            )
+            shown = {name: crop(image, inside) + blank for name, image in layers.items()}
+            if "flags" in shown and scene.cloud is not None:
+                shown["flags"] = shown["flags"].masked_fill(crop(tile.clouded, inside) > 0, int(OutputFlag.CLOUD))
+            bands.append((shown, tile.view.cells, sums, clipped))
         return bands
 
     def clipped(self, sample: int = 0) -> int:

@@ -75,7 +75,7 @@ class Interpolated(Residual):
     def spread(self, image: Tensor, tile: Tile) -> Tensor:
         """Spread a scene-wide coarse image over a tile. See `Spread`."""
         interpolate = {"nearest": tile.view.nearest, "bilinear": tile.view.sample, "bicubic": tile.view.cubic}
-        return interpolate[self.mode](_grown(image, tile, 0, 3))
+        return interpolate[self.mode](grown_cells(image, tile, 0, 3))
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class KrigedSpread:
     def __call__(self, image: Tensor, tile: Tile) -> Tensor:
         radius = self.kriging.radius
         if self.quick:
-            return tile.view.sample(self.kriging(_grown(image, tile, radius, radius + 1)))
+            return tile.view.sample(self.kriging(grown_cells(image, tile, radius, radius + 1)))
         image, valid = (tile.cells(layer, radius) for layer in (image, on_host(tile.scene.valid)))
         return tile.view.sample(self.kriging(image, valid, beside=not tile.view.aligned))
 
@@ -153,7 +153,7 @@ class Kriged(Residual):
         return KrigedSpread(Kriging.solve(variogram, support, self.radius), self.quick)
 
 
-def _grown(image: Tensor, tile: Tile, margin: int, steps: int) -> Tensor:
+def grown_cells(image: Tensor, tile: Tile, margin: int, steps: int) -> Tensor:
     """Return a tile's coarse pixels and a margin, with gaps filled up to ``steps`` pixels deep."""
     grown = grow(tile.cells(image, margin + steps), tile.cells(tile.scene.valid, margin + steps), steps)
     return grown[..., steps:-steps, steps:-steps]

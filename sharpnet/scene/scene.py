@@ -68,6 +68,8 @@ class Scene:
     """A limit on the side of tiles, for a device that is short of memory."""
     label: str = "the coarse image"
     """What messages call it."""
+    cloud: Tensor | None = None
+    """The shape of ``valid``: 1 on the coarse pixels that a method left out as cloud."""
     unfilled: GuideStack | None = None
     """The guides as they were given, if `with_filled_guides` has filled the gaps of ``guides``."""
     imaged: Tensor | None = None
@@ -164,6 +166,12 @@ class Scene:
             kept, cover = plain.degrade(lambda tile: (cast(Tensor, tile.keep), None), linear=True, name="Masking")
         valid = self.valid * ((kept > _SLIVER) | (cover < _SLIVER))
         return replace(self, coarse=self.coarse * valid, valid=valid)
+
+    def without_cloud(self, cloud: Tensor | None) -> Scene:
+        """Return the scene less the coarse pixels where ``cloud`` is 1. None leaves it as it is."""
+        if cloud is None:
+            return self
+        return replace(self, coarse=self.coarse * (1 - cloud), valid=self.valid * (1 - cloud), cloud=cloud)
 
     @property
     def limits(self) -> tuple[float, float] | None:
@@ -288,6 +296,14 @@ class Tile:
     def observed(self) -> Tensor:
         """The share of each fine pixel that lies in valid coarse pixels."""
         return self._once("observed", lambda: self.view.spread(self.cells(self.scene.valid)))
+
+    @property
+    def clouded(self) -> Tensor:
+        """1 on the fine pixels that get no value because their coarse pixels were left out as cloud."""
+        if self.scene.cloud is None:
+            return torch.zeros_like(self.shown)
+        under = (self.view.spread(self.cells(self.scene.cloud)) > _SLIVER) * (1 - self.shown)
+        return under if self.keep is None else under * self.keep
 
     @property
     def shown(self) -> Tensor:

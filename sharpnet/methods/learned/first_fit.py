@@ -50,7 +50,7 @@ class FirstFitInputs:
         del data  # At a small ratio the samples are most of the memory.
         ridge = method.fit_residual(trend)
         scene, sensor = ridge.scene, ridge.sensor
-        anomaly = (scene.coarse - ridge.mean) * scene.valid
+        anomaly = ridge.anomaly
         details = detail_of(torch.cat([anomaly, ridge.residual], 1), scene)
         scale = rms_of(details[:, :1], scene.valid, ridge.mean)
         matrix, offset = _projection(ridge, *statistics)

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -20,9 +21,11 @@ from sharpnet.methods.output_layers import finish
 from sharpnet.methods.regression.local_ridge import LocalRidge
 from sharpnet.methods.regression.options import SceneOptions, split_options
 from sharpnet.methods.regression.state import RegressionState
+from sharpnet.methods.sensor.cloud import cloud_notes, find_cloud
 from sharpnet.methods.sensor.shift import Align, Alignment
 from sharpnet.ops.filters import like, per_sample
 from sharpnet.residuals import NO_CONSERVATION, Conservation
+from sharpnet.residuals.edges import SharpEdges
 from sharpnet.scene import Halo, Scene, Tile
 from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.sharpener import Report, Sharpener
@@ -40,6 +43,8 @@ class LearnedState:
     predictor: OrientationEnsemble | UnguidedPredictor
     compute: Callable[[Tile], tuple[Tensor, Tensor]]
     """Returns a tile's value before conservation and its standard error, from the predictor or from a cache."""
+    edges: SharpEdges | None
+    """The jumps in the coarse image that were kept from the networks."""
     reach: int
     """The halo that ``compute`` needs."""
     conservation: Conservation = NO_CONSERVATION
@@ -122,7 +127,13 @@ class Sharpnet(Sharpener[LearnedState]):
     def fit(self, scene: Scene) -> LearnedState:
         if scene.guides is not None:
             return self.refine(FirstFitInputs.fit(self.local_ridge, scene))
-        return self._conserved_state(scene, UnguidedPredictor.fit(scene, self._networks(scene.coarse).upsampler))
+        edges = None
+        if self.local_ridge.steady:
+            scene = scene.without_cloud(find_cloud(scene))
+            edges = SharpEdges.without_guides(scene)
+        smooth = scene if edges is None else replace(scene, coarse=edges.smoothed(scene.coarse, scene.valid))
+        predictor = UnguidedPredictor.fit(smooth, self._networks(scene.coarse).upsampler)
+        return self._conserved_state(scene, predictor, edges)
 
     def refine(self, first_fit: FirstFitInputs) -> LearnedState:
         """Finish a guided fit from its local-ridge stage. This is the part that depends on the weights."""
@@ -136,7 +147,8 @@ class Sharpnet(Sharpener[LearnedState]):
         turns = sorted({turn for each in chosen for turn in each})
         members = (GuidedPredictor.fit(first_fit, each.encoder, each.corrector) for each in map(networks.turned, turns))
         shares = like(np.array([[turn in each for each in chosen] for turn in turns]) / passes, first_fit.scale)
-        return self._conserved_state(scene, OrientationEnsemble(tuple(members), shares[..., None, None, None]))
+        ensemble = OrientationEnsemble(tuple(members), shares[..., None, None, None])
+        return self._conserved_state(scene, ensemble, first_fit.ridge.edges)
 
     def _networks(self, reference: Tensor) -> Networks:
         """Return the networks with the type and device of ``reference``, copied if they differ."""
@@ -145,9 +157,11 @@ class Sharpnet(Sharpener[LearnedState]):
             return self.networks
         return copy.deepcopy(self.networks).to(reference.device, reference.dtype)
 
-    def _conserved_state(self, scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor) -> LearnedState:
+    def _conserved_state(
+        self, scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor, edges: SharpEdges | None
+    ) -> LearnedState:
         """Plan the conservation of a predictor's result, as far as ``exact`` and the sensor's noise allow."""
-        state = _unconserved_state(scene, predictor)
+        state = _unconserved_state(scene, predictor, edges)
         ridge = state.ridge
         noise, shares = [0.0] * len(scene.coarse), [1.0] * len(scene.coarse)
         if ridge is not None:
@@ -159,6 +173,7 @@ class Sharpnet(Sharpener[LearnedState]):
         if (self.exact is False and not rough) or not any(shares):
             return state
         close, strength = [not (self.exact and level) for level in noise], per_sample(shares, scene.coarse)
+        strength = strength if edges is None or self.exact else edges.spared(strength, scene)
         halo = state.reach, state.reach
         plan = Conservation.fit(scene, lambda tile: state.compute(tile)[0], halo, close, strength, undo_blur=not rough)
         return replace(state, conservation=plan if ridge is None else plan.with_smooth_step(scene))
@@ -174,10 +189,15 @@ class Sharpnet(Sharpener[LearnedState]):
         found = finish(value, tile, layers, error.square() if "standard_error" in layers else None, flags)
         return found if state.alignment is None else state.alignment.restore(found, tile)
 
+    def cloud(self, state: LearnedState) -> Tensor | None:
+        return state.scene.cloud
+
     def report(self, state: LearnedState, sample: int = 0) -> Report:
         ridge, ratio = state.ridge, state.scene.footprint.ratio
         found = (
-            Report(int(state.scene.valid[sample].sum())) if ridge is None else self.local_ridge.report(ridge, sample)
+            Report(int(state.scene.valid[sample].sum()), notes=cloud_notes(state.scene, sample))
+            if ridge is None
+            else self.local_ridge.report(ridge, sample)
         )
         return found if is_tested(ratio) else replace(found, notes=[*found.notes, untested_note(ratio)])
 
@@ -188,19 +208,31 @@ def _default_passes(pixels: int) -> int:
     return 2 if pixels <= 2048**2 else 1
 
 
-def _unconserved_state(scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor) -> LearnedState:
+def _unconserved_state(
+    scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor, edges: SharpEdges | None
+) -> LearnedState:
     """Return the state before conservation. On a CPU, a large scene is predicted once and cached.
 
     The tiles for that are small enough for the processor's cache, and need no halo for conservation.
     """
+
+    def predict(tile: Tile) -> tuple[Tensor, Tensor]:
+        value, error = predictor(tile)
+        if edges is None:
+            return value, error
+        trend = None
+        if isinstance(predictor, OrientationEnsemble):  # The networks' detail is kept, and only the residual replaced.
+            trend = partial(predictor.members[0].first_fit.ridge.without_residual, value, tile)
+        return edges.replace(value, tile, trend), edges.widened(error, tile)
+
     large = scene.streamed and math.prod(scene.footprint.fine.shape) > (2 * _CACHED_SIDE) ** 2
     if not (large and predictor.halo and scene.coarse.device.type == "cpu"):
-        return LearnedState(scene, predictor, predictor, predictor.halo)
+        return LearnedState(scene, predictor, predict, edges, predictor.halo)
     halo = predictor.halo, predictor.halo
-    read = cached_layer(scene, lambda tile: torch.cat(predictor(tile), 1), halo, "Refining", 2, _CACHED_SIDE)
+    read = cached_layer(scene, lambda tile: torch.cat(predict(tile), 1), halo, "Refining", 2, _CACHED_SIDE)
 
     def compute(tile: Tile) -> tuple[Tensor, Tensor]:
         both = read(tile.window)
         return both[:, :1], both[:, 1:]
 
-    return LearnedState(scene, predictor, compute, 0)
+    return LearnedState(scene, predictor, compute, edges, 0)

@@ -16,18 +16,18 @@ from torch import Tensor
 
 from sharpnet.errors import unknown
 from sharpnet.features import Features
+from sharpnet.features.taming import Taming
 from sharpnet.footprint import PSF
 from sharpnet.methods.regression.options import GuideSettings, SceneOptions, split_options
-from sharpnet.methods.regression.samples import TrainingData, collect_samples
+from sharpnet.methods.regression.samples import TrainingData, collect_samples, steady_samples
 from sharpnet.methods.regression.state import RegressionState, add_conservation, add_residual
-from sharpnet.methods.regression.trend import TrendFit, apply_trend
+from sharpnet.methods.regression.trend import TrendFit, apply_trend, set_edges_apart
 from sharpnet.methods.sensor.blur_noise import SensorEstimate
 from sharpnet.ops.regression import screen_collinear
 from sharpnet.regressors import Regressor
 from sharpnet.regressors.base import require_at_least
 from sharpnet.residuals import Block, Interpolated, Kriged, Residual
 from sharpnet.scene import Halo, Scene, Tile
-from sharpnet.scene.guide_gaps import with_filled_guides
 from sharpnet.sharpener import Report, Sharpener
 
 
@@ -60,7 +60,8 @@ class RegressionSharpener(Sharpener[RegressionState]):
         features: The names of the guides and derived variables to use.
         guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides; 0 by default.
         guide_blur_m: That standard deviation in metres.
-        steady: Whether the other guides still serve where one has a gap.
+        steady: Whether to guard against hard scenes: missed cloud is left out, outliers move no fit, sharp edges do not
+            ring, open water takes no slopes, and the other guides still serve where one has a gap.
         robust: Whether outlying coarse pixels, such as missed cloud, lose their weight in the fit.
         water: Whether water is a class of its own, apart from the fit for land.
         extrapolation: How far fine features may pass the range that the fit saw, as a share of that range.
@@ -120,10 +121,14 @@ class RegressionSharpener(Sharpener[RegressionState]):
         return add_conservation(self.fit_residual(trend), self.exact, self.keeps_means)
 
     def collect(self, scene: Scene) -> TrainingData:
-        """Build the coarse samples to learn from, taking the sensor's footprint as it is declared."""
+        """Build the coarse samples to learn from. A ``steady`` method leaves out missed cloud and other outliers."""
+        return steady_samples(scene, self.all_samples) if self.steady else self.all_samples(scene)
+
+    def all_samples(self, scene: Scene) -> TrainingData:
+        """Build a sample from each coarse pixel that the guides cover."""
         notes: list[str] = []
-        scene = with_filled_guides(scene) if self.steady else scene
         features = self.candidates(scene, notes)
+        features = self.taming(scene, features)(features)
         sensor = self.sensor_model(scene, features)
         spread = self.regressor.needs_spread
         return collect_samples(scene, features, sensor, self.select, notes, spread=spread, robust=self.robust)
@@ -138,6 +143,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
 
     def fit_residual(self, fit: TrendFit) -> RegressionState:
         """Fit the residual step to what the trend leaves. The model that results does not conserve yet."""
+        fit = set_edges_apart(fit) if self.steady and isinstance(self.residual, Kriged) else fit
         footprint = fit.scene.footprint if self.deconvolves else replace(fit.scene.footprint, psf=PSF())
         spread = None if self.residual is None else self.residual.fit(fit.residual, fit.sampled, footprint)
         return add_residual(fit, spread)
@@ -150,6 +156,10 @@ class RegressionSharpener(Sharpener[RegressionState]):
         """Return `features`, with water set apart if the ``water`` option asks for that."""
         features = self.features(scene, notes)
         return features.with_water_class() if self.water else features
+
+    def taming(self, scene: Scene, features: Features) -> Taming:
+        """Return the limits that keep a ``steady`` method's features from wild values."""
+        return Taming.of(scene, features, not self.water and not scene.reflective) if self.steady else Taming()
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
         """Choose the features that each sample of the batch uses. By default there is one for five coarse pixels.
@@ -170,6 +180,9 @@ class RegressionSharpener(Sharpener[RegressionState]):
 
     def predict(self, state: RegressionState, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
         return state.predict(tile.for_band(state.scene), layers)
+
+    def cloud(self, state: RegressionState) -> Tensor | None:
+        return state.scene.cloud
 
     def report(self, state: RegressionState, sample: int = 0) -> Report:
         return state.report(sample, bool(self.exact))

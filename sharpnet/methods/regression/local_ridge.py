@@ -22,7 +22,6 @@ from sharpnet.ops.regression import combine
 from sharpnet.regressors import DetailRidge
 from sharpnet.regressors.base import LinearTrend
 from sharpnet.scene import Halo, Scene, Tile
-from sharpnet.scene.guide_gaps import with_filled_guides
 
 THERMAL_BLUR = 0.7
 """The guides' default blur for temperatures, as a standard deviation in fine pixels."""
@@ -93,29 +92,31 @@ class LocalRidge(RegressionSharpener):
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
         return scale > 0  # The ridge copes with collinear features, and grows as the samples get fewer.
 
-    def collect(self, scene: Scene) -> TrainingData:
+    def all_samples(self, scene: Scene) -> TrainingData:
         """Build the coarse samples, after estimating the sensor's shift and blur and how far the guides help."""
         notes: list[str] = []
-        scene = with_filled_guides(scene) if self.steady else scene
         # Heat spreads and thermal optics blur, so sharp guides would add false detail to a temperature.
         blur = self.guides.blur_pixels(scene, default=0.0 if scene.reflective else THERMAL_BLUR)
         features, sensor = self.candidates(scene, notes), SensorEstimate.declared(blur, len(scene.coarse))
+        tamed = self.taming(scene, features)
         if self.sensor or self.damp or self.align != "none":
-            scene, features, sensor = self._estimate_sensor(scene, features, blur)
-        return collect_samples(scene, features, sensor, self.select, notes, robust=self.robust)
+            moved, sensor = self._estimate_sensor(scene, tamed(features), blur)
+            if moved is not scene:
+                scene, features = moved, self.candidates(moved, [])
+        return collect_samples(scene, tamed(features), sensor, self.select, notes, robust=self.robust)
 
-    def _estimate_sensor(self, scene: Scene, features: Features, blur: float) -> tuple[Scene, Features, SensorEstimate]:
-        """Return the scene and its features with the guides moved onto the coarse image, and the sensor model."""
+    def _estimate_sensor(self, scene: Scene, features: Features, blur: float) -> tuple[Scene, SensorEstimate]:
+        """Return the scene with the guides moved onto the coarse image, and the sensor model."""
         sample, alignment = SceneSample.of(scene, features, blur), None
+        sample = sample.without_outliers() if self.steady else sample
         if self.align != "none":
-            offsets = estimate_offsets(sample)
+            offsets = estimate_offsets(sample, wary=self.steady)
             alignment = Alignment(offsets, scene.footprint, np.zeros(len(offsets)))
             if offsets.any():
                 scene, sample = with_moved_guides(scene, offsets), sample.moved(offsets)
-                features = self.candidates(scene, [])
         sensor = estimate_width(sample, blur) if self.sensor else SensorEstimate.declared(blur, len(scene.coarse))
         guidance = estimate_guidance(sample, sensor.width) if self.damp else sensor.guidance
-        return scene, features, replace(sensor, guidance=guidance, alignment=alignment)
+        return scene, replace(sensor, guidance=guidance, alignment=alignment)
 
     def fit_trend(self, data: TrainingData) -> TrendFit:
         """Fit the ridge regression, and estimate the sensor's noise from its residual."""

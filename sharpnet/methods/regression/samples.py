@@ -1,17 +1,20 @@
 """Step 1 of a regression method: average the features over the coarse pixels, and choose pixels and features."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from sharpnet.features import Features
 from sharpnet.methods.sensor.blur_noise import SensorEstimate
-from sharpnet.ops.regression import feature_scale, moments, weighted_mean
+from sharpnet.methods.sensor.cloud import CoarseGuides, find_cloud
+from sharpnet.ops.jumps import robust_slopes, without_jumps
+from sharpnet.ops.regression import combine, feature_scale, moments, weighted_mean
 from sharpnet.regressors import Samples
 from sharpnet.regressors.samples import degrade_features, outlier_weights, training_weight
 from sharpnet.scene import Scene
+from sharpnet.scene.guide_gaps import with_filled_guides
 
 Selector = Callable[[Features, Tensor, Tensor, Tensor], Tensor]
 """A rule that chooses features. `RegressionSharpener.select` describes its arguments."""
@@ -76,3 +79,25 @@ def collect_samples(
         deviations = None if deviations is None else deviations[:, channels]
     samples = Samples(means, anomaly, weight, scene.footprint.metric, deviations)
     return TrainingData(scene, features, used, sensor, samples, mean, cover, notes)
+
+
+def steady_samples(scene: Scene, collect: Callable[[Scene], TrainingData]) -> TrainingData:
+    """Collect samples with the guides' gaps filled, and leave out missed cloud and the pixels beside other outliers.
+
+    Where cloud is found, the samples are collected again, so that the fit is the one that a mask would have given.
+    """
+    scene = with_filled_guides(scene)
+    data = collect(scene)
+    trend = _robust_trend(data.samples)
+    cloud = find_cloud(scene, CoarseGuides(data.features.names, data.samples.features, trend, data.samples.weight))
+    if cloud is not None:
+        del data  # At a small ratio the samples are most of the memory.
+        data = collect(scene.without_cloud(cloud))
+        trend = _robust_trend(data.samples)
+    samples = data.samples
+    return replace(data, samples=replace(samples, weight=without_jumps(samples.target, trend, samples.weight)))
+
+
+@torch.no_grad()
+def _robust_trend(samples: Samples) -> Tensor:
+    return combine(robust_slopes(samples.features, samples.target, samples.weight), samples.features)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sharpnet.methods.output_layers import OutputFlag, finish
 from sharpnet.methods.regression.trend import TrendFit
+from sharpnet.methods.sensor.cloud import cloud_notes
 from sharpnet.ops.filters import per_sample
 from sharpnet.ops.kriging.variogram import semivariance
 from sharpnet.residuals import NO_CONSERVATION, Conservation, Interpolated, KrigedSpread, Spread
@@ -36,7 +37,12 @@ class RegressionState(TrendFit):
 
     def unconserved(self, tile: Tile) -> Tensor:
         """Return the trend plus the residual on a tile, before conservation."""
-        value, present = self.fine_trend(tile), tile.guides[1]
+        trend = self.fine_trend(tile)
+        value = self._with_residual(trend, tile)
+        return value if self.edges is None else self.edges.replace(value, tile, lambda: trend)
+
+    def _with_residual(self, value: Tensor, tile: Tile) -> Tensor:
+        present = tile.guides[1]
         if present is None:
             if self.spread is not None:
                 value = value + self.spread(self.denoised[:, :1], tile)
@@ -48,12 +54,18 @@ class RegressionState(TrendFit):
             value = value + residual
         return torch.lerp(unguided, value, present) + self.mean
 
+    def without_residual(self, value: Tensor, tile: Tile) -> Tensor:
+        """Return a tile's ``value`` less the mean and the spread residual, which leaves what the guides add."""
+        assert self.spread is not None
+        return value - self.mean - self.spread(self.denoised[:, :1], tile)
+
     def variance(self, tile: Tile) -> Tensor:
         """Return the residual's kriging variance on a tile, or in the guides' gaps that of the whole signal."""
         assert isinstance(self.spread, KrigedSpread)
         variance, present = self.spread.variance(tile), tile.guides[1]
         gain = (1 / self.unexplained).clamp(1, 1e3).to(variance.dtype)[:, None, None, None]
-        return variance if present is None else torch.lerp(variance * gain, variance, present)
+        variance = variance if present is None else torch.lerp(variance * gain, variance, present)
+        return variance if self.edges is None else self.edges.widened(variance.clamp_min(0).sqrt(), tile).square()
 
     def flags(self, tile: Tile) -> dict[OutputFlag, Tensor]:
         """Mark a tile's pixels that lack a guide, and those with a feature outside the samples' range."""
@@ -83,7 +95,7 @@ class RegressionState(TrendFit):
         model = {"features": names, "trend": trend, "sensor": self.sensor.describe(sample)}
         if isinstance(self.spread, KrigedSpread):
             model["variogram"] = self.spread.describe(self.scene.footprint, sample)
-        notes = [*self.notes, *self.sensor.notes(sample, exact)]
+        notes = [*self.notes, *cloud_notes(self.scene, sample), *self.sensor.notes(sample, exact)]
         explained = max(0.0, 1 - float(self.unexplained[sample])) if self.pairs[sample] else None
         return Report(int((self.weight[sample] > 0).sum()), explained, model, notes)
 
@@ -91,7 +103,7 @@ class RegressionState(TrendFit):
 def add_residual(fit: TrendFit, spread: Spread | None) -> RegressionState:
     """Join a trend and a way of spreading its residual into a model that can predict."""
     scene, sampled, lags = fit.scene, fit.sampled, [(0, 1), (1, 0)]
-    anomaly = (scene.coarse - fit.mean) * scene.valid
+    anomaly = fit.anomaly
     left, pairs = semivariance(fit.residual, sampled, lags)
     whole, _ = semivariance(anomaly, sampled, lags)
     return RegressionState(
@@ -117,5 +129,8 @@ def add_conservation(state: RegressionState, exact: bool | None, keeps_means: bo
     if not wanted or not any(strength):
         return state
     close = [keeps_means and not (exact and noise) for noise in state.sensor.noise]
-    conservation = Conservation.fit(state.scene, state.unconserved, state.halo, close, per_sample(strength, state.mean))
+    shares = per_sample(strength, state.mean)
+    if state.edges is not None and not exact:
+        shares = state.edges.spared(shares, state.scene)
+    conservation = Conservation.fit(state.scene, state.unconserved, state.halo, close, shares)
     return replace(state, conservation=conservation)

@@ -1,7 +1,7 @@
 """Step 2 of a regression method: apply a fitted trend to the fine features, and measure the coarse residual."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -13,8 +13,11 @@ from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import blockwise
 from sharpnet.regressors import Trend
+from sharpnet.residuals.edges import SharpEdges
 from sharpnet.scene import Scene, Tile
 from sharpnet.scene.tile_cache import cached_layer
+
+_GUIDED = 0.75  # The cover from which a coarse pixel has a residual of its own.
 
 Span = tuple[Tensor, Tensor]
 """The lowest and the highest value of each feature, (batch, k, 1, 1) each."""
@@ -45,6 +48,18 @@ class TrendFit:
     """How many fine pixels away ``fine_trend`` looks."""
     residual: Tensor
     """(batch, 1, y, x): the coarse image less its mean and the trend."""
+    cover: Tensor
+    edges: SharpEdges | None = field(default=None, kw_only=True)
+    """The residual's jumps, if `set_edges_apart` has taken any out of it."""
+
+    @property
+    def anomaly(self) -> Tensor:
+        """(batch, 1, y, x): the coarse image less its mean, and less the jumps that were taken out of the residual."""
+        anomaly = (self.scene.coarse - self.mean) * self.scene.valid
+        if self.edges is None:
+            return anomaly
+        guided = anomaly + (self.residual - self.edges.images[:, :1]) * self.edges.jumps
+        return torch.where(self.cover < _GUIDED, self.edges.smoothed(anomaly, self.scene.valid), guided)
 
     @property
     def sampled(self) -> Tensor:
@@ -97,12 +112,22 @@ def apply_trend(data: TrainingData, trend: Trend, extrapolation: float | None = 
         fine_trend=fine_trend,
         trend_halo=halo,
         residual=weigh_by_cover(residual, scene, data.cover),
+        cover=data.cover,
     )
+
+
+def set_edges_apart(fit: TrendFit) -> TrendFit:
+    """Take any jumps out of a fit's residual, so that kriging it does not ring. See `SharpEdges`."""
+    edges = SharpEdges.find(fit.scene, fit.mean, fit.residual, (fit.cover >= _GUIDED).to(fit.cover.dtype))
+    if edges is None:
+        return fit
+    residual = edges.smoothed(fit.residual, fit.scene.valid)
+    return replace(fit, residual=residual, weight=fit.weight * (1 - edges.jumps), edges=edges)
 
 
 def weigh_by_cover(residual: Tensor, scene: Scene, cover: Tensor) -> Tensor:
     """Blend each coarse pixel's residual with its neighbours' mean, as far as the guides fail to cover the pixel."""
-    share = scene.valid * (cover / 0.75).clamp_max(1)
+    share = scene.valid * (cover / _GUIDED).clamp_max(1)
     overall, window = weighted_mean(residual, share), GaussianWindow(1.0, scene.footprint.metric)
 
     def block(own: Tensor, share: Tensor) -> Tensor:

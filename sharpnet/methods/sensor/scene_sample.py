@@ -13,7 +13,8 @@ from sharpnet.features import Features
 from sharpnet.footprint import Footprint, View
 from sharpnet.grid import Window
 from sharpnet.ops.filters import GaussianWindow, Widths, block_mean, gaussian_blur
-from sharpnet.ops.regression import weighted_mean
+from sharpnet.ops.jumps import robust_slopes, without_jumps
+from sharpnet.ops.regression import combine, weighted_mean
 from sharpnet.ops.translation import translate
 from sharpnet.ops.windows import crop, map_ordered
 from sharpnet.regressors import DetailRidge
@@ -36,6 +37,11 @@ class Patch:
     view: View
     target: Tensor
     valid: Tensor
+
+    def cell_means(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the means of a fine image in the coarse pixels, and 1 on the pixels that are fit to learn from."""
+        sums = cell_sums(self.view, image, self.weight)
+        return sums[:, :-2] / sums[:, -2:-1].clamp_min(1e-6), training_weight(self.valid, sums[:, -1:])
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,17 @@ class SceneSample:
         windows = _sample_windows(replace(scene, valid=valid), step, blocks.fine)
         return cls(list(scene.map(read, windows, "Reading the sensor")), blocks, step)
 
+    def without_outliers(self) -> "SceneSample":
+        """Return the sample less the coarse pixels beside jumps that the features do not explain."""
+
+        def screen(patch: Patch) -> Patch:
+            means, used = patch.cell_means(patch.image)
+            trend = combine(robust_slopes(means, patch.target, used), means)
+            target = patch.target - weighted_mean(patch.target, used)
+            return replace(patch, valid=patch.valid - used + without_jumps(target, trend, used))
+
+        return replace(self, patches=[screen(patch) for patch in self.patches])
+
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "SceneSample":
         """Return the sample with ``change`` applied to each patch's features."""
         return replace(self, patches=[replace(patch, image=change(patch.image)) for patch in self.patches])
@@ -102,9 +119,8 @@ class SceneSample:
         blur = np.multiply(width, self.footprint.ratio).tolist()
 
         def degrade(patch: Patch) -> Details:
-            sums = cell_sums(patch.view, gaussian_blur(patch.image, blur, patch.weight), patch.weight)
-            used = training_weight(patch.valid, sums[:, -1:])
-            values = torch.cat([sums[:, :-2] / sums[:, -2:-1].clamp_min(1e-6), patch.target], 1)
+            means, used = patch.cell_means(gaussian_blur(patch.image, blur, patch.weight))
+            values = torch.cat([means, patch.target], 1)
             mean = weighted_mean(values, used)
             values = values - mean
             return Details((values - window.mean(values, used)) * used, used, mean)

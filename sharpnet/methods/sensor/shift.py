@@ -93,8 +93,12 @@ class Alignment:
 
 
 @torch.no_grad()
-def estimate_offsets(sample: SceneSample) -> NDArray[np.float64]:
-    """Estimate the guides' shift against the coarse image, as (batch, 2) fine rows and columns."""
+def estimate_offsets(sample: SceneSample, wary: bool = False) -> NDArray[np.float64]:
+    """Estimate the guides' shift against the coarse image, as (batch, 2) fine rows and columns.
+
+    At a large ratio, a shift that hardly matters to the fit misplaces all the fine detail if it is wrong. A ``wary``
+    estimate ignores such shifts.
+    """
     start = sample.details(_SEARCH_BLUR)
     found = moments_of(start)
     count, before = to_numpy(found.count), to_numpy(unexplained(found))
@@ -109,7 +113,8 @@ def estimate_offsets(sample: SceneSample) -> NDArray[np.float64]:
         moving &= distance > 0.15  # Nearer than this, the first slopes were good enough.
         if round_ or not moving.any():
             break
-    size = ramp(distance, *_LEAST) * (distance < MOST_LAG + 1)
+    caution = np.clip((sample.footprint.ratio * sample.step - 5) / 4, 1, 6) if wary else 1
+    size = ramp(distance / caution, *_LEAST) * (distance < MOST_LAG + 1)
     if size.any():
         after = to_numpy(unexplained(moments_of(sample.moved(offsets).details(_SEARCH_BLUR))))
     confidence = size * ramp(count * (before - after) / after.clip(0.01), *_EVIDENCE)

@@ -84,5 +84,5 @@ class Networks(nn.Module):
             networks.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
         except (KeyError, TypeError, RuntimeError, SharpnetError) as error:
             raise SharpnetError(f"{path} does not hold sharpnet's layers. Copy or train it again.") from error
-        networks.steady = header.extra.get("steady", path == shipped_weights())
+        networks.steady = path == shipped_weights() or header.extra.get("steady", False)
         return networks.requires_grad_(False)
