@@ -1,5 +1,7 @@
 """The `zonal` command."""
 
+from typing import Any
+
 import click
 
 
@@ -9,18 +11,20 @@ import click
 @click.option("-o", "--out", required=True, metavar="TABLE", help="The .csv or .xlsx file to write.")
 @click.option("--name", metavar="PROPERTY", help="What names each field; by default one such as name or id.")
 @click.option("--band", metavar="NAME", help="The band or layer to average, in place of the values.")
+@click.option("--plot", metavar="PICTURE", help="Also draw each field's mean and anomaly over time, with error bands.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
-def zonal(results: tuple[str, ...], fields: str, out: str, name: str | None, band: str | None, quiet: bool) -> None:
+def zonal(results: tuple[str, ...], fields: str, out: str, quiet: bool, **options: Any) -> None:
     """Average results over fields, date by date.
 
-    Each RESULT is a raster, a product, a series or a folder of results. Results made with --uncertainty also give each
-    mean's standard error.
+    Each RESULT is a raster, a product, a series or a folder of results. The table also has each field's anomaly
+    against all the fields, and the polygons' properties. Results made with --uncertainty give each mean's standard
+    error, and those with flags the share of it that was observed.
     """
     import math
 
     import sharpnet
 
-    table = sharpnet.zonal(results, fields, out=out, name=name, band=band, progress=not quiet)
+    table = sharpnet.zonal(results, fields, out=out, progress=not quiet, **options)
     if not quiet:
         rows, count = len(table["name"]), len(set(table["name"]))
         empty = sum(map(math.isnan, table["mean"]))

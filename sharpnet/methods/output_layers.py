@@ -24,6 +24,8 @@ class OutputFlag(IntFlag):
     """No reference is clear here, so the value rests on the guides, or on the coarse image alone."""
     MEASURED = 64
     """The value is that of a reference of the same overpass."""
+    ESTIMATED = 128
+    """The coarse sensor did not see this pixel on this day, so the value rests on other days."""
 
 
 def finish(

@@ -19,8 +19,11 @@ from shapely import affinity
 
 import sharpnet
 from sharpnet import Raster, SharpnetError, SharpnetWarning
+from sharpnet.batch import Outcome, cube
 from sharpnet.cli import commands
-from sharpnet.tasks.zonal import means, pixel_cover
+from sharpnet.methods.output_layers import OutputFlag
+from sharpnet.tasks.zonal import curves, means, pixel_cover
+from sharpnet.utils.output_folder import RECORDS
 
 UTM, PLACE = "EPSG:32633", Affine(30, 0, 600_000, 0, -30, 5_000_000)
 OURS = {"SHARPNET_VERSION": "0.1.0", "SHARPNET_VALUE_BANDS": "1"}
@@ -89,7 +92,7 @@ def test_means_and_shares_match_shapely(monkeypatch, place, crs, tile):
         shapes.append(holed.reverse() if rng.random() < 0.5 else holed)
     fields = collection([on_map(shape, place, to=crs) for shape in shapes], crs=crs)
     table = sharpnet.zonal(image(data, place=place), fields)
-    assert list(table) == ["name", "date", "mean", "valid_share"]
+    assert list(table) == ["name", "date", "mean", "valid_share", "anomaly"]
     found = np.column_stack([table["mean"], table["valid_share"]])
     assert_allclose(found, [expected(shape, data.astype(float)) for shape in shapes], atol=1e-7 if crs == UTM else 2e-3)
 
@@ -195,7 +198,7 @@ def test_the_command_makes_a_series_of_a_folder_in_the_order_of_dates(tmp_path):
     fields.write_text(json.dumps(squares("North", "South")), encoding="utf-16")
     words = ["zonal", folder, folder / "a.tif", folder / "summary.csv", "--fields", fields, "-o", tmp_path / "a.csv"]
     assert "2 field(s) in 2 image(s)" in CliRunner().invoke(commands, list(map(str, words))).output
-    assert (tmp_path / "a.csv").read_text().startswith("name,date,mean,valid_share\n")
+    assert (tmp_path / "a.csv").read_text().startswith("name,date,mean,valid_share,anomaly\n")
     rows, mean = rows_of(tmp_path / "a.csv"), KELVIN[3:5, 2:6].mean()
     assert [(row["name"], row["date"][5:]) for row in rows] == [
         (name, day) for name in ("North", "South") for day in ("06-01", "06-03")
@@ -299,3 +302,89 @@ def test_bad_results_and_outputs_are_refused(tmp_path):
         with pytest.raises(SharpnetError, match=message), warnings.catch_warnings(action="ignore"):
             sharpnet.zonal(results, squares("A"), **{"out": tmp_path / "a.csv"} | options)
     assert not (tmp_path / "a.csv").exists()
+
+
+def test_the_anomaly_is_against_the_valid_ground_of_all_fields():
+    data, boxes = KELVIN.copy(), [SQUARE, shapely.box(10, 10, 30, 20), shapely.box(0, 20, 3, 23)]
+    data[10:15], data[20:] = np.nan, np.nan
+    table = sharpnet.zonal(image(data), collection([on_map(box) for box in boxes]))
+    first, second = data[3:5, 2:6], data[15:20, 10:30]
+    area = np.concatenate([first.ravel(), second.ravel()]).mean(dtype=float)
+    assert_allclose(table["anomaly"], [first.mean() - area, second.mean() - area, np.nan], atol=1e-4)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_other_properties_are_kept(tmp_path, suffix):
+    first = {"name": "A", "crop": "=rice", "ha": 1.23456789, "Mean": 3, "tags": ["é", 2], "key": 10**17 + 1}
+    second = {"name": "B", "none": None, "ha": float("inf"), "crop": "x" * 40_000, "late": 1}
+    out, images = tmp_path / f"t.{suffix}", [image(), image(time="2020-06-02")]
+    table = sharpnet.zonal(images, collection([on_map(SQUARE)] * 2, [first, second]), out=out)
+    assert list(table)[5:] == ["crop", "ha", "Mean_2", "tags", "key", "late"]
+    assert [cells[1] for cells in table.values()][5:] == [
+        "=rice",
+        1.23456789,
+        3,
+        '["é", 2]',
+        "100000000000000001",
+        None,
+    ]
+    if suffix == "csv":
+        assert [(row["ha"], row["late"]) for row in rows_of(out)] == [("1.23456789", "")] * 2 + [("", "1")] * 2
+    else:
+        rows = list(openpyxl.load_workbook(out).active.values)
+        assert rows[1][5:] == tuple(cells[0] for cells in table.values())[5:]
+        assert rows[3][-1] == 1
+
+
+@pytest.mark.parametrize(("layer", "mark", "other"), [("flags", OutputFlag.ESTIMATED | 1, 34), ("filled", 1, 0)])
+def test_the_observed_share_leaves_out_estimated_pixels(tmp_path, layer, mark, other):
+    marks, data = np.full_like(KELVIN, other), KELVIN.copy()
+    marks[:, 3], data[:, 5], marks[:, 5] = int(mark), np.nan, np.nan
+    flagged = save(tmp_path / "a.tif", np.stack([data, marks]), names=("lst", layer))
+    table = sharpnet.zonal([flagged, image(time="2020-06-02")], squares("A"))
+    assert_allclose(table["observed_share"], [2 / 3, np.nan])
+
+
+def test_a_cube_gives_the_observed_share(tmp_path):
+    marks = np.zeros_like(KELVIN)
+    marks[:, 3] = OutputFlag.ESTIMATED
+    tags = OURS | {"SHARPNET_METHOD": "temporal"}
+    outcomes = []
+    for number, day in enumerate(("2020-06-01", "2020-06-02")):
+        path = save(tmp_path / f"{day}.tif", np.stack([KELVIN, marks * number]), day, ("lst", "flags"), tags=tags)
+        outcomes.append(Outcome(day, "ok", result=path, date=day))
+    (tmp_path / RECORDS).mkdir()
+    cube.write(tmp_path / "lst.nc", outcomes, tmp_path)
+    assert_allclose(sharpnet.zonal(tmp_path / "lst.nc", squares("A"))["observed_share"], [1, 0.75])
+
+
+def drawn(names):
+    mean = 300.0 + np.arange(len(names))[:, None] + np.arange(3)
+    columns = {"mean": mean, "anomaly": mean - mean.mean(0), "standard_error": np.full_like(mean, 0.5)}
+    return curves.draw(curves.Curves(names, np.arange(3).astype("datetime64[D]"), columns, np.ones(3), "K"))
+
+
+def test_the_plot_has_a_band_for_each_field_and_names_as_typed():
+    figure = drawn(["_north", "$a^$"])
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_north", "$a^$"]
+    band = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == pytest.approx((300 - 0.98, 302 + 0.98))
+    figure.draw_without_rendering()
+
+
+def test_a_plot_of_many_fields_names_the_extremes():
+    legend = drawn([f"F{number}" for number in range(50)]).legends[0]
+    assert [text.get_text() for text in legend.get_texts()] == ["F49", "F48", "F47", "F2", "F1", "F0", "44 others"]
+
+
+def test_a_plot_needs_dates(tmp_path):
+    with pytest.raises(SharpnetError, match="some images have no date"):
+        sharpnet.zonal(save(tmp_path / "a.tif", time=None), squares("A"), plot=tmp_path / "a.png")
+
+
+def test_the_command_draws_a_single_date(tmp_path):
+    (tmp_path / "f.geojson").write_text(json.dumps(squares("A")))
+    paths = save(tmp_path / "a.tif"), "--fields", tmp_path / "f.geojson", "-o", tmp_path / "t.csv"
+    result = CliRunner().invoke(commands, ["zonal", *map(str, paths), "--plot", str(tmp_path / "p.png")])
+    assert result.exit_code == 0
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")

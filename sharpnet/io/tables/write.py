@@ -60,6 +60,6 @@ def _escape(text: str) -> str:
 def _cell(value: object, digits: int) -> object:
     if isinstance(value, str):
         return _escape(value)
-    if isinstance(value, float | numbers.Real) and not isinstance(value, numbers.Integral):
+    if isinstance(value, float) or (isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)):
         return None if math.isnan(value) else float(f"{value:.{digits}g}")
     return value if value is None or isinstance(value, numbers.Number) else _escape(str(value))

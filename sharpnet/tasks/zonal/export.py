@@ -14,11 +14,12 @@ from sharpnet.tasks.zonal.polygons import listed
 from sharpnet.utils.atomic import atomic_path, check_output, write_failure
 from sharpnet.utils.paths import PathLike
 
-_DIGITS = {"mean": 7, "valid_share": 4, "standard_error": 3}
+_ROUNDING = {"mean": ".7g", "valid_share": ".4g", "standard_error": ".3g", "anomaly": "z.4f", "observed_share": ".4g"}
 _FREE_TEXT = "name", "file"
 _LOSSY = re.compile(r"0\d+|\d{12,}|\d*\.\d*0|\d+[eE][-+]?\d+|\d{1,4}([-/:]\d{1,4}){1,2}")
 _OTHER_FORMATS = (".tif", ".tiff", ".json", ".geojson", ".shp", ".gpkg", ".nc", ".xls", ".ods", ".parquet")
 _SHEET_ROWS = 2**20 - 1
+_CELL_CHARACTERS = 2**15 - 1
 _BLOCK = 50_000
 
 
@@ -52,10 +53,9 @@ def _rows(columns: Mapping[str, Array]) -> Iterator[tuple[Any, ...]]:
     """Yield the table's rows, with rounded numbers and None for gaps."""
 
     def cells(title: str, values: list[Any]) -> list[Any]:
-        if title not in _DIGITS:
+        if title not in _ROUNDING:
             return values
-        form = f".{_DIGITS[title]}g"
-        return [float(format(value, form)) if math.isfinite(value) else None for value in values]
+        return [float(format(value, _ROUNDING[title])) if math.isfinite(value) else None for value in values]
 
     for start in range(0, len(columns["name"]), _BLOCK):
         yield from zip(
@@ -72,7 +72,9 @@ def _write_excel(out: PathLike, columns: Mapping[str, Array]) -> None:
             sheet = book.add_worksheet("fields")
             sheet.freeze_panes(1, 0)
             sheet.set_column(0, len(columns) - 1, 16)
-            sheet.add_write_handler(str, lambda own, *cell: own.write_string(*cell[:3]))
+            sheet.add_write_handler(
+                str, lambda own, row, col, text, *_: own.write_string(row, col, text[:_CELL_CHARACTERS])
+            )
             sheet.write_row(0, 0, list(columns))
             for number, row in enumerate(_rows(columns), 1):
                 sheet.write_row(number, 0, row)

@@ -1,8 +1,9 @@
-"""Which images the user means, and one band of each with its standard errors."""
+"""Which images the user means, and one band of each with its standard errors and flags."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ from sharpnet.utils.nesting import parse_nested
 from sharpnet.utils.times import Acquisition
 
 _ERROR = "standard_error"
+_FLAGS, _FILLED = "flags", "filled"  # The layers that mark estimated pixels, in results of a batch and of `fill`.
 _WIDE = 700  # Metres. A product with larger pixels is from a noisy sensor, whether or not the method noticed.
 
 
@@ -52,13 +54,22 @@ class Header(NamedTuple):
     files: list[Path]
     has_errors: bool
     sensor: Sensor | None
+    has_flags: bool
+
+
+class Pixels(NamedTuple):
+    """A window of one band, with what the image has of standard errors and a mask of the pixels that are estimated."""
+
+    values: Array
+    errors: Array | None
+    estimated: Array | None
 
 
 class Image(NamedTuple):
-    """One open band. ``read`` gives a window's values and, if there are any, their standard errors."""
+    """One open band."""
 
     header: Header
-    read: Callable[[Window], tuple[Array, Array | None]]
+    read: Callable[[Window], Pixels]
 
 
 def items_in(results: Any, band: str | None) -> list[tuple[Any, str | None]]:
@@ -131,28 +142,41 @@ def open_result(item: Any, band: str | None, what: str, stack: ExitStack) -> Ima
         if index >= len(value_bands(source)):
             raise SharpnetError(f"Band {band} of {source.label} does not hold values. Choose another --band.")
         image = PhysicalImage(found, Overrides(), stack)
-        return _image(source, image.units[index], lambda window: (image.read(window)[index], None), False, index)
-    wanted = _ERROR if len(value_bands(source)) == 1 and index == 0 else f"{names[index]}_{_ERROR}"
-    beside = names.index(wanted) if wanted in names else None
+        return _image(source, image.units[index], lambda window: _pixels(image.read(window)[index], {}), (), index)
+    prefix = "" if len(value_bands(source)) == 1 and index == 0 else f"{names[index]}_"
+    beside = {layer: names.index(prefix + layer) for layer in (_ERROR, _FLAGS, _FILLED) if prefix + layer in names}
 
-    def read(window: Window) -> tuple[Array, Array | None]:
+    def read(window: Window) -> Pixels:
         data = read_declared(source, window)
-        return data[index], None if beside is None else data[beside]
+        return _pixels(data[index], {layer: data[at] for layer, at in beside.items()})
 
-    return _image(source, source.bands[index].unit, read, beside is not None, index)
+    return _image(source, source.bands[index].unit, read, beside, index)
 
 
 def _product(selection: Selection, what: str, stack: ExitStack) -> Image:
     found = find(selection)
     source, first = open_image(found, what, stack), found.tiles[0]
-    errors = None
-    if _ERROR in first.layers and found.main == first.main:  # Results as netCDF or xarray.
-        errors = open_image(Selection(selection.source, layer=_ERROR, date=selection.date), what, stack)
+    layers = (_ERROR, _FLAGS, _FILLED) if "SHARPNET_METHOD" in source.tags else (_ERROR,)
+    beside = {  # Results as netCDF or xarray.
+        layer: open_image(replace(found, selection=replace(found.selection, layer=layer)), what, stack)
+        for layer in layers
+        if layer in first.layers and found.main == first.main
+    }
 
-    def read(window: Window) -> tuple[Array, Array | None]:
-        return source.read(window)[0], None if errors is None else errors.read(window)[0]
+    def read(window: Window) -> Pixels:
+        return _pixels(source.read(window)[0], {layer: each.read(window)[0] for layer, each in beside.items()})
 
-    return _image(source, source.bands[0].unit, read, errors is not None, 0)
+    return _image(source, source.bands[0].unit, read, beside, 0)
+
+
+def _pixels(values: Array, layers: Mapping[str, Array]) -> Pixels:
+    """Join a window's values to the layers beside them, which are given by name."""
+    estimated = layers[_FILLED] == 1 if _FILLED in layers else None
+    if _FLAGS in layers:
+        from sharpnet.methods.output_layers import OutputFlag  # It loads torch, which other images do without.
+
+        estimated = np.nan_to_num(layers[_FLAGS]).astype(np.int32) & int(OutputFlag.ESTIMATED) > 0
+    return Pixels(values, layers.get(_ERROR), estimated)
 
 
 def _choose(source: RasterSource, band: str | None) -> int:
@@ -172,14 +196,15 @@ def _choose(source: RasterSource, band: str | None) -> int:
 
 
 def _image(
-    source: RasterSource, unit: str | None, read: Callable[[Window], Any], has_errors: bool, index: int
+    source: RasterSource, unit: str | None, read: Callable[[Window], Pixels], layers: Collection[str], index: int
 ) -> Image:
     folder = source.path.absolute().parent.name if source.path else ""
     of_band = Acquisition.from_names(source.bands[index].name) if len(band_times(source)) > 1 else None
     time = of_band or time_of([source], folder)
     label = as_typed(source.path) if source.path and source.label == source.path.name else source.label
+    has_errors, has_flags = _ERROR in layers, _FLAGS in layers or _FILLED in layers
     sensor = _sensor(source.tags, index, time) if has_errors else None
-    return Image(Header(label, source.grid, time, unit, files_of([source]), has_errors, sensor), read)
+    return Image(Header(label, source.grid, time, unit, files_of([source]), has_errors, sensor, has_flags), read)
 
 
 def _sensor(tags: dict[str, str], index: int, time: Acquisition | None) -> Sensor | None:

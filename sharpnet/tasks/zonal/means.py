@@ -25,6 +25,10 @@ class Means(NamedTuple):
     standard_error: Array
     met: Array
     """Whether it lies on the image at all."""
+    observed_share: Array
+    """The share of the mean's weight that lies on pixels which are not flagged as estimated."""
+    ground: Array
+    """The area of its valid part, in a unit that all fields of the image share."""
 
 
 class Averager:
@@ -48,12 +52,13 @@ class Averager:
         grid, sensor, count = image.header.grid, image.header.sensor, len(self._fields.names)
         placed = self._cached(grid, partial(Placed.of, self._fields, grid))
         met, area, weights, total, spread, power, cancelling, cells = np.zeros((8, count))
+        observed = np.full(count, 0.0 if image.header.has_flags else np.nan)
         for batch in range(len(placed.batches)):
             cover = self._cached((grid, batch), partial(placed.cover, batch))
             if not len(cover.field):
                 continue
             add = partial(np.bincount, cover.field, minlength=count)
-            values, errors = image.read(cover.window)
+            values, errors, estimated = image.read(cover.window)
             at = (cover.row - cover.window.top) * values.shape[1] + (cover.col - cover.window.left)
             value = values.take(at)
             valid = np.isfinite(value)
@@ -63,6 +68,8 @@ class Averager:
             area += add(share)
             weights += add(weight)
             total += add(weight * np.where(valid, value, 0))
+            if estimated is not None:
+                observed += add(weight * ~estimated.take(at))
             if errors is None:
                 continue
             error = np.where(valid, errors.take(at), 0).astype(float)
@@ -79,7 +86,7 @@ class Averager:
         else:  # The errors may all be one.
             error = spread / weights if image.header.has_errors else np.full(count, np.nan)
         share = np.where(area > 0, area / placed.area, 0).clip(0, 1)
-        return Means(total / weights, share, error, met > 0)
+        return Means(total / weights, share, error, met > 0, observed / weights, weights)
 
 
 def _ground_area(grid: Grid, rows: Array, cols: Array) -> Array | float:

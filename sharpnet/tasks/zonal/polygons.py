@@ -1,5 +1,6 @@
-"""The user's polygons and their names, from GeoJSON or any other vector file."""
+"""The user's polygons, their names and their other properties, from GeoJSON or any other vector file."""
 
+import json
 import math
 import os
 from collections import Counter
@@ -21,9 +22,11 @@ from sharpnet.utils.nesting import parse_nested
 
 FieldsLike = str | os.PathLike[str] | Mapping[str, Any]
 Properties = Mapping[str, Any]
+Cell = str | float | None
 
 _NAME_KEYS = ("name", "fieldname", "field", "label", "fieldid", "id")
 _VECTOR_SUFFIXES = (".shp", ".zip", ".gpkg", ".fgb", ".kml", ".kmz", ".gml", ".gdb", ".tab")
+_MOST_EXACT = 10**15  # A spreadsheet keeps 15 digits of a number, so a longer one stays text.
 _WIDEST_ACROSS = 30  # Degrees. A wider polygon with a jump in longitude is taken as it is drawn.
 
 
@@ -36,6 +39,8 @@ class Fields:
     parts: Array
     owners: Array
     crs: CRS
+    properties: dict[str, list[Cell]]
+    """Each field's value of every property but the one that names it."""
 
 
 def read_fields(fields: FieldsLike, name: str | None) -> Fields:
@@ -49,13 +54,14 @@ def read_fields(fields: FieldsLike, name: str | None) -> Fields:
         label, other = path.name, path.suffix.lower() in _VECTOR_SUFFIXES
         shapes, properties, stated = _from_vector_file(path) if other else _from_geojson(_load(path), label)
     crs = _crs(stated, shapes, label)
-    names = _names(properties, name, label)
+    key = _name_key(properties, name, label)
+    names = _names(properties, key, label)
     parts, owners = _polygons(_unwrapped(shapes) if crs.is_geographic else shapes)
     if not len(parts):
         raise SharpnetError(f"{label} holds no polygon. Give polygons; buffer points and lines first.")
     if lacking := [names[index] for index in np.setdiff1d(np.arange(len(names)), owners)]:
         warn(f"{label} has features with no area, whose rows stay empty: {listed(lacking)}.")
-    return Fields(label, names, parts, owners, crs)
+    return Fields(label, names, parts, owners, crs, _other_properties(properties, key))
 
 
 def listed(names: Sequence[str]) -> str:
@@ -174,7 +180,8 @@ def _single(shapes: Array, owners: Array) -> tuple[Array, Array]:
     return shapes[kept], owners[kept]
 
 
-def _names(properties: list[Properties], key: str | None, label: str) -> list[str]:
+def _name_key(properties: list[Properties], key: str | None, label: str) -> str | None:
+    """Return the property that names the fields: ``key`` as the file spells it, or else the likeliest one."""
     keys = list(dict.fromkeys(str(found) for own in properties for found in own))
     if key is None:
         plain = {"".join(filter(str.isalnum, k.lower())): k for k in keys if any(_text(p.get(k)) for p in properties)}
@@ -186,6 +193,10 @@ def _names(properties: list[Properties], key: str | None, label: str) -> list[st
         if (same := next((found for found in keys if found.lower() == key.lower()), None)) is None:
             raise unknown(f"property of {label} in --name", key, keys)
         key = same
+    return key
+
+
+def _names(properties: list[Properties], key: str | None, label: str) -> list[str]:
     given = [_text(own.get(key)) if key else "" for own in properties]
     counts, taken, names = Counter(given), set(given), []
     if repeated := [name for name, count in counts.items() if name and count > 1]:
@@ -197,6 +208,23 @@ def _names(properties: list[Properties], key: str | None, label: str) -> list[st
                 name += "+"
         names.append(name)
     return names
+
+
+def _other_properties(properties: list[Properties], name_key: str | None) -> dict[str, list[Cell]]:
+    keys = dict.fromkeys(key for own in properties for key in own if key != name_key)
+    columns = {key: [_cell(own.get(key)) for own in properties] for key in keys}
+    return {_text(key): cells for key, cells in columns.items() if any(cell is not None for cell in cells)}
+
+
+def _cell(value: Any) -> Cell:
+    """Return a property's value as a table can hold it. Lists and objects become JSON text."""
+    if isinstance(value, Mapping | list):
+        value = json.dumps(value, ensure_ascii=False, default=str)
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or (isinstance(value, int) and abs(value) < _MOST_EXACT):
+        return value
+    return str(value).encode(errors="replace").decode()
 
 
 def _text(value: Any) -> str:

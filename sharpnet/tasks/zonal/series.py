@@ -9,15 +9,20 @@ import shapely
 
 from sharpnet.errors import SharpnetError, keywords_in_messages, warn
 from sharpnet.grid import LONLAT, project
+from sharpnet.io.decode.roles import unique_name
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.source import Array
-from sharpnet.tasks.zonal import export
+from sharpnet.pipeline.plot import check_picture
+from sharpnet.tasks.zonal import curves, export
 from sharpnet.tasks.zonal.images import Header, items_in, open_result
 from sharpnet.tasks.zonal.means import Averager
 from sharpnet.tasks.zonal.polygons import Fields, FieldsLike, listed, read_fields
+from sharpnet.utils.atomic import check_output
 from sharpnet.utils.paths import PathLike
 from sharpnet.utils.progress import bar
 from sharpnet.utils.times import LATEST
+
+_OWN_COLUMNS = "name", "date", "mean", "valid_share", "standard_error", "time", "file", "anomaly", "observed_share"
 
 
 @keywords_in_messages
@@ -28,6 +33,7 @@ def zonal(
     out: PathLike | None = None,
     name: str | None = None,
     band: str | int | None = None,
+    plot: PathLike | None = None,
     progress: bool = False,
 ) -> dict[str, Array]:
     """Average images over polygons, such as fields or districts, date by date.
@@ -38,11 +44,13 @@ def zonal(
         out: The table to write: CSV, or Excel for a name that ends in ``.xlsx``.
         name: The property that names each field. By default one such as ``name`` or ``id``.
         band: The name or number of the band to average, or a product's layer. By default the values.
+        plot: A picture to draw, of each field's mean and anomaly over time, with error bands.
         progress: Whether a long run shows a bar.
 
     Returns:
         Columns by name, which ``pandas.DataFrame`` takes, with a row for each polygon and image: ``name``, ``date``,
-        ``mean``, ``valid_share`` and, for results with error bars, ``standard_error``.
+        ``mean``, ``valid_share``, ``anomaly`` (the mean less that of all the fields' ground) and the polygons' other
+        properties. Results with error bars add ``standard_error``, and those with flags ``observed_share``.
 
     Raises:
         SharpnetError: For input that cannot be used. Nothing is written then.
@@ -63,16 +71,18 @@ def zonal(
         with ExitStack() as stack:
             headers.append(open_result(item, chosen, f"result {number}", stack).header)
     _check_units(headers)
+    inputs = [fields, items, *(file for header in headers for file in header.files)]
     if out is not None:
-        inputs = [fields, items, *(file for header in headers for file in header.files)]
         export.check(out, len(items) * len(shapes.names), inputs)
+    if plot is not None:
+        _check_plot(plot, out, headers, inputs)
     order = sorted(range(len(items)), key=lambda at: headers[at].time or LATEST)
     average, found = Averager(shapes), []
     for at in bar(iter(order), len(order), "Averaging", "image") if progress else order:
         with ExitStack() as stack:
             stack.enter_context(capped_gdal_cache())
             found.append(average(open_result(*items[at], f"result {at + 1}", stack)))
-    mean, share, error, met = np.stack([np.array(means) for means in found], -1)
+    mean, share, error, met, observed, ground = np.stack([np.array(means) for means in found], -1)
     headers = [headers[at] for at in order]
     _check_met(shapes, met.any(1), headers[0])
     days, *others = _image_columns(headers).items()
@@ -81,9 +91,38 @@ def zonal(
     if _have_errors(headers):
         columns["standard_error"] = error.ravel()
     columns |= {title: np.tile(cells, len(mean)) for title, cells in others}
+    columns["anomaly"] = (mean - _over_all_fields(mean, ground)).ravel()
+    if flagged := any(header.has_flags for header in headers):
+        columns["observed_share"] = observed.ravel()
+    if plot is not None:
+        times = np.array([header.time.epoch_seconds for header in headers if header.time], "datetime64[s]")
+        drawn = {title: cells.reshape(mean.shape) for title, cells in columns.items()}
+        seen = _over_all_fields(observed, ground) if flagged else None
+        curves.save(plot, curves.Curves(shapes.names, times, drawn, seen, headers[0].unit))
+    taken = {*_OWN_COLUMNS}
+    for title, values in shapes.properties.items():
+        columns[unique_name(title, taken)] = np.repeat(np.array(values, object), len(headers))
     if out is not None:
         export.write(out, columns)
     return columns
+
+
+@np.errstate(invalid="ignore")
+def _over_all_fields(values: Array, ground: Array) -> Array:
+    """Return each image's mean over all fields, weighted by their valid ``ground``. Both are (field, image)."""
+    return np.asarray(np.where(ground > 0, values * ground, 0).sum(0) / ground.sum(0))
+
+
+def _check_plot(plot: PathLike, out: PathLike | None, headers: Sequence[Header], inputs: Sequence[object]) -> None:
+    check_picture(plot)
+    target = check_output(plot, inputs)
+    if out is not None and target == check_output(out):
+        raise SharpnetError(f"The table and the picture are both {out}. Name each differently.")
+    if undated := [header.label for header in headers if not header.time]:
+        raise SharpnetError(
+            f"Cannot draw {plot}: some images have no date ({listed(undated)}). Put one in each name, as in "
+            "lst_2020-06-01.tif, or leave out --plot."
+        )
 
 
 def _check_units(headers: Sequence[Header]) -> None:
