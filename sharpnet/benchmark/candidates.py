@@ -93,6 +93,8 @@ Candidate = Method | RasterFolder
 
 def with_options(candidates: Sequence[Candidate], options: Mapping[str, Any]) -> list[Candidate]:
     """Give each option to the methods that have it, and a checkpoint only to the method that it was trained for."""
+    if "preset" in options:
+        raise SharpnetError("A preset is part of a method's name here. Write it like --methods atprk:paper.")
     changed = list(candidates)
     for key, value in options.items():
         configs = {at: each.config | {key: value} for at, each in enumerate(changed) if isinstance(each, Method)}

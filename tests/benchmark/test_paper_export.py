@@ -97,6 +97,11 @@ def test_a_benchmark_exports_its_comparison(tmp_path):
     assert not list(tmp_path.glob("paper/*.pdf"))
 
 
+def test_an_option_cannot_make_a_methods_label_untrue(tmp_path):
+    with pytest.raises(SharpnetError, match="atprk:paper"):
+        benchmark.run("simulated:1", tmp_path, methods=["atprk:paper"], options={"preset": "tuned"})
+
+
 def test_a_sweep_pairs_each_combination_with_its_own_baseline(tmp_path):
     words = ["method=nearest,bilinear", "data.factor=4,8", "data.root=simulated:1", "baseline=bilinear"]
     outcome = sweep([*words, "plot.format=svg"], out=tmp_path)
