@@ -269,7 +269,8 @@ def test_results_and_their_cube_give_the_same_fields_as_single_runs(tmp_path):
 
 def test_a_cube_is_an_input_again(tmp_path):
     run_batch(write_series(tmp_path, 2)[0], out=tmp_path / "a", factor=2, method="bicubic", cube=tmp_path / "all.nc")
-    run_batch(tmp_path / "all.nc", out=tmp_path / "b", factor=2, method="nearest")
+    own_size = sharpnet.info(tmp_path / "a" / "lst01.tif")["grid"]["pixel_size"]  # Or it goes back to its sensor's.
+    run_batch(tmp_path / "all.nc", out=tmp_path / "b", factor=2, method="nearest", native=own_size)
     again = results(tmp_path / "b")["all_20200602T093000.tif"]
     np.testing.assert_allclose(again[:, ::2, ::2], results(tmp_path / "a")["lst01.tif"], atol=1e-3)
 
