@@ -1,6 +1,6 @@
 from . import layers, methods
 from ._version import __version__
-from .batch import run_batch
+from .batch import holdout, run_batch
 from .errors import SharpnetError, SharpnetWarning
 from .io.raster.memory import Raster
 from .io.raster.selection import Selection
@@ -31,6 +31,7 @@ __all__ = [
     "evaluate",
     "fill",
     "fit_albedo",
+    "holdout",
     "info",
     "layers",
     "lst",

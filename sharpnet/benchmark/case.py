@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -18,7 +19,7 @@ from sharpnet.config import catalog
 from sharpnet.data import Pair, Source
 from sharpnet.errors import SharpnetError, SharpnetWarning
 from sharpnet.methods.module_adapter import BrokenModuleError
-from sharpnet.pipeline.request import Request
+from sharpnet.pipeline.request import Request, takes_role
 from sharpnet.pipeline.run import Fit
 from sharpnet.utils import devices
 from sharpnet.utils.options import plain_number
@@ -111,11 +112,9 @@ def _run(pair: Pair, method: Method, device: torch.device, seed: int) -> tuple[I
     config = method.configured(pair.factor, seed)
     if isinstance(config.get("factor"), float) and catalog.options(config).get("factor", [None])[0] is int:
         raise _NotApplicableError(f"{method.label} takes only a whole factor.")
-    if pair.extras:  # A method is scored without the extra inputs that it does not take.
-        takes = getattr(
-            catalog.target(config) if catalog.network_options(config) else catalog.build(config), "takes", ()
-        )
-        pair = replace(pair, extras={role: rasters for role, rasters in pair.extras.items() if role in takes})
+    # A method is scored without the extra inputs that it does not take. If it cannot be built, its run says why.
+    with suppress(SharpnetError):
+        pair = replace(pair, extras={role: each for role, each in pair.extras.items() if takes_role(config, {}, role)})
     known = len(sys.modules)
     image, usage = _attempt(pair, method, config, device, seed)
     if len(sys.modules) > known and usage.seconds < _WORTH_RETIMING:  # Imports are no part of a method's cost.

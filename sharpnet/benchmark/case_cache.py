@@ -44,7 +44,8 @@ def pair_digest(pair: Pair) -> str:
         (hashlib.sha256(np.ascontiguousarray(r.data).data).hexdigest(), r.data.shape, r.transform[:6], r.names, r.unit)
         for r in (pair.coarse, pair.truth, *pair.guides, *chain(*pair.extras.values()))
     ]
-    return digest([pair.source.name, pair.source.place, pair.factor, pair.psf, pair.real, pair.coarse.tags, rasters])
+    tags = [raster.tags for raster in (pair.coarse, *chain(*pair.extras.values()))]
+    return digest([pair.source.name, pair.source.place, pair.factor, pair.psf, pair.real, tags, rasters])
 
 
 @dataclass(frozen=True)

@@ -18,17 +18,19 @@ from sharpnet.utils.paths import file_name
 
 
 def write_pair(pair: Pair, root: Path) -> None:
-    """Write coarse.tif, truth.tif, guide1.tif and so on into ROOT/SCENE/xFACTOR/."""
+    """Write coarse.tif, truth.tif, guide1.tif, reference1.tif and so on into ROOT/SCENE/xFACTOR/."""
     folder = root / file_name(pair.source.name) / factor_name(pair)
     folder.mkdir(parents=True, exist_ok=True)
     guides = {f"guide{number}": guide for number, guide in enumerate(pair.guides, 1)}
-    for name, raster in ({"coarse": pair.coarse, "truth": pair.truth} | guides).items():
+    references = {f"reference{number}": each for number, each in enumerate(pair.extras.get("references", ()), 1)}
+    for name, raster in {"coarse": pair.coarse, "truth": pair.truth, **guides, **references}.items():
         write_raster(raster, folder / f"{name}.tif")
 
 
 def pair_patterns(source: Source) -> list[str]:
     """Return glob patterns for the files that `write_pair` writes for a source, at any factor."""
-    return [f"{glob.escape(file_name(source.name))}/x*/{name}.tif" for name in ("coarse", "truth", "guide[0-9]*")]
+    names = "coarse", "truth", "guide[0-9]*", "reference[0-9]*"
+    return [f"{glob.escape(file_name(source.name))}/x*/{name}.tif" for name in names]
 
 
 def read_result(path: Path, pair: Pair) -> tuple[Image, dict[str, float]]:

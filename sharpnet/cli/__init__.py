@@ -10,6 +10,7 @@ from sharpnet.cli.basics import demo, methods
 from sharpnet.cli.benchmark import benchmark, rank
 from sharpnet.cli.evaluate import evaluate
 from sharpnet.cli.features import features
+from sharpnet.cli.holdout import holdout
 from sharpnet.cli.lst import lst
 from sharpnet.cli.process import run
 from sharpnet.cli.sharpen import sharpen
@@ -34,6 +35,7 @@ class _Commands(click.Group):
         *zonal.COMMANDS,
         benchmark,
         rank,
+        holdout,
         evaluate,
         validate,
         features,

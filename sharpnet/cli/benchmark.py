@@ -48,8 +48,8 @@ seed_option = click.option(
 def benchmark(folder: str, out: str, export: bool, quiet: bool, device: str, seed: int, **given: Any) -> None:
     """Compare methods on scenes with a known truth.
 
-    FOLDER holds fine scenes, real pairs from two sensors, or an archive. It may also be a CSV manifest, or the word
-    simulated. DIR gets results.csv, report.html, and Markdown and LaTeX tables in paper/.
+    FOLDER holds fine scenes, real pairs from two sensors, series or an archive. It may also be a CSV manifest, or the
+    word simulated. DIR gets results.csv, report.html, and Markdown and LaTeX tables in paper/.
     """
     factors = [_factor(word) for word in _split(given["factors"])] or [4.0]
     methods, rasters = _split(given["methods"]) or None, _folders(given["rasters"])

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from sharpnet.data.folders import RASTERS, walk
+from sharpnet.data.folders import walk
 from sharpnet.data.manifest import read_manifest
 from sharpnet.data.simulated import is_simulated, simulated_sources
 from sharpnet.data.source import SPLITS, Source
@@ -14,6 +14,7 @@ from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.units import hinted_quantity
 from sharpnet.io.discovery.headers import check_simultaneous, native_size_of, read_header, sun_of
 from sharpnet.io.discovery.places import linked
+from sharpnet.io.discovery.series_folder import RASTERS
 from sharpnet.io.raster.source import RasterSource
 
 _LEAST_RATIO = 1.2
@@ -23,8 +24,9 @@ def find_sources(root: str | os.PathLike[str]) -> list[Source]:
     """List the scenes, real pairs or archive images under ``root``, sorted by name. Only headers are read.
 
     Args:
-        root: A scene's folder, a folder of scenes or of real pairs, a folder of rasters, a folder with ``train`` and
-            ``val`` folders of these, a CSV manifest, or ``"simulated"`` or ``"simulated:N"`` for built-in scenes.
+        root: A scene's folder, a folder of scenes or of real pairs, a series, a folder of rasters, a folder with
+            ``train`` and ``val`` folders of these, a CSV manifest, or ``"simulated"`` or ``"simulated:N"`` for built-in
+            scenes. Each fine date of a series is a source, with the other dates as its references.
 
     Returns:
         One `Source` for each, with its files, grid, date and place.
@@ -59,6 +61,8 @@ def _distinguish(sources: list[Source], root: Path) -> list[Source]:
 
     def longer(source: Source) -> str:
         assert source.fine is not None
+        if source.series is not None:
+            return "-".join([*source.series.path.relative_to(root).parts, source.fine.name])
         return "-".join((source.fine if source.kind == "archive" else source.fine.parent).relative_to(root).parts)
 
     return [replace(source, name=longer(source)) if counts[source.name] > 1 else source for source in sources]
@@ -78,7 +82,7 @@ def _complete(source: Source) -> Source:
         date=time.day.isoformat() if time else None,
         time=time,
         sun=source.sun or next(filter(None, (sun_of(header.tags) for header in headers)), None),
-        native=source.native or native_size_of(fine.filename),
+        native=source.native or native_size_of(fine.filename) or fine.native,
     )
 
 

@@ -37,7 +37,8 @@ class ExtraRaster(Raster):
         """Return the part that lies over ``fine``, which may be a cropped, turned or coarser grid than it had."""
         if self.on_fine_grid:
             read = Aligner(self._read_masked, len(self.data), self.grid, fine).read
-            return InputImage(role, self.label, read, self.names, self.time)
+            native = max((self.native_factor or 0) * self.grid.pixel_size / fine.pixel_size, 1.0)
+            return InputImage(role, self.label, read, self.names, self.time, native_factor=native)
         part = self.grid.overlap(fine).pad(round(READ_MARGIN * (self.native_factor or 1))).clip(self.grid.window)
         values, grid = self.data[:, *part.slices], self.grid.crop(part)
         return InputImage(
@@ -49,23 +50,24 @@ class ExtraRaster(Raster):
         return np.nan_to_num(values), np.isfinite(values).all(0)
 
 
-def read_extra(role: Role, path: Path, coarse: Coarse, fine: Grid) -> ExtraRaster:
-    """Read the part of a file that lies over ``fine``, as `sharpnet.sharpen` would beside ``coarse``."""
+def read_extra(role: Role, path: Path, coarse: Coarse, fine: Grid, time: Acquisition | None = None) -> ExtraRaster:
+    """Read the part of a file over ``fine``, as `sharpen` would beside ``coarse``. ``time`` replaces its own."""
     given = Overrides()
     with ExitStack() as stack:
         file = open_image(path, path.name, stack, temperature=True, given=given)
         image = READERS[role](file, Setting(coarse, fine, None, given, []))
         grid = image.grid or fine
         values, valid = image.read(grid.window)
+    time = time or image.time
     return ExtraRaster(
         values if valid is None else np.where(valid, values, np.float32(np.nan)),
         grid.transform,
         grid.crs,
         image.names,
         unit="K" if coarse.quantity == "temperature" else coarse.unit,
-        tags={"DATE_ACQUIRED": str(image.time)} if image.time else {},
+        tags={"DATE_ACQUIRED": str(time)} if time else {},
         label=image.label,
-        time=image.time,
+        time=time,
         on_fine_grid=image.grid is None,
         native_factor=image.native_factor,
     )

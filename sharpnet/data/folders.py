@@ -1,22 +1,22 @@
-"""Recognising scenes, real pairs and archives in a tree of folders."""
+"""Recognising scenes, real pairs, series and archives in a tree of folders."""
 
 import json
 import os
 from pathlib import Path
 from typing import Any
 
+from sharpnet.data.series import series_sources
 from sharpnet.data.source import SPLITS, Kind, Source
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.io.decode.roles import identify, is_quality
 from sharpnet.io.decode.units import hinted_quantity
 from sharpnet.io.discovery.headers import read_header
+from sharpnet.io.discovery.series_folder import RASTERS, SeriesFolder
 from sharpnet.io.tables.cells import parse_acquisition
 from sharpnet.io.tables.read import read_text
 from sharpnet.utils.input_roles import EXTRA_ROLES
 from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.nesting import parse_nested
-
-RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".img")
 
 _FINE = ("thermal", "fine", "truth", "reference", "aster", "ecostress")
 _COARSE = ("coarse", "modis")
@@ -35,6 +35,8 @@ def walk(folder: Path, split: str | None = None, depth: int = 0) -> list[Source]
         entries = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__")))
     except OSError as error:
         raise SharpnetError(f"{folder} cannot be listed: {error.strerror}. Check its permissions.") from error
+    if (series := SeriesFolder.at(folder)) is not None:
+        return series_sources(series, split)
     rasters = [path for path in entries if path.suffix.lower() in RASTERS and not is_quality(path.stem)]
     if (scene := _scene(folder, rasters, split)) is not None:
         return [scene]
@@ -42,7 +44,7 @@ def walk(folder: Path, split: str | None = None, depth: int = 0) -> list[Source]
     for child in entries:
         if child.is_dir() and depth < _MAX_DEPTH:
             found += walk(child, split, depth + 1)
-    loose = [source.fine for source in found if source.kind == "archive" and source.fine is not None]
+    loose = [source.fine for source in found if source.kind == "archive" and source.fine and not source.series]
     strays = [path for path in loose if _ARCHIVE not in (part.lower() for part in path.relative_to(folder).parts)]
     if strays and len(loose) < len(found):
         raise SharpnetError(

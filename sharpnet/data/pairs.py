@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.roles import unique_name
 from sharpnet.io.decode.units import Quantity
+from sharpnet.io.decode.windowed import EmptyImageError
 from sharpnet.io.discovery.headers import read_header, sun_of
 from sharpnet.io.inputs.coarse import Coarse, read_values
 from sharpnet.io.inputs.limits import MAX_COARSE_VALUES
@@ -148,10 +150,18 @@ def make_pair(source: Source, factor: float | None = None, degradation: Degradat
         coarse = Raster(image.values, image.grid.transform, image.grid.crs, unit=coding.symbol, tags=source.tags)
         ratio = round(Footprint.between(image.grid, grid).ratio, 3)
         pair = Pair(source, ratio, coarse, guides, truth, True, None, coding.quantity)
+    return replace(pair, extras=_read_extras(source, image, grid))
+
+
+def _read_extras(source: Source, coarse: Coarse, grid: Grid) -> dict[Role, list[ExtraRaster]]:
+    """Read a source's extra inputs by role. A reference that is all cloud is passed over."""
     extras: dict[Role, list[ExtraRaster]] = {}
+    times = source.series.fine_times if source.series else {}
     for role, path in source.extras:
-        extras.setdefault(role, []).append(read_extra(role, path, image, grid))
-    return replace(pair, extras=extras)
+        with suppress(EmptyImageError) if role == "references" else nullcontext():
+            raster = read_extra(role, path, coarse, grid, times.get(path))
+            extras.setdefault(role, []).append(raster)
+    return extras
 
 
 def pair_one_scale_up(

@@ -7,6 +7,7 @@ from typing import Literal
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid
 from sharpnet.io.decode.acquisition import time_tags
+from sharpnet.io.discovery.series_folder import SeriesFolder
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import Acquisition
 
@@ -30,8 +31,8 @@ class InvalidSourceError(SharpnetError):
 class Source:
     """Where a fine image and its companions are, and what is known about them. It holds no pixels.
 
-    `find_sources` makes these. ``kind`` is ``"scene"`` for an image with guides, ``"pair"`` for images from two
-    sensors, and ``"archive"`` for an image alone.
+    `find_sources` makes these. ``kind`` is ``"scene"`` for an image with guides or references, ``"pair"`` for images
+    from two sensors, and ``"archive"`` for an image alone.
 
     Examples:
         >>> source = Source("lyon", "scene", date="2020-07-31", fine=Path("lst.tif"), guides=(Path("ndvi.tif"),))
@@ -69,6 +70,8 @@ class Source:
     """``date`` with its hour, where that is known. It follows ``date``: a time of any other day is replaced."""
     extras: tuple[tuple[Role, Path], ...] = ()
     """The role and the file of each further input, such as ``("frames", path)``. `EXTRA_ROLES` lists the roles."""
+    series: SeriesFolder | None = field(default=None, compare=False, repr=False)
+    """The series folder that it is one date of."""
 
     def __post_init__(self) -> None:
         where = f"{self.metadata}, {self.name}" if self.metadata else self.name
@@ -91,6 +94,11 @@ class Source:
         """Every file that decides its pairs."""
         paths = self.fine, self.coarse, *self.guides, *(path for _, path in self.extras), self.metadata
         return tuple(path for path in paths if path is not None)
+
+    @property
+    def references(self) -> list[Path]:
+        """The fine images of other dates among its ``extras``."""
+        return [path for role, path in self.extras if role == "references"]
 
     @property
     def has_guides(self) -> bool:

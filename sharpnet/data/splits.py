@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +18,8 @@ def split_sources(
     sources: Sequence[Source], by: str = "auto", *, val_share: float = 0.2, gap_days: int = 0, seed: int = 0
 ) -> dict[str, list[Source]]:
     """Divide sources into ``train``, ``val`` and ``test``. Splits that the sources state are kept, and checked.
+
+    An image that is held out is taken from the references of the training sources.
 
     Args:
         sources: From `find_sources`.
@@ -49,6 +52,8 @@ def split_sources(
             train = [source for source in train if source not in near]
         splits |= {"train": train, "val": val}
     check_split(splits, by, gap_days=gap_days)
+    held_out = {source.fine for source in (*splits["val"], *splits["test"])}
+    splits["train"] = [_without_extras(source, held_out) for source in splits["train"]]
     return {name: [replace(source, split=name) for source in part] for name, part in splits.items()}
 
 
@@ -81,6 +86,10 @@ def check_split(splits: Mapping[str, Sequence[Source]], by: str = "auto", *, gap
                     f"The split leaks: {first.name} ({one}) and {second.name} ({other}) {cause}. "
                     f"Put both in one split.{remedy}"
                 )
+
+
+def _without_extras(source: Source, files: set[Path | None]) -> Source:
+    return replace(source, extras=tuple((role, path) for role, path in source.extras if path not in files))
 
 
 def _way(sources: Sequence[Source], by: str) -> str:

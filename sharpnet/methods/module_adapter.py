@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
 from sharpnet.io.database import Header
-from sharpnet.methods.named_guides import with_guides_named
+from sharpnet.methods.named_guides import roles_for, with_guides_named
 from sharpnet.methods.output_layers import finish
 from sharpnet.ops.filters import grow
 from sharpnet.ops.regression import weighted_mean
@@ -85,6 +85,7 @@ class ModuleAdapter(Sharpener[_State]):
     Args:
         module: The user's module.
         guides: The channels that it gets, in order. By default those in its attribute ``guides``, or else the scene's.
+            ``reference_mean``, ``reference_1`` and so on are made from the references.
         standardise: Whether each input has the scene's mean taken off and is divided by its standard deviation. The
             result is scaled back.
         exact: Whether to make the result average back to the coarse image.
@@ -107,7 +108,9 @@ class ModuleAdapter(Sharpener[_State]):
         self.standardise, self.conserves, self.trained, self.mixed = standardise, exact, trained, False
         named = getattr(module, "guides", None) if guides is None else guides
         self.channels = self.roles = channel_list(named) if isinstance(named, str | list | tuple) else None
-        self.takes = self.needs = ("guides",) if self.channels or getattr(module, "guided", False) else ()
+        self.takes = self.needs = roles_for(self.channels or ()) or (
+            ("guides",) if getattr(module, "guided", False) else ()
+        )
         self.multiple_of = getattr(module, "multiple_of", 1)
         if type(self.multiple_of) is not int or self.multiple_of < 1:
             raise BrokenModuleError(f"{self.name}.multiple_of is {self.multiple_of!r}. Give 1 or more fine pixels.")

@@ -4,19 +4,28 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError
+from sharpnet.features import reference_channels
 from sharpnet.features.base import Features
 from sharpnet.features.groups import listed
 from sharpnet.features.registry import available
 from sharpnet.grid import Window
+from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import crop
 from sharpnet.scene import Halo, Observation, Scene, Tile, Weighted
 from sharpnet.scene.observation import GuideStack
 from sharpnet.sharpener import Report, Sharpener
+from sharpnet.utils.input_roles import Role
 
 _DECLARED = ("stated", "takes", "conserves", "differentiable", "guide_gradients", "batches", "host_stages", "layers")
+
+
+def roles_for(names: Sequence[str]) -> tuple[Role, ...]:
+    """Return the roles of the inputs that the guide channels ``names`` are made from."""
+    return tuple(dict.fromkeys("references" if name in reference_channels.NAMES else "guides" for name in names))
 
 
 def with_guides_named(scene: Scene, names: Sequence[str], owner: str) -> Scene:
@@ -25,6 +34,9 @@ def with_guides_named(scene: Scene, names: Sequence[str], owner: str) -> Scene:
         return scene
     if not names:
         return replace(scene, guides=None)
+    if of_references := [name for name in names if name in reference_channels.NAMES and name not in scene.names]:
+        added = _from_references(scene, of_references, owner)
+        scene = replace(scene, guides=GuideStack((*scene.observations("guides"), added)))
     table = available(scene)
     if absent := [name for name in names if name not in table]:
         raise SharpnetError(
@@ -43,16 +55,37 @@ def with_guides_named(scene: Scene, names: Sequence[str], owner: str) -> Scene:
     return replace(scene, guides=GuideStack((Observation("guides", read, features.names, label="the guides"),)))
 
 
+def _from_references(scene: Scene, names: Sequence[str], owner: str) -> Observation:
+    """Return the channels ``names`` of `reference_channels` as a guide."""
+    fine = [each for each in scene.observations("references") if each.footprint is None]
+    if not fine:
+        raise SharpnetError(f"{owner} takes {names[0]}, which is made from references. Give them with --references.")
+    references = reference_channels.nearest_first(fine, lambda each: each.time, scene.time)[: reference_channels.COUNT]
+
+    def mean_of(reference: Observation) -> Tensor:
+        return weighted_mean(*scene.degrade(lambda tile: reference.read(tile.window), linear=True))
+
+    means = torch.cat([mean_of(each) for each in references], 1)
+
+    def read(window: Window) -> Weighted:
+        parts = [each.read(window) for each in references]
+        clear = torch.cat([torch.ones_like(values) if mask is None else mask for values, mask in parts], 1)
+        anomalies = (torch.cat([values for values, _ in parts], 1) - means) * clear
+        return reference_channels.reference_channels(anomalies, clear, names), None
+
+    return Observation("guides", read, tuple(names), label="the references")
+
+
 class NamedGuides(Sharpener[tuple[Scene, Any]]):
     """Runs a user's subclass of `Sharpener` on the guide channels that it was trained with."""
-
-    needs = ("guides",)
 
     def __init__(self, method: Sharpener[Any], names: Sequence[str]) -> None:
         super().__init__(method.factor, law=method.law, psf=method.psf, roles=names, bounds=method.bounds)
         self.method, self.names = method, names
         for name in _DECLARED:
             setattr(self, name, getattr(method, name))
+        self.needs = roles_for(names)
+        self.takes = tuple(dict.fromkeys((*self.takes, *self.needs)))
 
     def fit(self, scene: Scene) -> tuple[Scene, Any]:
         named = with_guides_named(scene, self.names, type(self.method).__name__)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from sharpnet.config import catalog
-from sharpnet.errors import SharpnetError, unknown, warn
+from sharpnet.errors import SharpnetError, listening, unknown, warn
 from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.inputs.time_and_angle import CARRIED
 from sharpnet.scene.load import SensorOptions
@@ -107,6 +107,14 @@ class Request:
             shaping = {key: value for key, value in settings.items() if key not in options_of(OutputOptions)}
             self._choices[key] = Choice(name, sharpener, shaping, layers, carried, self._auto)
         return self._choices[key]
+
+
+def takes_role(method: MethodLike, options: Mapping[str, Any], role: Role) -> bool:
+    """Tell whether a method uses inputs in ``role``. ``auto`` chooses one that does."""
+    if isinstance(method, str) and method == catalog.AUTO:
+        return True
+    with listening([]):  # The run itself gives any warning.
+        return role in _method(method, True, dict(options))[1].takes
 
 
 def _group(kind: type[Group], options: Mapping[str, Any]) -> Group:

@@ -12,7 +12,9 @@ from sharpnet.config import catalog
 from sharpnet.config.networks import build_method, plain_options
 from sharpnet.data.patches.datasets import NoPatchesError
 from sharpnet.data.patches.patch_reader import shared_guide_names
+from sharpnet.data.series import as_training_scene
 from sharpnet.errors import SharpnetError
+from sharpnet.features.reference_channels import asks_for_references
 from sharpnet.methods.module_adapter import ModuleAdapter
 from sharpnet.methods.module_checkpoint import ModuleCheckpoint
 from sharpnet.methods.named_guides import NamedGuides
@@ -115,7 +117,8 @@ class ModuleTrainer:
         """Return the patches to train and check on. If no image can be held out, the training images are checked."""
         from sharpnet.data import PatchDataModule, split_sources
 
-        sources, share = [*job.sources, *job.held_out], 0.2
+        hidden = asks_for_references(guides)
+        sources, share = [as_training_scene(source, hidden=hidden) for source in (*job.sources, *job.held_out)], 0.2
         try:
             split_sources(job.sources)
         except SharpnetError:

@@ -17,6 +17,7 @@ from sharpnet.config.composer import Composer
 from sharpnet.config.networks import at_factor
 from sharpnet.data import Degradation, Source, find_sources
 from sharpnet.data.degradation import CLEAN, check_factor
+from sharpnet.data.series import as_training_scene
 from sharpnet.errors import SharpnetError, as_typed, keywords_in_messages
 from sharpnet.io.database import peek
 from sharpnet.training.job import Job, blur_of, describe
@@ -56,7 +57,8 @@ def train(
 
     Args:
         method: A name from ``sharpnet methods``, or a config with ``_target_`` (a mapping or a YAML file).
-        data: A folder, a manifest or a list of sources. Those marked ``val`` or ``test`` are not learned from.
+        data: A folder, a manifest or a list of sources. Those marked ``val`` or ``test`` are not learned from. Each
+            fine date of a series is a scene.
         out: The file to write.
         factor: Fine pixels across a coarse one in the training pairs.
         extend: An earlier database, to which the images that it has not seen are added. It may be ``out``.
@@ -91,13 +93,14 @@ def train(
     if not catalog.network_options(config):  # This checks the options. A network's trainer does so itself.
         catalog.build(at_factor(config, factor))
     check_seed(seed)
-    found = find_sources(data) if isinstance(data, str | os.PathLike) else list(data)
+    listed = find_sources(data) if isinstance(data, str | os.PathLike) else list(data)
+    found = [as_training_scene(source) for source in listed]
     sources = [source for source in found if source.split in (None, "train")]
     if not sources:
         raise SharpnetError("Every image is marked val or test, so none is left to train on. Give the train folder.")
     base = None if extend is None else Path(extend).expanduser()
     named = files_behind([method, config, trainer_config]) - files_behind(base)
-    target = check_output(out, [named, *(source.files for source in found)])
+    target = check_output(out, [named, *(source.files for source in (*listed, *found))])
     if base is not None:
         sources = _unseen(sources, base, name, factor, degradation)
 

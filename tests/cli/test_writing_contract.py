@@ -70,6 +70,7 @@ WRITERS = {
 }
 READERS = {
     "evaluate": Writer("evaluate fine.tif cloudy.tif --classes cover.tif", "", "fine.tif cloudy.tif cover.tif"),
+    "holdout": Writer("holdout --coarse lst.tif --references fine.tif --method bicubic", "", ""),
     "info": Writer("info lst.tif", "", "lst.tif"),
     "methods": Writer("methods", "", ""),
     "rank": Writer("rank fine.tif bands.tif --methods bicubic", "", "fine.tif bands.tif"),

@@ -162,7 +162,8 @@ class PatchDataset(_Patches):
         factors: Fine pixels across a coarse one. A real pair keeps its own.
         size: The most fine pixels across a patch. It is rounded down to whole coarse and fine pixels.
         guides: The guide channels, by name. By default all that any source has. An index such as ``ndvi`` is
-            computed for a source that has its bands.
+            computed for a source that has its bands, and ``reference_mean``, ``reference_1`` and so on for one that has
+            references.
         missing: For a source that lacks one of them: ``"zero"`` fills the channel with 0 and marks it in
             ``present``, ``"skip"`` leaves the source out, and ``"error"`` refuses it.
         max_cloud: The largest share of a patch that may lack the truth or a guide.

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from sharpnet.data.degradation import Degradation, PatchShape
 from sharpnet.data.pairs import read_observed
+from sharpnet.data.patches.patch_references import PatchReferences
 from sharpnet.data.reader import Reader
 from sharpnet.data.source import Source
+from sharpnet.features import reference_channels
 from sharpnet.features.indices import INDICES
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Window
@@ -49,15 +51,24 @@ class PatchReader:
         """The source's own guide channels."""
         return [name.lower() for names in self.reader.names for name in names]
 
+    @cached_property
+    def _references(self) -> PatchReferences:
+        return PatchReferences(self.source, self.grid, self.coding.quantity)
+
     def offers(self, name: str) -> bool:
-        """Tell whether the source has a guide channel, or the bands to compute it."""
+        """Tell whether the source has a guide channel, or the bands or references to compute it."""
+        if name in reference_channels.NAMES:
+            return bool(self.source.references)
         return name in self.names or (name in INDICES and all(map(self.offers, INDICES[name][0])))
 
     def fine(self, window: Window, names: Sequence[str]) -> tuple[Tensor, Tensor]:
         """Return the truth and the named guides as (channel, y, x). Gaps are NaN, and absent channels are 0."""
         bands = len(self.coding.bands)
-        layers = self._layers(window, guided=bool(names))
-        own = dict(zip(reversed(self.names), layers[bands:].flip(0), strict=True)) if names else {}
+        of_references = [name for name in names if name in reference_channels.NAMES]
+        layers = self._layers(window, guided := len(of_references) < len(names))
+        own = dict(zip(reversed(self.names), layers[bands:].flip(0), strict=True)) if guided else {}
+        if of_references and self.source.references:
+            own |= dict(zip(of_references, self._references.read(window, of_references), strict=True))
 
         def channel(name: str) -> Tensor:
             if name in own:
