@@ -61,6 +61,7 @@ nav:
       - Methods:
           - reference/methods/index.md
           - reference/methods/presets.md
+          - reference/methods/batches-and-gradients.md
           - reference/methods/learned.md
           - reference/methods/local-ridge.md
           - reference/methods/kriging.md

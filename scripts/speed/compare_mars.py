@@ -8,7 +8,7 @@ import torch
 from harness import Bench, Run
 
 from sharpnet.io.inputs.coarse import read_raster
-from sharpnet.ops.mars.model import fit_splines
+from sharpnet.ops.mars.model import fit_splines, predict
 from sharpnet.synthetic.landscape import landscape
 
 # Both get two-way interactions, at most 101 terms, no early stop, and pruning by GCV. earth keeps its other defaults.
@@ -23,10 +23,10 @@ cat(seconds, length(model$selected.terms), mean((predict(model, check[, -1]) - c
 
 def run(bench: Bench) -> None:
     learn, check = _samples(bench)
-    x, y = torch.as_tensor(learn[1:]), torch.as_tensor(learn[0])
+    x, y = torch.as_tensor(learn[None, 1:]), torch.as_tensor(learn[None, 0])
     models = []
-    ours = bench.call(lambda: models.append(fit_splines(x, y, terms=100, degree=2, tolerance=0)))
-    error = np.square(models[0](torch.as_tensor(check[1:])).numpy() - check[0]).mean()
+    ours = bench.call(lambda: models.extend(fit_splines(x, y, terms=100, degree=2, tolerance=0)))
+    error = np.square(predict(models[:1], torch.as_tensor(check[None, 1:])).numpy() - check[0]).mean()
     bench.show(f"sharpnet, {len(models[0].terms)} terms kept, R2 {1 - error / check[0].var():.4f}", ours, ours)
 
     if shutil.which("Rscript") is None or subprocess.call(

@@ -40,7 +40,7 @@ class Footprint:
     law: Law = "linear"
     psf: PSF = _BOX
     shift: Tensor | None = None
-    """(2,): the coarse rows and columns by which each pixel is displaced from its nominal place. It takes gradients."""
+    """(2,) or (batch, 2): the coarse rows and columns by which each pixel is displaced. It takes gradients."""
     coarse_steps: NDArray[np.float64] = field(default_factory=lambda: np.eye(2))
     """East and north (rows) of a step down and a step right (columns) on the coarse grid."""
     grids: tuple[Grid, Grid] | None = None

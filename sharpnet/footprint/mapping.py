@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint.overlap import taps_needed
-from sharpnet.footprint.views import NestedView, View, WarpedView
+from sharpnet.footprint.views import NestedView, PerSampleView, View, WarpedView
 from sharpnet.grid import Points, Window
 from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import like
@@ -80,13 +80,15 @@ class Mapping:
         position = self._between(upload(nodes, reference.device), window, knots)
         if np.isnan(nodes).any():
             position = position.nan_to_num(_FAR)
+        per_sample = shift is not None and shift.ndim == 2
         if shift is not None:
-            position = position - shift.to(position)[:, None, None]
+            position = (position - shift.to(position)[..., None, None]).movedim(-3, 0)
+        kind = PerSampleView if per_sample else WarpedView
         if self._even:
-            return WarpedView(window, cells, position, self.jacobian, reference.new_full((), self.ratio**-2))
+            return kind(window, cells, position, self.jacobian, reference.new_full((), self.ratio**-2))
         area = like(self._area[knots.top : knots.bottom - 1, knots.left : knots.right - 1], reference)
         area = area.repeat_interleave(self.spacing, 1).repeat_interleave(self.spacing, 0)
-        return WarpedView(window, cells, position, self.jacobian, area[None, None, *self._inside(window, knots).slices])
+        return kind(window, cells, position, self.jacobian, area[None, None, *self._inside(window, knots).slices])
 
     def _knots(self, window: Window) -> Window:
         top, left, bottom, right = (edge / self.spacing for edge in window)

@@ -207,3 +207,36 @@ class WarpedView(View):
             self._grid = torch.stack([axis.to(lattice.dtype) for axis in axes], -1)[None]
         grid = self._grid.expand(len(lattice), -1, -1, -1)
         return F.grid_sample(lattice, grid, padding_mode="border", align_corners=False)
+
+
+class PerSampleView(WarpedView):
+    """A `WarpedView` in which each sample of a batch has its own place: ``position`` is (2, batch, y, x)."""
+
+    def __init__(
+        self, window: Window, cells: Window, position: Tensor, jacobian: NDArray[np.float64], area: Tensor
+    ) -> None:
+        super().__init__(window, cells, position, jacobian, area)
+        batch = position.shape[1]
+        self._index = self._index.view(batch, 1, -1)
+        self._taps = [(offset, share.view(batch, 1, -1)) for offset, share in self._taps]
+        axes = (position[axis] * (2 / cells.shape[axis]) - 1 for axis in (1, 0))
+        self._grid = torch.stack([axis.to(area.dtype) for axis in axes], -1)
+
+    def gather(self, fine: Tensor) -> Tensor:
+        flat, index = fine.flatten(2), self._index.expand(-1, fine.shape[1], -1)
+        out = flat.new_zeros(*index.shape[:2], math.prod(self.cells.shape))
+        for offset, share in self._taps:
+            sums = torch.zeros_like(out).scatter_add_(2, index, flat * share)
+            out[..., offset:] += sums[..., : out.shape[2] - offset]
+        return out.unflatten(2, self.cells.shape)
+
+    def spread(self, coarse: Tensor) -> Tensor:
+        flat, index = coarse.flatten(2), self._index.expand(-1, coarse.shape[1], -1)
+        out = flat.gather(2, index) * self._taps[0][1]
+        for offset, share in self._taps[1:]:
+            out.addcmul_(flat[..., offset:].gather(2, index), share)
+        return out.unflatten(2, self.window.shape)
+
+    def nearest(self, coarse: Tensor) -> Tensor:
+        each = torch.arange(len(coarse), device=coarse.device)
+        return super().nearest(coarse)[each, :, each]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import Window
+from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import BoxWindow, GaussianWindow
 from sharpnet.ops.regression import combine, feature_scale, local_moments, moments, ridge, solve_local
 from sharpnet.ops.windows import blockwise, crop, extent
@@ -109,9 +110,10 @@ class _GlobalFit:
     def best_bandwidths(self) -> list[float]:
         """Return each sample's bandwidth with the least leave-one-out error."""
         samples = self.samples
-        windows = [_fullest(weight) for weight in samples.weight]
+        rows, cols = _fullest(samples.weight)
+        each = torch.arange(len(rows), device=rows.device)[:, None, None]
         features, target, weight = (
-            torch.stack([crop(image, window) for image, window in zip(layer, windows, strict=True)])
+            layer.movedim(1, -1)[each, rows[:, :, None], cols[:, None]].movedim(-1, 1).contiguous()
             for layer in (samples.features, samples.target, samples.weight)
         )
         design, residual = self._standardised(features, target)
@@ -135,11 +137,13 @@ def _leave_one_out(design: Tensor, target: Tensor, weight: Tensor, window: Calla
     return (error.square() * weight).sum((1, 2, 3))
 
 
-def _fullest(weight: Tensor) -> Window:
-    """Return the search window with the most samples, or the whole of a small image."""
+def _fullest(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rows and columns (batch, side) of the search window with the most samples, or all of a small image."""
     height, width = extent(weight).shape
     rows, cols = min(height, _SEARCH_SIDE), min(width, _SEARCH_SIDE)
     tops, lefts = (np.unique(np.linspace(0, room, 5).astype(int)).tolist() for room in (height - rows, width - cols))
     windows = [Window(top, left, top + rows, left + cols) for top in tops for left in lefts]
     windows.sort(key=lambda w: abs(w.top + w.bottom - height) + abs(w.left + w.right - width))
-    return windows[int(torch.stack([(crop(weight, window) > 0).sum() for window in windows]).argmax())]
+    best = torch.stack([(crop(weight, window) > 0).sum((1, 2, 3)) for window in windows]).argmax(0)
+    top, left = upload(np.array(windows)[:, :2], weight.device)[best].split(1, 1)
+    return top + torch.arange(rows, device=weight.device), left + torch.arange(cols, device=weight.device)

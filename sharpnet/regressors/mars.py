@@ -9,7 +9,8 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.footprint import View
-from sharpnet.ops.mars.model import Splines, fit_splines
+from sharpnet.ops.mars.model import Splines, fit_splines, predict
+from sharpnet.ops.packing import at_most, pack
 from sharpnet.regressors.base import Regressor, Samples, Trend
 
 SAMPLINGS = ("all", "heterogeneous", "homogeneous")
@@ -31,8 +32,7 @@ class SplineTrend(Trend):
     """The number of coarse pixels that each model was fitted to."""
 
     def fine(self, features: Tensor, view: View) -> Tensor:
-        values = [model(layers.flatten(1)) for model, layers in zip(self.models, features, strict=True)]
-        return torch.stack(values).reshape(len(features), 1, *features.shape[2:])
+        return predict(self.models, features.flatten(2)).view(len(features), 1, *features.shape[2:])
 
     def describe(self, names: tuple[str, ...], sample: int) -> dict[str, Any]:
         model = self.models[sample]
@@ -79,38 +79,43 @@ class AdaptiveSplines(Regressor):
 
     @torch.no_grad()
     def fit(self, samples: Samples) -> SplineTrend:
-        models, counts = [], []
-        for index, weight in enumerate(samples.weight.flatten(1)):
-            features, places = samples.features[index].flatten(1), weight.nonzero()[:, 0]
-            if self.needs_spread and samples.spread is not None:
-                places = places[homogeneous(features, samples.spread[index].flatten(1), places)]
-            held_out = _held_out(places, samples.weight.shape[-1]) if self.pruning == "validation" else None
-            if len(places) > self.samples:  # Steps of an irrational length fall in with no pattern of the image.
-                steps = torch.arange(len(places), device=places.device, dtype=torch.float64)
-                taken = (steps * _GOLDEN % 1).argsort()[: self.samples].sort().values
-                places, held_out = places[taken], None if held_out is None else held_out[taken]
-            target = samples.target[index].flatten()[places]
-            models.append(fit_splines(features[:, places], target, weight[places], held_out, **self.settings))
-            counts.append(len(places))
-        return SplineTrend(models, counts)
+        features, target, weight = samples.features.flatten(2), samples.target.flatten(1), samples.weight.flatten(1)
+        used = weight > 0
+        if self.needs_spread and samples.spread is not None:
+            used = homogeneous(features, samples.spread.flatten(2), used)
+        held_out = _held_out(used, samples.weight.shape[-1]) if self.pruning == "validation" else None
+        if used.shape[1] > self.samples:  # Steps of an irrational length fall in with no pattern of the image.
+            used = at_most(used, self.samples, ((used.cumsum(1) - 1).double() * _GOLDEN % 1).argsort(1))
+        places, real = pack(used)
+        models = fit_splines(
+            features.take_along_dim(places[:, None], 2),
+            target.gather(1, places),
+            weight.gather(1, places) * real,
+            None if held_out is None else held_out.gather(1, places),
+            **self.settings,
+        )
+        return SplineTrend(models, real.sum(1).tolist())
 
 
-def homogeneous(means: Tensor, deviations: Tensor, places: Tensor) -> Tensor:
-    """Mark the ``places`` where no variable's coefficient of variation is among its top 30% (Qi 2016, section 2.5).
+def homogeneous(means: Tensor, deviations: Tensor, used: Tensor) -> Tensor:
+    """Mark the ``used`` pixels where no variable's coefficient of variation is among its top 30% (Qi 2016, 2.5).
 
-    ``means`` and ``deviations`` are (k, pixels). Where that leaves too few to fit, the 30% shrinks until it does not.
+    ``means`` and ``deviations`` are (batch, k, n), and ``used`` is (batch, n). Where that leaves too few to fit, the
+    30% shrinks until it does not.
     """
-    if len(places) <= _LEAST_EVEN:
-        return torch.ones_like(places, dtype=torch.bool)
-    worst = torch.zeros_like(places)
-    for mean, deviation in zip(means, deviations, strict=True):
-        variation = deviation[places] / mean[places].abs().clamp_min(1e-12)
-        worst = torch.maximum(worst, torch.searchsorted(variation.sort().values, variation))
-    return worst <= worst.kthvalue(_LEAST_EVEN).values.clamp_min(math.ceil(_EVEN_SHARE * len(places)) - 1)
+    count, worst = used.sum(1, keepdim=True), torch.zeros_like(used, dtype=torch.long)
+    for mean, deviation in zip(means.unbind(1), deviations.unbind(1), strict=True):
+        in_use = mean.any(1, keepdim=True)  # A variable that only other samples of the batch use is zero.
+        variation = (in_use * deviation / mean.abs().clamp_min(1e-12)).masked_fill(~used, torch.inf)
+        worst = torch.maximum(worst, torch.searchsorted(variation.sort(1).values, variation))
+    enough = worst.kthvalue(min(_LEAST_EVEN, used.shape[1]), 1, keepdim=True).values
+    return used & (worst <= torch.maximum(enough, (_EVEN_SHARE * count.double()).ceil() - 1))
 
 
-def _held_out(places: Tensor, width: int) -> Tensor | None:
+def _held_out(used: Tensor, width: int) -> Tensor:
     """Mark a fifth of the pixels for validation, in scattered square blocks, so few lie beside a fitted pixel."""
-    side = max(1, min(round(math.sqrt(len(places)) / _BLOCKS_ACROSS), 8))
-    held = (2 * (places // width // side) + places % width // side) % 5 == 0
-    return held if 0.1 * len(places) < int(held.sum()) < 0.3 * len(places) else None
+    count, places = used.sum(1, keepdim=True), torch.arange(used.shape[1], device=used.device)
+    side = (count.double().sqrt() / _BLOCKS_ACROSS).round().clamp(1, 8).long()
+    held = used & ((2 * (places // width // side) + places % width // side) % 5 == 0)
+    tenths = 10 * held.sum(1, keepdim=True)
+    return held & (count < tenths) & (tenths < 3 * count)

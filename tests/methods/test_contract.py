@@ -1,7 +1,9 @@
 """What every method in configs/method must do."""
 
+import runpy
 from contextlib import nullcontext
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -9,12 +11,16 @@ import torch
 from archives import trained_options
 from device_guard import PRETEND, DeviceGuard, on_device
 from hydra.utils import get_object
+from locations import ROOT
+from operations import counted
 from scenes import ROLES, SINUSOIDAL, block_mean, holed, observe, rmse, tensors, world
 
 import sharpnet
 from sharpnet.config import catalog
 from sharpnet.errors import SharpnetWarning
 from sharpnet.methods.temporal.pair_fusion import PairFusion
+
+TABLE_PAGE, table_row = itemgetter("PAGE", "row")(runpy.run_path(str(ROOT / "scripts" / "method_table.py")))
 
 ALONE = "-alone"
 """A method that can do without the guides that it takes runs twice. Under this suffix it is not given them."""
@@ -83,6 +89,11 @@ def test_it_is_public_and_documented(name):
     assert config["about"]["guided"] == ("guides" in module.needs)
     pages = (catalog.shipped("configs").parent / "docs" / "reference" / "methods").glob("*.md")
     assert any(f"`{name}`" in page.read_text(encoding="utf-8") for page in pages)
+
+
+def test_the_table_of_batches_and_gradients_has_its_row(name):
+    page = TABLE_PAGE.read_text(encoding="utf-8")
+    assert table_row(name.removesuffix(ALONE)) in page.splitlines(), "Run: python scripts/method_table.py"
 
 
 def test_shape_and_plausible_values(name, device):
@@ -173,13 +184,15 @@ def test_gaps_in_the_guides_get_values(name, device):
     assert rmse(out[..., 20:37, 30:49].cpu(), truth[..., 20:37, 30:49].cpu()) < 1.5 * float(truth.std())
 
 
-def test_a_batch_equals_a_loop(name, device):
-    coarse, guides, _ = tensors((0, 1, 2), device=device)
+def test_a_batch_equals_a_loop_and_shares_its_operations_if_it_says_so(name, device):
+    coarse, guides, _ = tensors((0, 1, 2, 3), device=device)
     coarse[1, :, 2:5, 3:9] = guides[2, :, 30:40, 11:30] = torch.nan
     coarse[2] += torch.as_tensor(np.random.default_rng(0).normal(0, 1, coarse.shape[1:]), device=device)
     method = build(name, device)
-    loop = torch.cat([method(coarse[i : i + 1], guides[i : i + 1]) for i in range(3)])
-    torch.testing.assert_close(method(coarse, guides), loop, atol=2e-3, rtol=0, equal_nan=True)
+    together, operations = counted(method, coarse, guides)
+    alone, own_operations = zip(*(counted(method, coarse[i, None], guides[i, None]) for i in range(4)), strict=True)
+    torch.testing.assert_close(together, torch.cat(alone), atol=2e-3, rtol=0, equal_nan=True)
+    assert (operations <= 1.6 * max(own_operations)) == method.batches
 
 
 @pytest.mark.parametrize("grid", ["nested", "warped"])
@@ -225,6 +238,20 @@ def test_gradients_match_finite_differences(name, device):
         expected = 0.0 if gradients[index] is None else float((gradients[index] * step).sum())
         assert float(up - down) / 2 == pytest.approx(expected, rel=1e-2, abs=1e-10)
         assert expected or not uses_guides(name, method)
+
+
+def test_gradients_reach_frames_and_references(name, device):
+    coarse, guides, _ = tensors(device=device)
+    method = catalog.build(
+        name.removesuffix(ALONE), {"factor": 4, "roles": ROLES, **quick_options(name.removesuffix(ALONE))}
+    )
+    others = {"frames": [coarse.roll(1, 3) + 1], **with_references(None, [coarse], {})[1]}
+    for role in others.keys() & method.takes:
+        images = [image.requires_grad_() for image in others[role]]
+        out = method.to(device)(coarse, None if name.endswith(ALONE) else guides, **{role: images})
+        gradient = torch.autograd.grad(out.nan_to_num().square().sum(), images[0])[0]
+        assert gradient.isfinite().all()
+        assert gradient.any()
 
 
 def test_it_stays_on_its_device(name):

@@ -11,7 +11,7 @@ import sharpnet
 from sharpnet import SharpnetError
 from sharpnet.methods import MARS, Bicubic
 from sharpnet.ops.mars.forward import grow
-from sharpnet.ops.mars.model import fit_splines
+from sharpnet.ops.mars.model import fit_splines, predict
 from sharpnet.regressors.mars import homogeneous
 
 BANDS = {"features": ROLES, "roles": ROLES}
@@ -22,6 +22,15 @@ def friedman(count, seed):
     x = np.random.default_rng(seed).random((10, count))
     y = 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
     return torch.as_tensor(x), torch.as_tensor(y)
+
+
+def fit(x, y, held_out=None, **options):
+    (model,) = fit_splines(x[None], y[None], None, None if held_out is None else held_out[None], **options)
+    return model
+
+
+def values_at(model, x):
+    return predict([model], x[None])[0]
 
 
 def noisy(y, size=1.0):
@@ -41,19 +50,19 @@ def squared_error(terms, x, y, weight):
 def test_it_recovers_friedmans_function(pruning, device):
     (x, y), (fresh, truth) = friedman(3000, 0), friedman(3000, 1)
     held_out = (torch.arange(len(y)) % 5 == 0).to(device) if pruning == "validation" else None
-    model = fit_splines(x.to(device), noisy(y).to(device), held_out=held_out, degree=2, tolerance=1e-3)
-    assert 1 - (model(fresh) - truth).var() / truth.var() > 0.99
+    model = fit(x.to(device), noisy(y).to(device), held_out=held_out, degree=2, tolerance=1e-3)
+    assert 1 - (values_at(model, fresh) - truth).var() / truth.var() > 0.99
     assert min(model.importance[:5]) > 20
     assert max(model.importance[5:]) < 1
     assert {frozenset(hinge.variable for hinge in term) for term in model.terms if len(term) > 1} == {frozenset({0, 1})}
-    additive = fit_splines(x, noisy(y))
-    assert 1 - (additive(fresh) - truth).var() / truth.var() < 0.93
+    additive = fit(x, noisy(y))
+    assert 1 - (values_at(additive, fresh) - truth).var() / truth.var() < 0.93
 
 
 def test_each_step_takes_the_best_pair():
     x, y = friedman(600, 2)
     x, y, weight = x[:3], noisy(y), torch.as_tensor(np.random.default_rng(3).uniform(0.5, 1, 600))
-    found = grow(x, y, weight, 12, 2, 6, 0.0)
+    (found,) = grow(x[None], y[None], weight[None], [12], 2, 6, 0.0)
     x, y, weight = x.numpy(), y.numpy(), weight.numpy()
     knots, terms = -np.sort(-x)[:, 99::100], [()]
     while len(terms) < len(found) - 1:
@@ -71,22 +80,39 @@ def test_each_step_takes_the_best_pair():
 
 def test_it_reaches_300_terms_and_prunes_noise_away():
     x, y = friedman(2000, 4)
-    assert len(grow(x, noisy(y), torch.ones_like(y), 301, 2, 32, 0.0)) == 301
-    assert len(fit_splines(x, noisy(0 * y), terms=60, tolerance=0).terms) < 20
+    assert len(grow(x[None], noisy(y)[None], torch.ones_like(y)[None], [301], 2, 32, 0.0)[0]) == 301
+    assert len(fit(x, noisy(0 * y), terms=60, tolerance=0).terms) < 20
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_models_of_unequal_sizes_grow_together_as_they_do_alone(degree):
+    tables = [friedman(400, seed) for seed in range(4)]
+    x, y = torch.stack([x for x, _ in tables]), torch.stack([noisy(y) for _, y in tables])
+    counts = [400, 130, 5, 0]
+    weight = (torch.arange(400) < torch.tensor(counts)[:, None]).double()
+    held_out = (torch.arange(400) % 5 == 0) & torch.tensor([True, False, False, False])[:, None]
+    options = {"degree": degree, "terms": 40, "ridge": 0.01}
+    together = fit_splines(x, y, weight, held_out, **options)
+    for sample, count in enumerate(counts[:3]):
+        alone = fit(x[sample, :, :count], y[sample, :count], held_out[sample, :count], **options)
+        assert together[sample].terms == alone.terms
+        torch.testing.assert_close(predict(together, x)[sample], values_at(alone, x[sample]))
+    assert together[2].coefficients == pytest.approx([float(y[2, :5].mean())])
+    assert together[3].coefficients == (0,)
 
 
 def test_copies_constants_and_classes_do_no_harm():
     x, _ = friedman(500, 5)
     x = torch.stack([x[0], x[0], 1e4 + 1e3 * x[0], torch.full_like(x[0], 7), (x[1] > 0.8).double()])
     y = 3 * x[0] - 2 * x[4]
-    model = fit_splines(x, y, degree=2)
+    model = fit(x, y, degree=2)
     assert len(model.terms) <= 4
-    torch.testing.assert_close(model(x), y, atol=1e-6, rtol=0)
+    torch.testing.assert_close(values_at(model, x), y, atol=1e-6, rtol=0)
 
 
 def test_the_printed_formula_is_the_model():
     land = world()
-    options = {"method": "mars", "features": ROLES[:6], "residual": "none", "degree": 2}
+    options = {"method": "mars", "features": ROLES[:6], "residual": "none", "degree": 2, "guide_blur": 0}
     result = sharpnet.sharpen(land.coarse(4), [land.guides], **options)
     trend = result.model["bands"][0]["trend"]
     values = eval(trend["formula"], {"max": np.maximum}, dict(zip(ROLES, land.guides.data.astype(float), strict=False)))
@@ -105,12 +131,12 @@ def test_the_residual_step_is_the_papers():
 
 def test_homogeneous_pixels_are_outside_every_top_30_percent():
     means, deviations = torch.as_tensor(np.random.default_rng(0).uniform(1, 2, (2, 3, 1000)))
-    deviations[2] = 0
+    deviations[2], every = 0, torch.ones(1, 1000, dtype=torch.bool)
     variation = (deviations / means).numpy()
     expected = (variation <= np.quantile(variation, 0.7, 1, keepdims=True)).all(0)
-    np.testing.assert_array_equal(homogeneous(means, deviations, torch.arange(1000)), expected)
+    np.testing.assert_array_equal(homogeneous(means[None], deviations[None], every)[0], expected)
     many = torch.as_tensor(np.random.default_rng(1).uniform(1, 2, (2, 40, 1000)))
-    assert 60 <= homogeneous(*many, torch.arange(1000)).sum() < 70
+    assert 60 <= homogeneous(*many[:, None], every).sum() < 70
 
 
 def test_sampling_sets_the_pixels_that_are_fitted():

@@ -1,21 +1,22 @@
 """Super-resolution from one coarse frame or several, with no guides: back-projection and POCS (Li 2024)."""
 
-import math
+import itertools
 import statistics
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.footprint.optics import MAX_PSF
 from sharpnet.methods.multiframe.reconstruction import Block, Reconstruction
-from sharpnet.methods.multiframe.registration import Registration, register
+from sharpnet.methods.multiframe.registration import Registration, corrected, register
 from sharpnet.methods.output_layers import finish
-from sharpnet.ops.filters import differences
+from sharpnet.ops.filters import differences, like, per_sample
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.residuals import NO_CONSERVATION, Conservation
 from sharpnet.scene import Halo, Observation, Scene, Tile
@@ -46,28 +47,29 @@ class FrameOptions(TensorOptions, total=False):
 
 
 @dataclass(frozen=True)
-class _Sample:
-    """The reconstruction of one sample of the batch."""
+class _Frame:
+    """What was found of one further frame. Each list has an item for each sample of the batch."""
 
-    image: Reconstruction
-    iterations: int
+    scene: Scene
     registrations: list[Registration]
     rejections: list[str | None]
-    """For each further frame, the reason why it was left out, or None if it was used."""
+    """The reason why the frame was left out, or None if it was used."""
 
 
 @dataclass(frozen=True)
 class _State:
     scene: Scene
-    samples: list[_Sample]
+    image: Reconstruction
+    iterations: list[int]
+    frames: list[_Frame]
     conservation: Conservation = NO_CONSERVATION
 
     @property
     def halo(self) -> Halo:
-        return self.conservation.halo_plus(max(sample.image.halo for sample in self.samples))
+        return self.conservation.halo_plus(self.image.halo)
 
     def unconserved(self, tile: Tile) -> Tensor:
-        return torch.cat([sample.image(tile.window) for sample in self.samples])
+        return self.image(tile.window)
 
 
 class _MultiFrame(Sharpener[_State]):
@@ -105,10 +107,13 @@ class _MultiFrame(Sharpener[_State]):
         self.shifts, self.gains, self.offsets, self.conserves = shifts, gains, offsets, exact
 
     @abstractmethod
-    def _reconstruct(self, frames: Sequence[Scene], full_steps: int) -> tuple[Reconstruction, int]:
-        """Return the image of one sample's registered frames, and the number of iterations that made it.
+    def _reconstruct(
+        self, frames: Sequence[Scene], counts: list[int], full_steps: list[int]
+    ) -> tuple[Reconstruction, list[int]]:
+        """Return the image of the registered frames, and the number of iterations that made each sample's.
 
-        Unless the user set ``iterations``, they amount to ``full_steps`` corrections of full size.
+        Each sample uses its ``counts`` of the frames. Unless the user set ``iterations``, they amount to its
+        ``full_steps`` corrections of full size.
         """
 
     def forward(
@@ -138,16 +143,25 @@ class _MultiFrame(Sharpener[_State]):
         return self._sharpen(replace(self.scene(coarse, guides, mask), extras=tuple(others)), coarse)
 
     def fit(self, scene: Scene) -> _State:
-        state = _State(scene, [self._fit_sample(scene, index) for index in range(len(scene.coarse))])
+        found, frames = self._register(scene), [scene]
+        matches: list[list[float | None]] = [[] for _ in range(len(scene.coarse))]
+        for number, frame in enumerate(found):
+            for reason in dict.fromkeys(filter(None, frame.rejections)):
+                label = frame.scene.label
+                warn(f"Left out {label}: {reason}. Check its place and time, or keep it with --set min_match=0.")
+            if any(used := [reason is None for reason in frame.rejections]):
+                moved = self.register if self.shifts is None else any(self.shifts[number])
+                frames.append(corrected(frame.scene, frame.registrations, used, moved))
+            for own, registration in itertools.compress(zip(matches, frame.registrations, strict=True), used):
+                own.append(registration.match)
+        counts, steps = [1 + len(own) for own in matches], [_full_steps([*filter(None, own)]) for own in matches]
+        state = _State(scene, *self._reconstruct(frames, counts, steps), found)
         if not self.conserves:
             return state
         return replace(state, conservation=Conservation.fit(scene, state.unconserved, state.halo, close=False))
 
-    def _fit_sample(self, scene: Scene, index: int) -> _Sample:
-        first, *others = (
-            replace(frame, coarse=frame.coarse[index : index + 1], valid=frame.valid[index : index + 1])
-            for frame in (scene, *(Scene.of([frame]) for frame in scene.observations("frames")))
-        )
+    def _register(self, first: Scene) -> list[_Frame]:
+        others = [Scene.of([frame]) for frame in first.observations("frames")]
         given = {"shifts": self.shifts, "gains": self.gains, "offsets": self.offsets}
         for name, values in given.items():
             if values is not None and len(values) != len(others):
@@ -155,24 +169,17 @@ class _MultiFrame(Sharpener[_State]):
                     f"{name} has {len(values)} item(s), but {len(others)} frame(s) follow the first. "
                     "Give one for each --frame, in order, and none for the first image."
                 )
-        blank = [None] * len(others)
-        each = zip(others, self.shifts or blank, self.gains or blank, self.offsets or blank, strict=True)
+        blank, batch = [None] * len(others), len(first.coarse)
+        stated = zip(self.shifts or blank, self.gains or blank, self.offsets or blank, strict=True)
         found = [
-            register(first, frame, self.max_shift, shift, gain, offset)
-            if self.register
-            else Registration(shift or (0.0, 0.0), gain or 1.0, offset or 0.0)
-            for frame, shift, gain, offset in each
+            register(first, frame, self.max_shift, *known) if self.register else [Registration.given(*known)] * batch
+            for frame, known in zip(others, stated, strict=True)
         ]
-        rejections = [self._rejection(registration, found, first.label) for registration in found]
-        frames, matches = [first], []
-        for frame, registration, reason in zip(others, found, rejections, strict=True):
-            if reason is not None:
-                warn(f"Left out {frame.label}: {reason}. Check its place and time, or keep it with --set min_match=0.")
-                continue
-            frames.append(registration.correct(frame))
-            if registration.match:
-                matches.append(registration.match)
-        return _Sample(*self._reconstruct(frames, _full_steps(matches)), found, rejections)
+        by_sample = list(zip(*found, strict=True))
+        return [
+            _Frame(frame, own, [self._rejection(*pair, first.label) for pair in zip(own, by_sample, strict=True)])
+            for frame, own in zip(others, found, strict=True)
+        ]
 
     def _rejection(self, registration: Registration, all_frames: Sequence[Registration], first: str) -> str | None:
         """Return why a frame must be left out, or None if it can be used."""
@@ -195,14 +202,14 @@ class _MultiFrame(Sharpener[_State]):
         return finish(state.conservation(state.unconserved(tile), tile), tile, layers)
 
     def report(self, state: _State, sample: int = 0) -> Report:
-        fitted = state.samples[sample]
-        report = Report(int(state.scene.valid[sample].sum()), model={"iterations": fitted.iterations, "frames": []})
-        for frame, found, rejection in zip(
-            state.scene.observations("frames"), fitted.registrations, fitted.rejections, strict=True
-        ):
-            report.model["frames"].append({"name": frame.label, "used": rejection is None} | asdict(found))
-            report.notes.append(f"Left out {frame.label}: {rejection}." if rejection else _describe(frame.label, found))
-        if len(fitted.rejections) > 1 and all(fitted.rejections):
+        report = Report(
+            int(state.scene.valid[sample].sum()), model={"iterations": state.iterations[sample], "frames": []}
+        )
+        for frame in state.frames:
+            label, found, rejection = frame.scene.label, frame.registrations[sample], frame.rejections[sample]
+            report.model["frames"].append({"name": label, "used": rejection is None} | asdict(found))
+            report.notes.append(f"Left out {label}: {rejection}." if rejection else _describe(label, found))
+        if len(state.frames) > 1 and all(frame.rejections[sample] for frame in state.frames):
             report.notes.append(f"No frame matches {state.scene.label}. If that is the odd one, put another first.")
         return report
 
@@ -236,14 +243,16 @@ class BackProjection(_MultiFrame):
         torch.Size([1, 1, 48, 48])
     """
 
-    def _reconstruct(self, frames: Sequence[Scene], full_steps: int) -> tuple[Reconstruction, int]:
-        iterations = full_steps if self.iterations is None else self.iterations
+    def _reconstruct(
+        self, frames: Sequence[Scene], counts: list[int], full_steps: list[int]
+    ) -> tuple[Reconstruction, list[int]]:
+        iterations = full_steps if self.iterations is None else [self.iterations] * len(counts)
 
         def iterate(block: Block) -> None:
             depths = block.depths()
-            for _ in range(iterations):
-                misfits = block.misfits(block.image, block.frames)
-                block.correct([misfit / depth for misfit, depth in zip(misfits, depths, strict=True)], block.frames)
+            for running in _running(iterations, block.image):
+                misfits = zip(block.misfits(block.image, block.frames), depths, strict=True)
+                block.correct([running * misfit / depth for misfit, depth in misfits], block.frames)
 
         return Reconstruction.solve(frames, self.sigma, iterate), iterations
 
@@ -282,20 +291,27 @@ class POCS(_MultiFrame):
             raise SharpnetError(f"step is {step}, at which projections do not converge. Give a number between 0 and 2.")
         self.threshold, self.step = threshold, step
 
-    def _reconstruct(self, frames: Sequence[Scene], full_steps: int) -> tuple[Reconstruction, int]:
-        bounds, step = frames[0].bounds, self.step or 2 / (len(frames) + 1)
+    def _reconstruct(
+        self, frames: Sequence[Scene], counts: list[int], full_steps: list[int]
+    ) -> tuple[Reconstruction, list[int]]:
+        bounds, steps = frames[0].bounds, [self.step or 2 / (count + 1) for count in counts]
         given = None if self.threshold is None else frames[0].coarse.new_tensor(self.threshold)
         threshold = _THRESHOLD * _roughness(frames[0]) if given is None else given
-        enough = min(math.ceil(full_steps / (step * len(frames))), _MOST_ITERATIONS)
-        iterations = enough if self.iterations is None else self.iterations
+        enough = np.ceil(np.divide(full_steps, np.multiply(steps, counts))).clip(max=_MOST_ITERATIONS).astype(int)
+        iterations = enough.tolist() if self.iterations is None else [self.iterations] * len(counts)
 
         def iterate(block: Block) -> None:
-            for _ in range(iterations):
+            for step in _running(iterations, block.image) * per_sample(steps, block.image):
                 for k in reversed(block.frames):  # The first frame goes last, so it is met best.
                     (misfit,) = block.misfits(block.image if bounds is None else block.image.clamp(*bounds), [k])
                     block.correct([step * (misfit - misfit.clamp(-threshold, threshold))], [k])
 
         return Reconstruction.solve(frames, self.sigma, iterate), iterations
+
+
+def _running(iterations: Sequence[int], reference: Tensor) -> Tensor:
+    """Return (iteration, batch, 1, 1, 1), which is 1 until a sample has had its iterations, and then 0."""
+    return like(np.arange(max(iterations))[:, None] < np.array(iterations), reference)[..., None, None, None]
 
 
 def _full_steps(matches: Sequence[float]) -> int:

@@ -28,7 +28,7 @@ _LEAST_COVER = 0.9  # A coarse pixel with less inside the fine grid saw too much
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """The fine image of one sample and one band, which can be computed for any window."""
+    """The fine image of one band, which can be computed for any window."""
 
     frames: Sequence[Scene]
     mean: Tensor
@@ -77,7 +77,7 @@ class Reconstruction:
         return self.kernel.radius(self.ratio)
 
     def __call__(self, window: Window) -> Tensor:
-        """Return the image (1, 1, y, x) on a window. The outer ``halo`` pixels are not exact."""
+        """Return the image (batch, 1, y, x) on a window. The outer ``halo`` pixels are not exact."""
         tiles = [Tile(frame, window) for frame in self.frames]
         corrections = [tile.cells(image) for tile, image in zip(tiles, self.corrections, strict=True)]
         return self.start(tiles) + self.project(tiles, corrections)

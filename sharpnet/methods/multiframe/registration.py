@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sharpnet.ops.filters import filter_separable, gaussian_taps, like
+from sharpnet.ops.filters import filter_separable, gaussian_taps, like, per_sample
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.scene import Scene
 
@@ -37,11 +37,22 @@ class Registration:
     match: float | None = None
     """The correlation of the frame's detail with the first one's. None if they share too little to tell."""
 
-    def correct(self, frame: Scene) -> Scene:
-        """Return the frame with the first one's calibration, and with the shift in its footprint."""
-        shift = like(self.shift, frame.coarse) if any(self.shift) else None
-        coarse = (frame.coarse - self.offset) / self.gain * frame.valid
-        return replace(frame, coarse=coarse, footprint=replace(frame.footprint, shift=shift))
+    @classmethod
+    def given(cls, shift: Sequence[float] | None, gain: float | None, offset: float | None) -> "Registration":
+        """Return the registration that a user stated, with no correction where they stated nothing."""
+        return cls((0.0, 0.0) if shift is None else (shift[0], shift[1]), gain or 1.0, offset or 0.0)
+
+
+def corrected(frame: Scene, found: Sequence[Registration], used: Sequence[bool], moved: bool) -> Scene:
+    """Return a frame with the first one's calibration, and with nothing valid in the samples that are not ``used``.
+
+    If it is ``moved``, its footprint holds each sample's shift.
+    """
+    gain, offset = (per_sample([getattr(each, name) for each in found], frame.coarse) for name in ("gain", "offset"))
+    shifts = np.array([each.shift for each in found]) * np.array(used)[:, None]
+    footprint = replace(frame.footprint, shift=like(shifts, frame.coarse) if moved else None)
+    valid = frame.valid * per_sample(used, frame.valid)
+    return replace(frame, coarse=(frame.coarse - offset) / gain * valid, valid=valid, footprint=footprint)
 
 
 class _Probe:
@@ -57,19 +68,19 @@ class _Probe:
         self._places = like(np.nan_to_num(np.transpose(mapping.locate(*places)), nan=_FAR).clip(_FAR, None), valid)
         self._stencil = like(_STENCIL @ mapping.jacobian.T * size, valid)[:, None]
 
-    def _read(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        grid = (2 * points / like(self._layers.shape[-2:], points) - 1).flip(-1)
-        total, cover = F.grid_sample(self._layers, grid[None], align_corners=False)[0]
+    def _read(self, points: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        grid = (2 * (points - shift[:, None, None]) / like(self._layers.shape[-2:], points) - 1).flip(-1)
+        total, cover = F.grid_sample(self._layers, grid, align_corners=False).unbind(1)
         return total / cover.clamp_min(1e-3), (cover > _LEAST_COVER).to(cover.dtype)
 
     def values(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the values (1, count) less the frame's mean, and where they are known."""
-        return self._read(self._places[None] - shift)
+        """Return the values (batch, 1, count) less the frame's mean, and where they are known, under ``shift``."""
+        return self._read(self._places[None], shift)
 
     def detail(self, shift: Tensor, count: int | None = None) -> tuple[Tensor, Tensor]:
-        """Return the differences (2, count) across each place, down and right, and where they are known."""
-        values, known = self._read(self._places[:count] + self._stencil - shift)
-        return values[:2] - values[2:], known[:2] * known[2:]
+        """Return the differences (batch, 2, count) across each place, down and right, and where they are known."""
+        values, known = self._read(self._places[:count] + self._stencil, shift)
+        return values[:, :2] - values[:, 2:], known[:, :2] * known[:, 2:]
 
 
 @torch.no_grad()
@@ -80,11 +91,11 @@ def register(
     shift: Sequence[float] | None = None,
     gain: float | None = None,
     offset: float | None = None,
-) -> Registration:
-    """Estimate a frame's shift, gain and offset against the first frame, as far as they are not given.
+) -> list[Registration]:
+    """Estimate each sample's shift, gain and offset against the first frame, as far as they are not given.
 
     Args:
-        first: The first frame, with one sample and one band.
+        first: The first frame, with one band.
         frame: A further frame of that kind.
         max_shift: The largest shift to search for, in coarse pixels.
         shift: The known shift in rows and columns.
@@ -94,28 +105,33 @@ def register(
     size = max(first.footprint.ratio, frame.footprint.ratio)
     places, per_pixel = _scatter(frame, size)
     fixed, moving = _Probe(first, places, size), _Probe(frame, places, size)
-    still = first.coarse.new_zeros(2)
+    still = first.coarse.new_zeros(len(first.coarse), 2)
     target, known = fixed.detail(still)
-    least = 2 * max(_LEAST_PIXELS * per_pixel, 50)
     if shift is None:
         moved = _refine(moving, target, known, _search(moving, target, known, max_shift))
     else:
-        moved = like(shift, still)
+        moved = still + like(shift, still)
     detail, seen = moving.detail(moved)
     shared = known * seen
-    if shared.sum() < least or min((layer * shared).abs().max() for layer in (target, detail)) < 1e-6:
-        given = (0.0, 0.0) if shift is None else (shift[0], shift[1])
-        return Registration(given, gain or 1.0, offset or 0.0)
+    varied = torch.minimum(*((layer * shared).abs().amax((1, 2)) for layer in (target, detail))) >= 1e-6
+    enough = varied & (shared.sum((1, 2)) >= 2 * max(_LEAST_PIXELS * per_pixel, 50))
 
     (ours, here), (theirs, there) = fixed.values(still), moving.values(moved)
     both = here * there
-    if gain is None:  # Unlike a regression's slope, the ratio of the spreads is not lowered by noise.
-        gain = 1.0 if offset is not None else float(_centred(theirs, both).norm() / _centred(ours, both).norm())
-    if offset is None:
-        rest = float(((theirs - gain * ours) * both).sum() / both.sum())
-        offset = float(moving.mean) - gain * float(fixed.mean) + rest
-    rows, cols = moved.tolist() if shift is None else shift
-    return Registration((rows, cols), gain, offset, float(_correlation(target, detail, shared)))
+    if gain is None and offset is None:  # Unlike a regression's slope, the ratio of spreads is not lowered by noise.
+        gains = (_norm(_centred(theirs, both)) / _norm(_centred(ours, both))).double()
+    else:
+        gains = torch.full_like(enough, gain or 1.0, dtype=torch.float64)
+    rest = ((theirs - gains[:, None, None] * ours) * both).sum((1, 2)) / both.sum((1, 2))
+    offsets = moving.mean.flatten() - gains * fixed.mean.flatten() + rest
+    given = Registration.given(shift, gain, offset)
+    columns = (values.tolist() for values in (enough, moved, gains, offsets, _correlation(target, detail, shared)))
+    return [
+        Registration(tuple(at) if shift is None else given.shift, slope, level if offset is None else offset, match)
+        if measured
+        else given
+        for measured, at, slope, level, match in zip(*columns, strict=True)
+    ]
 
 
 def _scatter(frame: Scene, size: float) -> tuple[NDArray[np.float64], float]:
@@ -129,28 +145,32 @@ def _scatter(frame: Scene, size: float) -> tuple[NDArray[np.float64], float]:
 
 
 def _centred(values: Tensor, weight: Tensor) -> Tensor:
-    """Return each row less its weighted mean, and zero where it has no weight."""
-    return (values - (values * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True).clamp_min(1)) * weight
+    """Return each row of (batch, row, count) less its weighted mean, and zero where it has no weight."""
+    return (values - (values * weight).sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)) * weight
+
+
+def _norm(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values, dim=(1, 2))
 
 
 def _correlation(first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
     first, second = _centred(first, weight), _centred(second, weight)
-    return (first * second).sum() / (first.norm() * second.norm()).clamp_min(1e-20)
+    return (first * second).sum((1, 2)) / (_norm(first) * _norm(second)).clamp_min(1e-20)
 
 
 def _search(moving: _Probe, target: Tensor, known: Tensor, reach: int) -> Tensor:
-    """Find the best shift by whole pixels. The score is the correlation, lowered for a small overlap."""
+    """Find the best shifts (batch, 2) by whole pixels. The score is the correlation, lowered for a small overlap."""
     steps = torch.arange(-reach, reach + 1, dtype=target.dtype, device=target.device)
     shifts, scores = torch.cartesian_prod(steps, steps), []
     for shift in shifts:
-        detail, seen = moving.detail(shift, _SEARCH_PLACES)
-        shared = known[:, :_SEARCH_PLACES] * seen
-        scores.append(_correlation(target[:, :_SEARCH_PLACES], detail, shared) * shared.sum() ** 0.25)
-    return shifts[int(torch.stack(scores).argmax())]
+        detail, seen = moving.detail(shift.expand(len(target), 2), _SEARCH_PLACES)
+        shared = known[..., :_SEARCH_PLACES] * seen
+        scores.append(_correlation(target[..., :_SEARCH_PLACES], detail, shared) * shared.sum((1, 2)) ** 0.25)
+    return shifts[torch.stack(scores).argmax(0)]
 
 
 def _refine(moving: _Probe, target: Tensor, known: Tensor, shift: Tensor) -> Tensor:
-    """Refine the shift by Gauss-Newton steps, with the scale between the two frames' detail left free."""
+    """Refine the shifts by Gauss-Newton steps, with the scale between the two frames' detail left free."""
     axes = torch.eye(2, dtype=target.dtype, device=target.device)
     for _ in range(_REFINEMENTS):
         detail, shared = moving.detail(shift)
@@ -159,10 +179,10 @@ def _refine(moving: _Probe, target: Tensor, known: Tensor, shift: Tensor) -> Ten
             (ahead, front), (behind, back) = moving.detail(shift + axis / 4), moving.detail(shift - axis / 4)
             slopes.append(2 * (ahead - behind))
             shared = shared * front * back
-        columns = torch.stack([_centred(layer, shared * known).flatten() for layer in (detail, *slopes, target)])
-        moments = (columns[:3].double() @ columns.double().T).cpu().numpy()
-        scale, *step = np.linalg.lstsq(moments[:, :3], moments[:, 3], rcond=1e-6)[0]
-        if scale <= 0:
-            break
-        shift = shift + like(np.clip(np.array(step) / scale, -0.5, 0.5), shift)
+        layers = (_centred(layer, shared * known).flatten(1) for layer in (detail, *slopes, target))
+        columns = torch.stack(list(layers), 1).double()
+        moments = columns[:, :3] @ columns.mT
+        solved = (torch.linalg.pinv(moments[..., :3], rtol=1e-6, hermitian=True) @ moments[..., 3:])[..., 0]
+        scale, step = solved.split([1, 2], 1)
+        shift = shift + ((step / scale.clamp_min(1e-300)).clamp(-0.5, 0.5) * (scale > 0)).to(shift.dtype)
     return shift

@@ -113,7 +113,7 @@ class DCK(Sharpener[_State]):
 
     def fit(self, scene: Scene) -> _State:
         features = self.guides.features(scene, ["ndvi"])
-        sensor = self.softening.sensor(scene, features, self.guides)
+        sensor = self.softening.sensor(scene, self.guides)
         covariates = self._fit_covariates(scene, features, sensor)
         halo = covariates.features.halo + covariates.cokriging.halo
         read = cached_layer(scene, covariates.estimate, (halo, halo), "Cokriging")

@@ -41,7 +41,7 @@ class TreeSharpener(TunableRegression):
 
     def sensor_model(self, scene: Scene, features: Features) -> SensorEstimate:
         """Keep the estimated blur out of the fit. Its rounding differs with the batch, and would change the trees."""
-        sensor = super().sensor_model(scene, self.guides.features(scene, self.extras))
+        sensor = super().sensor_model(scene, features)
         return replace(sensor, fit_blur=[self.softening.least_blur(scene, self.guides)] * len(scene.coarse))
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:

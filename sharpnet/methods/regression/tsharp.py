@@ -11,7 +11,6 @@ from sharpnet.features import Feature, Features
 from sharpnet.features.indices import scaled_cover
 from sharpnet.features.scene_cache import regular_sample
 from sharpnet.methods.regression.tuning import TunableOptions, TunableRegression
-from sharpnet.methods.sensor.blur_noise import SensorEstimate
 from sharpnet.ops.regression import screen_collinear
 from sharpnet.regressors import OLS, WindowOLS
 from sharpnet.scene import Scene
@@ -70,10 +69,6 @@ class TsHARP(TunableRegression):
             fraction = Feature.of(partial(scaled_cover, low=low, high=high), "ndvi")
             return Features(("vegetated_fraction",), found.table | {"vegetated_fraction": fraction})
         return found
-
-    def sensor_model(self, scene: Scene, features: Features) -> SensorEstimate:
-        """Judge the scene by all its guides, since an index with no overall slope may still have local ones."""
-        return super().sensor_model(scene, self.guides.features(scene, self.extras))
 
     def select(self, features: Features, covariance: Tensor, scale: Tensor, count: Tensor) -> Tensor:
         """Choose the best correlated candidate, with its square and the water class where those are in use."""

@@ -46,13 +46,13 @@ class Softening:
         """Return the guides' blur in fine pixels, before any is added for the softness of the scene."""
         return guides.blur_pixels(scene, THERMAL_BLUR if self._estimates_blur(guides) and not scene.reflective else 0.0)
 
-    def sensor(self, scene: Scene, features: Features, guides: GuideSettings) -> SensorEstimate:
+    def sensor(self, scene: Scene, guides: GuideSettings) -> SensorEstimate:
         """Return how far to blur the guides, and how well they predict the coarse detail."""
         estimated, blur = self._estimates_blur(guides), self.least_blur(scene, guides)
         sensor = SensorEstimate.declared(blur, len(scene.coarse))
         if not estimated and not self.damping:
             return sensor
-        sample = SceneSample.of(scene, features, blur)
+        sample = SceneSample.of(scene, guides.features(scene, ["ndvi"]), blur)
         if estimated:
             sensor = estimate_width(sample, blur)
             sensor = replace(sensor, blur=sensor.fit_blur)
@@ -94,7 +94,8 @@ class TunableRegression(RegressionSharpener):
         self.softening, self.detail = Softening(scene_blur, damping), detail
 
     def sensor_model(self, scene: Scene, features: Features) -> SensorEstimate:
-        return self.softening.sensor(scene, features, self.guides)
+        """Judge the scene by its plain guides. One index says too little of it, and dozens of features are slow."""
+        return self.softening.sensor(scene, self.guides)
 
     def fit_trend(self, data: TrainingData) -> TrendFit:
         gain = per_sample(self.softening.gains(data.scene, data.sensor), data.mean)

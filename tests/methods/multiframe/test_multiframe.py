@@ -12,6 +12,7 @@ from affine import Affine
 from click.testing import CliRunner
 from device_guard import PRETEND, DeviceGuard
 from locations import REAL_DATA, needs_real_data
+from operations import counted
 from scenes import SINUSOIDAL, block_mean, holed, observe, rmse, world
 from scipy.ndimage import gaussian_filter
 
@@ -99,6 +100,23 @@ def test_given_values_are_used_as_they_are(method):
     scaled = run(frame(), replace(other, data=0.9 * other.data + 35), gains=[0.9], offsets=[35], **given)
     assert [found(scaled)[0][key] for key in ("shift", "gain", "offset")] == [(0.5, 0.5), 0.9, 35]
     np.testing.assert_allclose(scaled.data, run(frame(), other, offsets=[0], **given).data, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("kind", [BackProjection, POCS])
+def test_each_sample_of_a_batch_keeps_its_own_shifts_frames_and_iterations(kind):
+    samples = [
+        [frame(), frame(1, 2), frame(2, -1)],
+        [frame(noise=0.5), frame(-2, 1, noise=0.5), frame(6, 3, noise=0.5)],
+        [frame(), frame(fine=ground(1)), frame(-1, -1)],
+        [frame(), frame(fine=ground(1)), frame(fine=ground(2))],
+    ]
+    first, *others = torch.as_tensor(np.array([[each.data for each in own] for own in samples])).float().unbind(1)
+    method = kind(4, law="t4")
+    together, operations = counted(method, first, frames=others)
+    alone = [counted(method, first[i, None], frames=[each[i, None] for each in others]) for i in range(4)]
+    torch.testing.assert_close(together, torch.cat([image for image, _ in alone]), atol=2e-3, rtol=0)
+    assert operations <= 1.6 * alone[0][1]
 
 
 def test_back_projection_is_the_papers_iteration():
