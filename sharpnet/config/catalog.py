@@ -36,7 +36,7 @@ def names() -> list[str]:
     >>> "atprk" in names()
     True
     """
-    return sorted(path.stem for path in (shipped("configs") / "method").glob("*.yaml"))
+    return list(_files("method"))
 
 
 def networks() -> list[str]:
@@ -45,7 +45,7 @@ def networks() -> list[str]:
     >>> networks()
     ['residual-cnn', 'unet']
     """
-    return sorted(path.stem for path in (shipped("configs") / "network").glob("*.yaml"))
+    return list(_files("network"))
 
 
 def config(name: str) -> dict[str, Any]:
@@ -54,10 +54,21 @@ def config(name: str) -> dict[str, Any]:
     >>> config("atprk")["_target_"]
     'sharpnet.methods.ATPRK'
     """
-    group = "method" if name in names() else "network" if name in networks() else None
-    if group is None:
+    path = _files("method").get(name) or _files("network").get(name)
+    if path is None:
         raise unknown("method", name, [AUTO, *names(), *networks()])
-    return copy.deepcopy(_read(shipped("configs") / group / f"{name}.yaml"))
+    return copy.deepcopy(_read(path))
+
+
+@cache
+def _files(group: str) -> dict[str, Path]:
+    return dict(sorted((path.stem, path) for path in (shipped("configs") / group).glob("*.yaml")))
+
+
+def _shipped_as(target: object) -> str | None:
+    """Return the name of the shipped method or network that builds a ``_target_``, if there is one."""
+    paths = _files("method") | _files("network")
+    return next((name for name, path in paths.items() if _read(path)["_target_"] == target), None)
 
 
 @cache
@@ -80,8 +91,7 @@ def resolve(
     """
     if isinstance(method, Mapping):
         dotted = str(method.get("_target_", ""))
-        shipped_as = (name for name in (*names(), *networks()) if config(name)["_target_"] == dotted)
-        return next(shipped_as, dotted.rpartition(".")[2]), dict(method)
+        return _shipped_as(dotted) or dotted.rpartition(".")[2], dict(method)
     if isinstance(method, str) and not is_file(method):
         name, colon, preset = method.partition(":")
         name = choose(["guides"] if guided else [], given) if method == AUTO else name
@@ -130,8 +140,9 @@ def presets(method: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     >>> list(presets(config("atprk"))), presets(config("bicubic"))
     (['paper', 'tuned'], {})
     """
-    alike = (each for each in map(config, names()) if each["_target_"] == method.get("_target_"))
-    found = method["presets"] if "presets" in method else next(alike, {}).get("presets", {})
+    if "presets" not in method and (name := _shipped_as(method.get("_target_"))):
+        method = config(name)
+    found = method.get("presets", {})
     if not isinstance(found, Mapping) or not all(isinstance(each, Mapping | None) for each in found.values()):
         raise SharpnetError(f"presets is {found!r}. Give each one's name and options, like 'quick: {{trees: 10}}'.")
     return {str(name): dict(each or {}) for name, each in found.items()}

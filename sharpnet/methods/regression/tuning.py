@@ -11,8 +11,9 @@ from sharpnet.methods.regression.options import GuideSettings
 from sharpnet.methods.regression.samples import TrainingData
 from sharpnet.methods.regression.trend import TrendFit, apply_trend
 from sharpnet.methods.sensor.blur_noise import SensorEstimate, estimate_guidance, estimate_width
-from sharpnet.methods.sensor.scene_sample import SceneSample
+from sharpnet.methods.sensor.scene_sample import RIDGE, SceneSample, moments_of
 from sharpnet.ops.filters import per_sample
+from sharpnet.ops.regression import combine
 from sharpnet.regressors import Regressor, Trend
 from sharpnet.regressors.detail import Detail
 from sharpnet.scene import Scene
@@ -54,7 +55,7 @@ class Softening:
             return sensor
         sample = SceneSample.of(scene, guides.features(scene, ["ndvi"]), blur)
         if estimated:
-            sensor = estimate_width(sample, blur)
+            sensor = estimate_width(_as_one_band(sample), blur)
             sensor = replace(sensor, blur=sensor.fit_blur)
         return replace(sensor, guidance=estimate_guidance(sample, sensor.width)) if self.damping else sensor
 
@@ -62,6 +63,12 @@ class Softening:
         """Return the share of the guides' detail that each sample of the batch keeps."""
         kept = 1.0 if scene.reflective else 1 - self.damping
         return [kept * guidance for guidance in sensor.guidance]
+
+
+def _as_one_band(sample: SceneSample) -> SceneSample:
+    """Return the sample with its features combined by their fitted slopes, which is far quicker to blur many times."""
+    slopes = RIDGE.solve(moments_of(sample.details()))[0][..., None, None]
+    return sample.mapped(lambda image: combine(slopes.to(image.dtype), image))
 
 
 class TunableRegression(RegressionSharpener):
