@@ -16,7 +16,8 @@ HEADING = "| Method | Batches | On the host | Gradients reach | Through the fit 
 def row(name: str) -> str:
     """A method's line of the table, from what its class declares."""
     method = get_object(catalog.config(name)["_target_"])
-    reached = ["coarse", *(role for role in method.takes if role != "guides" or method.guide_gradients)]
+    passes = {role: method.guide_gradients if role == "guides" else method.extra_gradients for role in method.takes}
+    reached = ["coarse", *(role for role in passes if passes[role])]
     batches, through_fit = ("yes" if flag else "no" for flag in (method.batches, method.differentiable))
     return f"| `{name}` | {batches} | {', '.join(method.host_stages)} | {', '.join(reached)} | {through_fit} |"
 

@@ -77,6 +77,8 @@ class Sharpener(nn.Module, ABC, Generic[State]):
     """Whether gradients pass through the fit as well as the prediction."""
     guide_gradients: bool = True
     """Whether the guides get gradients, if it takes any. If not, a call with guides that require them warns."""
+    extra_gradients: bool = True
+    """Whether frames or references get gradients, if it takes any."""
     batches: bool = True
     """Whether the samples of a batch share each tensor operation, rather than taking turns."""
     host_stages: tuple[str, ...] = ()

@@ -240,18 +240,16 @@ def test_gradients_match_finite_differences(name, device):
         assert expected or not uses_guides(name, method)
 
 
-def test_gradients_reach_frames_and_references(name, device):
-    coarse, guides, _ = tensors(device=device)
-    method = catalog.build(
-        name.removesuffix(ALONE), {"factor": 4, "roles": ROLES, **quick_options(name.removesuffix(ALONE))}
-    )
+def test_gradients_reach_frames_and_references_if_it_says_so(name, device):
+    own, (coarse, guides, _) = name.removesuffix(ALONE), tensors(device=device)
+    method = catalog.build(own, {"factor": 4, "roles": ROLES, **quick_options(own)}).to(device)
     others = {"frames": [coarse.roll(1, 3) + 1], **with_references(None, [coarse], {})[1]}
     for role in others.keys() & method.takes:
         images = [image.requires_grad_() for image in others[role]]
-        out = method.to(device)(coarse, None if name.endswith(ALONE) else guides, **{role: images})
-        gradient = torch.autograd.grad(out.nan_to_num().square().sum(), images[0])[0]
+        out = method(coarse.requires_grad_(), guides if name == own else None, **{role: images})
+        (gradient,) = torch.autograd.grad(out.nan_to_num().square().sum(), images[0], materialize_grads=True)
         assert gradient.isfinite().all()
-        assert gradient.any()
+        assert bool(gradient.any()) == method.extra_gradients
 
 
 def test_it_stays_on_its_device(name):

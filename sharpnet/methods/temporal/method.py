@@ -97,7 +97,7 @@ class Temporal(ReferenceSharpener[_State]):
 
     takes = ("guides", "references")
     layers = ("standard_error", "flags")
-    differentiable = batches = False
+    differentiable = extra_gradients = batches = False
 
     def __init__(
         self,
