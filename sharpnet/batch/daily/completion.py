@@ -1,0 +1,158 @@
+"""Filling the gaps of a coarse series, in time and in space, with a variance for each estimate.
+
+A day rests only on itself and on a fixed number of days before and after it. So memory does not grow with the series,
+and a day that is added changes only the estimates near it.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sharpnet.batch.daily.level import Climate, Vector, estimate_level
+from sharpnet.batch.daily.nearby_days import NearbyDays
+from sharpnet.ops.filters import gaussian_blur, like
+from sharpnet.ops.gaps import fill_from_pyramid
+from sharpnet.ops.kriging.random_field import RandomField
+from sharpnet.ops.regression import weighted_mean
+
+Image = NDArray[np.float32]
+
+NEIGHBOURS = 16
+"""How many days with an image, on each side of a day, its estimate draws on."""
+
+_WIDTHS = (1.5, 4.0, 12.0)  # Of the day's own departure from its neighbours, in coarse pixels.
+_RIDGE, _RIDGE_PIXELS = 1.0, 200.0
+_CLOUD_EDGE = 0.5  # Of the usual weather: the error of a level that rests on a few pixels among clouds.
+_NEAR_WIDTH, _NEAR_SHARE = 3.0, 0.6  # Clear pixels about this near explain up to this share of the departure.
+_GAP_GAIN = 1.3
+
+
+@dataclass(frozen=True)
+class CoarseSeries:
+    """One band of a series on one grid."""
+
+    days: Sequence[int]
+    """The days that have a clear pixel, in order, as `date.toordinal` counts them."""
+    read: Callable[[int], Image]
+    """Returns one of those days as (y, x), with NaN under cloud."""
+    area: NDArray[np.bool_]
+    """(y, x): the pixels that any of them shows."""
+
+
+class Completion:
+    """Estimates any day of a series.
+
+    Args:
+        series: The images.
+        climate: What is expected of their quantity.
+        metric: (2, 2), turns a (row, column) step into a vector east and north, in pixel widths.
+        background: The completion of a source that sees through cloud, on the same grid.
+
+    Examples:
+        A series that warms by 1 K a day, and lacks its fifth day:
+
+        >>> days = [1, 2, 3, 4, 6, 7, 8, 9]
+        >>> series = CoarseSeries(days, lambda day: np.float32([[300, 304]]) + day, np.ones((1, 2), bool))
+        >>> values, variance = Completion(series, Climate(weather=3), np.eye(2))(5)
+        >>> values.round(1).tolist()
+        [[305.0, 309.0]]
+    """
+
+    def __init__(
+        self, series: CoarseSeries, climate: Climate, metric: NDArray[np.float64], background: "Completion | None" = None
+    ) -> None:
+        self.series, self.climate, self.metric, self.background = series, climate, metric, background
+        self._area = torch.as_tensor(series.area)[None, None].float()
+        self._nearby = lru_cache(1)(self._take_apart)  # The days of one gap have the same neighbours.
+        self._background_on = lru_cache(2 * NEIGHBOURS + 2)(self._complete_background)
+
+    def __call__(self, day: int) -> tuple[Image, Image]:
+        """Return a day's image (y, x) and its error variance, which is 0 exactly where it was observed.
+
+        Both are NaN outside the series' area.
+        """
+        own = self._image(day) if day in self.series.days else None
+        clear = torch.zeros_like(self._area) if own is None else own.isfinite().float()
+        if own is not None and bool((clear == self._area).all()):
+            values, variance = own, torch.zeros_like(own)
+        else:
+            values, variance = self._estimate(day, own, clear)
+            values = values if own is None else torch.where(clear > 0, own, values)
+            variance = variance.clamp_min((1e-4 * self.climate.weather) ** 2) * (1 - clear)
+        values, variance = (each.masked_fill(self._area == 0, torch.nan)[0, 0] for each in (values, variance))
+        return values.numpy(), variance.numpy()
+
+    def _image(self, day: int) -> Tensor:
+        return torch.tensor(self.series.read(day))[None, None]
+
+    def _take_apart(self, days: tuple[int, ...]) -> NearbyDays:
+        images = torch.cat([self._image(day) for day in days])
+        return NearbyDays.of(np.array(days, float), images, self._area, self.climate.weather)
+
+    def _estimate(self, day: int, own: Tensor | None, clear: Tensor) -> tuple[Tensor, Tensor]:
+        """Estimate all of a day from its neighbours, and from its ``own`` image if it has one."""
+        known = self.series.days
+        first, last = bisect_left(known, day), bisect_right(known, day)
+        nearby = self._nearby((*known[max(first - NEIGHBOURS, 0) : first], *known[last : last + NEIGHBOURS]))
+        weights, spread = nearby.weights_on(day)
+        pattern = nearby.lasting + torch.tensordot(like(weights, clear), nearby.departures, 1)
+        days, levels, shares = nearby.days, nearby.levels, nearby.shares
+        if own is not None:
+            own = own.nan_to_num(0.0)
+            pattern = _fit_to_clear(pattern, nearby, own, clear)
+            days, shares = np.append(days, day), np.append(shares, float(clear.sum() / self._area.sum()))
+            levels = np.append(levels, float(weighted_mean((own - pattern).double(), clear)))
+        errors = spread * (1 - shares) ** 2 + (_CLOUD_EDGE * self.climate.weather) ** 2 * (1 - shares) ** 8
+
+        other = None
+        if self.background is not None:
+            other, other_errors = np.array([self._background_on(int(each))[1:] for each in (*days, day)]).T
+            errors = errors + other_errors[:-1]
+        level = estimate_level(day, days, levels, errors, self.climate, other)
+        values, variance = pattern + level.mean, level.variance + nearby.unsure
+        if self.background is not None:
+            values = values + level.slope * self._background_departure(day, nearby.days, weights)
+            variance = variance + level.slope**2 * other_errors[-1] * (own is None)
+        if own is None:
+            return values, variance + spread * nearby.variability
+
+        left = (own - values) * clear
+        spread = (spread + float(weighted_mean(left.square(), clear))) / 2
+        near = (2 * gaussian_blur(clear, _NEAR_WIDTH)).clamp_max(1)
+        field = RandomField.fit(left, clear, _WIDTHS, self.metric)
+        precision = clear / (0.05 * spread)
+        variance = (variance + _GAP_GAIN * spread * nearby.variability) * (1 - _NEAR_SHARE * near)
+        return values + field.krige(left, precision), variance
+
+    def _complete_background(self, day: int) -> tuple[Tensor, float, float]:
+        """Return the background's pattern (1, 1, y, x) on a day, its level, and that level's error variance."""
+        assert self.background is not None
+        values, variance = (torch.as_tensor(each)[None, None] for each in self.background(day))
+        shown = values.isfinite() * self._area
+        level = weighted_mean(values.nan_to_num(0.0), shown)
+        error = weighted_mean(variance.nan_to_num(0.0).sqrt(), shown)
+        pattern = fill_from_pyramid((values - level).nan_to_num(0.0) * shown, shown > 0)
+        return pattern, float(level), float(error) ** 2
+
+    def _background_departure(self, day: int, days: Vector, weights: Vector) -> Tensor:
+        """Return how the background's pattern on a day differs from its weighted mean on other ``days``."""
+        usual = sum(weight * self._background_on(int(each))[0] for weight, each in zip(weights, days, strict=True))
+        return self._background_on(day)[0] - usual
+
+
+def _fit_to_clear(pattern: Tensor, nearby: NearbyDays, own: Tensor, clear: Tensor) -> Tensor:
+    """Adjust a day's expected pattern to its clear pixels, by ridge regression on the neighbours' patterns."""
+    terms = torch.cat([pattern, nearby.departures])[:, 0]
+    chosen = clear[0, 0] > 0
+    features, target = terms[:, chosen].double(), (own - pattern)[0, 0, chosen].double()
+    features, target = features - features.mean(1, keepdim=True), target - target.mean()
+    penalty = target.square().mean() * (_RIDGE * len(target) + _RIDGE_PIXELS) + 1e-12
+    system = features @ features.T + penalty * torch.eye(len(terms), dtype=features.dtype)
+    slopes = torch.linalg.solve(system, features @ target)
+    return pattern + torch.tensordot(slopes.float(), terms, 1)
