@@ -47,6 +47,7 @@ nav:
       - how-to/products.md
       - how-to/series.md
       - how-to/references.md
+      - how-to/daily.md
       - how-to/fields.md
       - how-to/albedo-and-radiance.md
       - how-to/cloud.md

@@ -75,7 +75,7 @@ def main() -> None:
             for case, cloud in clouds(rng).items():
                 given = others if cloud.all() else others | {day: np.where(cloud, np.float32(np.nan), truth)}
                 series = CoarseSeries(sorted(given), given.__getitem__, np.ones_like(cloud))
-                values, variance = Completion(series, Climate.of("temperature", latitude, 290), np.eye(2))(day)
+                values, variance = Completion(series, Climate.of("temperature", latitude, 290))(day)
                 if cloud.all():
                     near = min(abs(each - day) for each in others) <= NEAR_DAYS
                     case += f", {'within' if near else 'beyond'} {NEAR_DAYS} days of a clear one"

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from sharpnet.errors import Caller, present_caller
 from sharpnet.io.discovery.scan import Entry
-from sharpnet.io.raster.selection import Selection
+from sharpnet.io.raster.selection import Selection, select
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import Acquisition
 
@@ -38,6 +38,24 @@ Series = tuple[Image, ...]
 
 
 @dataclass(frozen=True)
+class DailyRecord:
+    """What is known of a coarse image that ``--daily`` has completed."""
+
+    digest: str
+    """Of its pixels, so that a day is redone only if they change."""
+    sources: tuple[Item, ...]
+    """The day's own images and, if any pixel is estimated, those of the nearest days."""
+    pixel_size: float
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def paths(self) -> list[str]:
+        """The files of ``sources``."""
+        return list(dict.fromkeys(path for item in self.sources for path in select(item).items))
+
+
+@dataclass(frozen=True)
 class Job:
     """One result to make, or with a ``problem``, one that cannot be made."""
 
@@ -51,6 +69,8 @@ class Job:
     problem: str | None = None
     key: str = ""
     """A digest of all that shapes the result."""
+    daily: DailyRecord | None = None
+    """With ``--daily``, the record of ``coarse``, which is then a completed image in a temporary file."""
 
     @property
     def time_text(self) -> str | None:
@@ -104,7 +124,8 @@ class Outcome:
         coarse: The name of the coarse image.
         thermal: The name of the thermal image, for ``fill`` and ``microwave``.
         guides: The names of the guides. Once the scene is done, only those that gave pixels.
-        diagnostics: Figures of the first band's fit, such as ``explained``.
+        diagnostics: Figures of the first band's fit, such as ``explained``. With ``daily``, ``observed`` is the share
+            of the result that the coarse sensor saw that day.
         warnings: The warnings that a single run would have given.
         notes: The notes that a single run would have printed.
         extras: The names of any further inputs, by role, such as ``"frames"``.

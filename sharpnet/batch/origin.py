@@ -96,6 +96,8 @@ def _recorded(record: dict[str, Any] | None, tags: dict[str, str]) -> Origin | N
 
 
 def _tiles(settings: BatchSettings, job: Job) -> list[str]:
+    if job.daily:
+        return job.daily.paths
     image = job.thermal if settings.task == "fill" else job.coarse
     assert image is not None
     return list(select(image.item).items)

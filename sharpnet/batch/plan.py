@@ -15,7 +15,7 @@ from sharpnet.grid import LONLAT
 from sharpnet.io.decode.roles import unique_name
 from sharpnet.io.discovery import places
 from sharpnet.io.discovery.headers import PLAIN, describe
-from sharpnet.io.discovery.scan import Entry, as_guides, as_images, joined, list_inputs, stem_of
+from sharpnet.io.discovery.scan import Entry, Listing, as_guides, as_images, joined, list_inputs, stem_of
 from sharpnet.io.inputs.area import Area
 from sharpnet.utils.input_roles import EXTRA_ROLES, Role
 from sharpnet.utils.paths import PathLike
@@ -36,11 +36,23 @@ class BatchInputs:
     max_gap: float
 
 
-def plan_jobs(inputs: BatchInputs, settings: BatchSettings, is_output: Callable[[Path], bool]) -> list[Job]:
-    """Return the jobs by date. ``is_output`` tells an earlier run's files, which no pattern is meant to match."""
+def plan_jobs(
+    inputs: BatchInputs,
+    settings: BatchSettings,
+    is_output: Callable[[Path], bool],
+    scenes_of: Callable[[Listing], Listing] = lambda listing: listing,
+) -> list[Job]:
+    """Return the jobs by date.
+
+    Args:
+        inputs: The inputs.
+        settings: The batch's settings.
+        is_output: Tells an earlier run's files, which no pattern is meant to match.
+        scenes_of: Turns the images that were found into those that get a result.
+    """
     _check(inputs, settings)
     if inputs.manifest is None:
-        found = list(_jobs_from_patterns(inputs, settings, is_output))
+        found = list(_jobs_from_patterns(inputs, settings, is_output, scenes_of))
     else:
         found = list(read_jobs(inputs.manifest, settings.task, settings.options.get("layer")))
     for role, patterns in inputs.extras.items():
@@ -95,7 +107,10 @@ def _check(inputs: BatchInputs, settings: BatchSettings) -> None:
 
 
 def _jobs_from_patterns(
-    inputs: BatchInputs, settings: BatchSettings, is_output: Callable[[Path], bool]
+    inputs: BatchInputs,
+    settings: BatchSettings,
+    is_output: Callable[[Path], bool],
+    scenes_of: Callable[[Listing], Listing],
 ) -> Iterator[tuple[Job, Path]]:
     """Match the images with their guides. Yield each job, and the file that it is named after."""
     task, layer = settings.task, settings.options.get("layer")
@@ -105,7 +120,7 @@ def _jobs_from_patterns(
     images = {entry.path for entry in (*coarse.entries, *thermal.entries) if entry.header.kind == PLAIN}
     images |= {Path(os.path.abspath(path)) for path in inputs.static}
     guides = as_guides(list_inputs(inputs.guides, "--guides", lambda path: is_output(path) or path in images))
-    lead, other = (thermal, coarse) if task == "fill" else (coarse, thermal)
+    lead, other = (thermal, coarse) if task == "fill" else (scenes_of(coarse), thermal)
     for path, problem in lead.unreadable:
         yield Job(stem_of(path), problem=problem), path
     for path, problem in (*other.unreadable, *guides.unreadable):  # Under a name that no result has.
@@ -114,7 +129,7 @@ def _jobs_from_patterns(
         raise SharpnetError(f"No guide can be read. {guides.unreadable[0][1]}")
 
     matcher = GuideMatcher(
-        guides.entries, inputs.max_gap, _region(settings), whole=settings.options.get("like") is not None
+        guides.entries, inputs.max_gap, region_of(settings), whole=settings.options.get("like") is not None
     )
     matches = list(matcher.match(lead.entries, join=task == "sharpen"))
     several = max(Counter((match.entry.path, match.entry.time) for match in matches).values(), default=0) > 1
@@ -146,7 +161,7 @@ def _with_extras(job: Job, role: Role, entries: list[Entry]) -> Job:
     return replace(job, extras=job.extras | {role: tuple(images.values())})
 
 
-def _region(settings: BatchSettings) -> places.Bounds:
+def region_of(settings: BatchSettings) -> places.Bounds:
     """Return the ground that --like and --area leave, as far as it is known in degrees."""
     like, area, region = settings.options.get("like"), settings.options.get("area"), places.EARTH
     if isinstance(like, str | os.PathLike):

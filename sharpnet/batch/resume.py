@@ -31,6 +31,8 @@ def with_keys(jobs: Iterable[Job], settings: BatchSettings, files: Iterable[Path
 
     def key(job: Job) -> str:
         inputs = [(image.item, [stamps(file) for file in image.files]) for image in job.images]
+        if job.daily:  # Its coarse image is written anew by each run.
+            inputs[0] = job.daily.digest, []
         parts: list[Any] = [common, job.time_text, [len(series) for series in job.guides], inputs]
         if job.extras:  # Only then, so that the keys in existing folders stay valid.
             parts.append({role: len(images) for role, images in job.extras.items()})

@@ -1,11 +1,13 @@
 """`run_batch`: plan a batch's jobs, skip those that are finished, and run the rest."""
 
+import math
 import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,6 +16,7 @@ from tqdm import tqdm
 
 from sharpnet.batch import cluster, local, resume, status_table
 from sharpnet.batch import cube as cubes
+from sharpnet.batch.daily.plan import DailyInputs, DailyPlan
 from sharpnet.batch.jobs import BatchSettings, Job, Outcome, Task
 from sharpnet.batch.options import check_method, files_of, make_settings, weights_of
 from sharpnet.batch.origin import check_replacements
@@ -46,7 +49,11 @@ def run_batch(
     manifest: PathLike | None = None,
     task: Task = "sharpen",
     method: MethodLike = "auto",
-    max_gap: float = 10,
+    max_gap: float | None = None,
+    daily: bool = False,
+    start: str | date | None = None,
+    end: str | date | None = None,
+    background: Patterns | None = None,
     cube: PathLike | None = None,
     devices: str | torch.device | Sequence[str | torch.device] = "auto",
     batch_size: int | None = None,
@@ -93,7 +100,12 @@ def run_batch(
             also have a column for each further input of `sharpen`, such as ``frames``.
         task: ``"sharpen"``, ``"fill"`` or ``"microwave"``.
         method: The method for `sharpen`: a name, a config or a module.
-        max_gap: The most days between an image and its guides.
+        max_gap: The most days between an image and its guides. The default is 10, or with ``daily`` no limit.
+        daily: Write every day, with its standard error and flags. Clouded pixels and missing days are estimated from
+            the days around them. Without a ``background`` these are clear-sky estimates.
+        start: With ``daily``, the first day to write, such as ``"2024-05-01"``. By default that of the first image.
+        end: With ``daily``, the last day to write. Images outside the two still inform the estimates.
+        background: With ``daily``, images that see through cloud, such as microwave or reanalysis temperatures.
         cube: Also write the series as one CF cube, whose name ends in ``.nc`` or ``.zarr``.
         devices: Such as ``"cuda:0,cuda:1"``. ``"auto"`` is every CUDA device, or else the CPU.
         batch_size: The scenes to stack on a device. By default its free memory decides.
@@ -152,6 +164,9 @@ def run_batch(
             raise SharpnetError(f"{name} is {count!r}. Give a whole number, 1 or more.")
     if workers is not None and scheduler is not None:
         raise SharpnetError("--workers starts a cluster, and --scheduler joins one. Give only one of them.")
+    for name, value in ("--start", start), ("--end", end), ("--background", background):
+        if value and not daily:
+            raise SharpnetError(f"{name} is for a daily series. Add --daily, or leave it out.")
     names = [part.strip() for name in one_or_many(devices) for part in str(name).split(",")] or ["auto"]
     places = local.resolve(names) if scheduler is None else []
     settings, cube_path = (
@@ -168,21 +183,25 @@ def run_batch(
             return path.parent == settings.out and is_ours(str(path))
         return False
 
+    max_gap = (math.inf if daily else 10) if max_gap is None else max_gap
     inputs = BatchInputs(
         one_or_many(coarse), one_or_many(thermal), one_or_many(guides), one_or_many(static), extras, manifest, max_gap
     )
-    jobs = plan_jobs(inputs, settings, is_output)
+    days = DailyPlan(inputs, DailyInputs(start, end, one_or_many(background)), settings, is_output) if daily else None
+    jobs = days.jobs if days else plan_jobs(inputs, settings, is_output)
     check_method(settings, jobs)
+    if cube_path:
+        cubes.check(cube_path, jobs, settings.out)
+    jobs = days.complete() if days else jobs
     jobs = resume.with_keys(jobs, settings, files_of(settings), weights_of(settings, jobs))
     read = [manifest, settings.method, settings.options, *(image.files for job in jobs for image in job.images)]
+    read += days.files if days else []
     outcomes = {job.name: _initial_outcome(settings, job) for job in jobs}
     check_replacements(settings, (job for job in jobs if outcomes[job.name].status == "pending"), read)
     folder = OutputFolder(settings.out, "batch", read)
     folder.check(status_table.NAME)
-    if cube_path:
-        cubes.check(cube_path, jobs, settings.out)
-        if cube_path.is_file():
-            check_output(cube_path, read)
+    if cube_path and cube_path.is_file():
+        check_output(cube_path, read)
     if dry_run:
         return list(outcomes.values())
 
@@ -190,6 +209,8 @@ def run_batch(
     with folder.writing(status_table.NAME), resume.without_drafts(settings.out, written), ExitStack() as stack:
         # Scenes of one place go together, so that they share their guides and can be stacked.
         pending = sorted((job for job in jobs if outcomes[job.name].status == "pending"), key=lambda job: job.place)
+        if days:
+            stack.enter_context(days.staged(pending))
         if pending and (workers is not None or scheduler is not None):
             arriving = cluster.run(settings, pending, names, cluster.connect(scheduler, workers, stack))
         else:

@@ -33,7 +33,8 @@ def describe_result(result: Result, guides: Sequence[Image], warnings: Iterable[
 def write(out: Path, outcomes: Collection[Outcome]) -> None:
     """Write the table into the folder ``out``. An extra input role gets a column if any scene has such inputs."""
     roles = dict.fromkeys(role for outcome in outcomes for role in outcome.extras)
-    columns = [*_COLUMNS, "warnings", "notes", "preset", *roles, "format"]
+    daily = ["observed"] * any("observed" in outcome.diagnostics for outcome in outcomes)
+    columns = [*_COLUMNS, "warnings", "notes", "preset", *roles, *daily, "format"]
 
     def row(outcome: Outcome) -> list[object]:
         cells = dict(vars(outcome), result=outcome.result and outcome.result.name, format=_FORMAT)

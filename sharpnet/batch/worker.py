@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 from sharpnet.batch import resume, stacking
+from sharpnet.batch.daily import estimates
 from sharpnet.batch.guide_cache import GuideCache
 from sharpnet.batch.jobs import BatchSettings, Image, Job, Outcome
 from sharpnet.batch.nearest_date import NearestDateGuides
@@ -127,13 +128,16 @@ class Worker:
         """Open a job's files and choose its method. A small scene is read whole, and its files are closed."""
         job, settings = active.job, self.settings
         if job.roles not in self._requests:
-            self._requests[job.roles] = Request(self._method, settings.options | {"progress": False}, job.roles)
+            options, wanted = settings.options | {"progress": False}, estimates.LAYERS if job.daily else ()
+            self._requests[job.roles] = Request(self._method, options, job.roles, wanted)
+        request = self._requests[job.roles]
+        request = estimates.for_completed_day(request, job.daily) if job.daily else request
 
         def start(guides: Sequence[Any]) -> Run:
             assert job.coarse is not None
             others = {role: [image.item for image in images] for role, images in job.extras.items()}
             others["guides"] = list(guides)
-            opening = open_run(self._requests[job.roles], job.coarse.item, others, settings.result(job))
+            opening = open_run(request, job.coarse.item, others, settings.result(job))
             return active.stack.enter_context(opening)
 
         active.guides = NearestDateGuides(job, self._guide_cache, active.stack)
@@ -218,7 +222,14 @@ class Worker:
     def _deliver(self, active: _ActiveJob, fit: Fit, pieces: Iterable[Piece], sample: int) -> None:
         assert active.run is not None
         run = replace(active.run, given=active.run.given | {"guides": [guide.item for guide in active.used]})
-        self._succeed(active, deliver(run, fit, pieces, sample))
+        if (day := active.job.daily) is None:
+            self._succeed(active, deliver(run, fit, pieces, sample))
+            return
+        marks = estimates.Estimates(run.given["coarse"], run.inputs)
+        run = estimates.naming_sources(run, day, self.settings.options.get("layer"))
+        active.warnings += day.warnings
+        result = deliver(run, fit, pieces, sample, marks)
+        self._succeed(active, result, observed=marks.observed)
 
     def _all_weather(self, active: _ActiveJob) -> Result:
         """Run `fill` or `microwave` on one job."""
@@ -233,8 +244,9 @@ class Worker:
         fill = partial(allweather.fill, thermal, coarse, out=out, device=self.device, progress=False, **options)
         return active.guides.apply(fill, active.warnings)
 
-    def _succeed(self, active: _ActiveJob, result: Result) -> None:
+    def _succeed(self, active: _ActiveJob, result: Result, **diagnostics: float) -> None:
         path, found = self.settings.result(active.job), describe_result(result, active.used, active.warnings)
+        found["diagnostics"] |= diagnostics
         origin = Origin.of(self.settings, active.job)._asdict()
         resume.write_record(self.settings.out, path, active.job.key, found | {"origin": origin})
         active.outcome = Outcome.of(active.job, "ok", result=path, **found)

@@ -29,6 +29,7 @@ class _Batch(ListCommand):
         "--guides",
         "--static",
         "--thermal",
+        "--background",
         "--set",
         *(extra.flag for extra in _SHARED_ROLES.values()),
     )
@@ -40,7 +41,13 @@ class _Batch(ListCommand):
 @click.option("--static", multiple=True, metavar="RASTER...", help="Guides that serve every date.")
 @click.option("--manifest", metavar="CSV", help="A list of each scene's files, in place of patterns.")
 @click.option("-o", "--out", required=True, metavar="DIR", help="The folder for the results and summary.csv.")
-@click.option("--max-gap", default=10.0, show_default=True, metavar="DAYS", help="How far off a guide's date may be.")
+@click.option(
+    "--max-gap", type=float, metavar="DAYS", help="How far off a guide's date may be: 10, or any with --daily."
+)
+@click.option("--daily", is_flag=True, help="Write every day, and estimate clouded pixels and missing days.")
+@click.option("--start", metavar="DATE", help="With --daily, the first day to write.")
+@click.option("--end", metavar="DATE", help="With --daily, the last day to write.")
+@click.option("--background", multiple=True, metavar="PATTERN...", help="With --daily, microwave or reanalysis LST.")
 @click.option("--dry-run", is_flag=True, help="Show the plan, and write nothing.")
 @click.option("--cube", metavar="FILE", help="Also write the series as one CF cube, .nc or .zarr.")
 @click.option("--task", type=click.Choice(["sharpen", "fill", "microwave"]), help="sharpen by default.")
@@ -75,9 +82,23 @@ def batch(settings: tuple[str, ...], quiet: bool, **flags: Any) -> None:
         if not quiet:
             cube = f", and {flags['cube']}" if flags["cube"] and any(outcome.result for outcome in outcomes) else ""
             click.echo(f"{counts['ok']:,} done, {counts['skipped']:,} skipped as finished, {counts['failed']:,} failed")
+            if flags["daily"]:
+                _show_estimates(outcomes, bool(flags["background"]))
             click.echo(f"Wrote {os.path.join(flags['out'], 'summary.csv')}{cube}")
     if counts["failed"]:
         raise SystemExit(_SOME_FAILED)
+
+
+def _show_estimates(outcomes: Sequence["Outcome"], background: bool) -> None:
+    """Say how much of a daily series was observed, and what the rest is."""
+    shares = [outcome.diagnostics["observed"] for outcome in outcomes if outcome.result]
+    clear, missing = shares.count(1), shares.count(0)
+    click.echo(f"Days observed: {clear:,} whole, {len(shares) - clear - missing:,} in part, {missing:,} not at all")
+    if clear < len(shares):
+        kind = (
+            "estimates that follow the background" if background else "clear-sky estimates, as there is no --background"
+        )
+        click.echo(f"Clouded pixels and missing days are {kind}.")
 
 
 def _planned(outcome: "Outcome") -> str:

@@ -1,6 +1,6 @@
 """The end of a run: predicted tiles become a file or an array, and a `Result` that describes it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import chain
 from pathlib import Path
 
@@ -17,8 +17,15 @@ from sharpnet.utils.tested_ratios import is_tested, untested_note
 _VALUE_NAMES = {"temperature": "lst", "albedo": "albedo", "linear": "value"}
 
 
-def deliver(run: Run, fit: Fit, pieces: Iterable[Piece], sample: int = 0) -> Result:
-    """Write a run's predicted ``pieces`` and return its result. ``sample`` is the run's index in the fit's batch."""
+def deliver(
+    run: Run, fit: Fit, pieces: Iterable[Piece], sample: int = 0, amend: Callable[[Piece], Piece] | None = None
+) -> Result:
+    """Write a run's predicted ``pieces`` and return its result.
+
+    ``sample`` is the run's index in the fit's batch. ``amend`` may change each piece of that sample first.
+    """
+    pieces = (piece._replace(pixels=piece.pixels[sample : sample + 1]) for piece in pieces)
+    pieces = pieces if amend is None else map(amend, pieces)
     inputs, name, prediction, reports = run.inputs, run.choice.name, fit.prediction, fit.reports(sample)
     summary.check_samples(inputs, fit.scene.valid[sample], reports, fit.guided)
     if run.choice.auto and not is_tested(ratio := fit.scene.footprint.ratio):
@@ -66,8 +73,7 @@ def _band_headers(run: Run, order: list[tuple[int, str]]) -> tuple[tuple[str, ..
 def _finished_tiles(run: Run, fit: Fit, pieces: Iterable[Piece], sample: int) -> Tiles:
     """Yield each piece in the input's unit, with its extra layers and cut to the area. Then check the whole."""
     inputs, image = run.inputs, run.inputs.coarse
-    for window, order, stacked in pieces:
-        pixels = stacked[sample]
+    for window, order, (pixels,) in pieces:
         if image.zero:
             pixels[[layer in ("value", "intercept") for _, layer in order]] -= image.zero
         if run.carried:

@@ -71,11 +71,14 @@ class Choice:
 class Request:
     """A method and options that have been checked. It may serve many scenes, and builds each method once.
 
-    ``roles`` are those of the inputs that come with the coarse image, such as ``"guides"``.
+    ``roles`` are those of the inputs that come with the coarse image, such as ``"guides"``. The layers in ``wanted``
+    are added if the method has them.
     """
 
-    def __init__(self, method: MethodLike, options: Mapping[str, Any], roles: Collection[Role] = ()) -> None:
-        self.method, self.options, self.roles = method, dict(options), frozenset(roles)
+    def __init__(
+        self, method: MethodLike, options: Mapping[str, Any], roles: Collection[Role] = (), wanted: Sequence[str] = ()
+    ) -> None:
+        self.method, self.options, self.roles, self._wanted = method, dict(options), frozenset(roles), wanted
         self._choices: dict[tuple[str | None, frozenset[Role]], Choice] = {}
         self._auto = isinstance(method, str) and method == catalog.AUTO
         if self._auto and self.options.keys() <= GENERAL_OPTIONS.keys():
@@ -103,6 +106,7 @@ class Request:
         if key not in self._choices:
             name, sharpener, settings = _method(meant or self.method, "guides" in roles, self.options)
             layers, carried = _layers(sharpener, name, _group(OutputOptions, self.options))
+            layers += [layer for layer in self._wanted if layer in sharpener.layers and layer not in layers]
             _check_roles(sharpener, name, roles)
             shaping = {key: value for key, value in settings.items() if key not in options_of(OutputOptions)}
             self._choices[key] = Choice(name, sharpener, shaping, layers, carried, self._auto)

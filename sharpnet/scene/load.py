@@ -19,7 +19,7 @@ from sharpnet.ops.windows import crop
 from sharpnet.scene.observation import Observation, Weighted
 from sharpnet.scene.scene import Progress, Scene, Tile
 
-_LEAST_NATIVE_COVER = 0.3
+LEAST_NATIVE_COVER = 0.3
 _THERMAL_PSF = 0.5  # In native pixels: the usual stand-in for Landsat's optics, and its provider's resampling.
 
 
@@ -94,7 +94,7 @@ def _on_own_grid(image: InputImage, grid: Grid, fine: Grid, law: Law, psf: PSF, 
     values = torch.as_tensor(image.read(grid.window)[0], device=device)[None]
     if image.sensor_grid is not None:
         delivered, grid = grid, image.sensor_grid
-        values = aggregate(values, Footprint.between(grid, delivered, law), _LEAST_NATIVE_COVER)
+        values = aggregate(values, Footprint.between(grid, delivered, law), LEAST_NATIVE_COVER)
     footprint = Footprint.between(grid, fine, law, psf)
     observation = Observation.coarse(values, footprint, image.role, time=image.time, label=image.label)
     return replace(observation, identity=image.identity)

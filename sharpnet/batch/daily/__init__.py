@@ -4,5 +4,5 @@ The coarse series is completed first, and each completed day is then an ordinary
 
 1. `overpasses` sorts the coarse images into series, each of one place and time of day.
 2. `reading` brings a series onto one grid, and `completion` fills its gaps, with a variance for each estimate.
-3. `jobs` makes a job of each day, and `estimates` adds that variance and a flag to its result.
+3. `plan` makes a job of each day, and `estimates` adds that variance and a flag to its result.
 """

@@ -12,13 +12,14 @@ from functools import lru_cache
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import ndimage
 from torch import Tensor
 
 from sharpnet.batch.daily.level import Climate, Vector, estimate_level
 from sharpnet.batch.daily.nearby_days import NearbyDays
-from sharpnet.ops.filters import gaussian_blur, like
+from sharpnet.ops.filters import filter_separable, gaussian_taps, like
 from sharpnet.ops.gaps import fill_from_pyramid
-from sharpnet.ops.kriging.random_field import RandomField
+from sharpnet.ops.kriging.variogram import semivariance
 from sharpnet.ops.regression import weighted_mean
 
 Image = NDArray[np.float32]
@@ -26,11 +27,14 @@ Image = NDArray[np.float32]
 NEIGHBOURS = 16
 """How many days with an image, on each side of a day, its estimate draws on."""
 
-_WIDTHS = (1.5, 4.0, 12.0)  # Of the day's own departure from its neighbours, in coarse pixels.
-_RIDGE, _RIDGE_PIXELS = 1.0, 200.0
+_RIDGE, _RIDGE_PIXELS = 0.2, 200.0
 _CLOUD_EDGE = 0.5  # Of the usual weather: the error of a level that rests on a few pixels among clouds.
-_NEAR_WIDTH, _NEAR_SHARE = 3.0, 0.6  # Clear pixels about this near explain up to this share of the departure.
-_GAP_GAIN = 1.3
+_WEIGHT_AT = {0.8: 1.0, 2.0: 0.1, 5.0: 0.02, 14.0: 0.004}  # Of a clear pixel, by Gaussian widths in coarse pixels.
+_WEIGHT_OF_NONE = 2e-4
+_FAR_GAIN, _FAR = (
+    1.6,
+    0.5,
+)  # The error variance grows to this gain, at this share of the area's side from a clear pixel.
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,6 @@ class Completion:
     Args:
         series: The images.
         climate: What is expected of their quantity.
-        metric: (2, 2), turns a (row, column) step into a vector east and north, in pixel widths.
         background: The completion of a source that sees through cloud, on the same grid.
 
     Examples:
@@ -59,15 +62,18 @@ class Completion:
 
         >>> days = [1, 2, 3, 4, 6, 7, 8, 9]
         >>> series = CoarseSeries(days, lambda day: np.float32([[300, 304]]) + day, np.ones((1, 2), bool))
-        >>> values, variance = Completion(series, Climate(weather=3), np.eye(2))(5)
+        >>> values, variance = Completion(series, Climate(weather=3))(5)
         >>> values.round(1).tolist()
         [[305.0, 309.0]]
     """
 
     def __init__(
-        self, series: CoarseSeries, climate: Climate, metric: NDArray[np.float64], background: "Completion | None" = None
+        self,
+        series: CoarseSeries,
+        climate: Climate,
+        background: "Completion | None" = None,
     ) -> None:
-        self.series, self.climate, self.metric, self.background = series, climate, metric, background
+        self.series, self.climate, self.background = series, climate, background
         self._area = torch.as_tensor(series.area)[None, None].float()
         self._nearby = lru_cache(1)(self._take_apart)  # The days of one gap have the same neighbours.
         self._background_on = lru_cache(2 * NEIGHBOURS + 2)(self._complete_background)
@@ -115,20 +121,34 @@ class Completion:
             other, other_errors = np.array([self._background_on(int(each))[1:] for each in (*days, day)]).T
             errors = errors + other_errors[:-1]
         level = estimate_level(day, days, levels, errors, self.climate, other)
-        values, variance = pattern + level.mean, level.variance + nearby.unsure
+        values, variance = pattern + level.mean, level.variance
         if self.background is not None:
             values = values + level.slope * self._background_departure(day, nearby.days, weights)
             variance = variance + level.slope**2 * other_errors[-1] * (own is None)
         if own is None:
-            return values, variance + spread * nearby.variability
+            return values, variance + nearby.unsure + spread * nearby.variability
 
         left = (own - values) * clear
+        return values + _into_gaps(left, clear), self._gap_variance(left, clear, variance, spread, nearby)
+
+    def _gap_variance(self, left: Tensor, clear: Tensor, of_level: float, spread: float, nearby: NearbyDays) -> Tensor:
+        """Return the error variance in a day's gaps. It grows with the distance from the clear pixels.
+
+        Args:
+            left: What the estimate from other days leaves on the ``clear`` pixels.
+            clear: 1 where the day was observed.
+            of_level: The error variance of the day's level.
+            spread: That of its pattern, as the other days suggest.
+            nearby: Those days.
+        """
+        measured, pairs = semivariance(left, clear, [(0, 1), (1, 0)])
+        noise = float(((measured * pairs).sum() + spread) / (pairs.sum() + 1))
         spread = (spread + float(weighted_mean(left.square(), clear))) / 2
-        near = (2 * gaussian_blur(clear, _NEAR_WIDTH)).clamp_max(1)
-        field = RandomField.fit(left, clear, _WIDTHS, self.metric)
-        precision = clear / (0.05 * spread)
-        variance = (variance + _GAP_GAIN * spread * nearby.variability) * (1 - _NEAR_SHARE * near)
-        return values + field.krige(left, precision), variance
+        distance = like(ndimage.distance_transform_edt(clear[0, 0].numpy() == 0), clear)
+        far = _FAR_GAIN * (distance / (_FAR * self._area.sum().sqrt())).clamp_max(1) ** 0.7
+        return (
+            nearby.unsure + noise * nearby.variability + far * (of_level + max(spread - noise, 0) * nearby.variability)
+        )
 
     def _complete_background(self, day: int) -> tuple[Tensor, float, float]:
         """Return the background's pattern (1, 1, y, x) on a day, its level, and that level's error variance."""
@@ -156,3 +176,13 @@ def _fit_to_clear(pattern: Tensor, nearby: NearbyDays, own: Tensor, clear: Tenso
     system = features @ features.T + penalty * torch.eye(len(terms), dtype=features.dtype)
     slopes = torch.linalg.solve(system, features @ target)
     return pattern + torch.tensordot(slopes.float(), terms, 1)
+
+
+def _into_gaps(image: Tensor, clear: Tensor) -> Tensor:
+    """Spread an image into its gaps as weighted means, which fade to zero far from the clear pixels.
+
+    Kriging would overshoot, and so carry the cold rim of a cloud deep into the gap.
+    """
+    both = torch.cat([image * clear, clear], 1)
+    sums = sum(weight * filter_separable(both, gaussian_taps(width)) for width, weight in _WEIGHT_AT.items())
+    return sums[:, :1] / (sums[:, 1:] + _WEIGHT_OF_NONE)

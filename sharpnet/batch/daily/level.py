@@ -28,7 +28,11 @@ _BACKGROUND_SLOPE, _BACKGROUND_SLOPE_ERROR = 0.8, 0.4
 # The settings, each with its prior weight.
 _SIZES = {size: 1 / (1 + math.log2(size) ** 2) ** 2.5 for size in 2 ** np.arange(-7, 2.1, 0.5)}
 _LASTING_DAYS = {1.5: 0.35, 4.0: 0.45, 10.0: 0.2}
-_DAILY_SHARES = {0.1: 0.45, 0.4: 0.35, 0.85: 0.2}  # Of the weather's variance: what does not carry over to the next day.
+_DAILY_SHARES = {
+    0.1: 0.45,
+    0.4: 0.35,
+    0.85: 0.2,
+}  # Of the weather's variance: what does not carry over to the next day.
 _TRENDS = {0.0: 0.9, 0.2: 0.1}  # Per day.
 
 

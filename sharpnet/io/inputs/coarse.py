@@ -14,6 +14,7 @@ from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.image import BandClues, Overrides, decode
 from sharpnet.io.decode.roles import identify, is_quality
 from sharpnet.io.decode.units import LINEAR, Quantity, Unit, parse_unit
+from sharpnet.io.decode.windowed import EmptyImageError
 from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.products import remarks
 from sharpnet.io.products.open import open_image, open_source
@@ -134,7 +135,7 @@ def read_coarse(source: RasterSource, window: Window, given: Overrides) -> Coars
         if decoded.unit is not None:
             units.setdefault(decoded.unit, band)
     if not units:
-        raise SharpnetError(
+        raise EmptyImageError(
             f"{label} has no valid pixels in the area needed: all are nodata or fill, perhaps from cloud. "
             "Choose another date or area, or correct --nodata."
         )

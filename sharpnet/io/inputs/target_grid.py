@@ -48,7 +48,7 @@ def plan(
     if anchor is not None:
         face(coarse, anchor.grid)
     seen = needed_window(coarse, anchor.grid, anchor.label) if anchor else coarse.grid.window
-    native_factor = _native_factor(coarse, seen, native)
+    native_factor = sensor_factor(coarse, seen, native)
     cells = coarse.grid.refine(1 / native_factor) if native_factor else coarse.grid
 
     if finest is not None and like is None and (factor or resolution) and _ratio(cells, finest.grid) < _COARSER:
@@ -73,9 +73,14 @@ def plan(
         working = _with_margin(window, grid, cells)
         grid, window = grid.crop(working), window.within(working)
     limits.check_fine(grid, origin)
+    return Layout(grid, window, coarse_window(coarse, grid, native_factor), native_factor, (anchor or coarse).flipped)
+
+
+def coarse_window(coarse: RasterSource, grid: Grid, native_factor: float | None) -> Window:
+    """Return the window of a coarse file to read for ``grid``: whole sensor pixels, with a margin."""
+    cells = coarse.grid.refine(1 / native_factor) if native_factor else coarse.grid
     needed = cells.overlap(grid).pad(READ_MARGIN).clip(cells.window)
-    coarse_window = _file_window(needed, native_factor or 1).clip(coarse.grid.window)
-    return Layout(grid, window, coarse_window, native_factor, (anchor or coarse).flipped)
+    return _file_window(needed, native_factor or 1).clip(coarse.grid.window)
 
 
 def needed_window(source: RasterSource, grid: Grid, label: str) -> Window:
@@ -147,7 +152,8 @@ def untorn_size(cells: Grid, grid: Grid) -> float:
     return cells.pixel_size
 
 
-def _native_factor(coarse: RasterSource, seen: Window, native: float | None) -> float | None:
+def sensor_factor(coarse: RasterSource, seen: Window, native: float | None) -> float | None:
+    """Return the sensor's pixel size over the file's in the window ``seen``, or None if they are about the same."""
     if native is None:
         return None
     size = coarse.grid.crop(seen).pixel_size

@@ -14,6 +14,9 @@ _MOSTLY = 0.9
 _TILE = 1024
 _LARGE = 1 << 23
 
+SCREENED_TAG = "SHARPNET_SCREENED"
+"""Marks a working copy of images to which the run's quality options were applied already."""
+
 
 def on_image(source: ScreenedSource, window: Window) -> tuple[list[str], dict[str, int]]:
     """Return notes on a window of a product, and how many pixels each mask removed from it."""
@@ -56,6 +59,8 @@ def _count(source: ScreenedSource, window: Window) -> Counter[str]:
 
 def check_options(sources: Sequence[RasterSource], quality: str | None, mask_water: bool) -> None:
     """Warn of an option that none of the inputs can follow."""
+    if any(SCREENED_TAG in source.tags for source in sources):
+        return
     rules = {flag.rule for source in sources if isinstance(source, ScreenedSource) for flag in source.flags}
     labels = ", ".join(dict.fromkeys(source.label for source in sources))
     if mask_water and "water" not in rules:
