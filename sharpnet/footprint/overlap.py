@@ -7,6 +7,7 @@ coarse row and column for one fine row and one fine column.
 import math
 from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,16 @@ from torch import Tensor
 from sharpnet.ops.filters import like
 
 _TABLE, _SAMPLES = 96, 384
+
+
+class Slivers(NamedTuple):
+    """The parts of fine pixels that lie beyond the first coarse pixel that they touch. Each field is (parts,)."""
+
+    pixels: Tensor
+    """The flat index of the fine pixel."""
+    cells: Tensor
+    """The flat index of the coarse pixel."""
+    shares: Tensor
 
 
 def taps_needed(steps: NDArray[np.float64]) -> int:
@@ -41,7 +52,7 @@ def overlap_shares(
     """
     firsts, borders, shares = [], [], []
     for centre, steps, size in zip(position, np.abs(jacobian), shape, strict=True):
-        start = (centre.flatten() - float(steps.sum()) / 2).clamp(0, size - taps_needed(steps))
+        start = _low_end(centre, steps, size)
         firsts.append(start.floor())
         to_first = (firsts[-1] - start).to(dtype)
         borders.append([to_first + i for i in range(1, taps_needed(steps))])
@@ -60,6 +71,35 @@ def overlap_shares(
                     taps[row, col] = taps[row, col].add(extra, alpha=sign)
     index = firsts[1].add(firsts[0], alpha=shape[1]).long()
     return index, [(i * shape[1] + j, share) for (i, j), share in taps.items()]
+
+
+def sparse_overlap_shares(
+    position: Tensor, jacobian: NDArray[np.float64], shape: tuple[int, int], dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Slivers]:
+    """Compute what `overlap_shares` does, more quickly where few fine pixels cross a coarse pixel's border.
+
+    Returns:
+        The flat index (y * x,) of the first coarse pixel that each fine one touches, its share there, and the rest.
+    """
+    firsts, crosses = [], []
+    for centre, steps, size in zip(position.detach(), np.abs(jacobian), shape, strict=True):
+        start = _low_end(centre, steps, size)
+        firsts.append(start.int())
+        crosses.append(start.frac_() > 1 - float(steps.sum()))
+    pixels = (crosses[0] | crosses[1]).nonzero()[:, 0]
+    cells, ((_, first), *others) = overlap_shares(position.flatten(1)[:, pixels], jacobian, shape, dtype)
+    slivers = Slivers(
+        pixels.repeat(len(others)),
+        torch.cat([cells + offset for offset, _ in others]),
+        torch.cat([share for _, share in others]),
+    )
+    index = firsts[1].add_(firsts[0], alpha=shape[1]).long()
+    return index, first.new_ones(len(index)).index_put_((pixels,), first), slivers
+
+
+def _low_end(centre: Tensor, steps: NDArray[np.float64], size: int) -> Tensor:
+    """Return where each fine pixel begins along one coarse axis, flattened, with all of it inside the window."""
+    return (centre.flatten() - float(steps.sum()) / 2).clamp_(0, size - taps_needed(steps))
 
 
 def _share_below(distance: Tensor, steps: NDArray[np.float64]) -> Tensor:

@@ -9,12 +9,13 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sharpnet.footprint.overlap import overlap_shares
+from sharpnet.footprint.overlap import Slivers, overlap_shares, sparse_overlap_shares
 from sharpnet.grid import Window
 from sharpnet.ops.filters import interleaved, like
 from sharpnet.ops.windows import crop
 
 _CUBIC_STEPS = 8
+_FEW_CROSSING = 0.15  # Below this share of fine pixels on a border, a CPU is quicker with a list of them.
 
 
 class View(ABC):
@@ -145,7 +146,12 @@ class WarpedView(View):
         self, window: Window, cells: Window, position: Tensor, jacobian: NDArray[np.float64], area: Tensor
     ) -> None:
         self.window, self.cells, self._position, self._area = window, cells, position, area
-        self._index, self._taps = overlap_shares(position, jacobian, cells.shape, area.dtype)
+        self._slivers: Slivers | None = None
+        if position.device.type == "cpu" and np.abs(jacobian).sum() < _FEW_CROSSING:
+            self._index, share, self._slivers = sparse_overlap_shares(position, jacobian, cells.shape, area.dtype)
+            self._taps = [(0, share)]
+        else:
+            self._index, self._taps = overlap_shares(position, jacobian, cells.shape, area.dtype)
         self._grid: Tensor | None = None
         self._counts: list[tuple[Tensor | None, Tensor]] = []
 
@@ -159,6 +165,8 @@ class WarpedView(View):
         for offset, share in self._taps:  # Adding into a shifted slice directly would take a slow path.
             sums = torch.zeros_like(out).index_add_(1, self._index, flat * share)
             out[:, offset:] += sums[:, : out.shape[1] - offset]
+        if (slivers := self._slivers) is not None:
+            out.index_add_(1, slivers.cells, flat[:, slivers.pixels] * slivers.shares)
         return out.reshape(*fine.shape[:2], *self.cells.shape)
 
     def _gather_interleaved(self, fine: Tensor) -> Tensor:
@@ -168,6 +176,8 @@ class WarpedView(View):
         for offset, share in self._taps:
             places = (self._index + offset)[:, None].expand_as(flat)
             out = out.scatter_add(0, places, flat * share.reshape(-1, 1))
+        if (slivers := self._slivers) is not None:
+            out = out.index_add(0, slivers.cells, flat[slivers.pixels] * slivers.shares[:, None])
         return out[:count].T.reshape(*fine.shape[:2], *self.cells.shape)
 
     def spread(self, coarse: Tensor) -> Tensor:
@@ -176,6 +186,8 @@ class WarpedView(View):
         out = flat.gather(1, index) * self._taps[0][1]
         for offset, share in self._taps[1:]:
             out.addcmul_(flat[:, offset:].gather(1, index), share)
+        if (slivers := self._slivers) is not None:
+            out.index_add_(1, slivers.pixels, flat[:, slivers.cells] * slivers.shares)
         return out.reshape(*coarse.shape[:2], *self.window.shape)
 
     def count(self, weight: Tensor | None = None) -> Tensor:

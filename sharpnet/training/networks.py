@@ -37,7 +37,8 @@ class NetworkTrainer:
         variety: Whether cuts get other guide sets, sensors, clouds and targets than the data has.
         invented: The share of the cuts whose temperature gets a random relation to the guides, on top of its own.
         truth: ``"coarse"`` takes a real pair's coarse image for the truth, and so trains one scale up.
-        sizes: The channels of the ``encoder``, ``features``, ``corrector`` and ``upsampler``, from scratch.
+        sizes: The channels of the ``encoder``, ``features``, ``corrector``, ``deep`` and ``upsampler``, from scratch.
+            From trained weights, ``deep`` alone may be given, and narrows them.
         devices, nodes: The GPUs or CPU processes on each machine, and the machines.
         precision: ``"bf16-mixed"`` runs the convolutions, and nothing else, in bfloat16.
         logger: The form of the logs, which go into a folder beside the result.
@@ -54,7 +55,7 @@ class NetworkTrainer:
         patience: int | None = 3,
         average: bool = False,
         checks: int = 48,
-        factors: Sequence[float] = (2, 20),
+        factors: Sequence[float] = (2, 40),
         variety: bool = True,
         invented: float = 0.0,
         truth: Literal["fine", "coarse"] = "fine",
@@ -68,15 +69,18 @@ class NetworkTrainer:
             epochs, steps, batch, unguided, rate, patience, checks, precision == "bf16-mixed", average
         )
         self.launch = Launch(devices, nodes, logger)
-        if len(factors) not in (1, 2) or not all(2 <= factor <= 32 for factor in factors):
-            raise SharpnetError(f"trainer.factors is {list(factors)}. Give the least and the greatest, from 2 to 32.")
-        if sizes and (start != _SCRATCH or not sizes.keys() <= asdict(Sizes()).keys()):
-            raise SharpnetError(f"trainer.sizes needs trainer.start=scratch, and takes {', '.join(asdict(Sizes()))}.")
+        if len(factors) not in (1, 2) or not all(2 <= factor <= 100 for factor in factors):
+            raise SharpnetError(f"trainer.factors is {list(factors)}. Give the least and the greatest, from 2 to 100.")
+        if sizes and not sizes.keys() <= (asdict(Sizes()).keys() if start == _SCRATCH else {"deep"}):
+            raise SharpnetError(
+                f"trainer.sizes takes {', '.join(asdict(Sizes()))}. Any but deep needs trainer.start=scratch."
+            )
         if start not in (_SCRATCH, _SHIPPED) and not os.path.isfile(os.path.expanduser(start)):
             raise SharpnetError(f"trainer.start is {start}, which is no file. Give scratch, shipped or a checkpoint.")
         if not 0 <= invented <= 1:
             raise SharpnetError(f"trainer.invented is {invented}. Give a share from 0 to 1.")
         self.start, self.sizes = start, Sizes(**sizes or {})
+        self.narrows = "deep" in (sizes or {})
         self.factors, self.variety, self.invented, self.truth = tuple(factors), variety, invented, truth
 
     def __call__(self, job: Job) -> dict[str, Any]:
@@ -108,7 +112,8 @@ class NetworkTrainer:
     def _networks(self, start: PathLike) -> Networks:
         if start == _SCRATCH:
             return Networks(self.sizes)
-        return Networks.load(shipped_weights() if start == _SHIPPED else start)
+        networks = Networks.load(shipped_weights() if start == _SHIPPED else start)
+        return networks.narrowed(self.sizes.deep) if self.narrows else networks
 
     def _split(self, job: Job) -> tuple[list[Source], list[Source]]:
         """Return the sources to train on and to check on. Early stopping holds out a few if none is marked val."""

@@ -9,7 +9,7 @@ from rasterio.warp import Resampling, reproject
 from scenes import SINUSOIDAL, block_mean, observe, world
 from scipy import ndimage
 
-from sharpnet.footprint import PSF, Footprint
+from sharpnet.footprint import PSF, Footprint, views
 from sharpnet.grid import Grid
 from sharpnet.ops.windows import crop_extended
 
@@ -81,6 +81,18 @@ def test_other_projections_match_point_sampling(device, crs, size):
     gaps = np.abs(found[0].cpu().numpy() - expected.data)[full]
     assert np.quantile(gaps, 0.95) < 0.025
     assert gaps.max() < 0.15  # At the edge, either side may lack a hundredth of a pixel.
+
+
+@pytest.mark.parametrize("channels", [1, 8])
+def test_listing_the_pixels_on_borders_changes_no_share(monkeypatch, channels):
+    coarse = Grid(3, 3, FINE.transform * Affine.translation(9, -14) * Affine.rotation(25) * Affine.scale(21.3), UTM)
+    fine = torch.cat([noise(FINE.shape, seed=seed) for seed in range(channels)], 1)
+    fine, found = fine.contiguous(memory_format=torch.channels_last), []
+    for share in (0, 1):
+        monkeypatch.setattr(views, "_FEW_CROSSING", share)
+        view = Footprint.between(coarse, FINE).view(FINE.window, fine)
+        found.append((view.gather(fine), view.spread(noise(view.cells.shape))))
+    torch.testing.assert_close(*found)
 
 
 def test_gaps_are_left_out_whatever_they_hold():

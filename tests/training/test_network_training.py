@@ -22,7 +22,7 @@ from sharpnet.io import database
 from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.io.raster.writer import RasterWriter
 from sharpnet.methods.learned.networks.layers import Convolution
-from sharpnet.methods.learned.networks.weights import shipped_weights
+from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.training.learned.module import NetworkModule
 
 SMALL = QUICK_NETWORKS | {"factors": [4], "patience": None}
@@ -42,9 +42,8 @@ def command(*words):
 
 def changed(path, start=None):
     """The networks whose weights differ between two files."""
-    new, old = (database.load(each)[1] for each in (path, start or shipped_weights()))
-    assert all(np.isfinite(array).all() for array in new.values())
-    return {name.partition(".")[0] for name in new if not np.array_equal(new[name], old[name])}
+    new, old = (Networks.load(each).state_dict() for each in (path, start))
+    return {name.partition(".")[0] for name in new if not torch.equal(new[name], old[name])}
 
 
 def learned_from(path):
@@ -180,8 +179,8 @@ def test_a_training_that_only_harms_keeps_the_start_and_says_so(scene, tmp_path)
 def test_mixed_precision_narrows_only_the_convolutions(scene, whole, tmp_path, monkeypatch):
     forward, kinds = Convolution.forward, set()
 
-    def watched(self, image):
-        kinds.add((out := forward(self, image)).dtype)
+    def watched(self, *images):
+        kinds.add((out := forward(self, *images)).dtype)
         return out
 
     monkeypatch.setattr(Convolution, "forward", watched)
@@ -298,7 +297,7 @@ def test_a_kind_of_image_that_is_too_small_is_passed_over(tmp_path):
 )
 def test_small_images_are_refused_before_the_work(tmp_path, shape, words):
     with pytest.raises(SharpnetError, match=words):
-        train(write_scene(tmp_path / "small", shape=shape), tmp_path / "out")
+        train(write_scene(tmp_path / "small", shape=shape), tmp_path / "out", factors=[5])
     assert [path.name for path in tmp_path.iterdir()] == ["small"]
 
 
@@ -312,7 +311,7 @@ def test_small_images_are_refused_before_the_work(tmp_path, shape, words):
         ("trainer.epoch=3", "Did you mean 'epochs'"),
         ("trainer.rate=0", "trainer.rate is 0"),
         ("trainer.unguided=2", "from 0 to 1"),
-        ("trainer.factors=[1,4]", "from 2 to 32"),
+        ("trainer.factors=[1,4]", "from 2 to 100"),
         ("trainer.precision=16", "bf16-mixed"),
         ("trainer.logger=wandb", "csv or tensorboard"),
         ("trainer.start=scrach", "scratch, shipped or a checkpoint"),

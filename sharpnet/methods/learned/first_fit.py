@@ -11,7 +11,8 @@ from torch import Tensor
 from sharpnet.methods.learned.networks.guided import SLOTS
 from sharpnet.methods.regression.local_ridge import LocalRidge
 from sharpnet.methods.regression.state import RegressionState
-from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius, like
+from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius, like, per_sample
+from sharpnet.ops.kriging.variogram import semivariance
 from sharpnet.ops.regression import inverse_spread, moments, weighted_mean
 from sharpnet.ops.windows import blockwise, crop
 from sharpnet.regressors.base import LinearTrend
@@ -30,16 +31,21 @@ class FirstFitInputs:
     """The local-ridge fit, without conservation."""
     encoder_inputs: Callable[[Tile], Tensor]
     """Returns the encoder's channels on a tile: two combinations of the guides, the named guides, and their mask."""
-    inputs_and_trend: Callable[[Tile], tuple[Tensor, Tensor]]
-    """Returns the encoder's inputs and the local-ridge trend for one tile."""
+    inputs_and_result: Callable[[Tile], tuple[Tensor, Tensor]]
+    """Returns the encoder's inputs on a tile, and four channels of the fit's own. These are the kriged anomaly, what
+    the fit adds to it, and the kriged detail and ``broad`` detail."""
     anomaly: Tensor
     """The coarse image less its mean."""
     details: Tensor
     """(batch, 2, y, x): the anomaly and the local-ridge residual, less their local means."""
+    broad: Tensor
+    """(batch, 1, y, x): for a noisy sensor, the denoised anomaly less a wide local mean. Otherwise zero."""
     scale: Tensor
     """(batch, 1, 1, 1): the root mean square of the anomaly's detail. The networks work in this unit."""
     facts: Tensor
     """(batch, FACTS): numbers that describe the whole scene, such as its ratio, noise and blur."""
+    held: bool = False
+    """Whether the fine layers are held in memory. Those that the networks derive from them are then held too."""
 
     @classmethod
     def fit(cls, method: LocalRidge, scene: Scene) -> "FirstFitInputs":
@@ -55,15 +61,24 @@ class FirstFitInputs:
         scale = rms_of(details[:, :1], scene.valid, ridge.mean)
         matrix, offset = _projection(ridge, *statistics)
 
+        broad = torch.zeros_like(anomaly)
+        if sensor.noisy:
+            broad = detail_of(ridge.denoised[:, 1:], scene, 3.0) * per_sample(sensor.noise, anomaly)
+        residual, smooth = ridge.denoised.split(1, 1)
+        coarse = torch.cat([smooth, residual - smooth, details[:, :1], broad], 1)
+
         def inputs(tile: Tile) -> Tensor:
             return _project(*ridge.features(tile), matrix, offset)
 
-        def inputs_and_trend(tile: Tile) -> tuple[Tensor, Tensor]:
+        def inputs_and_result(tile: Tile) -> tuple[Tensor, Tensor]:
+            assert ridge.spread is not None
             image, present = ridge.features(tile)
-            trend = gaussian_blur(ridge.trend.fine(image, tile.view), sensor.blur, present)
-            return _project(image, present, matrix, offset), trend
+            result = ridge.spread(coarse, tile)
+            result[:, 1:2] += gaussian_blur(ridge.trend.fine(image, tile.view), sensor.blur, present)
+            return _project(image, present, matrix, offset), result
 
-        return cls(ridge, inputs, inputs_and_trend, anomaly, details, scale, _facts(ridge, details, scale))
+        facts = _facts(ridge, anomaly, details, scale)
+        return cls(ridge, inputs, inputs_and_result, anomaly, details, broad, scale, facts)
 
     @property
     def halo(self) -> int:
@@ -72,11 +87,14 @@ class FirstFitInputs:
 
     def precomputed(self) -> "FirstFitInputs":
         """Return a copy whose fine layers are held in memory, for a small scene that is used many times."""
-        inputs, trend = self.inputs_and_trend(self.ridge.scene.tile(self.ridge.scene.footprint.fine))
+        if self.held:
+            return self
+        inputs, result = self.inputs_and_result(self.ridge.scene.tile(self.ridge.scene.footprint.fine))
         return replace(
             self,
             encoder_inputs=lambda tile: crop(inputs, tile.window),
-            inputs_and_trend=lambda tile: (crop(inputs, tile.window), crop(trend, tile.window)),
+            inputs_and_result=lambda tile: (crop(inputs, tile.window), crop(result, tile.window)),
+            held=True,
         )
 
 
@@ -95,15 +113,46 @@ def rms_of(detail: Tensor, valid: Tensor, level: Tensor) -> Tensor:
     return (weighted_mean(detail.square(), valid) + (1e-7 * level).square() + 1e-20).sqrt()
 
 
-def _facts(ridge: RegressionState, details: Tensor, scale: Tensor) -> Tensor:
-    """Describe the whole scene to the networks, with each number clipped to the range that training covers."""
-    scene, sensor, names = ridge.scene, ridge.sensor, ridge.features.names
-    known = [math.log(min(max(scene.footprint.ratio, 2), 20) / 6), scene.reflective, "swir1" in names, "ndvi" in names]
-    read = np.array([sensor.noise, sensor.width, sensor.blur, sensor.guidance]).T * [1, 3, 0.7, 1] - [0, 0, 0.5, 1]
-    left = rms_of(details[:, 1:], scene.valid, ridge.mean) / scale
-    count = ridge.weight.sum((1, 2, 3))[:, None]
-    measured = [left.log().flatten(1).clamp(-3, 0.2) + 0.7, (count.clamp(100, 1500) / 400).log()]
-    return torch.cat([like(np.hstack([np.tile(known, (len(read), 1)), read.clip(-1, 1.5)]), scale), *measured], 1)
+def _facts(ridge: RegressionState, anomaly: Tensor, details: Tensor, scale: Tensor) -> Tensor:
+    """Describe the whole scene to the networks, with each number clipped to the range that training covers.
+
+    The order is part of the checkpoints' architecture, so a new fact goes at the end.
+    """
+    scene, sensor, names, ratio = ridge.scene, ridge.sensor, ridge.features.names, ridge.scene.footprint.ratio
+    count = ridge.weight.sum((1, 2, 3))
+    left = (rms_of(details[:, 1:], scene.valid, ridge.mean) / scale).flatten()
+
+    def same(value: float) -> Tensor:
+        return torch.full_like(count, value)
+
+    def estimated(values: list[float], gain: float = 1.0, offset: float = 0.0) -> Tensor:
+        return like(np.clip(np.multiply(values, gain) + offset, -1, 1.5), count)
+
+    facts = [
+        same(math.log(np.clip(ratio, 2, 20) / 6)),
+        same(scene.reflective),
+        same("swir1" in names),
+        same("ndvi" in names),
+        estimated(sensor.noise),
+        estimated(sensor.width, 3),
+        estimated(sensor.blur, 0.7, -0.5),
+        estimated(sensor.guidance, 1, -1),
+        left.log().clamp(-3, 0.2) + 0.7,
+        (count.clamp(100, 1500) / 400).log(),
+        same(math.log(np.clip(ratio, 20, 40) / 20)),
+        same("red" in names),
+        (count.clamp(50, 100) / 100).log(),
+        (8 * ridge.used.sum(1) / count.clamp_min(1)).clamp_max(2),
+        _roughness(anomaly, ridge.sampled),
+        _roughness(ridge.residual, ridge.sampled),
+    ]
+    return torch.stack(facts, 1)
+
+
+def _roughness(image: Tensor, valid: Tensor) -> Tensor:
+    """Compare the steps between neighbours with those two pixels long: (batch,), 1 for noise and -1 if smooth."""
+    near, far = semivariance(image, valid, [(0, 1), (1, 0), (0, 2), (2, 0)])[0].unflatten(1, (2, 2)).sum(2).unbind(1)
+    return (1 + 2.5 * ((near + 1e-20) / (far + 1e-20)).log()).clamp(-1.5, 1.5).to(image.dtype)
 
 
 def _projection(ridge: RegressionState, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,5 +187,5 @@ def _project(image: Tensor, present: Tensor | None, matrix: Tensor, offset: Tens
     matrix = torch.cat([matrix, torch.zeros_like(matrix[:, :1])], 1)
     offset = torch.cat([offset, torch.ones_like(offset[:, :1])], 1)
     found = torch.baddbmm(offset.mT, image.flatten(2).mT, matrix.mT).mT.unflatten(2, image.shape[2:])
-    found = found.clamp(-_OUTLYING, _OUTLYING)
+    found = found.clamp_(-_OUTLYING, _OUTLYING)
     return found if present is None else found * present

@@ -1,5 +1,6 @@
 """The learned method with guides: a second ridge fit on learned features, and a network that corrects both fits."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -7,11 +8,12 @@ from torch import Tensor
 
 from sharpnet.methods.learned.first_fit import FirstFitInputs, detail_of, rms_of
 from sharpnet.methods.learned.networks.guided import VARYING, Corrector, Encoder
+from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.methods.regression.local_ridge import damped
 from sharpnet.methods.regression.trend import weigh_by_cover
 from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius, like, per_sample
 from sharpnet.ops.regression import weighted_mean
-from sharpnet.ops.windows import blockwise
+from sharpnet.ops.windows import blockwise, crop
 from sharpnet.regressors import DetailRidge, Samples
 from sharpnet.regressors.base import LinearTrend
 from sharpnet.scene import Scene, Tile, Weighted
@@ -32,8 +34,10 @@ class GuidedPredictor:
     """(batch, k, 1, 1): the slopes of the global fit to all the learned features."""
     trend: LinearTrend
     """The local fit, whose variables are the global fit and the first few learned features."""
+    variables: Tensor | None
+    """Those variables on the whole fine grid, if the scene is small enough to hold them."""
     coarse: Tensor
-    """(batch, 7, y, x), to be kriged: the denoised anomaly, the three fits' residuals, and three detail images."""
+    """(batch, 3, y, x), to be kriged: the local and the global fit's residual less the anomaly, and a detail image."""
     cells: Tensor
     """(batch, CELL_MAPS, y, x): the coarse maps that the corrector takes."""
     facts: Tensor
@@ -42,13 +46,22 @@ class GuidedPredictor:
     """(batch, 1, 1, 1): the root mean square of the residual's detail, which is the standard error's unit."""
 
     @classmethod
-    def fit(cls, first_fit: FirstFitInputs, encoder: Encoder, corrector: Corrector) -> "GuidedPredictor":
-        """Average the encoder's features over the coarse pixels, and fit global and local slopes to them."""
+    def fit(
+        cls, first_fit: FirstFitInputs, encoder: Encoder, corrector: Corrector, held: Tensor | None
+    ) -> "GuidedPredictor":
+        """Average the encoder's features over the coarse pixels, and fit global and local slopes to them.
+
+        ``held`` has those features on the whole fine grid. Without it they are computed tile by tile.
+        """
         ridge = first_fit.ridge
         scene, sensor, metric = ridge.scene, ridge.sensor, ridge.scene.footprint.metric
 
         def features(tile: Tile) -> Weighted:
-            return encoder(first_fit.encoder_inputs(tile), tile.guides[1])[0], tile.guides[1]
+            present = tile.guides[1]
+            if held is not None:
+                return crop(held, tile.window), present
+            inputs = first_fit.encoder_inputs(tile)
+            return encoder(inputs, encoder.hidden(inputs), present), present
 
         halo = ridge.features.halo + encoder.reach
         means, cover = scene.degrade(features, (halo, halo), blur=sensor.fit_blur, linear=True, name="Learning")
@@ -71,51 +84,52 @@ class GuidedPredictor:
 
         detail = detail_of(residuals[:, :1], scene)
         error = torch.maximum(rms_of(detail, scene.valid, ridge.mean), 0.02 * first_fit.scale)
-        noise = per_sample(sensor.noise, slopes)
-        broad = detail_of(ridge.denoised[:, 1:], scene, 3.0) * noise if sensor.noisy else torch.zeros_like(detail)
-        details = [detail, first_fit.details[:, :1], broad]
-        coarse = torch.cat([ridge.denoised.flip(1), sensor.denoise(residuals, scene), *details], 1)
-        scaled = torch.cat([first_fit.details, detail, broad], 1) / first_fit.scale
+        coarse = torch.cat([sensor.denoise(residuals, scene) - ridge.denoised[:, 1:], detail], 1)
+        scaled = torch.cat([first_fit.details, detail, first_fit.broad], 1) / first_fit.scale
         cells = torch.cat([scaled, (_local_mean_square(detail / error, scene) + 0.05).log() / 2, scene.valid], 1)
         gain = (3 * (error / before).log().flatten(1)).clamp(-1, 1)
         learning = encoder.mix.weight.requires_grad  # The encoder must not learn to steer the corrector by it.
         facts = torch.cat([first_fit.facts, gain.detach() if learning else gain], 1)
-        return cls(first_fit, encoder, corrector, slopes, trend, coarse, cells, facts, error)
+        variables = None if held is None else _varying_features(held, slopes)
+        return cls(first_fit, encoder, corrector, slopes, trend, variables, coarse, cells, facts, error)
 
     @property
     def halo(self) -> int:
         """How many fine pixels away a prediction looks."""
         return self.first_fit.halo + self.encoder.reach + gaussian_radius(_WIDE) + self.corrector.reach
 
-    def __call__(self, tile: Tile, inputs: Tensor, ridge_trend: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, tile: Tile, inputs: Tensor, hidden: Tensor, result: Tensor) -> tuple[Tensor, Tensor]:
         """Predict a tile's value before conservation, and its standard error.
 
-        ``inputs`` and ``ridge_trend`` come from `FirstFitInputs.inputs_and_trend`.
+        ``inputs`` and ``result`` come from `FirstFitInputs.inputs_and_result`, and ``hidden`` from `Encoder.hidden`.
         """
-        first_fit, ridge, present = self.first_fit, self.first_fit.ridge, tile.guides[1]
+        ridge, scale, present = self.first_fit.ridge, self.first_fit.scale, tile.guides[1]
         assert ridge.spread is not None
-        learned, hidden = self.encoder(inputs, present)
-        features = _varying_features(learned, self.slopes)
-        sharp, kept = self.trend.fine(features, tile.view), per_sample(ridge.sensor.guidance, inputs)
-        trends = torch.cat([sharp, features[:, :1] * kept], 1)
-        local_trend, global_trend = gaussian_blur(trends, ridge.sensor.blur, present).split(1, 1)
-        smooth, *residuals, left, detail, broad = ridge.spread(self.coarse, tile).split(1, 1)
+        if self.variables is None:
+            variables = _varying_features(self.encoder(inputs, hidden, present), self.slopes)
+        else:
+            variables = crop(self.variables, tile.window)
+        sharp, kept = self.trend.fine(variables, tile.view), per_sample(ridge.sensor.guidance, inputs)
+        local_trend, global_trend = gaussian_blur(
+            torch.cat([sharp, variables[:, :1] * kept], 1), ridge.sensor.blur, present
+        ).split(1, 1)
+        local_rest, global_rest, left = ridge.spread(self.coarse, tile).split(1, 1)
         # What each of the three fits adds to the kriged coarse image.
-        by_ridge, by_local, by_global = (
-            fit + rest - smooth for fit, rest in zip((ridge_trend, local_trend, global_trend), residuals, strict=True)
-        )
+        smooth, by_ridge, detail, broad = result.split(1, 1)
+        by_local, by_global = local_trend + local_rest, global_trend + global_rest
         mean = (by_ridge + by_local) / 2
+
         # What a wide blur takes off is large, so it is scaled to what the usual one does.
         rescale = per_sample([(_USUAL_BLUR / max(blur, _USUAL_BLUR)) ** 2 for blur in ridge.sensor.blur], inputs)
         blurs = [(sharp - local_trend) * rescale, 2 * (gaussian_blur(local_trend, _WIDE, present) - local_trend)]
-        shown = tile.shown if present is None else tile.shown * present
-        candidates = torch.cat([mean, 2 * (by_local - by_ridge), 2 * (by_local - by_global), *blurs, left], 1)
-        candidates = candidates * (shown / first_fit.scale)
+        guided = [mean, 2 * (by_local - by_ridge), 2 * (by_local - by_global), *blurs, left]
         context = self.corrector.cells(tile.cells(self.cells, self.corrector.cell_reach)).to(mean.dtype).contiguous()
-        scale = first_fit.scale
-        unguided = torch.cat([detail / scale, broad * (0.3 / scale), tile.view.sample(context), shown], 1)
-        layers = torch.cat([candidates, unguided * tile.shown], 1)
-        correction, log_error = self.corrector(layers, hidden, self.facts, tile.window)
+        shown = tile.shown if present is None else tile.shown * present
+        guided_unit, unguided_unit = shown / scale, tile.shown / scale
+        layers = [image * guided_unit for image in guided] + [detail * unguided_unit, 0.3 * broad * unguided_unit]
+        layers += [tile.view.sample(context) * tile.shown, shown]
+        correction, log_error = self.corrector(torch.cat(layers, 1), hidden, self.facts, tile.window)
+
         value = smooth + (mean if present is None else mean * present) + correction * (kept * scale) + ridge.mean
         unit = self.error if present is None else torch.lerp(scale, self.error, present)
         return value, log_error.clamp(-5, 5).exp() * unit.detach()
@@ -128,6 +142,24 @@ class OrientationEnsemble:
     members: tuple[GuidedPredictor, ...]
     shares: Tensor
     """(member, batch, 1, 1, 1): the members' weights, which add up to 1 for each sample."""
+    hidden: Tensor | None
+    """The encoder's hidden layer on the whole fine grid, if the scene is small enough to hold it."""
+
+    @classmethod
+    def fit(cls, first_fit: FirstFitInputs, orientations: Sequence[Networks], shares: Tensor) -> "OrientationEnsemble":
+        """Fit each orientation of the networks. For a small scene, the encoder runs here and never again."""
+        hidden: Tensor | None = None
+        held: Iterable[Tensor | None] = [None] * len(orientations)
+        if first_fit.held:
+            whole = first_fit.ridge.scene.tile(first_fit.ridge.scene.footprint.fine)
+            inputs = first_fit.encoder_inputs(whole)
+            hidden = orientations[0].encoder.hidden(inputs)
+            held = (each.encoder(inputs, hidden, whole.guides[1]) for each in orientations)
+        members = (
+            GuidedPredictor.fit(first_fit, each.encoder, each.corrector, features)
+            for each, features in zip(orientations, held, strict=True)
+        )
+        return cls(tuple(members), shares, hidden)
 
     @property
     def halo(self) -> int:
@@ -136,8 +168,10 @@ class OrientationEnsemble:
 
     def __call__(self, tile: Tile) -> tuple[Tensor, Tensor]:
         """Predict a tile's value before conservation, and its standard error."""
-        layers = self.members[0].first_fit.inputs_and_trend(tile)
-        values, errors = zip(*(member(tile, *layers) for member in self.members), strict=True)
+        first = self.members[0]
+        inputs, result = first.first_fit.inputs_and_result(tile)
+        hidden = first.encoder.hidden(inputs) if self.hidden is None else crop(self.hidden, tile.window)
+        values, errors = zip(*(member(tile, inputs, hidden, result) for member in self.members), strict=True)
         if len(values) == 1:
             return values[0], errors[0]
         # Departures from the first are averaged, since sums of whole temperatures would round.

@@ -1,6 +1,5 @@
 """The learned method, which is the default."""
 
-import copy
 import math
 import os
 from collections.abc import Callable, Collection, Sequence
@@ -14,7 +13,7 @@ from torch import Tensor, nn
 
 from sharpnet.errors import SharpnetError
 from sharpnet.methods.learned.first_fit import FirstFitInputs
-from sharpnet.methods.learned.guided import GuidedPredictor, OrientationEnsemble
+from sharpnet.methods.learned.guided import OrientationEnsemble
 from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.methods.learned.unguided import UnguidedPredictor
 from sharpnet.methods.output_layers import finish
@@ -32,6 +31,7 @@ from sharpnet.sharpener import Report, Sharpener
 from sharpnet.utils.tested_ratios import is_tested, untested_note
 
 _CACHED_SIDE = 480
+_HELD_PIXELS = 1024**2
 _MIRRORS_FIRST = (0, 1, 4, 5, 2, 3, 6, 7)  # A scanner's noise has a direction, so real pairs are trained on unturned.
 
 
@@ -132,30 +132,28 @@ class Sharpnet(Sharpener[LearnedState]):
             scene = scene.without_cloud(find_cloud(scene))
             edges = SharpEdges.without_guides(scene)
         smooth = scene if edges is None else replace(scene, coarse=edges.smoothed(scene.coarse, scene.valid))
-        predictor = UnguidedPredictor.fit(smooth, self._networks(scene.coarse).upsampler)
+        predictor = UnguidedPredictor.fit(smooth, self._networks(scene).upsampler)
         return self._conserved_state(scene, predictor, edges)
 
     def refine(self, first_fit: FirstFitInputs) -> LearnedState:
         """Finish a guided fit from its local-ridge stage. This is the part that depends on the weights."""
-        networks = self._networks(first_fit.scale)
         scene = first_fit.ridge.scene
+        networks = self._networks(scene)
         pixels = math.prod(scene.footprint.fine.shape)
         passes = self.passes or _default_passes(pixels)
-        if passes > 1 and pixels <= 1024**2:
+        if pixels <= _HELD_PIXELS and scene.largest_tile is None:
             first_fit = first_fit.precomputed()
         chosen = [(_MIRRORS_FIRST if noise > 0.5 else range(8))[:passes] for noise in first_fit.ridge.sensor.noise]
         turns = sorted({turn for each in chosen for turn in each})
-        members = (GuidedPredictor.fit(first_fit, each.encoder, each.corrector) for each in map(networks.turned, turns))
         shares = like(np.array([[turn in each for each in chosen] for turn in turns]) / passes, first_fit.scale)
-        ensemble = OrientationEnsemble(tuple(members), shares[..., None, None, None])
+        ensemble = OrientationEnsemble.fit(first_fit, list(map(networks.turned, turns)), shares[..., None, None, None])
         return self._conserved_state(scene, ensemble, first_fit.ridge.edges)
 
-    def _networks(self, reference: Tensor) -> Networks:
-        """Return the networks with the type and device of ``reference``, copied if they differ."""
-        weight = self.networks.encoder.mix.weight
-        if (weight.dtype, weight.device) == (reference.dtype, reference.device):
-            return self.networks
-        return copy.deepcopy(self.networks).to(reference.device, reference.dtype)
+    def _networks(self, scene: Scene) -> Networks:
+        """Return the networks on the scene's device, in the type in which they are to run."""
+        coarse = scene.coarse
+        quick = scene.guides is not None and _is_large(scene) and coarse.dtype == torch.float32 and _has_bfloat16()
+        return self.networks.converted(coarse.device, torch.bfloat16 if quick else coarse.dtype)
 
     def _conserved_state(
         self, scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor, edges: SharpEdges | None
@@ -208,6 +206,18 @@ def _default_passes(pixels: int) -> int:
     return 2 if pixels <= 2048**2 else 1
 
 
+def _is_large(scene: Scene) -> bool:
+    """Tell whether a scene is on a CPU and large enough to be predicted once, in tiles that the user cannot change."""
+    pixels = math.prod(scene.footprint.fine.shape)
+    return scene.streamed and pixels > (2 * _CACHED_SIDE) ** 2 and scene.coarse.device.type == "cpu"
+
+
+def _has_bfloat16() -> bool:
+    """Tell whether the CPU multiplies bfloat16 in hardware, which doubles the convolutions' speed."""
+    found = torch.cpu.get_capabilities()
+    return any(found.get(name) for name in ("avx512_bf16", "amx_bf16"))
+
+
 def _unconserved_state(
     scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor, edges: SharpEdges | None
 ) -> LearnedState:
@@ -225,8 +235,7 @@ def _unconserved_state(
             trend = partial(predictor.members[0].first_fit.ridge.without_residual, value, tile)
         return edges.replace(value, tile, trend), edges.widened(error, tile)
 
-    large = scene.streamed and math.prod(scene.footprint.fine.shape) > (2 * _CACHED_SIDE) ** 2
-    if not (large and predictor.halo and scene.coarse.device.type == "cpu"):
+    if not (_is_large(scene) and predictor.halo):
         return LearnedState(scene, predictor, predict, edges, predictor.halo)
     halo = predictor.halo, predictor.halo
     read = cached_layer(scene, lambda tile: torch.cat(predict(tile), 1), halo, "Refining", 2, _CACHED_SIDE)

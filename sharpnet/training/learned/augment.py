@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 
 from sharpnet.features.indices import INDICES
-from sharpnet.ops.filters import gaussian_blur
+from sharpnet.ops.filters import filter_axis, gaussian_blur, gaussian_taps, masked_mean
 from sharpnet.ops.translation import translate
 from sharpnet.tasks.albedo.formulas import PUBLISHED
 
 BANDS = ("blue", "green", "red", "nir", "swir1", "swir2")
 _ALBEDO_GUIDES = (("green", "nir"), ("green", "red", "nir"), ("red", "nir"))
 _GUIDE_SETS: dict[tuple[str, ...] | str, float] = {
-    "all": 0.6,
-    ("ndvi",): 0.1,
+    "all": 0.52,
+    ("ndvi",): 0.12,
     ("ndvi", "ndbi", "ndwi"): 0.1,
     ("blue", "green", "red", "nir"): 0.07,
+    ("blue", "green", "red"): 0.06,
     ("red", "nir"): 0.03,
     "unnamed": 0.1,
 }
@@ -50,14 +51,27 @@ def vary_temperature(truth: Tensor, rng: np.random.Generator) -> Tensor:
         anomaly = anomaly * -0.5
     if rng.random() < 0.17:  # A sensor that is blurrier than its pixels.
         anomaly = gaussian_blur(anomaly[None], math.exp(rng.uniform(-0.9, 0.7)), clear[None].float())[0]
+    if rng.random() < 0.05:  # Wind that evens out small contrasts, and leaves wide ones such as a coast's.
+        mixed = gaussian_blur(anomaly[None], rng.uniform(3, 10), clear[None].float())[0]
+        anomaly = anomaly.lerp(mixed, rng.uniform(0.3, 0.8))
     if rng.random() < 0.07:  # One that lies a little off its guides.
         moved, known = translate(anomaly[None], clear[None].float(), rng.normal(0, 0.5, (1, 2)))
         anomaly, clear = moved[0], clear if known is None else known[0] > 0.5
     return (anomaly + mean).where(clear, math.nan)
 
 
-def invent_relation(truth: Tensor, layers: Layers, rng: np.random.Generator) -> tuple[Tensor, Layers]:
-    """Add a random function of the guides to the temperature and distort the bands, so no place is memorised."""
+def smear_along_rows(image: Tensor, width: float) -> Tensor:
+    """Blur a (batch, 1, y, x) image along its rows by ``width`` pixels, as a scanner does far from nadir."""
+    clear, taps = image.isfinite(), gaussian_taps(width)
+    smeared = masked_mean(lambda part: filter_axis(part, taps, -1), image.nan_to_num(), clear.float())
+    return smeared.where(clear, math.nan)
+
+
+def invent_relation(truth: Tensor, layers: Layers, rng: np.random.Generator, zoom: int = 1) -> tuple[Tensor, Layers]:
+    """Add a random function of the guides to the temperature and distort the bands, so no place is memorised.
+
+    ``zoom`` is the number of pixels across one of the thermal sensor's own.
+    """
     guides = torch.stack(list(layers.values()))
     clear = (guides.isfinite().all(0, keepdim=True) & truth.isfinite())[0]
     if clear.sum() < 2:
@@ -71,10 +85,10 @@ def invent_relation(truth: Tensor, layers: Layers, rng: np.random.Generator) -> 
     pattern = torch.zeros_like(truth[0])
     pattern[clear] = last @ (first @ scores * (0.6 / math.sqrt(len(scores))) + 0.5 * offsets).tanh()
     weight = clear[None, None].float()
-    pattern = gaussian_blur(pattern[None, None], rng.uniform(0.75, 1.1), weight)
+    pattern = gaussian_blur(pattern[None, None], rng.uniform(0.75, 1.1) * zoom, weight)
 
     def roughness(image: Tensor) -> Tensor:
-        return (image - gaussian_blur(image, 4.0, weight))[0, 0, clear].std()
+        return (image - gaussian_blur(image, 4.0 * zoom, weight))[0, 0, clear].std()
 
     pattern = pattern * rng.uniform(0.2, 0.7) * roughness(truth.nan_to_num()[None]) / (roughness(pattern) + 1e-6)
     truth = truth + (pattern[0] - pattern[0, 0, clear].mean()).clamp(-20, 20)

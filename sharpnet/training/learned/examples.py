@@ -25,11 +25,20 @@ from sharpnet.ops.filters import gaussian_blur
 from sharpnet.ops.windows import crop
 from sharpnet.scene import Observation, Scene
 from sharpnet.scene.load import aggregate
-from sharpnet.training.learned.augment import BANDS, as_albedo, invent_relation, pick, vary_guides, vary_temperature
+from sharpnet.training.learned.augment import (
+    BANDS,
+    as_albedo,
+    invent_relation,
+    pick,
+    smear_along_rows,
+    vary_guides,
+    vary_temperature,
+)
 from sharpnet.utils.input_roles import Role
 
-_SHARES = {"scene": 0.68, "pair": 0.25, "pair's truth": 0.07}
-_LEAST_CELLS = 100
+_SHARES = {"scene": 0.69, "finer guides": 0.06, "pair": 0.21, "pair's truth": 0.04}
+_LEAST_CELLS = 60
+_USUAL_FACTORS, _LARGE_FACTORS = (3.2, 10.5), 16
 _TRIES = 200
 _UNGUIDED_SIDE = 64
 _REGION_SIDE = 768
@@ -48,6 +57,8 @@ class Example:
     """(batch, 1, y, x): 1 on the pixels that count."""
     real: bool = False
     """Whether the truth comes from another sensor, whose mean difference does not count."""
+    zoom: int = 1
+    """The pixels across one of the thermal sensor's own. Above 1, the truth is less sharp than its grid."""
 
 
 class ExampleGenerator:
@@ -73,19 +84,24 @@ class ExampleGenerator:
     ) -> None:
         self.factors, self.degradation, self.variety = factors, degradation, variety
         self.invented, self.device = invented, torch.device("cpu")
-        self.sampler = PatchSampler(sources, nested=False, roles=roles)
+        # A scene whose files are finer than its thermal sensor is also read as delivered, as users run it.
+        delivered = {replace(each, native=None): zoom for each in sources if variety and (zoom := _zoom(each)) > 1}
+        self._zooms = {source: zoom for source, zoom in delivered.items() if 5 * zoom <= max(factors)}
+        self.sampler = PatchSampler([*sources, *self._zooms], nested=False, roles=roles)
         found = self.sampler.index(lambda _: {_CENTRES: _CENTRES}, largest=_REGION_SIDE).get(_CENTRES, [])
         regions = [region for region in found if _clear_pixels(region) >= _LEAST_CLEAR_SIDE**2]
-        if not regions:
+        if not any(region.number < len(sources) for region in regions):
             raise SharpnetError(
                 f"None of the {len(sources)} image(s) has {_LEAST_CLEAR_SIDE} x {_LEAST_CLEAR_SIDE} clear pixels. "
                 "Give larger or clearer ones."
             )
+        finer = [region for region in regions if region.number >= len(sources)]
+        regions = [region for region in regions if region.number < len(sources)]
         self.pixel_size, self.law = regions[-1].grid.pixel_size, law_of(regions[-1].coding.quantity)
         guided = [region for region in regions if region.source.has_guides]
         pairs = [region for region in guided if region.source.kind == "pair"]
         scenes = [region for region in guided if region.source.kind != "pair"]
-        kinds = {"scene": scenes, "pair": pairs, "pair's truth": pairs if variety else []}
+        kinds = {"scene": scenes, "finer guides": finer, "pair": pairs, "pair's truth": pairs if variety else []}
         self._kinds = {kind: _weighted(listed) for kind, listed in kinds.items() if listed}
         self._archive = _weighted([region for region in regions if region.source.kind == "archive"], 0.8)
         self._rest = _weighted([region for region in regions if region.source.kind != "archive"])
@@ -151,6 +167,19 @@ class ExampleGenerator:
             low, high = usual
         return math.exp(rng.uniform(math.log(low), math.log(high)))
 
+    def _guided_factor(self, side: int, zoom: int, rng: np.random.Generator) -> float:
+        """Draw the factor for an image of ``side`` pixels, which is a multiple of ``zoom``."""
+        low, high = min(self.factors), max(self.factors)
+        largest = min(high, side / math.sqrt(_LEAST_CELLS))
+        if zoom > 1:
+            return zoom * int(rng.uniform(0.5, 1) * high / zoom + 0.5)
+        if largest > _LARGE_FACTORS and rng.random() < 0.2:
+            factor = rng.uniform(_LARGE_FACTORS, largest)
+        else:
+            factor = self._factor(rng, 0.7, _USUAL_FACTORS)
+        factor = math.floor(factor) + 0.5 if factor < 7 and rng.random() < 0.15 else round(factor)
+        return min(max(factor, low), high)
+
     def _degraded(self, images: RegionImages, rng: np.random.Generator) -> Example | None:
         """Draw an example whose coarse image is simulated. Return None if the patch is too small or cloudy."""
 
@@ -158,15 +187,15 @@ class ExampleGenerator:
             return self.variety and rng.random() < chance
 
         truth, guides, names, quantity = images.truth, images.guides, images.names, images.region.coding.quantity
-        factor = self._factor(rng, 0.65, (3.2, 10.5))
-        factor = math.floor(factor) + 0.5 if factor < 7 and rng.random() < 0.15 else round(factor)
-        factor = min(max(factor, min(self.factors)), max(self.factors))
-        if vary(0.15) and (other := self._another_date(images, rng)) is not None:
+        zoom = self._zooms.get(images.region.source, 1)
+        factor = self._guided_factor(min(truth.shape[1:]), zoom, rng)
+        if vary(0.25) and (other := self._another_date(images, rng)) is not None:
             guides, names = other.guides, other.names
-        step = 2 if vary(0.1) and min(truth.shape[1:]) >= 24 * factor else 1  # A sensor as sharp as its pixels.
-        # Few sizes, because a kernel is compiled for each.
-        across, least = (13, 84) if rng.random() < 0.6 else (18, 120)
-        window = images.draw_window(int(np.clip(across * factor, least, 220)) * step, rng)
+            if vary(0.3):  # That date's temperature is a guide too.
+                guides, names = torch.cat([guides, other.truth]), (*names, "earlier")
+        sharp = zoom == 1 and vary(0.1) and min(truth.shape[1:]) >= 24 * factor  # A sensor as sharp as its pixels.
+        step = 2 if sharp else 1
+        window = images.draw_window(_cut_side(factor, rng) * step, rng)
         turn = Orientation.draw(rng)
         truth, guides = turn.image(crop(truth, window)), turn.guides(crop(guides, window), names)
         if step > 1:
@@ -178,19 +207,20 @@ class ExampleGenerator:
 
         layers = dict(zip(names, guides, strict=True))
         if self.invented and quantity == "temperature" and rng.random() < self.invented:
-            truth, layers = invent_relation(truth, layers, rng)
-        if set(BANDS) <= set(names) and vary(0.05):
+            truth, layers = invent_relation(truth, layers, rng, zoom)
+        if set(BANDS) <= set(names) and zoom == 1 and vary(0.05):
             (truth, layers), quantity = as_albedo(layers, rng), "albedo"
         elif self.variety:
             layers = vary_guides(layers, rng)
             truth = vary_temperature(truth, rng) if quantity == "temperature" else truth
         footprint = Footprint.nested(cells, factor, law_of(quantity))
         truth, guides = (crop(part, footprint.fine)[None] for part in (truth, torch.stack(list(layers.values()))))
-        degradation = self.degradation
-        if degradation == CLEAN and quantity == "temperature" and vary(0.08):
+        degradation, seen = self.degradation, truth
+        if degradation == CLEAN and quantity == "temperature" and vary(0.1):  # A wide and noisy scanner.
             noise = rng.uniform(0.05, 0.25) * float(truth[truth.isfinite()].std().nan_to_num())
             degradation = Degradation("gaussian", rng.uniform(0.3, 0.5), noise)
-        coarse = degradation.apply(truth, cells, factor, quantity, rng)
+            seen = smear_along_rows(truth, rng.uniform(0, 0.5) * factor)
+        coarse = degradation.apply(seen, cells, factor, quantity, rng)
         if vary(0.06):  # Cloud over the guides alone.
             cloud = gaussian_blur(torch.from_numpy(rng.normal(size=truth.shape)).float(), 6.0)
             guides = guides.masked_fill(cloud > cloud.std(), math.nan)
@@ -198,7 +228,8 @@ class ExampleGenerator:
             guides = guides.flip(2, 3)
         grid = turn.grid(images.grid.crop(window))
         grid = Grid(*footprint.fine.shape, grid.transform * Affine.scale(step), grid.crs)
-        return self._guided_example(images, grid, footprint, coarse, truth, guides, tuple(layers), quantity)
+        example = self._guided_example(images, grid, footprint, coarse, truth, guides, tuple(layers), quantity)
+        return None if example is None else replace(example, zoom=zoom)
 
     def _another_date(self, images: RegionImages, rng: np.random.Generator) -> RegionImages | None:
         """Draw the same region on another date, if there is one on the same grid."""
@@ -256,6 +287,19 @@ def _example(observations: Sequence[Observation], truth: Tensor, albedo: bool = 
     truth = truth.to(scene.coarse.device)
     scored = truth.isfinite() * scene.tile(scene.footprint.fine).shown
     return Example(scene, truth.nan_to_num() * scored, scored)
+
+
+def _cut_side(factor: float, rng: np.random.Generator) -> int:
+    """Draw a cut's side in fine pixels. There are few sizes, because a kernel is compiled for each."""
+    across, least = ((9, 72), (13, 84), (18, 120))[pick((0.25, 0.4, 0.35), rng)]
+    return int(np.clip(across * factor, least, max(200, 9 * factor)))
+
+
+def _zoom(source: Source) -> int:
+    """Return how many of a guided scene's pixels lie across one of its thermal sensor's own."""
+    if source.kind != "scene" or source.native is None or source.grid is None:
+        return 1
+    return round(source.native / source.grid.pixel_size)
 
 
 def _clear_pixels(region: Region) -> int:

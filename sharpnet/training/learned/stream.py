@@ -1,6 +1,7 @@
 """The order in which training sees its examples, and the loss on each."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,13 +10,16 @@ from torch import Tensor
 
 from sharpnet.methods.learned.first_fit import FirstFitInputs
 from sharpnet.methods.learned.method import Sharpnet
+from sharpnet.ops.filters import gaussian_blur
 from sharpnet.residuals import Interpolated
 from sharpnet.training.learned.examples import Example, ExampleGenerator
 
-_REUSE = 8
-_LONGEST_STRIDE = 40
+_REUSE = 6
+_LONGEST_STRIDE = 50
 _UNGUIDED_BATCH = 16
 _ERROR_WEIGHT = 0.1
+_CAUTION = 1.1  # Errors in a new place are about this much larger than in those that were trained on.
+_THERMAL_BLUR = 0.6  # Of Landsat's thermal band, in its own pixels.
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,18 @@ class PreparedExample:
         scene = self.example.scene
         return Interpolated().spread(scene.coarse, scene.tile(scene.footprint.fine))
 
+    @cached_property
+    def baseline(self) -> Tensor:
+        """The RMSE of bicubic interpolation."""
+        return self.rmse(self.bicubic()).mean()
+
     def residual(self, value: Tensor) -> Tensor:
-        """Return a result less the truth. For a real pair, the mean difference is removed."""
+        """Return a result less the truth. For a real pair, the mean difference is removed.
+
+        Where the truth is less sharp than its grid, the result is seen through its blur, so blurring gains nothing.
+        """
+        if (zoom := self.example.zoom) > 1:
+            value = gaussian_blur(value, _THERMAL_BLUR * zoom, self.example.scored)
         residual = (value - self.example.truth) * self.example.scored
         return (residual - self._mean(residual)) * self.example.scored if self.example.real else residual
 
@@ -66,10 +80,11 @@ class PreparedExample:
         """
         rmse = self.rmse(value)
         error = error + 1e-3 * rmse.detach()
-        scores = self.residual(value).detach() / error
+        scores = _CAUTION * self.residual(value).detach() / error
         tails = F.huber_loss(scores, torch.zeros_like(scores), reduction="none", delta=2.5)
         error_loss = self._mean((error / rmse.detach()).log() + tails).mean()
-        return (rmse.mean() / self.rmse(self.bicubic()).mean()).log() + _ERROR_WEIGHT * error_loss
+        error_weight = _ERROR_WEIGHT if self.example.zoom == 1 else 0.0  # A blurred truth hides part of the error.
+        return (rmse.mean() / self.baseline).log() + error_weight * error_loss
 
     def _mean(self, image: Tensor) -> Tensor:
         scored = self.example.scored

@@ -1,6 +1,5 @@
 """The file of weights: its format, the shipped one, and those that are refused."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +8,6 @@ import pytest
 import torch
 from hatchling.builders.wheel import WheelBuilder
 from locations import ROOT
-from safetensors import safe_open
 from safetensors.numpy import save_file
 from scenes import tensors
 
@@ -19,29 +17,45 @@ from sharpnet.methods import Sharpnet
 from sharpnet.methods.learned.networks.weights import Networks, Sizes, shipped_weights
 
 LAYERS = {
-    "encoder": {"mix": (32, 12), "bend": (16, 32), "straight": (16, 12), "look": (16, 144), "penalties": (23, 10)},
-    "corrector": {"cells.0": (16, 54), "cells.2": (16, 144), "cells.4": (7, 144), "facts.0": (32, 11)}
-    | {"facts.2": (74, 32), "enter": (16, 144), "guides": (16, 16), "down": (48, 64), "deep.0": (48, 432)}
-    | {"deep.1": (48, 432), "up": (16, 48), "join": (16, 144), "leave": (10, 16)},
+    "encoder": {"mix": (32, 12), "bend": (16, 32), "straight": (16, 12), "look": (16, 144), "penalties": (23, 16)},
+    "corrector": {"cells.0": (16, 54), "cells.2": (16, 144), "cells.4": (7, 144), "facts.0": (32, 17)}
+    | {"facts.2": (58, 32), "enter": (16, 144), "guides": (16, 16), "down": (32, 64), "deep.0": (32, 288)}
+    | {"deep.1": (32, 288), "up": (16, 32), "join": (16, 144), "leave": (10, 16)},
     "upsampler": {"enter": (48, 36), "facts": (48, 1), "leave": (32, 48)}
     | {f"blocks.{block}.{at}": shape for block in range(4) for at, shape in ((1, (48, 432)), (3, (48, 48)))},
 }
-"""Architecture 1 at the default sizes. Users keep such files, so a change here needs a new architecture number."""
+"""Architecture 2 at the default sizes. Users keep such files, so a change here needs a new architecture number."""
 
 
-def test_the_shipped_file_has_the_first_format_and_loads_as_it_is():
+def test_a_new_checkpoint_has_the_layers_of_its_architecture(tmp_path):
     shapes = {f"{part}.{name}": shape for part, layers in LAYERS.items() for name, shape in layers.items()}
     expected = {f"{name}.weight": shape for name, shape in shapes.items()}
     expected |= {f"{name}.bias": shape[:1] for name, shape in shapes.items()}
-    with safe_open(shipped_weights(), "pt") as file:
-        facts, stored = (
-            json.loads(file.metadata()["sharpnet"]),
-            {name: file.get_tensor(name) for name in file.offset_keys()},
-        )
-    assert {name: tuple(value.shape) for name, value in stored.items()} == expected
-    assert (facts["format"], facts["method"], facts["extra"]["architecture"]) == (1, "sharpnet", 1)
-    assert facts["extra"]["sizes"] == {"encoder": 16, "features": 16, "corrector": 16, "upsampler": 48}
-    torch.testing.assert_close(dict(Networks.load().state_dict()), stored, atol=0, rtol=0)
+    Networks(Sizes()).save(tmp_path / "new", database.peek(shipped_weights()))
+    header, stored = database.load(tmp_path / "new")
+    assert {name: value.shape for name, value in stored.items()} == expected
+    assert (header.method, header.extra["architecture"]) == ("sharpnet", 2)
+    assert header.extra["sizes"] == {"encoder": 16, "features": 16, "corrector": 16, "upsampler": 48, "deep": 32}
+
+
+def test_a_checkpoint_of_architecture_1_loses_nothing_when_it_is_saved_again(tmp_path):
+    old = ROOT / "tests/stored_formats/version1/checkpoint.safetensors"
+    Networks.load(old).save(tmp_path / "again", database.peek(old))
+    first, second = (Sharpnet(checkpoint=path, passes=1)(*tensors()[:2]) for path in (old, tmp_path / "again"))
+    assert torch.equal(first, second)
+
+
+def test_narrowing_drops_the_channels_that_lead_nowhere():
+    networks, idle = Networks.load(), [0, 3, 4, 17]
+    corrector, deep = networks.corrector, networks.sizes.deep
+    for layer in (*corrector.deep, corrector.up):
+        layer.weight.unflatten(1, (-1, deep))[..., idle] = 0
+    narrow = networks.narrowed(deep - len(idle))
+    assert len(narrow.corrector.down.bias) == narrow.sizes.deep == deep - len(idle)
+    before, after = (Sharpnet(checkpoint=each, passes=1)(*tensors()[:2]) for each in (networks, narrow))
+    torch.testing.assert_close(after, before, atol=1e-4, rtol=0)
+    with pytest.raises(SharpnetError, match="Give no more"):
+        networks.narrowed(deep + 1)
 
 
 def test_the_shipped_file_is_small_and_inside_the_wheel():
@@ -90,7 +104,7 @@ def edited(change):
         (edited(lambda data: data[: len(data) // 2]), "truncated"),
         (edited(lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:]), "checksum"),
         (edited(lambda data: data.replace(b'format\\": 1', b'format\\": 2')), "format 2, from a newer sharpnet"),
-        (rewritten({"architecture": 2}), "architecture 2, from a newer sharpnet"),
+        (rewritten({"architecture": 3}), "architecture 3, from a newer sharpnet"),
         (rewritten({"architecture": None}), "no known architecture"),
         (rewritten({"sizes": {"encoder": 32}}), "does not hold sharpnet's layers"),
         (rewritten({"sizes": {"encoder": 10**9}}), "does not hold sharpnet's layers"),

@@ -30,8 +30,42 @@ def world():
 @pytest.mark.parametrize("number", range(1, 8))
 def test_turned_networks_see_a_turned_scene(number):
     networks, image = Networks.load(), torch.randn(1, 12, 10, 10, generator=torch.Generator().manual_seed(0))
-    features = networks.turned(number).encoder(turn(image, number), None)[0]
-    torch.testing.assert_close(features, turn(networks.encoder(image, None)[0], number), atol=1e-4, rtol=1e-4)
+    encoder, moved = networks.encoder, turn(image, number)
+    features = networks.turned(number).encoder(moved, encoder.hidden(moved), None)
+    torch.testing.assert_close(
+        features, turn(encoder(image, encoder.hidden(image), None), number), atol=1e-4, rtol=1e-4
+    )
+
+
+def test_an_unfrozen_method_has_true_gradients_through_every_pass(world):
+    coarse, guides = world[1][..., :12, :12].double(), world[2][..., :48, :48].double()
+    method = Sharpnet(passes=4).requires_grad_()  # Its weights stay in float32.
+    weight = method.networks.corrector.join.weight
+
+    def loss():
+        return method(coarse, guides).diff().square().mean()
+
+    loss().backward()
+    step, losses = 1e-3 * weight.grad / weight.grad.norm(), []
+    with torch.no_grad():
+        for sign in (1, -2):
+            weight += sign * step
+            losses.append(float(loss()))
+    assert (losses[0] - losses[1]) / 2e-3 == pytest.approx(float(weight.grad.norm()), rel=0.02)
+
+
+def test_an_unfrozen_method_learns_under_autocast(world):
+    made, coarse, guides = world
+    truth, method = torch.as_tensor(made.temperature.data)[None].float(), Sharpnet(passes=2).requires_grad_()
+    optimiser, losses = torch.optim.Adam(method.parameters(), 3e-4), []
+    for _ in range(3):
+        with torch.autocast("cpu", torch.bfloat16):
+            loss = (method(coarse, guides) - truth).square().mean()
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        losses.append(float(loss.detach()))
+    assert losses[2] < losses[1] < losses[0]
 
 
 def test_eight_passes_make_the_result_turn_with_the_scene(world):
@@ -49,8 +83,10 @@ def test_passes_are_checked():
         Sharpnet(passes=9)
 
 
-@pytest.mark.parametrize("most", [1 << 26, 0], ids=["memory", "file"])
-def test_a_cached_prediction_equals_a_direct_one(world, monkeypatch, most):
+@pytest.mark.parametrize(
+    ("most", "bfloat16", "tolerance"), [(1 << 26, False, 1e-3), (0, False, 1e-3), (1 << 26, True, 0.05)]
+)
+def test_a_large_scene_is_predicted_as_a_small_one_is(world, monkeypatch, most, bfloat16, tolerance):
     made, coarse, _ = world
     grid = made.temperature.grid.refine(1 / 4)
     image = Raster(coarse[0].numpy(), grid.transform, grid.crs, unit="K")
@@ -60,8 +96,10 @@ def test_a_cached_prediction_equals_a_direct_one(world, monkeypatch, most):
 
     direct = run()
     monkeypatch.setattr(learned, "_CACHED_SIDE", 33)
+    monkeypatch.setattr(learned, "_HELD_PIXELS", 0)
+    monkeypatch.setattr(learned, "_has_bfloat16", lambda: bfloat16)
     monkeypatch.setattr(tile_cache, "_MOST_IN_MEMORY", most)
-    np.testing.assert_allclose(run(), direct, atol=1e-3, rtol=0)
+    np.testing.assert_allclose(run(), direct, atol=tolerance, rtol=0)
 
 
 def test_averaging_leaves_out_the_first_third_and_keeps_the_rate_up():

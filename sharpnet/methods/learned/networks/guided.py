@@ -17,7 +17,7 @@ CANDIDATES = 8
 """The number of fine detail images that the corrector weighs."""
 CELL_MAPS = 6
 """The number of coarse maps that the corrector takes."""
-FACTS = 10
+FACTS = 16
 """The length of the vector that describes the whole scene."""
 
 
@@ -38,15 +38,19 @@ class Encoder(nn.Module):
         with torch.no_grad():
             self.look.weight[:PATTERNS] = 0
 
-    def forward(self, inputs: Tensor, present: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return the learned features and the hidden layer behind them, both (batch, channel, y, x).
+    def hidden(self, inputs: Tensor) -> Tensor:
+        """Return the hidden layer (batch, width, y, x). It looks at no neighbour, so all orientations share it."""
+        inputs = inputs.to(self.mix.precision or self.mix.weight.dtype)
+        return self.bend(self.mix(inputs).relu_()).add_(self.straight(inputs)).relu_()
+
+    def forward(self, inputs: Tensor, hidden: Tensor, present: Tensor | None) -> Tensor:
+        """Return the learned features (batch, channel, y, x), given the `hidden` layer of the ``inputs``.
 
         ``present`` is 1 where the guides have values. Before training, the first features equal the first inputs.
         """
-        hidden = self.bend(self.mix(inputs).relu_()).add_(self.straight(inputs)).relu_()
-        features = self.look(hidden if present is None else hidden * present).to(inputs.dtype)
+        features = self.look(hidden if present is None else hidden * present.to(hidden.dtype)).to(inputs.dtype)
         features[:, :PATTERNS] += inputs[:, :PATTERNS]
-        return features, hidden
+        return features
 
     def penalty_factors(self, facts: Tensor) -> tuple[Tensor, ...]:
         """Predict factors on the ridge penalties: (batch, k) for the global fit, and (batch, n, 1, 1) locally."""
@@ -62,7 +66,7 @@ class Corrector(nn.Module):
     cell_reach = 3
     """How many coarse pixels away it looks in the coarse maps."""
 
-    def __init__(self, width: int, hidden: int, context: int = 7) -> None:
+    def __init__(self, width: int, deep: int, hidden: int, context: int = 7) -> None:
         super().__init__()
         self.cells = nn.Sequential(
             Convolution(CELL_MAPS, 16, 3, pad=False),
@@ -72,15 +76,26 @@ class Corrector(nn.Module):
             Convolution(16, context, 3, pad=False),
         )
         self.facts = nn.Sequential(
-            Convolution(FACTS + 1, 32), nn.Tanh(), Convolution(32, 4 * width + CANDIDATES + 2, blank=True)
+            Convolution(FACTS + 1, 32), nn.Tanh(), Convolution(32, width + deep + CANDIDATES + 2, blank=True)
         )
         self.enter = Convolution(CANDIDATES + context + 1, width, 3)
         self.guides = Convolution(hidden, width)
-        self.down = Convolution(width, 3 * width, 2, stride=2)
-        self.deep = nn.ModuleList(Convolution(3 * width, 3 * width, 3, dilation=step) for step in (1, 3))
-        self.up = Convolution(3 * width, width)
+        self.down = Convolution(width, deep, 2, stride=2)
+        self.deep = nn.ModuleList(Convolution(deep, deep, 3, dilation=step) for step in (1, 3))
+        self.up = Convolution(deep, width)
         self.join = Convolution(width, width, 3)
         self.leave = Convolution(width, CANDIDATES + 2, blank=True)  # An untrained corrector changes nothing.
+
+    def narrow_(self, deep: int) -> None:
+        """Keep the ``deep`` channels at half resolution that have the largest weights leading out of them."""
+        width, before = len(self.enter.bias), len(self.down.bias)
+        kept = self.up.weight.norm(dim=0).topk(deep).indices.sort().values
+        for layer in (*self.deep, self.up):
+            layer.keep_inputs_(kept)
+        for layer in (self.down, *self.deep):
+            layer.keep_outputs_(kept)
+        near, far, overall = torch.arange(len(self.facts[-1].bias)).tensor_split([width, width + before])
+        self.facts[-1].keep_outputs_(torch.cat([near, far[kept], overall]))
 
     def forward(self, layers: Tensor, hidden: Tensor, facts: Tensor, window: Window) -> tuple[Tensor, Tensor]:
         """Return a correction and the logarithm of its error, (batch, 1, y, x) each, in the candidates' unit.
@@ -92,18 +107,17 @@ class Corrector(nn.Module):
             window: Where the tile lies in the scene.
         """
         width = len(self.enter.bias)
-        near, far, overall = self.facts(facts[..., None, None]).split([width, 3 * width, CANDIDATES + 2], 1)
-        layers = layers.contiguous(memory_format=torch.channels_last)
-        fine = self.enter(layers).add_(self.guides(hidden)).add_(near).relu_()
+        near, far, overall = self.facts(facts[..., None, None]).split([width, len(self.down.bias), CANDIDATES + 2], 1)
+        fine = self.enter(layers, near).add_(self.guides(hidden)).relu_()
         # Pixels pair up by their place in the scene, whatever the tile.
         top, left, bottom, right = (edge % 2 for edge in window)
-        coarse = self.down(F.pad(fine, (left, right, top, bottom)) if top or left or bottom or right else fine)
-        coarse = coarse.add_(far).relu_()
+        paired = F.pad(fine, (left, right, top, bottom)) if top or left or bottom or right else fine
+        coarse = self.down(paired, far).relu_()
         for layer in self.deep:
             coarse = coarse + layer(coarse).relu_()
         wide = F.interpolate(self.up(coarse), scale_factor=2, mode="bilinear")
         if wide.shape != fine.shape:
             wide = wide[..., top : top + window.shape[0], left : left + window.shape[1]]
-        out = self.leave(self.join(wide.add_(fine).relu_()).relu_()).add_(overall).to(layers.dtype)
-        gates, own, log_error = out.split([CANDIDATES, 1, 1], 1)
+        out = self.leave(self.join(wide.add_(fine).relu_()).relu_(), overall)
+        gates, own, log_error = out.contiguous().to(layers.dtype).split([CANDIDATES, 1, 1], 1)
         return (gates.clamp(-1.5, 1.5) * layers[:, :CANDIDATES]).sum(1, keepdim=True) + own, log_error

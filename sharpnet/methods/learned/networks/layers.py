@@ -34,14 +34,25 @@ class Convolution(nn.Module):
         self.weight = nn.Parameter(torch.randn(outputs, fan) * (0.0 if blank else (0.7 / fan) ** 0.5))
         self.bias = nn.Parameter(torch.zeros(outputs))
 
-    def turn_(self, turn: int) -> None:
-        """Turn or mirror the kernel, in one of the square's eight ways. 1 is half a turn, and 2 and 3 are quarters."""
-        kernel = self.weight.detach().unflatten(1, (self.size, self.size, -1))
-        kernel = kernel.rot90((0, 2, 1, 3)[turn % 4], (1, 2))
-        self.weight.detach().copy_((kernel.flip(1) if turn >= 4 else kernel).flatten(1))
+    def turned_weight(self, turn: int) -> Tensor:
+        """Return the weights turned or mirrored in one of a square's 8 ways. 1 is half a turn, 2 and 3 are quarters."""
+        kernel = self.weight.unflatten(1, (self.size, self.size, -1)).rot90((0, 2, 1, 3)[turn % 4], (1, 2))
+        return (kernel.flip(1) if turn >= 4 else kernel).flatten(1)
 
-    def forward(self, image: Tensor) -> Tensor:
+    def keep_inputs_(self, channels: Tensor) -> None:
+        """Drop all input channels but those listed."""
+        self.weight.data = self.weight.data.unflatten(1, (self.size**2, -1))[..., channels].flatten(1)
+
+    def keep_outputs_(self, channels: Tensor) -> None:
+        """Drop all output channels but those listed."""
+        self.weight.data, self.bias.data = self.weight.data[channels], self.bias.data[channels]
+
+    def forward(self, image: Tensor, shift: Tensor | None = None) -> Tensor:
+        """Convolve an image (batch, inputs, y, x), and add each sample's ``shift`` (batch, outputs, 1, 1)."""
         kernel = self.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
-        kind = self.precision or kernel.dtype
+        kind, bias = self.precision or kernel.dtype, self.bias
+        if shift is not None and len(shift) == 1:  # As part of the bias, it costs no pass over the image.
+            bias, shift = bias + shift.flatten(), None
         image = image.to(kind).contiguous(memory_format=torch.channels_last)
-        return F.conv2d(image, kernel.to(kind), self.bias.to(kind), self.stride, self.padding, self.dilation)
+        out = F.conv2d(image, kernel.to(kind), bias.to(kind), self.stride, self.padding, self.dilation)
+        return out if shift is None else out.add_(shift)

@@ -1,40 +1,49 @@
 """The learned method's three networks as one module, and the checkpoint file that holds them."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from numpy.typing import NDArray
+from torch import Tensor, nn
 
 from sharpnet.errors import SharpnetError
 from sharpnet.io import database
-from sharpnet.methods.learned.networks.guided import Corrector, Encoder
+from sharpnet.methods.learned.networks.guided import FACTS, Corrector, Encoder
 from sharpnet.methods.learned.networks.layers import Convolution
 from sharpnet.methods.learned.networks.unguided import Upsampler
 from sharpnet.utils.atomic import PathLike
 from sharpnet.utils.resources import shipped_weights
 
 METHOD = "sharpnet"
-ARCHITECTURE = 1
-"""The version of the networks' layers and inputs. A checkpoint works only with its own version."""
+ARCHITECTURE = 2
+"""The version of the networks' layers and inputs. Older checkpoints are brought up to it as they load."""
 
 _NARROWEST, _WIDEST = 8, 512
+_FIRST_FACTS = 10  # How many of the scene's facts architecture 1 had.
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """The networks' widths in channels, and the number of features that the encoder makes."""
+    """The networks' widths in channels, and the number of features that the encoder makes.
+
+    ``corrector`` is that network's width at full resolution, and ``deep`` its width at half.
+    """
 
     encoder: int = 16
     features: int = 16
     corrector: int = 16
     upsampler: int = 48
+    deep: int = 32
 
     def __post_init__(self) -> None:
         for name, size in asdict(self).items():
-            if not isinstance(size, int) or not _NARROWEST <= size <= _WIDEST:
-                raise SharpnetError(f"The size of the {name} is {size!r}. Give {_NARROWEST} to {_WIDEST} channels.")
+            widest = 3 * _WIDEST if name == "deep" else _WIDEST
+            if not isinstance(size, int) or not _NARROWEST <= size <= widest:
+                raise SharpnetError(f"The size of the {name} is {size!r}. Give {_NARROWEST} to {widest} channels.")
 
 
 class Networks(nn.Module):
@@ -47,17 +56,36 @@ class Networks(nn.Module):
         super().__init__()
         self.sizes = sizes
         self.encoder = Encoder(sizes.encoder, sizes.features)
-        self.corrector = Corrector(sizes.corrector, sizes.encoder)
+        self.corrector = Corrector(sizes.corrector, sizes.deep, sizes.encoder)
         self.upsampler = Upsampler(sizes.upsampler)
 
     def turned(self, turn: int) -> "Networks":
-        """Return a copy whose guided kernels are turned or mirrored by `Convolution.turn_`. 0 returns self."""
+        """Return the networks with their guided kernels turned or mirrored, by `Convolution.turned_weight`."""
         if not turn:
             return self
-        other = copy.deepcopy(self).requires_grad_(False)
-        for layer in (*other.encoder.modules(), *other.corrector.modules()):
-            if isinstance(layer, Convolution) and layer.size > 1:
-                layer.turn_(turn)
+        layers = (*self.encoder.modules(), *self.corrector.modules())
+        return self._with_values(
+            {layer.weight: layer.turned_weight(turn) for layer in layers if isinstance(layer, Convolution)}
+        )
+
+    def converted(self, device: torch.device, dtype: torch.dtype) -> "Networks":
+        """Return the networks on ``device``, computing in ``dtype``. Unlike `to`, this leaves them as they are."""
+        weight = self.encoder.mix.weight
+        if (weight.device, weight.dtype) == (device, dtype):
+            return self
+        return self._with_values({parameter: parameter.to(device, dtype) for parameter in self.parameters()})
+
+    def _with_values(self, values: Mapping[nn.Parameter, Tensor]) -> "Networks":
+        """Return a copy in which ``values`` stand for some parameters. Its gradients reach the original's."""
+        return copy.deepcopy(self, {id(each): values.get(each, each) for each in self.parameters()})
+
+    def narrowed(self, deep: int) -> "Networks":
+        """Return a quicker copy whose corrector has only ``deep`` channels at half resolution. It needs training."""
+        if deep > self.sizes.deep:
+            raise SharpnetError(f"The size of deep is {deep}, but these weights have {self.sizes.deep}. Give no more.")
+        other = copy.deepcopy(self)
+        other.sizes = replace(self.sizes, deep=deep)
+        other.corrector.narrow_(deep)
         return other
 
     def save(self, path: PathLike, header: database.Header) -> None:
@@ -74,15 +102,29 @@ class Networks(nn.Module):
         found = header.extra.get("architecture")
         if isinstance(found, int) and found > ARCHITECTURE:
             raise SharpnetError(f"{path} has architecture {found}, from a newer sharpnet. Upgrade to use it.")
-        if found != ARCHITECTURE:
+        if found not in (1, ARCHITECTURE):
             raise SharpnetError(f"{path} names no known architecture. Copy or train it again.")
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise SharpnetError(f"{path} holds weights that are not finite. Train it again with a lower trainer.rate.")
         try:
+            sizes = header.extra["sizes"]
+            if found == 1:
+                sizes, arrays = _from_architecture_1(sizes, arrays)
             with torch.random.fork_rng([]):  # Loading weights should not use up the caller's random numbers.
-                networks = cls(Sizes(**header.extra["sizes"]))
+                networks = cls(Sizes(**sizes))
             networks.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
-        except (KeyError, TypeError, RuntimeError, SharpnetError) as error:
+        except (KeyError, IndexError, TypeError, RuntimeError, SharpnetError) as error:
             raise SharpnetError(f"{path} does not hold sharpnet's layers. Copy or train it again.") from error
         networks.steady = path == shipped_weights() or header.extra.get("steady", False)
         return networks.requires_grad_(False)
+
+
+def _from_architecture_1(
+    sizes: dict[str, int], arrays: dict[str, NDArray[Any]]
+) -> tuple[dict[str, int], dict[str, NDArray[Any]]]:
+    """Return the sizes and weights that compute the same in architecture 2: the facts that it added get no weight."""
+    added = [_FIRST_FACTS] * (FACTS - _FIRST_FACTS)
+    widened = {
+        name: np.insert(arrays[name], added, 0, 1) for name in ("encoder.penalties.weight", "corrector.facts.0.weight")
+    }
+    return sizes | {"deep": 3 * sizes["corrector"]}, arrays | widened
