@@ -115,7 +115,7 @@ class Networks(nn.Module):
             networks.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
         except (KeyError, IndexError, TypeError, RuntimeError, SharpnetError) as error:
             raise SharpnetError(f"{path} does not hold sharpnet's layers. Copy or train it again.") from error
-        networks.steady = path == shipped_weights() or header.extra.get("steady", False)
+        networks.steady = path == shipped_weights() or header.extra.get("steady", found > 1)
         return networks.requires_grad_(False)
 
 
