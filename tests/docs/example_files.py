@@ -9,6 +9,7 @@ from optical_files import write_landsat, write_safe
 from rasterio.warp import transform_geom
 from scenes import block_mean, holed, observe, world
 from series import save
+from series_folder import write_series_folder
 
 from sharpnet import Raster
 
@@ -24,6 +25,7 @@ def write_example_files(folder):
     _write_places(folder, land.temperature)
     _write_products(folder, land)
     _write_datasets(folder, land)
+    write_series_folder(folder / "valley")
 
 
 def _like(raster, data, names=(), unit=None, factor=1, shift=(0, 0)):
