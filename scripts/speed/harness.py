@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import date, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import torch
 from affine import Affine
 from scipy import ndimage
 
+from sharpnet import Raster
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Grid
 from sharpnet.io.inputs.coarse import read_raster
@@ -80,26 +82,18 @@ class Bench:
         if files.coarse.exists():
             return files
         folder.mkdir(parents=True, exist_ok=True)
-        if self.source is None:
-            world = landscape((700, 700))
-            thermal, guides = world.temperature, world.guides
-        else:
-            thermal, guides = (read_raster(self.source / name) for name in ("thermal.tif", "guides.tif"))
-
-        def mirrored(band: np.ndarray) -> np.ndarray:
-            return np.pad(band, [(0, max(size - side, 0)) for side in band.shape], "symmetric")[:size, :size]
-
+        thermal, guides = self._ground()
         fine = Grid(size, size, guides.transform, guides.crs)
         hidden = _clouds(fine.shape, 60, cloud, seed=1)
         layout = {"dtype": "int16", "nodata": -9999, "tiled": True, "blockxsize": 512, "blockysize": 512}
         with _create(files.guides, fine, len(guides.data), **layout) as out:
             for index, band in enumerate(guides.data, 1):
-                counts = mirrored(np.nan_to_num(np.round(band * 1e4), nan=-9999).astype("int16"))
+                counts = _mirrored(np.nan_to_num(np.round(band * 1e4), nan=-9999).astype("int16"), size)
                 out.write(np.where(hidden, np.int16(-9999), counts), index)
             out.descriptions, out.scales = guides.names, [1e-4] * len(guides.data)
 
         grid = _sinusoidal_over(fine, ratio) if sinusoidal else fine.refine(1 / ratio)
-        kelvin = torch.as_tensor(mirrored(thermal.data[0]).astype("float32"))[None, None]
+        kelvin = torch.as_tensor(_mirrored(thermal.data[0], size).astype("float32"))[None, None]
         with torch.no_grad():
             coarse = aggregate(kelvin, Footprint.between(grid, fine, "t4"), 0.6)[0].numpy()
         coarse[:, _clouds(grid.shape, 60 / ratio, cloud, seed=2)] = np.nan
@@ -107,6 +101,29 @@ class Bench:
             out.write(coarse)
             out.units = ["K"]
         return files
+
+    def references(self, files: Files, count: int, cloud: float = 0.2) -> list[Path]:
+        """Compressed fine temperatures of other dates, each with its own pattern and clouds, beside a scene."""
+        paths = [files.beside(f"reference_{date(2020, 1, 1) + timedelta(16 * n)}.tif") for n in range(count)]
+        with rasterio.open(files.guides) as guides:
+            fine = Grid(guides.height, guides.width, guides.transform, guides.crs)
+        lasting = _mirrored(self._ground()[0].data[0], fine.height).astype("float32")
+        lasting -= np.nanmean(lasting)
+        for number, path in enumerate(paths):
+            if not path.exists():
+                kelvin = 295 + lasting + 0.4 * np.nan_to_num(np.roll(lasting.T, 37 * (number + 1), (0, 1)))
+                kelvin[_clouds(fine.shape, 60, cloud, seed=3 + number)] = np.nan
+                with _create(path, fine, 1, dtype="uint16", nodata=0, tiled=True, compress="deflate") as out:
+                    out.write(np.nan_to_num(kelvin * 50).round().astype("uint16"), 1)
+                    out.units, out.scales = ["K"], [0.02]
+        return paths
+
+    def _ground(self) -> tuple[Raster, Raster]:
+        """The temperature and the guides that scenes are mirrored from."""
+        if self.source is None:
+            world = landscape((700, 700))
+            return world.temperature, world.guides
+        return read_raster(self.source / "thermal.tif"), read_raster(self.source / "guides.tif")
 
     def command(self, arguments: Sequence[object]) -> Run:
         """A whole process: its wall time and peak memory."""
@@ -144,6 +161,10 @@ class Bench:
             memory = "" if run.gigabytes is None else f"{run.gigabytes:.2f} GB"
             ratio = "" if base is None else f"{run.seconds / base.seconds:.2f} x"
             print(f"  {label:<54}{run.seconds:9.3f} s{memory:>10}{ratio:>10}", flush=True)
+
+
+def _mirrored(band: np.ndarray, size: int) -> np.ndarray:
+    return np.pad(band, [(0, max(size - side, 0)) for side in band.shape], "symmetric")[:size, :size]
 
 
 def _create(path: Path, grid: Grid, count: int, **layout: object) -> rasterio.io.DatasetWriter:

@@ -20,10 +20,12 @@ from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import crop
 from sharpnet.residuals import Kriged
 from sharpnet.scene import Scene
+from sharpnet.utils.times import Acquisition
 
 _SCALES = (0.7, 1.5, 3.0)  # The borders between the bands, in pixels of the references' sensor.
 _SIDE, _LEAST_CELLS = 256, 16  # Of the window in which references are hidden.
 _MOST_HIDDEN = 5
+_TWIN_DAYS = 1
 _GAIN_RIDGE = 0.3
 _USUAL_FALL = 0.95  # The finest band's strength over the next one's. More than this is noise or stripes.
 _LEAST_GAIN = 0.2
@@ -133,12 +135,14 @@ class Calibrator:
     def _hide(self, index: int) -> _HiddenDate:
         """Predict one reference from its own coarse means and the other references."""
         stack, tile = self.stack, self.tile
-        others = [other for other in range(len(stack)) if other != index]
+        times = [each.time for each in stack.references]
+        others = [other for other, time in enumerate(times) if other != index and not _twins(time, times[index])]
+        if not others:
+            return _HiddenDate(np.zeros((5, 5)), 0.0, 0.0)
         departure = stack.departure(index, tile.window)
         shared = (departure != 0).to(departure.dtype)  # It is zero in gaps, and where no other reference is clear.
         image = self._means.common + self._means.departures[:, index : index + 1]
         day = CoarseDetail(image, (tile.view.cover(shared) > 0.8).to(image.dtype), self.metric)
-        times = [each.time for each in stack.references]
         prior = per_sample([similarity(times[index], times[other], self.reflective) for other in others], image)
         shares = trust(day, self._means.chosen(others), prior.transpose(0, 1))
         used = shares.flatten().nonzero()[:, 0].tolist()
@@ -154,6 +158,11 @@ class Calibrator:
         view, margin = self.tile.view, [self._kriging.radius] * 4
         means, seen = view.gather(layers * weight) / view.count(weight).clamp_min(1e-6), view.cover(weight) > 0.2
         return layers - view.sample(self._kriging(grow(F.pad(means, margin), F.pad(seen.to(means.dtype), margin), 3)))
+
+
+def _twins(first: Acquisition | None, second: Acquisition | None) -> bool:
+    """Tell whether two images are so close in time that one would predict the other better than a usual day."""
+    return first is not None and second is not None and first.days_apart(second) <= _TWIN_DAYS
 
 
 def _usual_gains(powers: NDArray[np.float64], unexplained: float) -> NDArray[np.float64]:

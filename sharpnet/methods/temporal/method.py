@@ -30,8 +30,9 @@ from sharpnet.sharpener import Report
 
 Level = Literal["coarse", "references"]
 
-_UNEXPLAINED = (0.03, 0.5)  # Over this range the learned method's share grows from none to `_MOST_LEARNED`.
+_UNEXPLAINED = (0.12, 0.6)  # Over this range the learned method's share grows from none to `_MOST_LEARNED`.
 _MOST_LEARNED = 0.8
+_UNSEEN = (0.005, 0.02)  # From this share of ground without a reference on, the learned method takes over there.
 _PATTERN_BLUR = 0.4  # In fine pixels. The pattern is as sharp as a temperature already.
 _PATTERN_NAME = "references"
 
@@ -155,16 +156,17 @@ class Temporal(ReferenceSharpener[_State]):
     def _refined(self, day: DayPattern) -> Callable[[Tile], Tensor]:
         """Mix a day's estimate with that of the learned method, which takes its pattern as one more guide."""
         scene, clean = day.scene, 1 - day.roughness.level
-        if not clean:
+        share = _MOST_LEARNED * float(ramp(np.array(day.unexplained), *_UNEXPLAINED))
+        in_gaps = max(share, float(ramp(np.array(day.stack.unseen), *_UNSEEN)))
+        if not clean * in_gaps:
             return day
         pattern = Observation("guides", lambda window: (day.pattern(window), None), (_PATTERN_NAME,))
         guided = replace(scene, guides=GuideStack((*scene.observations("guides"), pattern)))
         learned: LearnedState = self.learned.fit(guided)
-        share = _MOST_LEARNED * float(ramp(np.array(day.unexplained), *_UNEXPLAINED))
 
         def compute(tile: Tile) -> Tensor:
             value = self.learned.predict(learned, tile.for_band(guided))["value"]
-            return torch.lerp(day(tile), value, clean * (1 - (1 - share) * day.covered(tile)))
+            return torch.lerp(day(tile), value, clean * (in_gaps + (share - in_gaps) * day.covered(tile)))
 
         rows, cols = (max(reach, day.halo) for reach in self.learned.halo(learned))
         read = cached_layer(scene, compute, (rows, cols), "Refining")

@@ -34,6 +34,7 @@ _MOST_CONTRAST = 3.0  # How many times stronger than the coarse image suggests a
 _MISSED = (0.3, 0.6)  # Correlations with a fine image of the same overpass, from a blind sensor to a seeing one.
 _SMOOTHING, _NOISE_SMOOTHING = 0.9, 1.1  # Of the residual, in widths of the sensor.
 _EDGE = (2.0,)  # The width over which the references fade into ground that none shows, in their own pixels.
+_CHANGE_GAIN = 0.8  # The share of the fit's misfit that a pixel gains for each unit of `changeability`.
 _ROUGH_ERROR = 0.8  # The error variance that a rough sensor adds, over that of the residual's broad detail.
 
 
@@ -101,6 +102,9 @@ class DayPattern:
             clear = stack.clear(tile.window)
             known = None if bool(clear.all()) else clear.clamp_max(1)
             pattern = combine(gains, bands(from_references(tile), stack.native, known))
+            if len(stack) > 1:  # What the fit leaves lies mostly on ground that changes from date to date.
+                left = tile.view.cubic(tile.cells(weights.left)) * (_CHANGE_GAIN * (1 - roughness.level))
+                pattern = torch.addcmul(pattern, left, stack.changeability(tile.window))
             otherwise = torch.zeros_like(pattern)
             if guides is not None and alone is not None:
                 joint, otherwise, finest = guides.trends(weights.guide_slopes, alone, tile)

@@ -12,7 +12,7 @@ from torch import Tensor
 from sharpnet.grid import Window
 from sharpnet.methods.temporal.registration import estimate_shifts
 from sharpnet.ops.analogues import WIDEST_DETAIL
-from sharpnet.ops.filters import GaussianWindow, masked_mean
+from sharpnet.ops.filters import GaussianWindow, gaussian_blur, masked_mean
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.translation import translate, translation_reach
 from sharpnet.ops.windows import crop, crop_extended
@@ -60,8 +60,12 @@ class ReferenceStack:
     means: StackMeans
     known: Tensor
     """(1, 1, y, x): the share of each coarse pixel in which any reference is clear."""
+    unseen: float
+    """The share of the whole scene in which none is."""
+    variance: float
+    """The departures' mean variance over the scene."""
     store: LayerStore
-    """The n departures, the common pattern, and the number of clear references."""
+    """The n departures, the common pattern, the departures' variance, and the number of clear references."""
 
     @classmethod
     @torch.no_grad()
@@ -71,7 +75,7 @@ class ReferenceStack:
         native = statistics.median(each.native_factor for each in references)
         area = footprint.fine if footprint.grids is None else footprint.grids[1].overlap(footprint.grids[0])
         shifts = estimate_shifts(references, area, native) if register else np.zeros((count, 2))
-        store = LayerStore(scene, count + 2)
+        store = LayerStore(scene, count + 3)
         seen = [_copy(scene, each, shifts[index : index + 1], store, index) for index, each in enumerate(references)]
         values, cover = (torch.cat(part, 1) for part in zip(*seen, strict=True))
         level = weighted_mean(values, cover)
@@ -84,19 +88,26 @@ class ReferenceStack:
             clear = (details == details).sum(1, keepdim=True, dtype=details.dtype)
             common = details.nansum(1, keepdim=True) / clear.clamp_min(1)
             store.write(window, details.sub_(common).nan_to_num_())
-            store.write(window, torch.cat([common, clear], 1), count)
+            variance = details.square_().sum(1, keepdim=True) / (clear - 1).clamp_min(1)
+            store.write(window, torch.cat([common, variance, clear], 1), count)
 
         side = min(scene.tile_size((0, 0)), max(int((_TILE_VALUES / count) ** 0.5), 64))
         list(scene.map(split, footprint.fine.tiles(side), "Stacking references"))
 
         def layers(tile: Tile) -> Weighted:
-            return store.read(tile.window, slice(count + 1)), None
+            return store.read(tile.window, slice(count + 2)), None
+
+        def shown_once_and_twice(tile: Tile) -> Weighted:
+            clear = store.read(tile.window, slice(count + 2, None))
+            return torch.cat([clear > 0, clear > 1], 1).to(clear.dtype), None
 
         means, _ = replace(scene, largest_tile=side).degrade(layers, linear=True, name="Stacking references")
-        clear = lambda tile: (store.read(tile.window, slice(count + 1, None)).clamp_max(1), None)  # noqa: E731
-        known, on_grid = scene.degrade(clear, linear=True, name="Stacking references")
-        found = StackMeans(means[:, count:], means[:, :count], cover)
-        return cls(tuple(references), shifts, contrast, native, found, known * on_grid, store)
+        shown, on_grid = scene.degrade(shown_once_and_twice, linear=True, name="Stacking references")
+        known, repeated = (shown * on_grid).split(1, 1)
+        unseen = 1 - float(known.sum() / on_grid.sum().clamp_min(1e-6))
+        variance = float((means[:, -1:] * on_grid).sum() / repeated.sum().clamp_min(1e-6))
+        found = StackMeans(means[:, count : count + 1], means[:, :count], cover)
+        return cls(tuple(references), shifts, contrast, native, found, known, unseen, variance, store)
 
     def __len__(self) -> int:
         return len(self.references)
@@ -111,7 +122,16 @@ class ReferenceStack:
 
     def clear(self, window: Window) -> Tensor:
         """Return how many references are clear at each pixel of a window, as (1, 1, y, x)."""
-        return self.store.read(window, slice(len(self) + 1, None))
+        return self.store.read(window, slice(len(self) + 2, None))
+
+    def changeability(self, window: Window) -> Tensor:
+        """Return the log (1, 1, y, x) of how much each pixel varies between the dates, against the scene's mean.
+
+        It is 0 where one date alone shows the ground, and it looks three of the references' pixels away.
+        """
+        variance, clear = self.store.read(window, slice(len(self) + 1, None)).split(1, 1)
+        variance = gaussian_blur(variance, self.native, (clear > 1).to(clear.dtype)) / (self.variance + 1e-12)
+        return (variance + 0.05).log().clamp_max(3) * (1 - 1 / clear.clamp_min(1))
 
     def combine(self, maps: Tensor, indices: Sequence[int], tile: Tile) -> Tensor:
         """Add up the common pattern and some departures on a tile.

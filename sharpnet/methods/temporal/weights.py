@@ -25,8 +25,8 @@ _DEPARTURE_RIDGE, _DEPARTURE_RIDGE_PER_SAMPLE = 0.3, 3.0
 _GUIDE_RIDGE = 0.05
 _CHANCE = 3.0  # A slope is halved where its squared correlation is this over the number of coarse pixels.
 _MISFIT_WIDTH, _LEAST_MISFIT = 0.7, 0.15
-_WINDOW, _MODES = 2.5, 4
-_GAIN_RIDGE, _MODE_RIDGE = 1.0, 0.6
+_WINDOW, _MODES = 1.8, 8
+_GAIN_RIDGE, _MODE_RIDGE = 1.3, 0.8
 
 
 @dataclass(frozen=True)
