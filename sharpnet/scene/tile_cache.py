@@ -17,9 +17,9 @@ _MOST_IN_MEMORY = 1 << 26
 class LayerStore:
     """Channels on a scene's fine grid, written and read by window. Large ones are kept in a temporary file."""
 
-    def __init__(self, scene: Scene, channels: int) -> None:
+    def __init__(self, scene: Scene, channels: int, most_in_memory: int = _MOST_IN_MEMORY) -> None:
         shape = (len(scene.coarse), channels, *scene.footprint.fine.shape)
-        in_memory = not scene.streamed or math.prod(shape) <= _MOST_IN_MEMORY
+        in_memory = not scene.streamed or math.prod(shape) <= most_in_memory
         self._pixels = scene.coarse.new_empty(shape) if in_memory else ScratchArray(shape)
         self._device = scene.coarse.device
 

@@ -5,6 +5,7 @@ from other_dates import coarse_of, dated, fine_on
 from series import results, statuses
 
 import sharpnet
+from sharpnet.io.inputs import references as reader
 from sharpnet.methods.temporal.stack import ReferenceStack
 
 SHAPE = (64, 64)
@@ -16,8 +17,11 @@ def test_they_are_prepared_once_and_give_what_single_runs_do(tmp_path, monkeypat
     prepare, calls = ReferenceStack.of, []
     monkeypatch.setattr(ReferenceStack, "of", lambda *arguments: calls.append(1) or prepare(*arguments))
 
+    learn, samples = reader._learn_coding, []
+    monkeypatch.setattr(reader, "_learn_coding", lambda *arguments: samples.append(1) or learn(*arguments))
+
     outcomes = sharpnet.run_batch(tmp_path / "coarse", references=tmp_path / "fine", out=tmp_path / "out")
-    assert (statuses(outcomes), len(calls)) == (["ok"] * 3, 1)
+    assert (statuses(outcomes), len(calls), len(samples)) == (["ok"] * 3, 1, 2)
     for path, found in zip(days, results(tmp_path / "out").values(), strict=True):
         np.testing.assert_allclose(found, sharpnet.sharpen(path, references=references).data, atol=1e-4)
 

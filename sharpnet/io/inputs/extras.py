@@ -78,10 +78,10 @@ def read_references(sources: Sequence[RasterSource], run: Setting) -> list[Input
             "Give the coarse image first, and fine images of other dates after --references."
         )
     days = {time.day for time in map(references.time_of, fine) if time}
-    images, cloudy = [], []
+    images, cloudy, unpaired = [], [], []
     for source in sources:
         if source not in fine and not ((time := references.time_of(source)) and time.day in days):
-            run.notes.append(f"{source.label} is coarse and no fine reference has its date, so it was passed over.")
+            unpaired.append(source)
             continue
         try:
             images.append(read_reference(source, run))
@@ -92,6 +92,8 @@ def read_references(sources: Sequence[RasterSource], run: Setting) -> list[Input
                 cloudy.append(source)
             else:
                 run.notes.append(f"{source.label} was passed over. {str(error).partition('. ')[0]}.")
+    if unpaired:
+        run.notes.append(f"Passed over, as coarse with no fine reference of that date: {references.listed(unpaired)}.")
     if cloudy and len(cloudy) == len(fine):
         warn(f"No reference is clear over the fine grid, so none was used. {references.cloud_note(cloudy)}")
         return []

@@ -9,6 +9,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ from sharpnet.utils.times import Acquisition, most_exact
 MOST_OPEN = 8
 """How many references are open at once."""
 
+_MOST_REMEMBERED = 4096
 _SAMPLE = 20_000  # Pixels from which a reference's unit and fills are judged.
 _NAME_OF: dict[Quantity, str] = {"temperature": "lst", "albedo": "albedo", "linear": "radiance"}
 
@@ -128,9 +130,9 @@ def open_references(
     if elsewhere and len(elsewhere) == len(sources):
         needed_window(elsewhere[0], coarse.grid, coarse.label)
     if elsewhere:
-        warn(f"Left out of the references, as not overlapping {coarse.label}: {_listed(elsewhere)}.")
+        warn(f"Left out of the references, as not overlapping {coarse.label}: {listed(elsewhere)}.")
     here = [source for source in sources if source not in elsewhere]
-    cloudy = [source for source in here if next(_clear_pixels(source, source.grid.overlap(coarse.grid)), None) is None]
+    cloudy = [source for source in here if _all_cloud(source, source.grid.overlap(coarse.grid))]
     if len(cloudy) == len(here):  # They still set the fine grid, and are passed over when they are read.
         return here
     if cloudy:
@@ -140,7 +142,7 @@ def open_references(
 
 def cloud_note(sources: Sequence[RasterSource]) -> str:
     """Return the line of the summary on references that have no clear pixel."""
-    return f"Passed over, as all cloud or nodata here: {_listed(sources)}."
+    return f"Passed over, as all cloud or nodata here: {listed(sources)}."
 
 
 def finest(sources: Sequence[RasterSource], coarse: RasterSource) -> list[RasterSource]:
@@ -173,7 +175,11 @@ def on_fine_grid(source: RasterSource, coarse: Coarse, grid: Grid) -> InputImage
         EmptyImageError: If it has no clear pixel on the grid.
     """
     face(source, grid)
-    coding = _learn_coding(source, source.grid.overlap(grid), coarse)
+    window = source.grid.overlap(grid)
+    known, question = _findings(source, window), (coarse.quantity, len(coarse.values))
+    if question not in known:
+        known[question] = _learn_coding(source, window, coarse)
+    coding = known[question]
 
     def read(window: Window) -> Patch:
         values = coding.read(source, window)
@@ -211,6 +217,27 @@ def _each_image(items: Sequence[RasterLike], screening: Mapping[str, Any]) -> li
         else:
             images[at] = images[at].joined(found)
     return images
+
+
+def _findings(source: RasterSource, window: Window) -> dict[Hashable, Any]:
+    """Return what is known of a window of a reference, to read and add to. It lasts while its files are unchanged.
+
+    So a batch, which opens the references for every scene, samples their pixels only once.
+    """
+    identity = identity_of(source)
+    return {} if identity is None else _kept_findings(identity, source.grid, window)
+
+
+@lru_cache(_MOST_REMEMBERED)
+def _kept_findings(*_: Hashable) -> dict[Hashable, Any]:
+    return {}
+
+
+def _all_cloud(source: RasterSource, window: Window) -> bool:
+    known = _findings(source, window)
+    if "all cloud" not in known:
+        known["all cloud"] = next(_clear_pixels(source, window), None) is None
+    return bool(known["all cloud"])
 
 
 def _clear_pixels(source: RasterSource, window: Window) -> Iterator[Array]:
@@ -265,5 +292,6 @@ def _learn_coding(source: RasterSource, window: Window, coarse: Coarse) -> Image
     return ImageDecoder(unit, tuple(each.coding for each in decoded))
 
 
-def _listed(sources: Sequence[RasterSource]) -> str:
+def listed(sources: Sequence[RasterSource]) -> str:
+    """Name the first few sources, and count the rest."""
     return ", ".join(source.label for source in sources[:3]) + f" and {len(sources) - 3:,} more" * (len(sources) > 3)

@@ -44,6 +44,8 @@ class Calibration:
     """The variance of the fine error, over that of the coarse detail which the fit leaves."""
     error_per_pattern: float
     """The same, over the variance of the pattern's fine detail."""
+    hidden_error: float | None
+    """The variance of the fine error on the hidden dates themselves, or None if there were none."""
     fine_per_coarse: float
     """The variance of the references' fine detail, over that of their coarse detail."""
     pattern_power: float
@@ -57,6 +59,8 @@ class _HiddenDate:
     misfit: float
     """The variance of the coarse detail that its fit left."""
     cells: float
+    contrast: float
+    """The unit of the other fields, in the image's own."""
 
 
 def bands(image: Tensor, native: float, weight: Tensor | None = None) -> Tensor:
@@ -116,7 +120,9 @@ class Calibrator:
 
         per_misfit = typical(_USUAL_ERROR_GROWTH * self._fine_per_coarse, [date.misfit for date in dates])
         per_pattern = typical(_USUAL_RELATIVE_ERROR, powers)
-        return Calibration(gains, per_misfit, per_pattern, self._fine_per_coarse, float(gains @ own @ gains))
+        in_units = [error * date.contrast**2 for error, date in zip(errors, dates, strict=True)]
+        hidden = float(np.average(in_units, weights=counts)) if dates else None
+        return Calibration(gains, per_misfit, per_pattern, hidden, self._fine_per_coarse, float(gains @ own @ gains))
 
     def _alike(self, shares: NDArray[np.float64]) -> tuple[list[_HiddenDate], list[float]]:
         """Return the hidden dates with the highest shares, and how many dates each counts for."""
@@ -138,7 +144,7 @@ class Calibrator:
         times = [each.time for each in stack.references]
         others = [other for other, time in enumerate(times) if other != index and not _twins(time, times[index])]
         if not others:
-            return _HiddenDate(np.zeros((5, 5)), 0.0, 0.0)
+            return _HiddenDate(np.zeros((5, 5)), 0.0, 0.0, 0.0)
         departure = stack.departure(index, tile.window)
         shared = (departure != 0).to(departure.dtype)  # It is zero in gaps, and where no other reference is clear.
         image = self._means.common + self._means.departures[:, index : index + 1]
@@ -151,7 +157,8 @@ class Calibrator:
         split = bands(stack.combine(weights.maps, others, tile), stack.native, self._clear.clamp_max(1))
         details = self._fine_detail(torch.cat([split, stack.common(tile.window) + departure], 1), shared)
         products = _mean_products(details, shared * tile.view.nearest(day.weight))
-        return _HiddenDate(products, float(day.power(weights.left)), float(day.weight.sum()))
+        misfit, cells = float(day.power(weights.left)), float(day.weight.sum())
+        return _HiddenDate(products, misfit, cells, float(stack.contrast[0, index]))
 
     def _fine_detail(self, layers: Tensor, weight: Tensor) -> Tensor:
         """Return layers on the tile less the kriging of their coarse means, which the coarse image supplies."""

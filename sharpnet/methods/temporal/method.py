@@ -119,7 +119,7 @@ class Temporal(ReferenceSharpener[_State]):
         self.linear = LocalRidge(features=features, **options)
         named = features.split(",") if isinstance(features, str) else features
         with_pattern = None if named is None else [*named, _PATTERN_NAME]
-        self.learned = Sharpnet(features=with_pattern, guide_blur=_PATTERN_BLUR, exact=False, **options)
+        self.learned = Sharpnet(features=with_pattern, guide_blur=_PATTERN_BLUR, exact=False, passes=1, **options)
         self._cache = ReferenceCache()
 
     def fit(self, scene: Scene) -> _State:

@@ -18,6 +18,7 @@ from sharpnet.methods.temporal.roughness import Roughness, estimate_roughness, n
 from sharpnet.methods.temporal.similarity import similarity
 from sharpnet.methods.temporal.stack import ReferenceStack, StackMeans
 from sharpnet.methods.temporal.weights import DETAIL, CoarseDetail, Weights, fit_weights, mean_factors, trust
+from sharpnet.ops.analogues import WIDEST_DETAIL
 from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius, like
 from sharpnet.ops.gaps import fade_into_gaps, fade_reach
 from sharpnet.ops.regression import combine, weighted_mean
@@ -35,6 +36,8 @@ _MISSED = (0.3, 0.6)  # Correlations with a fine image of the same overpass, fro
 _SMOOTHING, _NOISE_SMOOTHING = 0.9, 1.1  # Of the residual, in widths of the sensor.
 _EDGE = (2.0,)  # The width over which the references fade into ground that none shows, in their own pixels.
 _CHANGE_GAIN = 0.8  # The share of the fit's misfit that a pixel gains for each unit of `changeability`.
+_HIDDEN_SHARE = 0.45  # The weight of the hidden dates' own error, against the one that follows from the day's misfit.
+_BROAD_PER_COARSE = 3.7  # The variance of a pattern's widest detail, over that between neighbouring coarse pixels.
 _ROUGH_ERROR = 0.8  # The error variance that a rough sensor adds, over that of the residual's broad detail.
 
 
@@ -210,9 +213,14 @@ def _variances(
         return overall + 0.6 * window.mean(detail.square() - overall, day.weight)
 
     clean = calibration.error_per_misfit * local_power(weights.left)
-    unseen = calibration.fine_per_coarse * contrast**2
+    if calibration.hidden_error is not None:  # The references' own noise does not shrink with the day's misfit.
+        clean = clean + _HIDDEN_SHARE * (calibration.hidden_error - clean)
+    # Where the sensor is to blame, the pattern is a guess at every scale, and the image's own detail is an error.
+    broad = replace(day, width=WIDEST_DETAIL)
+    guessed = (calibration.fine_per_coarse + _BROAD_PER_COARSE) * contrast**2 * (1 - _PERSISTENCE**2)
+    guessed = guessed + local_power(broad.of(residual))
     confirmed = calibration.error_per_pattern * calibration.pattern_power
-    rough = confirmed + roughness.doubt * ((1 - _PERSISTENCE**2) * unseen - confirmed)
+    rough = confirmed + roughness.doubt * (guessed - confirmed)
     rough = rough + _ROUGH_ERROR * local_power(replace(day, width=1.5).of(residual))
     with_references = torch.lerp(clean, rough, roughness.level)
     without = calibration.fine_per_coarse * (finest.power(finest.of(day.image)) + local_power(finest.of(residual))) / 2

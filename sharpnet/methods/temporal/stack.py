@@ -22,7 +22,7 @@ from sharpnet.scene.tile_cache import LayerStore
 _CONTRAST_WIDTH = 0.7  # In coarse pixels.
 _PRIOR_CELLS = 5.0  # With fewer clear coarse pixels than this, a reference mostly takes the others' contrast.
 _LEVELLING_ROUNDS = 3
-_TILE_VALUES = 1 << 23
+_TILE_VALUES, _MOST_IN_MEMORY = 1 << 22, 1 << 27  # In values.
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class ReferenceStack:
         native = statistics.median(each.native_factor for each in references)
         area = footprint.fine if footprint.grids is None else footprint.grids[1].overlap(footprint.grids[0])
         shifts = estimate_shifts(references, area, native) if register else np.zeros((count, 2))
-        store = LayerStore(scene, count + 3)
+        store = LayerStore(scene, count + 3, _MOST_IN_MEMORY)
         seen = [_copy(scene, each, shifts[index : index + 1], store, index) for index, each in enumerate(references)]
         values, cover = (torch.cat(part, 1) for part in zip(*seen, strict=True))
         level = weighted_mean(values, cover)

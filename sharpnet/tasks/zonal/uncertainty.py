@@ -19,6 +19,7 @@ _GAINS = {
     "local-ridge": (1.5, 0.3),
     "rf": (1.5, 0.3),
     "sharpnet": (1.15, 0.0),
+    "temporal": (1.15, 0.0),
 }
 _OTHERS = 1.5, 0.3
 _BLUR_GAINS = {"local-ridge": 0.6}  # For each coarse pixel of a PSF's width, which its kriging does not undo.
