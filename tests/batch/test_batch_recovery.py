@@ -1,7 +1,6 @@
 """After any mishap a rerun completes with the same results, and nothing half written looks finished."""
 
 import json
-import logging
 import os
 import random
 import shutil
@@ -14,7 +13,8 @@ from types import SimpleNamespace
 
 import pytest
 import rasterio
-from distributed import Client, KilledWorker, LocalCluster
+from dask_cluster import loopback_cluster
+from distributed import Client, KilledWorker
 from filelock import FileLock
 from scenes import world
 from series import assert_same, coarse_on, day, results, rows, save, statuses, write_series
@@ -190,13 +190,6 @@ def test_kill_9_at_random_moments(tmp_path, series):
     (tmp_path / ".lst15.0123abcd.part").write_bytes(b"II*\0")
     assert "skipped" in statuses(run_batch(*series[0], out=tmp_path, **OPTIONS))
     assert_complete(tmp_path, series[1])
-
-
-def loopback_cluster(**options):
-    """It allows no failures, so that the batch, and not dask, has to send a lost worker's jobs again."""
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
-    place = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "scheduler_kwargs": scheduler}
-    return LocalCluster(n_workers=1, threads_per_worker=1, silence_logs=logging.CRITICAL, **place, **options)
 
 
 def test_a_scene_that_kills_dask_workers_fails_alone(tmp_path, series, monkeypatch):

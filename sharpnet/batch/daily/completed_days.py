@@ -46,7 +46,8 @@ class CompletedDays:
         )
         self._series, self._site = series, Site.find(series.entries, job, options)
         self._read = partial(read_image, fine=self._site.fine, options=options)
-        self._stored = StoredSeries.read(series.by_day, self._site, self._read)
+        screen = self._site.first.quantity == "temperature" and settings.options.get("steady") is not False
+        self._stored = StoredSeries.read(series.by_day, self._site, self._read, screen)
         self._other = self._read_background(background) if background else None
         self.unreadable = self._stored.unreadable
         # A day may keep its own coarse grid only if the fine grid does not follow from it.

@@ -70,6 +70,7 @@ class Estimates:
                 total = self._on_fine(_detail_variance(coarse.values[band]), coarse.grid, window)
             estimated = self._on_fine(np.sign(variance), self._coarse, window, nearest=True) > 0
             layers[band, "standard_error"] = np.sqrt(total + self._on_fine(variance, self._coarse, window)) + blank
+            estimated &= np.isfinite(blank)
             layers[band, "flags"] = layers.get((band, "flags"), blank) + np.float32(OutputFlag.ESTIMATED) * estimated
             if band == 0:
                 inside = self._inputs.outline(window)

@@ -11,6 +11,7 @@ import torch
 from scipy import ndimage
 
 from sharpnet.batch.daily.completion import CoarseSeries, Image
+from sharpnet.batch.daily.missed_cloud import missed_cloud
 from sharpnet.batch.jobs import Job
 from sharpnet.errors import SharpnetError, listening
 from sharpnet.footprint import Footprint
@@ -73,8 +74,10 @@ class StoredSeries:
     bands: list[CoarseSeries] = field(default_factory=list)
 
     @classmethod
-    def read(cls, by_day: Mapping[int, Sequence[Entry]], site: Site, read: Callable[[Entry], Coarse]) -> "StoredSeries":
-        """Read each day's images with ``read``, and merge them on the site's grid."""
+    def read(
+        cls, by_day: Mapping[int, Sequence[Entry]], site: Site, read: Callable[[Entry], Coarse], screen: bool = False
+    ) -> "StoredSeries":
+        """Read each day's images with ``read``, and merge them on the site's grid. ``screen`` removes missed cloud."""
         found, shape = cls(), (len(site.first.values), *site.grid.shape)
         pixels = ScratchArray((max(len(by_day), 1), *shape))
         area, rows = np.zeros(shape, bool), [dict[int, int]() for _ in site.first.values]
@@ -95,7 +98,22 @@ class StoredSeries:
                 found.other_grid[day] = entry
         for band, own in enumerate(rows):
             found.bands.append(CoarseSeries(list(own), partial(_stored, pixels, own, band), area[band]))
+            if screen:
+                found._remove_cloud(band, pixels, own)
         return found
+
+    def _remove_cloud(self, band: int, pixels: ScratchArray, rows: Mapping[int, int]) -> None:
+        """Make gaps of the cloud that a band's flags missed. Each day is judged before any is changed."""
+        series = self.bands[band]
+        clouds = {day: np.nonzero(missed_cloud(series, index)) for index, day in enumerate(series.days)}
+        for day, cloud in clouds.items():
+            if count := len(cloud[0]):
+                pixels[rows[day], band, *cloud] = np.nan
+                self.other_grid.pop(day, None)
+                self.remarks[day][0].append(
+                    f"{count:,} coarse pixels are far colder than on the days around, and were estimated as cloud "
+                    "that the flags missed. If they are real, --set steady=false keeps them."
+                )
 
     def _attempt(self, entry: Entry, site: Site, read: Callable[[Entry], Coarse]) -> Coarse | None:
         """Read an image. Return None if it is all cloud, or after noting why it cannot be used."""

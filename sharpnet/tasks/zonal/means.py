@@ -51,7 +51,7 @@ class Averager:
     def __call__(self, image: Image) -> Means:
         grid, sensor, count = image.header.grid, image.header.sensor, len(self._fields.names)
         placed = self._cached(grid, partial(Placed.of, self._fields, grid))
-        met, area, weights, total, spread, power, cancelling, cells = np.zeros((8, count))
+        met, area, weights, total, spread, power, cancelling, cells, shared = np.zeros((9, count))
         observed = np.full(count, 0.0 if image.header.has_flags else np.nan)
         for batch in range(len(placed.batches)):
             cover = self._cached((grid, batch), partial(placed.cover, batch))
@@ -74,6 +74,9 @@ class Averager:
                 continue
             error = np.where(valid, errors.take(at), 0).astype(float)
             spread += add(weight * error)
+            if estimated is not None:  # Their errors are mostly the day's weather, which does not cancel.
+                shared += add(weight * error * estimated.take(at))
+                error = error * ~estimated.take(at)
             if sensor is not None:
                 make = partial(CoarseCells, cover, grid, sensor.grid, uncertainty.REACH)
                 coarse = self._cached((grid, batch, sensor.grid), make)
@@ -83,6 +86,7 @@ class Averager:
         if sensor is not None:
             ratio = sensor.grid.pixel_size / grid.pixel_size
             error = uncertainty.standard_error(cancelling / weights**2, power / weights, cells, sensor, ratio)
+            error = np.hypot(error, shared / weights)
         else:  # The errors may all be one.
             error = spread / weights if image.header.has_errors else np.full(count, np.nan)
         share = np.where(area > 0, area / placed.area, 0).clip(0, 1)

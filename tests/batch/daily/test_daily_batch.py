@@ -1,10 +1,14 @@
 """`run_batch` with ``daily``, on a simulated place that warms steadily."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from affine import Affine
+from dask_cluster import loopback_cluster
+from distributed import Client
 from other_dates import coarse_of, fine_on
 from scenes import block_mean, holed, world
 from series import assert_same, day, results, rows, save, statuses
@@ -199,12 +203,9 @@ def test_a_later_day_redoes_only_the_days_that_it_changes(tmp_path, monkeypatch)
     assert_same(results(tmp_path / "out"), results(tmp_path / "fresh"))
 
 
-def test_results_of_another_series_are_not_replaced_but_its_own_are(tmp_path):
+def test_results_of_another_series_are_not_replaced(tmp_path):
     coarse = write_days(tmp_path, (5, 7))
     sharpnet.run_batch(coarse, out=tmp_path / "out", **QUICK)
-    for record in (tmp_path / "out" / ".sharpnet").glob("*.json"):
-        record.unlink()  # As after a kill between a result and its record.
-    assert statuses(sharpnet.run_batch(coarse, out=tmp_path / "out", **QUICK)) == ["ok"] * 3
     for number in 5, 7:
         write(coarse_of(truth(number, -15)), tmp_path / "night", number, "22:00")
     with pytest.raises(SharpnetError, match="result of another image"):
@@ -241,3 +242,51 @@ def test_refusals(tmp_path, monkeypatch, options, message):
     with pytest.raises(SharpnetError, match=message):
         sharpnet.run_batch(**{"coarse": ".", "out": tmp_path / "out"} | QUICK | options)
     assert not (tmp_path / "out").exists()
+
+
+def test_missed_cloud_is_estimated_but_lasting_snow_is_kept(tmp_path):
+    for number in range(7):
+        coarse = coarse_of(truth(number))
+        coarse.data[:, 2:5, 2:5] -= 25 * (number == 2)
+        coarse.data[:, 10:13, 10:13] -= 15 * (number >= 4)
+        write(coarse, tmp_path / "coarse", number)
+    outcomes = sharpnet.run_batch(tmp_path / "coarse", out=tmp_path / "out", **QUICK)
+    assert [each.diagnostics["observed"] for each in outcomes] == [1, 1, 1 - 9 / 256, 1, 1, 1, 1]
+    assert abs(np.mean((read_raster(outcomes[2].result).data[0] - truth(2).data[0])[8:20, 8:20])) < 1
+
+
+def test_a_fields_error_does_not_cancel_on_an_estimated_day(tmp_path):
+    sharpnet.run_batch(write_days(tmp_path, (5, 7)), out=tmp_path / "out", factor=4, method="atpk", daily=True)
+    fine = truth(0)
+    ring = [fine.transform * corner for corner in ((0, 0), (64, 0), (64, 64), (0, 64), (0, 0))]
+    fields = {"type": "Polygon", "coordinates": [ring], "crs": {"properties": {"name": fine.crs.to_wkt()}}}
+    table = sharpnet.zonal(tmp_path / "out", fields)
+    assert list(table["observed_share"]) == [1, 0, 1]
+    assert table["standard_error"][0] < 0.3 < 2 < table["standard_error"][1]
+
+
+def test_dask_gives_the_same_results(tmp_path):
+    coarse, references = write_days(tmp_path, (1, 2, 5, 7)), write_references(tmp_path, (30,))
+    options = {"references": references, "daily": True, "start": day(2), "end": day(3)}
+    sharpnet.run_batch(coarse, out=tmp_path / "here", **options)
+    with loopback_cluster(processes=False) as cluster, Client(cluster) as client:
+        assert statuses(sharpnet.run_batch(coarse, out=tmp_path / "dask", scheduler=client, **options)) == ["ok"] * 2
+    assert_same(results(tmp_path / "dask"), results(tmp_path / "here"))
+
+
+_KILLED = """
+import os, sys
+from sharpnet.batch import resume, run_batch
+record = resume.write_record
+resume.write_record = lambda out, result, *rest: os._exit(9) if "06-05" in result.name else record(out, result, *rest)
+run_batch(sys.argv[1], out=sys.argv[2], factor=4, method="bicubic", daily=True)
+"""
+
+
+def test_it_resumes_after_a_kill_between_a_result_and_its_record(tmp_path):
+    coarse = write_days(tmp_path)
+    assert subprocess.run([sys.executable, "-c", _KILLED, coarse, tmp_path / "out"], check=False).returncode == 9
+    assert statuses(sharpnet.run_batch(coarse, out=tmp_path / "out", **QUICK)) == ["skipped"] * 4 + ["ok"] * 5
+    sharpnet.run_batch(coarse, out=tmp_path / "fresh", **QUICK)
+    assert_same(results(tmp_path / "out"), results(tmp_path / "fresh"))
+    assert not (tmp_path / "out" / ".sharpnet" / "daily").exists()
