@@ -15,7 +15,7 @@ from sharpnet.batch.nearest_date import NearestDateGuides
 from sharpnet.batch.pairing import GuideMatcher
 from sharpnet.batch.plan import BatchInputs
 from sharpnet.batch.run import Patterns
-from sharpnet.batch.series_inputs import with_series_folder
+from sharpnet.batch.series_inputs import series_in, with_series
 from sharpnet.errors import SharpnetError, keywords_in_messages, listening, warn
 from sharpnet.io.discovery.scan import Entry, Listing, as_guides, as_images, joined, list_inputs
 from sharpnet.io.discovery.series_folder import HIDDEN_DAYS
@@ -109,8 +109,9 @@ def holdout(
     if max_dates is not None and (type(max_dates) is not int or max_dates < 1):
         raise SharpnetError(f"--max-dates is {max_dates!r}. Give a whole number, 1 or more.")
     extras: dict[Role, Sequence[Any]] = {"references": one_or_many(references)}
-    given = BatchInputs(one_or_many(coarse), [], one_or_many(guides), one_or_many(static), extras, None, math.inf)
-    inputs = with_series_folder(given)
+    inputs = BatchInputs(one_or_many(coarse), [], one_or_many(guides), one_or_many(static), extras, None, math.inf)
+    if series := series_in(inputs.coarse):
+        inputs = with_series(inputs, series)
     if not inputs.coarse or not inputs.extras["references"]:
         raise SharpnetError(
             "Give --coarse and the fine images to hide as --references, or a series folder as --coarse."
@@ -197,7 +198,7 @@ class _Place:
     def check(self, date: _Date) -> list[Row]:
         """Return a date's row, or warn and return none if the method fails. A date that cannot be scored raises."""
         has_grid = self.options.keys() & {"like", "factor", "resolution"}
-        options = self.options if has_grid else self.options | {"like": date.fine.header.item}
+        options: dict[str, Any] = self.options if has_grid else self.options | {"like": date.fine.header.item}
         general = {key: options[key] for key in GENERAL_OPTIONS if key in options and key not in _NOT_FOR_BICUBIC}
         with listening([]):  # The series itself gives these warnings.
             bicubic = sharpen(date.coarse.header.item, method="bicubic", device=self.device, progress=False, **general)
@@ -221,7 +222,7 @@ class _Place:
         others = [entry.header.item for entry in self.references if remains(entry)]
         roles = self.roles(bool(job.guides), bool(others))
         has_errors = "standard_error" in Request(self.method, options, roles).choose(roles).sharpener.layers
-        keywords = options | {"method": self.method, "device": self.device, "progress": False}
+        keywords: dict[str, Any] = options | {"method": self.method, "device": self.device, "progress": False}
         keywords |= {"uncertainty": has_errors, "references": others if "references" in roles else []}
         with closing(GuideCache(self.screening)) as cache, ExitStack() as stack:
             provider = NearestDateGuides(job, cache, stack)

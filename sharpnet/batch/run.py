@@ -21,12 +21,13 @@ from sharpnet.batch.jobs import BatchSettings, Job, Outcome, Task
 from sharpnet.batch.options import check_method, files_of, make_settings, weights_of
 from sharpnet.batch.origin import check_replacements
 from sharpnet.batch.plan import BatchInputs, plan_jobs
+from sharpnet.batch.series_inputs import series_in, with_series
 from sharpnet.errors import SharpnetError, keywords_in_messages
 from sharpnet.footprint import Law
 from sharpnet.io.inputs.area import AreaLike
 from sharpnet.io.products.registry import is_ours
 from sharpnet.io.raster.memory import RasterLike
-from sharpnet.pipeline.request import GENERAL_OPTIONS, MethodLike
+from sharpnet.pipeline.request import GENERAL_OPTIONS, MethodLike, takes_role
 from sharpnet.utils.atomic import check_output
 from sharpnet.utils.input_roles import EXTRA_ROLES
 from sharpnet.utils.lists import one_or_many
@@ -91,7 +92,8 @@ def run_batch(
     The options from ``factor`` on apply to every scene, and have the defaults of `sharpen`.
 
     Args:
-        coarse: Paths, folders or patterns of the coarse images.
+        coarse: Paths, folders or patterns of the coarse images, or a series folder, which brings its guides and
+            references.
         guides: The same for guides. Each pixel comes from the nearest date within ``max_gap`` days that is clear there.
         out: The folder for the results and ``summary.csv``.
         static: Guides that serve every date.
@@ -100,7 +102,8 @@ def run_batch(
             also have a column for each further input of `sharpen`, such as ``frames``.
         task: ``"sharpen"``, ``"fill"`` or ``"microwave"``.
         method: The method for `sharpen`: a name, a config or a module.
-        max_gap: The most days between an image and its guides. The default is 10, or with ``daily`` no limit.
+        max_gap: The most days between an image and its guides. The default is 10, or no limit with ``daily`` or a
+            series folder.
         daily: Write every day, with its standard error and flags. Clouded pixels and missing days are estimated from
             the days around them. Without a ``background`` these are clear-sky estimates.
         start: With ``daily``, the first day to write, such as ``"2024-05-01"``. By default that of the first image.
@@ -183,10 +186,13 @@ def run_batch(
             return path.parent == settings.out and is_ours(str(path))
         return False
 
-    max_gap = (math.inf if daily else 10) if max_gap is None else max_gap
+    series = series_in(one_or_many(coarse), settings.out) if task == "sharpen" else None
+    max_gap = (math.inf if daily or series else 10) if max_gap is None else max_gap
     inputs = BatchInputs(
         one_or_many(coarse), one_or_many(thermal), one_or_many(guides), one_or_many(static), extras, manifest, max_gap
     )
+    if series:
+        inputs = with_series(inputs, series, takes_role(settings.method, settings.options, "references"))
     days = DailyPlan(inputs, DailyInputs(start, end, one_or_many(background)), settings, is_output) if daily else None
     jobs = days.jobs if days else plan_jobs(inputs, settings, is_output)
     check_method(settings, jobs)

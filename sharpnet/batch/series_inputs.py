@@ -1,30 +1,36 @@
 """A series folder given as the coarse images, which brings its own guides and references."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from sharpnet.batch.plan import BatchInputs
 from sharpnet.errors import SharpnetError
-from sharpnet.io.discovery.series_folder import DESCRIPTION, SeriesFolder
+from sharpnet.io.discovery.series_folder import DESCRIPTION, PARTS, SeriesFolder
 from sharpnet.utils.paths import PathLike
 
 
-def with_series_folder(inputs: BatchInputs, references: bool = True) -> BatchInputs:
-    """Replace a series folder among the coarse inputs by its images. Any other inputs are returned as they are.
-
-    Its guides and, with ``references``, its fine images are added to those that were given.
-    """
-    series = next(filter(None, map(_series_at, inputs.coarse)), None)
+def series_in(coarse: Sequence[PathLike], out: Path | None = None) -> SeriesFolder | None:
+    """Return the series folder that ``coarse`` names, or None if it names none. Results are to go into ``out``."""
+    series = next(filter(None, map(_series_at, coarse)), None)
     if series is None:
-        return inputs
-    if len(inputs.coarse) > 1:
+        return None
+    if len(coarse) > 1:
         raise SharpnetError(f"{series.path} is the series of one place. Give it alone after --coarse.")
     if not series.coarse:
         raise SharpnetError(
             f"{series.path} has no images in a folder named coarse. Add them, or score methods on its fine images "
             "alone with sharpnet benchmark."
         )
+    for part in (series.path / name for name in PARTS):
+        if out is not None and out.resolve() == part.resolve():
+            raise SharpnetError(f"{part} is for the series' inputs, so no result may go there. Give another -o.")
+    return series
+
+
+def with_series(inputs: BatchInputs, series: SeriesFolder, references: bool = True) -> BatchInputs:
+    """Take the coarse images from a series, and add its guides and, with ``references``, its fine images."""
     extras = dict(inputs.extras)
     if references and series.fine:
         extras["references"] = [*series.fine, *extras.get("references", ())]

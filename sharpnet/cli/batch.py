@@ -36,13 +36,16 @@ class _Batch(ListCommand):
 
 
 @click.command(cls=_Batch)
-@click.option("--coarse", multiple=True, metavar="PATTERN...", help="The coarse images: files, folders or patterns.")
+@click.option("--coarse", multiple=True, metavar="PATTERN...", help="The coarse images, or a series folder.")
 @click.option("--guides", multiple=True, metavar="PATTERN...", help="The guides, paired with them by place and date.")
 @click.option("--static", multiple=True, metavar="RASTER...", help="Guides that serve every date.")
 @click.option("--manifest", metavar="CSV", help="A list of each scene's files, in place of patterns.")
 @click.option("-o", "--out", required=True, metavar="DIR", help="The folder for the results and summary.csv.")
 @click.option(
-    "--max-gap", type=float, metavar="DAYS", help="How far off a guide's date may be: 10, or any with --daily."
+    "--max-gap",
+    type=float,
+    metavar="DAYS",
+    help="How far off a guide's date may be: 10, or any with --daily or a series folder.",
 )
 @click.option("--daily", is_flag=True, help="Write every day, and estimate clouded pixels and missing days.")
 @click.option("--start", metavar="DATE", help="With --daily, the first day to write.")

@@ -1,4 +1,4 @@
-"""`sharpnet holdout`, and a series folder as a batch's input."""
+"""`sharpnet holdout`: the error on hidden fine dates."""
 
 import json
 from dataclasses import replace

@@ -142,3 +142,9 @@ def test_a_network_learns_from_references_and_then_needs_them(place, tmp_path):
     assert row["rmse"] < 0.8 * row["bicubic_rmse"]
     with pytest.raises(SharpnetError, match="needs references"):
         sharpnet.sharpen(place / "coarse" / f"{day(0)}.tif", factor=4, method="residual-cnn", **options)
+
+
+def test_the_learned_method_takes_each_fine_date_as_a_scene(place, tmp_path):
+    trainer = {"epochs": 1, "steps": 1, "batch": 1, "checks": 1}
+    trained = sharpnet.train("sharpnet", place, out=tmp_path / "weights", trainer=trainer, progress=False)
+    assert [source["name"] for source in peek(trained.path).sources] == [f"farm-{day(n)}" for n in (0, 2, 16, 32)]

@@ -17,6 +17,7 @@ from sharpnet.utils.times import PLAIN_DATE, Acquisition
 
 RASTERS = (".tif", ".tiff", ".vrt", ".jp2", ".nc", ".img")
 DESCRIPTION, FORMAT = "set.json", 1
+PARTS = "fine", "coarse", "guides"
 HIDDEN_DAYS = 3
 """When a fine date is hidden, so are the references and guides within this many days, which would give it away."""
 
@@ -43,7 +44,7 @@ class SeriesFolder:
 
         Without a ``set.json``, every image in ``fine`` must be named by its date alone, and be no batch's result.
         """
-        fine, coarse, guides = (_rasters(path / name) for name in ("fine", "coarse", "guides"))
+        fine, coarse, guides = (_rasters(path / name) for name in PARTS)
         if (path / DESCRIPTION).is_file() and (fine or coarse):
             native, times = _read_description(path / DESCRIPTION)
         elif fine and all(PLAIN_DATE.fullmatch(file.stem) for file in fine) and not (path / "fine" / RECORDS).exists():
