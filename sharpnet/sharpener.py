@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypedDict, TypeVar
 
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.footprint import LAWS, PSF, Footprint, Law
+from sharpnet.ops.precision import full_precision
 from sharpnet.scene import Halo, Observation, Scene, Tile
 from sharpnet.utils.input_roles import Role
 
@@ -40,17 +40,6 @@ class Report:
     """Remarks for the user, as whole sentences."""
     explainer: str = "Guides explain"
     """The words that introduce ``explained`` in a run's summary."""
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Return a context that turns autocast off on a device. Near 300 K, bfloat16 has steps of 2 K.
-
-    Examples:
-        >>> with torch.autocast("cpu"), full_precision(torch.device("cpu")):
-        ...     (torch.eye(2) @ torch.eye(2)).dtype
-        torch.float32
-    """
-    return torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()
 
 
 class Sharpener(nn.Module, ABC, Generic[State]):

@@ -26,6 +26,16 @@ def device(request):
 
 
 @pytest.fixture
+def tf32():
+    """Allow TF32 in matrix products too, as many training scripts do."""
+    import torch
+
+    before, torch.backends.cuda.matmul.fp32_precision = torch.backends.cuda.matmul.fp32_precision, "tf32"
+    yield
+    torch.backends.cuda.matmul.fp32_precision = before
+
+
+@pytest.fixture
 def real_data():
     if not REAL_DATA.is_dir():
         pytest.skip(NO_REAL_DATA)

@@ -21,6 +21,7 @@ _FEWEST_WORKERS = 4  # The work is cut up for at least so many, since more may j
 
 _workers: dict[tuple[str, int], Worker] = {}
 """In a dask worker's process: one for each batch and thread."""
+_starting = threading.Lock()
 
 
 def connect(scheduler: Any, workers: int | None, stack: ExitStack) -> Any:
@@ -123,12 +124,19 @@ def _work(token: str, version: str, arguments: _Arguments) -> list[Outcome]:
         raise SharpnetError(f"A dask worker has sharpnet {__version__}, not {version}. Install the same everywhere.")
     if not (settings.out / RECORDS).is_dir():
         raise SharpnetError(f"A dask worker cannot see {settings.out}. Use a file system that all the machines share.")
-    if (key := (token, threading.get_ident())) not in _workers:
-        places, number = local.resolve(arguments.devices), name.rpartition("-")[2]
-        turn = (int(number) if number.isdigit() else 0) + sum(batch == token for batch, _ in list(_workers))
-        _workers[key] = Worker(settings, places[turn % len(places)])
+    worker = _own_worker(token, name, arguments)
     earlier = {job.name: outcome for job in arguments.jobs if (outcome := resume.finished(settings, job, "ok"))}
-    return [*earlier.values(), *_workers[key].work([job for job in arguments.jobs if job.name not in earlier])]
+    return [*earlier.values(), *worker.work([job for job in arguments.jobs if job.name not in earlier])]
+
+
+def _own_worker(token: str, name: str, arguments: _Arguments) -> Worker:
+    """Return this thread's worker. Dask workers take the devices in turn, by the number that ends their ``name``."""
+    with _starting:
+        if (key := (token, threading.get_ident())) not in _workers:
+            places, number = local.resolve(arguments.devices), name.rpartition("-")[2]
+            turn = (int(number) if number.isdigit() else 0) + sum(batch == token for batch, _ in list(_workers))
+            _workers[key] = Worker(arguments.settings, places[turn % len(places)])
+        return _workers[key]
 
 
 def _close_workers(token: str) -> None:

@@ -16,10 +16,14 @@ from sharpnet.utils import devices
 
 
 def resolve(names: Sequence[str]) -> list[torch.device]:
-    """Return the named devices. ``auto`` is every CUDA device, or else the CPU, and a bare number is a CUDA device."""
-    every = [f"cuda:{index}" for index in range(torch.cuda.device_count())] or ["cpu"]
-    listed = (every if name == "auto" else [f"cuda:{name}" if name.isdigit() else name] for name in names)
-    return [devices.resolve(name) for part in listed for name in part]
+    """Return the named devices. ``auto`` is every CUDA device, or else the CPU, and a bare number is a CUDA device.
+
+    No GPU is opened, since that takes hundreds of megabytes on it. Each `Worker` opens only its own.
+    """
+    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    meanings = {"auto": gpus or ["cpu"], "cuda": gpus[:1] or ["cuda"]}
+    listed = [each for name in names for each in meanings.get(name, [f"cuda:{name}" if name.isdigit() else name])]
+    return [torch.device(name) if name in gpus else devices.resolve(name) for name in listed]
 
 
 def chunks(jobs: Sequence[Job], workers: int) -> Iterator[Sequence[Job]]:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import psutil
 import torch
 from numpy.typing import NDArray
 
@@ -18,7 +17,6 @@ from sharpnet.scene import Observation, Scene, Weighted
 # A stack has no one sun, date or terrain, so it suits only methods whose default features need none.
 STACKED = ("sharpnet", "local-ridge", "atpk", "atprk", "aatprk", "gwr", "gwrk", "tsharp", "bicubic")
 MOST_SCENES = 64
-LEAST_SIDE = 64
 
 _MOST_LOADED = 64 << 20  # Bytes of one scene's fine layers.
 _MOST_STACKED = 512 << 20
@@ -100,32 +98,10 @@ def _stacked(images: Sequence[Weighted], device: torch.device) -> Callable[[Wind
     return read
 
 
-def free_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        return (
-            torch.cuda.mem_get_info(device)[0]
-            + torch.cuda.memory_reserved(device)
-            - torch.cuda.memory_allocated(device)
-        )
-    return psutil.virtual_memory().available
-
-
-def affordable_pixels(run: Run, free: int) -> int:
-    """Return how many fine pixels may be worked on at once in half of ``free`` bytes, by a generous estimate."""
-    inputs = run.inputs
-    return free // (2 * 4 * (8 * len(inputs.guides.names) + 128 * len(inputs.coarse.values)))
-
-
 def most_scenes(run: Run, device: torch.device, free: int) -> int:
     """Return how many scenes like this one to stack."""
-    pixels = min(affordable_pixels(run, free), _CPU_PIXELS) if device.type == "cpu" else affordable_pixels(run, free)
+    pixels = min(run.affordable_pixels(free), _CPU_PIXELS) if device.type == "cpu" else run.affordable_pixels(free)
     return max(min(pixels // math.prod(run.inputs.grid.shape), _MOST_STACKED // _bytes(run), MOST_SCENES), 1)
-
-
-def out_of_memory(error: BaseException) -> bool:
-    """Tell whether an error says that memory ran out. Torch has a type for that only on some devices."""
-    said = isinstance(error, RuntimeError) and any(s in str(error) for s in ("out of memory", "allocate memory"))
-    return said or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 def _bytes(run: Run) -> int:

@@ -26,9 +26,11 @@ from sharpnet.io.raster.selection import select
 from sharpnet.pipeline.assemble import deliver
 from sharpnet.pipeline.request import Request
 from sharpnet.pipeline.result import Result
-from sharpnet.pipeline.run import Fit, Run, open_run
+from sharpnet.pipeline.run import LEAST_SIDE, Fit, Run, open_run
 from sharpnet.pipeline.tiling import Piece
+from sharpnet.scene.scene import WIDEST_TILE
 from sharpnet.tasks import allweather
+from sharpnet.utils import devices
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import most_exact
 
@@ -74,12 +76,12 @@ class Worker:
     """Does jobs on one device. It builds each method once, and keeps shared guides between calls of `work`."""
 
     def __init__(self, settings: BatchSettings, device: torch.device) -> None:
-        self.settings, self.device = settings, device
+        self.settings, self.device = settings, devices.resolve(device)
         self._screening = {key: value for key, value in settings.options.items() if key in _SCREENING}
         self._guide_cache, self._requests = GuideCache(self._screening), dict[frozenset[Role], Request]()
         self._method = copy.deepcopy(settings.method) if isinstance(settings.method, nn.Module) else settings.method
         self._most_scenes, self._most_side = settings.batch_size or stacking.MOST_SCENES, math.inf
-        self._free = stacking.free_memory(device)
+        self._free = devices.free_memory(device)
 
     def close(self) -> None:
         self._guide_cache.close()
@@ -163,6 +165,7 @@ class Worker:
         if len(group) <= self._most_scenes and (finish := self._as_stack(group)):
             yield finish
             return
+        torch.cuda.empty_cache()
         for half in group[: len(group) // 2], group[len(group) // 2 :]:
             yield from self._compute(half)
 
@@ -176,7 +179,7 @@ class Worker:
             with listening(warnings), torch.no_grad():
                 finish = self._sharpen(group)
         except Exception as error:
-            if stacking.out_of_memory(error):
+            if devices.out_of_memory(error):
                 self._most_scenes = (len(group) + 1) // 2
             return None
         return None if warnings else finish
@@ -184,22 +187,23 @@ class Worker:
     def _alone(self, active: _ActiveJob) -> Finish:
         """Sharpen one scene by itself, and halve its tiles whenever memory runs out."""
         assert active.run is not None
+        widest = WIDEST_TILE // 2 if self.device.type == "cpu" else WIDEST_TILE
         while True:
-            side = min(self._side(active.run), max(active.run.inputs.grid.shape), 2048)
+            side = min(self._side(active.run), max(active.run.inputs.grid.shape), widest)
             try:
                 return self._sharpen([active])
             except (MemoryError, RuntimeError) as error:
-                if not stacking.out_of_memory(error):
+                if not devices.out_of_memory(error):
                     raise
-                if side <= stacking.LEAST_SIDE:
+                if side <= LEAST_SIDE:
                     self._most_side = math.inf  # The tiles were not to blame, so the next scenes start afresh.
                     raise
                 self._most_side = side // 2
+            torch.cuda.empty_cache()  # CUDA's libraries allocate outside torch's cache.
 
     def _side(self, run: Run) -> int:
         """Return the side in fine pixels of the largest tile that fits in memory."""
-        side = math.isqrt(stacking.affordable_pixels(run, self._free))
-        return int(max(min(side, self._most_side), stacking.LEAST_SIDE))
+        return int(max(min(run.affordable_side(self._free), self._most_side), LEAST_SIDE))
 
     def _sharpen(self, group: list[_ActiveJob]) -> Finish:
         """Fit and predict a group. A scene that is too large to hold is written here, as its tiles arrive."""
@@ -268,6 +272,7 @@ def _outcomes(group: list[_ActiveJob]) -> list[Outcome]:
 def _reason(error: Exception) -> str:
     if isinstance(error, SharpnetError):
         return str(error)
-    if stacking.out_of_memory(error):
-        return "The memory ran out. Give a smaller --area, fewer workers or other --devices."
+    if devices.out_of_memory(error):
+        cause = devices.first_sentence(error)
+        return f"The memory ran out ({cause}). Give a smaller --area, fewer workers or other --devices."
     return f"Unexpected {type(error).__name__}: {error}. Run this scene by itself to see where."

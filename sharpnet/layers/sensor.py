@@ -7,8 +7,8 @@ from sharpnet.errors import SharpnetError
 from sharpnet.footprint import PSF, Footprint, Law
 from sharpnet.methods.interpolation import Nearest
 from sharpnet.metrics.inputs import check_ratio, usable
+from sharpnet.ops.precision import full_precision
 from sharpnet.residuals import Conservation
-from sharpnet.sharpener import full_precision
 
 
 class Degrade(nn.Module):

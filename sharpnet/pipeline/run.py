@@ -1,5 +1,6 @@
 """The middle of a run: opening one scene's files, and fitting a method to one scene or a stack of them."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from sharpnet.io.inputs.open import Inputs, open_inputs
 from sharpnet.io.inputs.time_and_angle import PassThroughLayer
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.output import check_destination
+from sharpnet.ops.precision import full_precision
 from sharpnet.pipeline.plot import check_picture
 from sharpnet.pipeline.request import Choice, OutputOptions, Request
 from sharpnet.pipeline.tiling import Prediction
@@ -24,6 +26,9 @@ from sharpnet.utils.atomic import check_output
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.paths import PathLike, files_behind
 from sharpnet.utils.progress import bar
+
+LEAST_SIDE = 64
+"""Tiles are never made smaller than this to save memory."""
 
 
 @dataclass(eq=False)
@@ -41,7 +46,16 @@ class Run:
     """Every file that the run reads, which no output may replace."""
 
     def load(self, device: torch.device) -> Scene:
-        return load_scene(self.inputs, device, self.choice.sensor, bar if self.output.progress else None)
+        with full_precision(device):
+            return load_scene(self.inputs, device, self.choice.sensor, bar if self.output.progress else None)
+
+    def affordable_pixels(self, free: int) -> int:
+        """Return how many fine pixels may be worked on at once in half of ``free`` bytes, by a generous estimate."""
+        return free // (2 * 4 * (8 * len(self.inputs.guides.names) + 128 * len(self.inputs.coarse.values)))
+
+    def affordable_side(self, free: int) -> int:
+        """Return the side in fine pixels of the largest tile for ``free`` bytes."""
+        return max(math.isqrt(self.affordable_pixels(free)), LEAST_SIDE)
 
 
 @contextmanager
@@ -73,7 +87,8 @@ class Fit:
 
     def __init__(self, choice: Choice, scene: Scene, window: Window, tile: int | None = None) -> None:
         self.scene, self.sharpener = scene, choice.sharpener.to(scene.coarse.device).eval()
-        fitted = [(band, self.sharpener.fit(band)) for band in scene.bands()]
+        with full_precision(scene.coarse.device):
+            fitted = [(band, self.sharpener.fit(band)) for band in scene.bands()]
         self.prediction = Prediction(self.sharpener, fitted, window, choice.layers, tile)
 
     @property

@@ -5,6 +5,7 @@ Its stages, which a batch shares, are a `Request`, a `Run` on opened files, a `F
 
 import datetime
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -129,7 +130,8 @@ def sharpen(
     place = devices.resolve(device)
     named = [coarse, guides, mask, like, *(arguments[role] for role in EXTRA_ROLES)]
     with open_run(request, as_raster(coarse), others, out, protect=named) as run, torch.no_grad():
-        fit = Fit(run.choice, run.load(place), run.inputs.window, tile)
+        side = None if place.type == "cpu" else run.affordable_side(devices.free_memory(place))
+        fit = Fit(run.choice, replace(run.load(place), largest_tile=side), run.inputs.window, tile)
         result = deliver(run, fit, fit.prediction.fetch())
     if save_model is not None:
         result.save_model(save_model)

@@ -13,9 +13,13 @@ from sharpnet.footprint.optics import from_linear, to_linear
 from sharpnet.grid import Window
 from sharpnet.methods.output_layers import OutputFlag
 from sharpnet.ops.device_copy import download
+from sharpnet.ops.precision import full_precision
 from sharpnet.ops.windows import add_into, crop
 from sharpnet.scene import Scene, cell_sums
 from sharpnet.sharpener import Sharpener
+
+_PredictedBand = tuple[dict[str, Tensor], Window, Tensor, Tensor | int]
+"""The layers of one window, its coarse pixels, its sums in those, and the count of clipped values."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Prediction:
 
     def __iter__(self) -> Iterator[tuple[Window, list[dict[str, Tensor]]]]:
         windows = list(self.window.tiles(self.size))
-        for window, bands in zip(windows, self.scene.map(self._run, windows, "Sharpening"), strict=True):
+        for window, bands in zip(windows, self.scene.map(self._run_exactly, windows, "Sharpening"), strict=True):
             for total, (_, cells, sums, clipped) in zip(self._sums, bands, strict=True):
                 add_into(total, sums, cells)
                 self._clipped += clipped
@@ -78,7 +82,11 @@ class Prediction:
 
         return (Piece(*label, pixels) for label, pixels in download(joined()))
 
-    def _run(self, window: Window) -> list[tuple[dict[str, Tensor], Window, Tensor, Tensor | int]]:
+    def _run_exactly(self, window: Window) -> list[_PredictedBand]:
+        with full_precision(self.scene.coarse.device):
+            return self._run(window)
+
+    def _run(self, window: Window) -> list[_PredictedBand]:
         footprint, bands, tile = self.scene.footprint, [], None
         for scene, state in self.fitted:
             tile = scene.tile(window, self.halo) if tile is None else tile.for_band(scene)

@@ -28,6 +28,7 @@ Progress = Callable[[Iterator[Any], int, str], Iterable[Any]]
 """Wraps the tiles of one pass, given their number and the pass's name."""
 
 MARGIN = 2  # Coarse pixels around a tile: what bicubic interpolation needs.
+WIDEST_TILE = 4096
 _SLIVER = 1e-3
 _KELVIN_LIMITS = (150.0, 500.0)
 
@@ -65,7 +66,7 @@ class Scene:
     """For one band of a scene, the scene with all its bands."""
     band: int = 0
     largest_tile: int | None = None
-    """A limit on the side of tiles, for a device that is short of memory."""
+    """The side of the largest tile that the device's memory allows, if that is known."""
     label: str = "the coarse image"
     """What messages call it."""
     cloud: Tensor | None = None
@@ -183,8 +184,10 @@ class Scene:
 
     def tile_size(self, halo: Halo) -> int:
         """A tile's side that suits the device, and keeps the halo a minor part of the work."""
-        least = 512 if self.coarse.device.type == "cpu" else 2048
-        side = max(least, min(256 * math.ceil(max(halo) / 24), 1024))
+        if self.coarse.device.type == "cpu":
+            side = max(512, min(256 * math.ceil(max(halo) / 24), 1024))
+        else:  # Where the memory is known to allow it, four tiles are joined and share each kernel launch.
+            side = WIDEST_TILE // 2 if self.largest_tile is None else WIDEST_TILE
         side = side if self.streamed else max(self.footprint.fine.shape)
         return min(side, self.largest_tile or side)
 

@@ -27,6 +27,7 @@ from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.output import Tiles, check_destination, join_tiles, write_tiles
 from sharpnet.io.raster.source import RasterSource
+from sharpnet.ops.precision import full_precision
 from sharpnet.ops.windows import crop
 from sharpnet.scene import Observation, Scene
 from sharpnet.scene.load import on_fine_grid
@@ -125,6 +126,7 @@ class Derivation:
             raise SharpnetError("There are no guides to derive features from. Give reflectances, a DEM or both.")
         stack.enter_context(capped_gdal_cache())
         stack.enter_context(torch.no_grad())
+        stack.enter_context(full_precision(place))
         sources = open_guides(items, stack)
         templates = [] if like is None else [open_source(like, "the --like raster", stack, temperature=True)]
         least = min(source.grid.pixel_size for source in sources)

@@ -19,6 +19,7 @@ from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.source import RasterSource, value_bands
 from sharpnet.metrics.regrid import Regridded, majority, observe, scoring_grid
+from sharpnet.ops.precision import full_precision
 from sharpnet.pipeline.result import Result
 from sharpnet.pipeline.summary import fingerprint, recorded_coarse
 from sharpnet.utils import devices
@@ -89,7 +90,7 @@ def evaluate(
     blur, place = PSF(psf or 0.0), devices.resolve(device)
     if isinstance(result, Result):
         result = result.path or result.to_raster()
-    with ExitStack() as stack, torch.no_grad():
+    with ExitStack() as stack, torch.no_grad(), full_precision(place):
         stack.enter_context(capped_gdal_cache())
         ours = open_source(result, "the result", stack, temperature=True)
         theirs = open_source(matching(reference, ours), "the reference", stack, temperature=True)

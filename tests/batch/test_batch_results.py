@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import rasterio
-import torch
 import xarray
 from affine import Affine
 from modis_files import SINUSOIDAL as MODIS
@@ -25,6 +24,7 @@ from sharpnet.batch import guide_cache, stacking, worker
 from sharpnet.config import catalog
 from sharpnet.io.inputs import guide_stack as guide_files
 from sharpnet.io.inputs.coarse import read_raster
+from sharpnet.utils import devices
 
 
 @pytest.fixture
@@ -176,7 +176,7 @@ def test_batches_and_tiles_are_halved_when_memory_runs_out(tmp_path, monkeypatch
     def fit(choice, scene, *rest):
         sizes.append(len(scene.coarse))
         if len(scene.coarse) * 64 * min(scene.tile_size((0, 0)), 80) > room:
-            raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
+            raise RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED")
         return original(choice, scene, *rest)
 
     monkeypatch.setattr(worker, "Fit", fit)
@@ -189,7 +189,7 @@ def test_batches_and_tiles_are_halved_when_memory_runs_out(tmp_path, monkeypatch
 
 
 def test_the_free_memory_sizes_the_batches(tmp_path, monkeypatch, fits):
-    monkeypatch.setattr(stacking, "free_memory", lambda device: 16 << 20)
+    monkeypatch.setattr(devices, "free_memory", lambda device: 16 << 20)
     run_batch(*write_series(tmp_path, 5), out=tmp_path / "out", method="tsharp")
     assert fits == [2, 2, 1]
 

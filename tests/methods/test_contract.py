@@ -252,16 +252,17 @@ def test_gradients_reach_frames_and_references_if_it_says_so(name, device):
         assert bool(gradient.any()) == method.extra_gradients
 
 
-def test_it_stays_on_its_device(name):
+def test_it_stays_on_its_device(name, tf32):
     coarse, guides, _ = tensors((0, 1))
     coarse[0, :, 4, 5] = guides[1, :, 30:33, 40:44] = torch.nan
     rasters = cloudy_scene("warped")
     options = {"method": name, "layers": list(build(name).layers), "exact": True, "tile": 48}
-    with DeviceGuard():
+    with DeviceGuard() as guard:
         out = build(name, PRETEND)(coarse.to(PRETEND), guides.to(PRETEND))
         assert on_device(out)
         out = out.cpu()
         from_files = sharpen(*rasters, device=PRETEND, **options)
+    assert not guard.rounded + guard.slow
     torch.testing.assert_close(out, build(name)(coarse, guides), atol=2e-3, rtol=0, equal_nan=True)
     np.testing.assert_allclose(from_files.data[0], sharpen(*rasters, device="cpu", **options).data[0], atol=2e-3)
 

@@ -19,6 +19,8 @@ _WAITS = {
         f"linalg_{name}" for name in ("cholesky", "inv", "solve", "eigh", "svd", "lstsq", "pinv")
     ),  # They check for errors.
 }
+_CONVOLUTIONS = {"conv1d", "conv2d", "conv3d", "conv_transpose2d"}
+_PRODUCTS = {"matmul", "__matmul__", "bmm", "baddbmm", "einsum", "linear"}
 _FROM_HOST = {"to", "tensor", "as_tensor", "asarray", "new_tensor"}
 
 
@@ -48,6 +50,12 @@ def _waits(name, args, kwargs):
     if name == "repeat_interleave":
         return on_device(args[1] if len(args) > 1 else args[0]) and "output_size" not in kwargs
     return name in _WAITS or (name == "where" and len(args) == 1)
+
+
+def _rounds(name, tensors):
+    """Whether a GPU might compute this call in TF32."""
+    setting = torch.backends.cudnn.conv if name in _CONVOLUTIONS else torch.backends.cuda.matmul
+    return name in _CONVOLUTIONS | _PRODUCTS and tensors[0].dtype == torch.float32 and setting.fp32_precision == "tf32"
 
 
 def _caller():
@@ -81,11 +89,13 @@ class DeviceGuard(TorchFunctionMode):
 
     `waits` counts the calls that would make the host wait for a value from the device, and `waited` says where they
     are. `uploaded` does the same for blocking copies to the device, which also wait for its queue to empty.
+    `rounded` has the calls that might run in TF32, and `slow` the convolutions in float64.
     """
 
     def __init__(self):
         super().__init__()
         self.waited, self.uploaded, self._stream = Counter(), Counter(), _Stream(self)
+        self.rounded, self.slow = Counter(), Counter()
         self._patches = [
             mock.patch("torch.accelerator.current_stream", return_value=self._stream),
             mock.patch.object(torch.nn.Parameter, "__deepcopy__", _copy_parameter),
@@ -117,6 +127,10 @@ class DeviceGuard(TorchFunctionMode):
             raise RuntimeError("a tensor on the device went to numpy")
         if tagged and _waits(name, args, kwargs):
             self.waited[_caller()] += 1
+        if tagged and _rounds(name, tensors):
+            self.rounded[_caller()] += 1
+        if tagged and name in _CONVOLUTIONS and tensors[0].dtype == torch.float64:
+            self.slow[_caller()] += 1
 
         places = [kwargs.get("device"), *(args[1:] if name == "to" else ())]
         to_device = any(_is_pretend(place) or on_device(place) for place in places)

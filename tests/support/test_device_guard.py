@@ -31,3 +31,10 @@ def test_it_allows_sound_code_and_counts_waits():
         assert guard.waits == 0
         assert y.detach().cpu().numpy().shape == (3,)
         assert guard.waits == 1
+
+
+def test_it_counts_tf32_and_float64_convolutions(tf32):
+    with DeviceGuard() as guard:
+        x = torch.ones(1, 1, 3, 3, device=PRETEND)
+        torch.conv2d(x, x), x @ x, torch.conv2d(x.double(), x.double()), x.double() @ x.double()
+    assert (guard.rounded.total(), guard.slow.total()) == (2, 1)

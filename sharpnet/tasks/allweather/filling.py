@@ -27,6 +27,7 @@ from sharpnet.io.raster.output import Tiles, check_destination, write_tiles
 from sharpnet.methods.regression.local_ridge import LocalRidge
 from sharpnet.ops.device_copy import download, upload
 from sharpnet.ops.gaps import fade_into_gaps, fade_reach
+from sharpnet.ops.precision import full_precision
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import crop, crop_extended
 from sharpnet.pipeline import summary
@@ -115,7 +116,8 @@ def fill(
         raise SharpnetError("--features chooses among what the guides give, but there are none. Add a guide.")
     stated = {"units": coarse_units, "scale": coarse_scale, "offset": coarse_offset, "nodata": coarse_nodata}
     reading: dict[str, Any] = {"mask": mask, "roles": roles, "categorical": categorical, **stated}
-    with ExitStack() as stack, torch.no_grad():
+    place = devices.resolve(device)
+    with ExitStack() as stack, torch.no_grad(), full_precision(place):
         stack.enter_context(capped_gdal_cache())
         source = open_stated(cloudy, "the cloudy image", Overrides(units, scale, offset, nodata), stack)
         coarse = matching(coarse, source)
@@ -136,7 +138,7 @@ def fill(
         files = tuple(files_behind([inputs.paths, given]))
         path, image = check_destination(out, (2, *inputs.grid.shape), files), inputs.coarse
         thermal = Thermal(source, units)
-        scene = load_scene(inputs, devices.resolve(device), SensorOptions(law="linear"), bar if progress else None)
+        scene = load_scene(inputs, place, SensorOptions(law="linear"), bar if progress else None)
         filling = _Filling(with_filled_guides(scene), thermal, features, image.label)
 
         options = {key: value for key, value in (reading | {"features": features}).items() if value is not None}
