@@ -56,12 +56,17 @@ def check_method(settings: BatchSettings, jobs: Iterable[Job]) -> None:
 
 
 def weights_of(settings: BatchSettings, jobs: Iterable[Job]) -> list[str | None]:
-    """Return the digests of the method's trained files. They go by content, so installing again redoes nothing."""
+    """Return the digests of the method's trained files, and the name of its preset.
+
+    Files go by content, so installing again redoes nothing. ``paper`` is left out, since it is what ran in folders that
+    name no preset.
+    """
     if settings.task != "sharpen" or isinstance(settings.method, nn.Module):
         return []
     config = catalog.resolve(settings.method, any(job.guides for job in jobs), settings.options)[1]
     given = {key: value for key, value in settings.options.items() if key in config}
-    return [small_file_digest(file) for file in catalog.files(config | given)]
+    preset = catalog.chosen_preset(catalog.with_preset(config, settings.options.get("preset")))
+    return [*map(small_file_digest, catalog.files(config | given)), *({preset} - {None, "paper"})]
 
 
 def files_of(settings: BatchSettings) -> list[Path]:

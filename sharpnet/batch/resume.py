@@ -26,7 +26,7 @@ _DRAFT = re.compile(r"\.(.*)\.[0-9a-f]{8}\.part(\..*)?")
 def with_keys(jobs: Iterable[Job], settings: BatchSettings, files: Iterable[Path], weights: object) -> list[Job]:
     """Give each job a key that changes with whatever shapes its result. ``files`` are those that options name."""
     stamps = cache(_with_companions)
-    options = {name: value for name, value in settings.options.items() if name != "tile"}
+    options = {name: value for name, value in settings.options.items() if name not in ("tile", "preset")}
     common = digest([__version__, settings.task, settings.method, options, [stamps(file) for file in files], weights])
 
     def key(job: Job) -> str:

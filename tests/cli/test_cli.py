@@ -68,7 +68,7 @@ def test_methods_lists_the_configs_and_their_options():
         *catalog.names(),
         *catalog.networks(),
     ]
-    assert re.search(r"collinearity +0.85", invoke("methods", "gwrk"))
+    assert re.search(r"collinearity +0.85", invoke("methods", "gwrk:paper"))
 
 
 def test_the_command_equals_the_call(files, tmp_path):

@@ -63,7 +63,7 @@ def test_the_bandwidth_keeps_more_samples_as_predictors_grow_and_can_be_fixed():
 
     def bandwidth(count, **options):
         guides = replace(LAND.guides, data=noise[:count], names=())
-        result = sharpen(replace(COARSE, data=block_mean(quick, 4)), guides, method="gwr", **options)
+        result = sharpen(replace(COARSE, data=block_mean(quick, 4)), guides, method="gwr:paper", **options)
         assert np.isfinite(result.data).all()
         return result.model["bands"][0]["trend"]["bandwidth"]
 
@@ -90,9 +90,11 @@ def steps(image, factor=4):
 
 
 def test_neither_coarse_pixels_nor_local_models_show_through():
-    assert steps(sharpen(COARSE, LAND.guides).data) < 1.2 < steps(sharpen(COARSE, LAND.guides, method="tsharp").data)
+    assert (
+        steps(sharpen(COARSE, LAND.guides).data) < 1.2 < steps(sharpen(COARSE, LAND.guides, method="tsharp:paper").data)
+    )
     slopes = [
-        sharpen(COARSE, LAND.guides, method="gwrk", features="ndvi", blend=blend, layers="coefficients").data[-1]
+        sharpen(COARSE, LAND.guides, method="gwrk:paper", features="ndvi", blend=blend, layers="coefficients").data[-1]
         for blend in (True, False)
     ]
     assert steps(slopes[0]) < 1.5
@@ -107,7 +109,7 @@ def test_a_hundred_thousand_coarse_pixels_are_kriged_by_window_in_one_process(tm
     coarse = Raster(block_mean(truth, 2), place[0] * Affine.scale(2), place[1], unit="K")
     monkeypatch.setattr(GuideStack, "__call__", lambda self, window: asked.append(window.shape) or read(self, window))
     monkeypatch.setattr(multiprocessing.process.BaseProcess, "start", None)
-    result = sharpen(coarse, Raster(guide, *place), method="gwrk", out=tmp_path / "out.tif", device="cpu")
+    result = sharpen(coarse, Raster(guide, *place), method="gwrk:paper", out=tmp_path / "out.tif", device="cpu")
     assert rmse(result.data, truth) < 0.05
     assert np.max(asked) < 600
 

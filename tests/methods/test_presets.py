@@ -100,12 +100,19 @@ def test_damping_moves_the_result_that_share_towards_kriging(method):
 
 def test_damping_leaves_useless_guides_out_and_spares_albedo():
     guide, other = field(0, 1.5), field(1, 1.5)
-    method = methods.GWRK(bandwidth=1.5, damping=0.4)
+    method = methods.ATPRK(damping=0.4)
     coarse = as_batch(block_mean(300 + other, 4, 1))
     assert rmse(method(coarse, as_batch(guide)), methods.ATPK(4, neighbours=5)(coarse)) < 1e-3
     albedo = as_batch(0.3 + 0.03 * guide)
     scene = replace(method.scene(torch.as_tensor(block_mean(albedo, 4, 1)), as_batch(guide)), reflective=True)
     assert rmse(method.predict(method.fit(scene), scene.tile(scene.footprint.fine))["value"], albedo) < 1e-4
+
+
+def test_a_tuned_local_method_follows_a_slope_that_changes_sign():
+    guide = field(0, 2.0)
+    truth = 300 + 3 * guide * np.linspace(-1, 1, 96)
+    coarse, guides = as_batch(block_mean(truth, 4, 1)), as_batch(guide)
+    assert rmse(catalog.build("gwrk")(coarse, guides), truth) < 0.9 * rmse(methods.ATPK(4)(coarse), truth)
 
 
 def test_the_scene_blur_follows_the_softness_of_the_truth_unless_one_is_given():

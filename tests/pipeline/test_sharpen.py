@@ -22,7 +22,7 @@ COARSE, GUIDES, TRUTH = LAND.coarse(4), [LAND.guides, LAND.elevation], LAND.temp
 
 def test_rasters_give_what_tensors_give():
     expected = ATPRK(law="t4", roles=ROLES)(*tensors()[:2])[0]
-    result = sharpen(COARSE, GUIDES, method="atprk")
+    result = sharpen(COARSE, GUIDES, method="atprk:paper")
     np.testing.assert_allclose(result.data, expected, atol=1e-3)
     assert (result.transform, result.crs, result.unit) == (LAND.guides.transform, LAND.guides.crs, "K")
 
@@ -35,7 +35,12 @@ def test_auto_works_with_guides_and_without():
 
 def test_the_file_holds_the_layers_and_the_record(tmp_path):
     coarse = replace(COARSE, tags={"DATE_ACQUIRED": "2021-07-04", "SCENE_CENTER_TIME": "10:31:07Z"})
-    options = {"method": "atprk", "features": "ndvi,elevation", "uncertainty": True, "layers": "flags,coefficients"}
+    options = {
+        "method": "atprk:paper",
+        "features": "ndvi,elevation",
+        "uncertainty": True,
+        "layers": "flags,coefficients",
+    }
     result = sharpen(coarse, GUIDES, out=tmp_path / "a.tif", save_model=tmp_path / "a.json", **options)
     with rasterio.open(result.path) as file:
         assert file.descriptions == ("lst", "standard_error", "flags", "intercept", "slope_ndvi", "slope_elevation")
@@ -190,7 +195,7 @@ def test_impossible_temperatures_are_clipped_and_flagged():
     coarse = replace(COARSE, data=block_mean(330 - 300 * guides.data, 4))
     guides.data[0, 30, 41] = 1.2
     with pytest.warns(SharpnetWarning, match="1 values came out as impossible"):
-        result = sharpen(coarse, guides, method="atprk", layers="flags")
+        result = sharpen(coarse, guides, method="atprk:paper", layers="flags")
     assert (result.data[0, 30, 41], result.data[1, 30, 41]) == (150, 6)
 
 

@@ -28,6 +28,7 @@ WRITTEN_IN, INPUT_TIME_NS = "/tmp/data", 1_600_000_000 * 10**9  # As in write_ve
 COARSE, FINE, BANDS = "inputs/coarse_2020-06-01.tif", "inputs/fine_2020-06-01.tif", "inputs/bands.tif"
 FIELDS = "inputs/fields.geojson"
 BATCH = {"manifest": "batch_manifest.csv", "out": "batch", "cube": "cube.nc", "method": "atprk", "uncertainty": True}
+BATCH |= {"preset": "paper"}
 KELVIN = {"rtol": 0, "atol": 2e-3}
 
 
@@ -172,14 +173,14 @@ def test_a_formula_loses_nothing_when_it_is_saved_again():
 def test_a_saved_model_gives_its_result_again():
     model = json.loads(Path("model.json").read_text())
     variogram = model["bands"][0]["variogram"]
-    options = model["options"] | {"variogram": variogram}
+    options = model["options"] | {"variogram": variogram, "preset": "paper"}
     result = sharpnet.sharpen(COARSE, BANDS, method=model["method"], uncertainty=True, **options)
     assert_allclose(result.data[0], read("result.tif")[0], **KELVIN)
     assert_allclose(result.layers["standard_error"].squeeze(), read("result.tif")[1], **KELVIN)
 
 
 def test_a_model_saved_today_has_the_same_keys_and_meanings():
-    sharpnet.sharpen(COARSE, BANDS, method="atprk", save_model="today.json")
+    sharpnet.sharpen(COARSE, BANDS, method="atprk:paper", save_model="today.json")
     stored = json.loads(Path("model.json").read_text())
     del stored["sharpnet"]
     assert_holds(json.loads(Path("today.json").read_text()), stored)
@@ -237,6 +238,13 @@ def test_a_finished_batch_is_skipped_and_keeps_its_summary(folder):
     assert_holds(summary_rows(folder), summary_rows(STORED))
     for name in "batch/first.tif", "batch/second.tif", "cube.nc":
         assert Path(name).read_bytes() == (STORED / name).read_bytes()
+
+
+@pytest.mark.usefixtures("batch_in_place")
+def test_a_batch_never_mixes_the_papers_results_with_tuned_ones():
+    Path("batch/second.tif").unlink()
+    by_name = {key: value for key, value in BATCH.items() if key != "preset"}
+    assert [each.status for each in sharpnet.run_batch(**by_name)] == ["ok", "ok"]
 
 
 @pytest.mark.usefixtures("batch_in_place")

@@ -108,7 +108,7 @@ def test_a_sweep_scores_like_the_benchmark_and_records_each_run(tiny, tmp_path, 
     expected = run_case(pair, catalog.config("atprk") | {"robust": True}).row
     row = numbers(folder)[-1]
     assert float(row["rmse"]) == pytest.approx(expected["rmse"], rel=1e-5)
-    assert ["atprk", "true", f"{expected['ratio']:.3f}"] in [line.split()[:3] for line in printed.splitlines()]
+    assert ["atprk", "true", "tuned", f"{expected['ratio']:.3f}"] in [line.split()[:4] for line in printed.splitlines()]
     assert "3 runs" in printed
     assert "bicubic has no option robust" in printed
 

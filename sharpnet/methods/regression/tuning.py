@@ -14,7 +14,7 @@ from sharpnet.methods.sensor.blur_noise import SensorEstimate, estimate_guidance
 from sharpnet.methods.sensor.scene_sample import RIDGE, SceneSample, moments_of
 from sharpnet.ops.filters import per_sample
 from sharpnet.ops.regression import combine
-from sharpnet.regressors import Regressor, Trend
+from sharpnet.regressors import OLS, Regressor, Trend
 from sharpnet.regressors.detail import Detail
 from sharpnet.scene import Scene
 
@@ -35,6 +35,8 @@ class Softening:
 
     scene_blur: bool
     damping: float
+    least_guidance: float = 0.0
+    """The share of the detail that is kept even where one linear fit to the whole scene predicts nothing."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.damping < 1:
@@ -57,7 +59,11 @@ class Softening:
         if estimated:
             sensor = estimate_width(_as_one_band(sample), blur)
             sensor = replace(sensor, blur=sensor.fit_blur)
-        return replace(sensor, guidance=estimate_guidance(sample, sensor.width)) if self.damping else sensor
+        if not self.damping:
+            return sensor
+        return replace(
+            sensor, guidance=[max(each, self.least_guidance) for each in estimate_guidance(sample, sensor.width)]
+        )
 
     def gains(self, scene: Scene, sensor: SensorEstimate) -> list[float]:
         """Return the share of the guides' detail that each sample of the batch keeps."""
@@ -98,7 +104,9 @@ class TunableRegression(RegressionSharpener):
         super().__init__(regressor, factor, **options)
         if not 0 <= detail <= _WIDEST_DETAIL:
             raise SharpnetError(f"detail is {detail}, but it counts coarse pixels. Give 0 to {_WIDEST_DETAIL}.")
-        self.softening, self.detail = Softening(scene_blur, damping), detail
+        # A local or curved model may find a relation where a straight line through the whole scene finds none.
+        least_guidance = 0.0 if isinstance(regressor, OLS) else 0.5
+        self.softening, self.detail = Softening(scene_blur, damping, least_guidance), detail
 
     def sensor_model(self, scene: Scene, features: Features) -> SensorEstimate:
         """Judge the scene by its plain guides. One index says too little of it, and dozens of features are slow."""
