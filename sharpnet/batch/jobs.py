@@ -89,6 +89,11 @@ class Job:
         return [image for group in groups for image in group if image]
 
     @property
+    def extra_items(self) -> dict[Role, tuple[Item, ...]]:
+        """What opens each of ``extras``."""
+        return {role: tuple(image.item for image in images) for role, images in self.extras.items()}
+
+    @property
     def roles(self) -> frozenset[Role]:
         """The roles of the inputs that come with the coarse image."""
         return frozenset(["guides", *self.extras] if self.guides else self.extras)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import rasterio
@@ -22,6 +22,7 @@ from sharpnet.batch.origin import Origin
 from sharpnet.batch.status_table import describe_result
 from sharpnet.errors import Caller, SharpnetError, as_typed, listening, speaking_to
 from sharpnet.io.decode.acquisition import acquisition_time, time_tags
+from sharpnet.io.inputs import references
 from sharpnet.io.raster.selection import select
 from sharpnet.pipeline.assemble import deliver
 from sharpnet.pipeline.request import Request
@@ -79,6 +80,7 @@ class Worker:
         self.settings, self.device = settings, devices.resolve(device)
         self._screening = {key: value for key, value in settings.options.items() if key in _SCREENING}
         self._guide_cache, self._requests = GuideCache(self._screening), dict[frozenset[Role], Request]()
+        self._reference_headers = lru_cache(1)(partial(references.read_headers, screening=self._screening))
         self._method = copy.deepcopy(settings.method) if isinstance(settings.method, nn.Module) else settings.method
         self._most_scenes, self._most_side = settings.batch_size or stacking.MOST_SCENES, math.inf
         self._free = devices.free_memory(device)
@@ -137,8 +139,9 @@ class Worker:
 
         def start(guides: Sequence[Any]) -> Run:
             assert job.coarse is not None
-            others = {role: [image.item for image in images] for role, images in job.extras.items()}
-            others["guides"] = list(guides)
+            others: dict[Role, Sequence[Any]] = {**job.extra_items, "guides": list(guides)}
+            if "references" in others:
+                others["references"] = self._reference_headers(others["references"])
             opening = open_run(request, job.coarse.item, others, settings.result(job))
             return active.stack.enter_context(opening)
 
@@ -225,7 +228,8 @@ class Worker:
 
     def _deliver(self, active: _ActiveJob, fit: Fit, pieces: Iterable[Piece], sample: int) -> None:
         assert active.run is not None
-        run = replace(active.run, given=active.run.given | {"guides": [guide.item for guide in active.used]})
+        named: dict[Role, Any] = {**active.job.extra_items, "guides": [guide.item for guide in active.used]}
+        run = replace(active.run, given=active.run.given | named)
         if (day := active.job.daily) is None:
             self._succeed(active, deliver(run, fit, pieces, sample))
             return

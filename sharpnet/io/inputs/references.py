@@ -3,12 +3,13 @@
 There may be hundreds, so only a few are open at once, and each is opened again when its pixels are needed.
 """
 
+import copy
 import math
 import os
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -93,6 +94,12 @@ class ReferenceSource(RasterSource):
         chosen = self._found.selection
         return stamps, chosen.layer, chosen.quality, chosen.mask_water, self.bands[0].name, time_of(self)
 
+    def sharing(self, pool: _OpenFiles) -> "ReferenceSource":
+        """Return a copy that opens its files in ``pool``."""
+        source = copy.copy(self)
+        source._pool = pool
+        return source
+
     def read_valid(self, window: Window) -> BoolArray | None:
         return self._turned(self._read_mask, window) if self._masked else None
 
@@ -105,13 +112,29 @@ class ReferenceSource(RasterSource):
             return np.asarray(source.read_valid(window))
 
 
+def read_headers(items: Sequence[RasterLike], screening: Mapping[str, Any]) -> list[ReferenceSource]:
+    """Return the references with their files closed, so that many runs can open them without reading headers again."""
+    with closing(_OpenFiles()) as pool:
+        return _sources(items, screening, pool)
+
+
+def _sources(items: Sequence[Any], screening: Mapping[str, Any], pool: _OpenFiles) -> list[ReferenceSource]:
+    sources = [ReferenceSource(n, found, pool) for n, found in enumerate(_each_image(items, screening), 1)]
+    return list({source.identity or id(source): source for source in sources}.values())
+
+
 def open_references(
-    items: Sequence[RasterLike], coarse: RasterSource, screening: Mapping[str, Any], stack: ExitStack, notes: list[str]
+    items: Sequence[RasterLike | ReferenceSource],
+    coarse: RasterSource,
+    screening: Mapping[str, Any],
+    stack: ExitStack,
+    notes: list[str],
 ) -> list[ReferenceSource]:
     """Open the references that show some of the coarse image's ground.
 
     Args:
-        items: Rasters, products or patterns. A file with several times gives a reference for each.
+        items: Rasters, products or patterns. A file with several times gives a reference for each. Or else what
+            `read_headers` returned.
         coarse: The coarse image.
         screening: How products are masked.
         stack: Closes the files.
@@ -122,8 +145,8 @@ def open_references(
     """
     pool = _OpenFiles()
     stack.callback(pool.close)
-    sources = [ReferenceSource(n, found, pool) for n, found in enumerate(_each_image(items, screening), 1)]
-    sources = list({source.identity or id(source): source for source in sources}.values())
+    known = [item for item in items if isinstance(item, ReferenceSource)]
+    sources = [source.sharing(pool) for source in known] if known else _sources(items, screening, pool)
     for source in sources:
         face(source, coarse.grid)
     elsewhere = [source for source in sources if source.grid.overlap(coarse.grid).empty]
