@@ -10,6 +10,7 @@ from sharpnet.batch.daily.completion import Completion, Image
 from sharpnet.batch.daily.level import Climate
 from sharpnet.batch.daily.overpasses import Overpasses
 from sharpnet.batch.daily.reading import Site, StoredSeries, covering, extended, read_image, resampled
+from sharpnet.batch.daily.reference_days import reference_days
 from sharpnet.batch.jobs import BatchSettings, DailyRecord, Job
 from sharpnet.errors import SharpnetError, listening
 from sharpnet.grid import Grid
@@ -17,6 +18,7 @@ from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.discovery.headers import lonlat_bounds
 from sharpnet.io.discovery.scan import Entry
 from sharpnet.io.inputs.options import ReadOptions
+from sharpnet.io.inputs.references import read_headers
 from sharpnet.io.products.remarks import SCREENED_TAG
 from sharpnet.io.raster.output import split_tiles, write_tiles
 from sharpnet.utils.fingerprint import digest
@@ -55,12 +57,14 @@ class CompletedDays:
 
         grid, first = self._site.grid, self._site.first
         _, south, _, north = lonlat_bounds(grid)
+        items = job.extra_items.get("references", ())
+        fine = reference_days(series, self._site, read_headers(items, options.screening))
         self._bands = []
         for band, stored in enumerate(self._stored.bands):
             typical = float(np.nanmean(stored.read(stored.days[0]))) if stored.days else 0.0
             climate = Climate.of(first.quantity, (south + north) / 2, typical)
             other = None if self._other is None else Completion(self._other.bands[band], climate)
-            self._bands.append(Completion(stored, climate, other))
+            self._bands.append(Completion(stored, climate, other, fine[band]))
 
     def _read_background(self, entries: Sequence[Entry]) -> StoredSeries:
         read = partial(read_image, fine=self._site.grid, options=ReadOptions())

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
 
-from sharpnet.batch.daily.level import Climate, Vector, estimate_level
+from sharpnet.batch.daily.level import Climate, Levels, Vector, estimate_level
 from sharpnet.batch.daily.nearby_days import NearbyDays
 from sharpnet.ops.filters import filter_separable, gaussian_taps, like
 from sharpnet.ops.gaps import fill_from_pyramid
@@ -27,6 +27,7 @@ Image = NDArray[np.float32]
 NEIGHBOURS = 16
 """How many days with an image, on each side of a day, its estimate draws on."""
 
+_REFERENCES, _REFERENCE_DAYS = 4, 120  # How many on each side of a day tell its level, and from how far.
 _RIDGE, _RIDGE_PIXELS = 0.2, 200.0
 _CLOUD_EDGE = 0.5  # Of the usual weather: the error of a level that rests on a few pixels among clouds.
 _WEIGHT_AT = {0.8: 1.0, 2.0: 0.1, 5.0: 0.02, 14.0: 0.004}  # Of a clear pixel, by Gaussian widths in coarse pixels.
@@ -56,6 +57,7 @@ class Completion:
         series: The images.
         climate: What is expected of their quantity.
         background: The completion of a source that sees through cloud, on the same grid.
+        references: Another sensor's images of the same time of day, on the same grid. Only their means are used.
 
     Examples:
         A series that warms by 1 K a day, and lacks its fifth day:
@@ -72,8 +74,10 @@ class Completion:
         series: CoarseSeries,
         climate: Climate,
         background: "Completion | None" = None,
+        references: CoarseSeries | None = None,
     ) -> None:
         self.series, self.climate, self.background = series, climate, background
+        self.references = references
         self._area = torch.as_tensor(series.area)[None, None].float()
         self._nearby = lru_cache(1)(self._take_apart)  # The days of one gap have the same neighbours.
         self._background_on = lru_cache(2 * NEIGHBOURS + 2)(self._complete_background)
@@ -103,24 +107,19 @@ class Completion:
 
     def _estimate(self, day: int, own: Tensor | None, clear: Tensor) -> tuple[Tensor, Tensor]:
         """Estimate all of a day from its neighbours, and from its ``own`` image if it has one."""
-        known = self.series.days
-        first, last = bisect_left(known, day), bisect_right(known, day)
-        nearby = self._nearby((*known[max(first - NEIGHBOURS, 0) : first], *known[last : last + NEIGHBOURS]))
+        nearby = self._nearby(_around(day, self.series.days, NEIGHBOURS))
         weights, spread = nearby.weights_on(day)
         pattern = nearby.lasting + torch.tensordot(like(weights, clear), nearby.departures, 1)
-        days, levels, shares = nearby.days, nearby.levels, nearby.shares
         if own is not None:
             own = own.nan_to_num(0.0)
             pattern = _fit_to_clear(pattern, nearby, own, clear)
-            days, shares = np.append(days, day), np.append(shares, float(clear.sum() / self._area.sum()))
-            levels = np.append(levels, float(weighted_mean((own - pattern).double(), clear)))
-        errors = spread * (1 - shares) ** 2 + (_CLOUD_EDGE * self.climate.weather) ** 2 * (1 - shares) ** 8
+        measured = self._levels(day, nearby, spread, None if own is None else self._level_of(own - pattern, clear))
 
         other = None
         if self.background is not None:
-            other, other_errors = np.array([self._background_on(int(each))[1:] for each in (*days, day)]).T
-            errors = errors + other_errors[:-1]
-        level = estimate_level(day, days, levels, errors, self.climate, other)
+            other, other_errors = np.array([self._background_on(int(each))[1:] for each in (*measured.days, day)]).T
+            measured = measured._replace(errors=measured.errors + other_errors[:-1])
+        level = estimate_level(day, measured, self.climate, other)
         values, variance = pattern + level.mean, level.variance
         if self.background is not None:
             values = values + level.slope * self._background_departure(day, nearby.days, weights)
@@ -130,6 +129,24 @@ class Completion:
 
         left = (own - values) * clear
         return values + _into_gaps(left, clear), self._gap_variance(left, clear, variance, spread, nearby)
+
+    def _levels(self, day: int, nearby: NearbyDays, spread: float, own: tuple[float, float] | None) -> Levels:
+        """Gather the levels that bear on a day: its ``own``, its neighbours', and those of the references near it."""
+        rows = [(*each, False) for each in zip(nearby.days, nearby.levels, nearby.shares, strict=True)]
+        rows += [] if own is None else [(day, *own, False)]
+        if (fine := self.references) is not None:
+            near = {day, *_around(day, fine.days, _REFERENCES)}.intersection(fine.days)
+            for other in sorted(each for each in near if abs(each - day) <= _REFERENCE_DAYS):
+                image = torch.tensor(fine.read(other))[None, None]
+                if (clear := image.isfinite() * self._area).any():
+                    rows.append((other, *self._level_of(image.nan_to_num(0.0) - nearby.lasting, clear), True))
+        days, values, shares, foreign = np.array(rows).T
+        errors = spread * (1 - shares) ** 2 + (_CLOUD_EDGE * self.climate.weather) ** 2 * (1 - shares) ** 8
+        return Levels(days, values, errors, foreign > 0)
+
+    def _level_of(self, anomaly: Tensor, clear: Tensor) -> tuple[float, float]:
+        """Return the mean of an image's clear pixels, and their share of the area."""
+        return float(weighted_mean(anomaly.double(), clear)), float(clear.sum() / self._area.sum())
 
     def _gap_variance(self, left: Tensor, clear: Tensor, of_level: float, spread: float, nearby: NearbyDays) -> Tensor:
         """Return the error variance in a day's gaps. It grows with the distance from the clear pixels.
@@ -164,6 +181,12 @@ class Completion:
         """Return how the background's pattern on a day differs from its weighted mean on other ``days``."""
         usual = sum(weight * self._background_on(int(each))[0] for weight, each in zip(weights, days, strict=True))
         return self._background_on(day)[0] - usual
+
+
+def _around(day: int, days: Sequence[int], count: int) -> tuple[int, ...]:
+    """Return up to ``count`` of the sorted ``days`` before a day, and as many after it."""
+    first, last = bisect_left(days, day), bisect_right(days, day)
+    return *days[max(first - count, 0) : first], *days[last : last + count]
 
 
 def _fit_to_clear(pattern: Tensor, nearby: NearbyDays, own: Tensor, clear: Tensor) -> Tensor:

@@ -34,6 +34,18 @@ _DAILY_SHARES = {
     0.85: 0.2,
 }  # Of the weather's variance: what does not carry over to the next day.
 _TRENDS = {0.0: 0.9, 0.2: 0.1}  # Per day.
+_OTHER_SENSOR = {(0.7, 0.2): 0.6, (1.5, 0.6): 0.3, (6.0, 3.0): 0.1}  # Its bias and its noise.
+
+
+class Levels(NamedTuple):
+    """An area's measured means. Each field is (n,)."""
+
+    days: Vector
+    values: Vector
+    errors: Vector
+    """Their error variances."""
+    foreign: NDArray[np.bool_]
+    """True where another sensor measured it, whose bias is not known."""
 
 
 class Estimate(NamedTuple):
@@ -61,19 +73,16 @@ class Climate:
         return cls(weather, _KELVIN_PER_DEGREE * latitude if quantity == "temperature" else 0.0)
 
 
-def estimate_level(
-    day: int, days: Vector, levels: Vector, errors: Vector, climate: Climate, background: Vector | None = None
-) -> Estimate:
+def estimate_level(day: int, measured: Levels, climate: Climate, background: Vector | None = None) -> Estimate:
     """Estimate the level on ``day``.
 
     Args:
         day: The day, as `date.toordinal` counts it.
-        days: (n,), the days that were measured. They may include ``day``.
-        levels: (n,), the levels then.
-        errors: (n,), their error variances.
+        measured: The levels of n days, which may include ``day``.
         climate: What is expected.
-        background: (n + 1,), another source's levels on ``days`` and, last, on ``day``.
+        background: (n + 1,), another source's levels on those days and, last, on ``day``.
     """
+    days, levels, errors, foreign = measured
     times, count = np.append(days, day).astype(float), len(days)
     phase = 2 * np.pi * (times[:, None] - times) / _YEAR
     fixed = _MEAN**2 + _ANNUAL**2 * np.cos(phase) + _HALF_YEARLY**2 * np.cos(2 * phase)
@@ -87,6 +96,11 @@ def estimate_level(
     left = levels / climate.weather - expected[:count]
 
     prior, varying = _settings(times - times.mean())
+    if foreign.any():
+        own = np.append(foreign, False)
+        sensor = np.array([bias**2 * np.outer(own, own) + noise**2 * np.diag(own) for bias, noise in _OTHER_SENSOR])
+        prior = np.outer(prior, list(_OTHER_SENSOR.values())).ravel()
+        varying = (varying[:, None] + sensor).reshape(len(prior), *fixed.shape)
     covariance = fixed + varying
     among, across = covariance[:, :count, :count], covariance[:, :count, count]
     among = among + np.diag(errors / climate.weather**2 + 1e-8)

@@ -46,8 +46,8 @@ class Overpasses:
 
     @cached_property
     def by_day(self) -> dict[int, list[Entry]]:
-        """The images of each day, as `date.toordinal` counts it."""
-        return _grouped(self.entries, self.day_of)
+        """The images of each day, as `date.toordinal` counts it. They may lie across midnight UTC."""
+        return _grouped(self.entries, lambda entry: self.nearest(_time(entry))[0])
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -57,13 +57,6 @@ class Overpasses:
         (west, south), (east, north) = boxes[:, :2].min(0).tolist(), boxes[:, 2:].max(0).tolist()
         return west, south, east, north
 
-    def day_of(self, entry: Entry) -> int:
-        """Return the day whose usual overpass is nearest to an image. It may lie across midnight UTC."""
-        time = _time(entry)
-        if self.hours is None or not time.has_hour:
-            return time.day.toordinal()
-        return (time.moment + timedelta(hours=12 - self.hours)).toordinal()
-
     def time_on(self, day: int) -> Acquisition:
         """Return the time of a day's first image or, if it has none, the usual time."""
         if day in self.by_day:
@@ -71,20 +64,23 @@ class Overpasses:
         midnight = Acquisition.of(date.fromordinal(day))
         return midnight if self.hours is None else Acquisition.of(midnight.moment + timedelta(hours=self.hours))
 
+    def nearest(self, time: Acquisition) -> tuple[int, float]:
+        """Return the day whose usual overpass is nearest to a time, and the hours between them: 0 for a day alone."""
+        hours = self.hours
+        if not time.has_hour:
+            return time.day.toordinal(), 0.0
+        if hours is None:  # Then the sun has to tell.
+            hours = (24 if _period(self.entries[0]) == "night" else 12) - (self.bounds[0] + self.bounds[2]) / 30
+        return (time.moment + timedelta(hours=12 - hours)).toordinal(), abs((time.clock_hours - hours + 12) % 24 - 12)
+
     def matching(self, others: Sequence[Entry]) -> dict[int, list[Entry]]:
         """Return another source's images by day: those of this place that are nearest to this time of day."""
-        period, hours = _period(self.entries[0]), self.hours
-        if hours is None:  # Then the sun has to tell.
-            hours = (24 if period == "night" else 12) - (self.bounds[0] + self.bounds[2]) / 30
         shares = places.share_of_smaller(self.bounds, places.boxes([entry.header.bounds for entry in others]))
         found = defaultdict[int, list[tuple[float, Entry]]](list)
         for entry in joined(entry for entry, share in zip(others, shares, strict=True) if share > 0):
-            time = _time(entry)
-            late = (time.clock_hours - hours + 12) % 24 - 12
-            if time.has_hour and abs(late) <= OVERPASS_HOURS:
-                found[(time.moment + timedelta(hours=12 - hours)).toordinal()].append((abs(late), entry))
-            elif not time.has_hour and {_period(entry), period} != {"day", "night"}:
-                found[time.day.toordinal()].append((OVERPASS_HOURS, entry))
+            day, late = self.nearest(_time(entry))
+            if late <= OVERPASS_HOURS and {_period(entry), _period(self.entries[0])} != {"day", "night"}:
+                found[day].append((late, entry))
         least = {day: min(late for late, _ in near) for day, near in found.items()}
         return {day: [entry for late, entry in near if late == least[day]] for day, near in found.items()}
 

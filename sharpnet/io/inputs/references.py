@@ -118,6 +118,12 @@ def read_headers(items: Sequence[RasterLike], screening: Mapping[str, Any]) -> l
         return _sources(items, screening, pool)
 
 
+def reopened(sources: Sequence[ReferenceSource], stack: ExitStack) -> list[ReferenceSource]:
+    """Return copies of what `read_headers` gave, which can be read until ``stack`` closes."""
+    pool = stack.enter_context(closing(_OpenFiles()))
+    return [source.sharing(pool) for source in sources]
+
+
 def _sources(items: Sequence[Any], screening: Mapping[str, Any], pool: _OpenFiles) -> list[ReferenceSource]:
     sources = [ReferenceSource(n, found, pool) for n, found in enumerate(_each_image(items, screening), 1)]
     return list({source.identity or id(source): source for source in sources}.values())
@@ -143,10 +149,10 @@ def open_references(
     Raises:
         SharpnetError: If none lies in the coarse image's place.
     """
-    pool = _OpenFiles()
-    stack.callback(pool.close)
     known = [item for item in items if isinstance(item, ReferenceSource)]
-    sources = [source.sharing(pool) for source in known] if known else _sources(items, screening, pool)
+    sources = (
+        reopened(known, stack) if known else _sources(items, screening, stack.enter_context(closing(_OpenFiles())))
+    )
     for source in sources:
         face(source, coarse.grid)
     elsewhere = [source for source in sources if source.grid.overlap(coarse.grid).empty]

@@ -290,3 +290,16 @@ def test_it_resumes_after_a_kill_between_a_result_and_its_record(tmp_path):
     sharpnet.run_batch(coarse, out=tmp_path / "fresh", **QUICK)
     assert_same(results(tmp_path / "out"), results(tmp_path / "fresh"))
     assert not (tmp_path / "out" / ".sharpnet" / "daily").exists()
+
+
+@pytest.mark.parametrize(("hour", "told"), [("10:30", True), ("22:00", False)])
+def test_a_biased_reference_tells_the_weather_of_a_missing_day(tmp_path, hour, told):
+    weather = [2, -3, 1, 4, -6, 0, -2, 3]
+    for number, anomaly in enumerate(weather):
+        if number != 4:
+            write(coarse_of(truth(number, anomaly)), tmp_path / "coarse", number)
+        if number in (1, 4, 7):
+            write(truth(number, anomaly + 2.5), tmp_path / "fine", number, hour)
+    options = {"references": tmp_path / "fine", "daily": True, "start": day(4), "end": day(4)}
+    value = read_raster(sharpnet.run_batch(tmp_path / "coarse", out=tmp_path / "out", **options)[0].result).data[0]
+    assert (rms(value - truth(4, -6).data) < 1) == told
