@@ -186,10 +186,11 @@ def run_batch(
             return path.parent == settings.out and is_ours(str(path))
         return False
 
-    series = series_in(one_or_many(coarse), settings.out) if task == "sharpen" else None
+    coarse = one_or_many(coarse)  # It may be an iterator, which can be read only once.
+    series = series_in(coarse, settings.out) if task == "sharpen" else None
     max_gap = (math.inf if daily or series else 10) if max_gap is None else max_gap
     inputs = BatchInputs(
-        one_or_many(coarse), one_or_many(thermal), one_or_many(guides), one_or_many(static), extras, manifest, max_gap
+        coarse, one_or_many(thermal), one_or_many(guides), one_or_many(static), extras, manifest, max_gap
     )
     if series:
         inputs = with_series(inputs, series, takes_role(settings.method, settings.options, "references"))
