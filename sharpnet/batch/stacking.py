@@ -1,4 +1,4 @@
-"""Stacking small scenes on the same grids into one tensor, and estimating how many fit on a device."""
+"""Stacking small scenes on the same grids into one tensor, and deciding which scenes may share one."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -8,20 +8,25 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from sharpnet.config import catalog
 from sharpnet.grid import Window
 from sharpnet.ops.device_copy import upload
 from sharpnet.ops.windows import crop
+from sharpnet.pipeline.request import Choice
 from sharpnet.pipeline.run import Run
+from sharpnet.pipeline.tiling import Piece
 from sharpnet.scene import Observation, Scene, Weighted
+from sharpnet.scene.observation import Provenance
 
-# A stack has no one sun, date or terrain, so it suits only methods whose default features need none.
-STACKED = ("sharpnet", "local-ridge", "atpk", "atprk", "aatprk", "gwr", "gwrk", "tsharp", "bicubic")
 MOST_SCENES = 64
 
 _MOST_LOADED = 64 << 20  # Bytes of one scene's fine layers.
+_MOST_SHARED = 256 << 20
 _MOST_STACKED = 512 << 20
 _CPU_PIXELS = 1 << 18  # Beyond this a stack falls out of the processor's cache, and gains nothing.
-_PER_SCENE = ("features", "stations", "clusters")
+
+SharedImages = dict[Hashable, Weighted]
+"""The pixels of the references that the last scene had. The next scene usually has the same."""
 
 
 @dataclass(eq=False)
@@ -36,26 +41,47 @@ class LoadedScene:
     """Equal for the scenes that it can be stacked with."""
 
     @classmethod
-    def read(cls, run: Run) -> "LoadedScene | None":
-        """Read a run's scene whole, or return None if it is too large. Afterwards the run's files may be closed."""
+    def read(cls, run: Run, shared: SharedImages) -> "LoadedScene | None":
+        """Read a run's scene whole, or return None if it is too large. Afterwards the run's files may be closed.
+
+        Its references come from ``shared``, and are read into it if they are not there.
+        """
         inputs, choice, whole = run.inputs, run.choice, run.inputs.grid.window
-        if _bytes(run) > _MOST_LOADED or "references" in inputs.roles:  # The method reads those once for all scenes.
+        if _bytes(run) > _MOST_LOADED or _shared_bytes(run) > _MOST_SHARED:
             return None
         scene = run.load(torch.device("cpu"))
         observations = [*scene.observations("guides"), *scene.extras]
         if (mask := scene.mask) is not None:
             observations.append(Observation("mask", lambda window: (mask(window), None)))
-        others = [
-            (each, each.read(whole if each.footprint is None else each.footprint.coarse)) for each in observations
-        ]
+        names = {each: (each.identity, scene.footprint.grids, scene.reflective) for each in observations}
+        for name in shared.keys() - names.values():
+            del shared[name]
+        others = []
+        for each, name in names.items():
+            pixels = shared.get(name) or each.read(whole if each.footprint is None else each.footprint.coarse)
+            if each.identity is not None:
+                shared[name] = pixels
+            others.append((each, pixels))
         run.carried = [c._replace(read=_ArrayReader(c.read(whole))) for c in run.carried]
-        alone = choice.name not in STACKED or "coefficients" in choice.layers or "STATIONS" in scene.tags
-        alone = alone or bool(scene.extras) or any(choice.settings.get(option) is not None for option in _PER_SCENE)
-        footprint = scene.footprint
-        optics = footprint.law, footprint.psf.width, scene.bounds, scene.reflective, scene.known_psf, scene.typical_psf
-        layout = tuple((each.role, each.names) for each in observations)
-        key = choice, footprint.grids, inputs.window, scene.coarse.shape, layout, optics
-        return cls(replace(scene, guides=None, extras=(), mask=None), others, None if alone else key)
+        # A method that fits one sample after another still shares its references, networks and conservation.
+        stacks = choice.sharpener.batches or bool(shared)
+        stacks = stacks and "coefficients" not in choice.layers  # Each scene's fit would name its own bands.
+        key = choice, inputs.window, _sensor(scene), tuple(map(_layout, observations))
+        return cls(replace(scene, guides=None, extras=(), mask=None), others, key if stacks else None)
+
+
+def _sensor(scene: Scene) -> Hashable:
+    """Return what the scenes of a stack must have in common, of their grids and their coarse sensor."""
+    footprint = scene.footprint
+    optics = footprint.law, footprint.psf.width, scene.bounds, scene.reflective, scene.known_psf, scene.typical_psf
+    return footprint.grids, scene.coarse.shape, optics, scene.time is not None and scene.time.has_hour
+
+
+def _layout(image: Observation) -> Hashable:
+    """Return what one input must have in common with its counterparts in a stack."""
+    grids = None if image.footprint is None else image.footprint.grids
+    reference = (image.identity, image.label, image.time, image.native_factor) if image.role == "references" else None
+    return image.role, image.names, grids, reference
 
 
 @dataclass(frozen=True)
@@ -68,20 +94,35 @@ class _ArrayReader:
 
 def stack(loaded: Sequence[LoadedScene], device: torch.device) -> Scene:
     """Join loaded scenes into one scene on the device, with a sample for each."""
-    first = loaded[0].scene
-    coarse = _stacked([(each.scene.coarse, each.scene.valid) for each in loaded], device)
-    observations = [Observation("coarse", coarse, footprint=first.footprint, time=first.time, label=first.label)]
-    for index, (observation, _) in enumerate(loaded[0].others):
-        observations.append(replace(observation, read=_stacked([each.others[index][1] for each in loaded], device)))
+    scenes = [each.scene for each in loaded]
+    first, several = scenes[0], len(scenes) > 1
+    coarse = Observation(
+        "coarse",
+        _stacked([(each.coarse, each.valid) for each in scenes], device),
+        footprint=first.footprint,
+        time=None if several else first.time,
+        label=first.label,
+        provenance=tuple(Provenance(each.label, each.time, each.tags) for each in scenes if several),
+    )
+    others = [_joined(counterparts, device) for counterparts in zip(*(each.others for each in loaded), strict=True)]
     return Scene.of(
-        observations,
+        [coarse, *others],
         albedo=first.reflective,
         bounds=first.bounds,
         known_psf=first.known_psf,
         typical_psf=first.typical_psf,
         streamed=True,
-        tags=first.tags,
+        tags={} if several else first.tags,
     )
+
+
+def _joined(counterparts: Sequence[tuple[Observation, Weighted]], device: torch.device) -> Observation:
+    """Join the same input of several scenes into one observation."""
+    first, pixels = counterparts[0]
+    if first.identity is not None:
+        return replace(first, read=_repeated(pixels, len(counterparts), device))
+    provenance = tuple(Provenance(each.label, each.time, {}) for each, _ in counterparts)
+    return replace(first, read=_stacked([pixels for _, pixels in counterparts], device), provenance=provenance)
 
 
 def _stacked(images: Sequence[Weighted], device: torch.device) -> Callable[[Window], Weighted]:
@@ -98,15 +139,47 @@ def _stacked(images: Sequence[Weighted], device: torch.device) -> Callable[[Wind
     return read
 
 
+def _repeated(image: Weighted, count: int, device: torch.device) -> Callable[[Window], Weighted]:
+    """Return the reader of an image that ``count`` samples share. Only what is read goes to the device."""
+
+    def move(part: torch.Tensor) -> torch.Tensor:
+        return upload(part, device).expand(count, -1, -1, -1)
+
+    def read(window: Window) -> Weighted:
+        valid = None if image[1] is None else crop(image[1], window)
+        return move(crop(image[0], window)), None if valid is None or valid.all() else move(valid)
+
+    return read
+
+
 def most_scenes(run: Run, device: torch.device, free: int) -> int:
     """Return how many scenes like this one to stack."""
     pixels = min(run.affordable_pixels(free), _CPU_PIXELS) if device.type == "cpu" else run.affordable_pixels(free)
     return max(min(pixels // math.prod(run.inputs.grid.shape), _MOST_STACKED // _bytes(run), MOST_SCENES), 1)
 
 
+def is_shipped(choice: Choice) -> bool:
+    """Tell whether a method is all sharpnet's own. A user's might mix the samples of a batch, as by ``x.mean()``."""
+    packages = {type(module).__module__.partition(".")[0] for module in choice.sharpener.modules()}
+    return choice.name in catalog.names() and packages <= {"sharpnet", "torch"}
+
+
+def ends_with(stacked: Sequence[Piece], alone: Sequence[Piece]) -> bool:
+    """Tell whether the last sample of a stack got the result that it got alone, but for rounding."""
+    found, expected = (np.concatenate([each.pixels[-1, 0].ravel() for each in pieces]) for pieces in (stacked, alone))
+    spread = float(np.ma.masked_invalid(expected).std() or 0)
+    return bool(np.allclose(found, expected, rtol=1e-6, atol=1e-4 * spread, equal_nan=True))
+
+
 def _bytes(run: Run) -> int:
-    """Estimate the memory that a scene's inputs and results take."""
-    inputs = run.inputs
-    layers = len(inputs.guides.names) + len(inputs.coarse.values) * (1 + len(run.choice.layers)) + len(run.carried)
-    layers += len(inputs.coarse.values) * len(inputs.extras)  # At most, since they may be coarser.
+    """Estimate the memory that a scene's own inputs and results take."""
+    inputs, bands = run.inputs, len(run.inputs.coarse.values)
+    layers = len(inputs.guides.names) + bands * (1 + len(run.choice.layers)) + len(run.carried)
+    layers += bands * sum(each.identity is None for each in inputs.extras)  # At most, since they may be coarser.
     return 4 * layers * math.prod(inputs.grid.shape) + inputs.coarse.values.nbytes
+
+
+def _shared_bytes(run: Run) -> int:
+    """Estimate the memory of the references that a scene shares with others, each with its mask."""
+    count = sum(each.identity is not None and each.grid is None for each in run.inputs.extras)
+    return 4 * count * (len(run.inputs.coarse.values) + 1) * math.prod(run.inputs.grid.shape)

@@ -25,7 +25,7 @@ from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.inputs import references
 from sharpnet.io.raster.selection import select
 from sharpnet.pipeline.assemble import deliver
-from sharpnet.pipeline.request import Request
+from sharpnet.pipeline.request import Choice, Request
 from sharpnet.pipeline.result import Result
 from sharpnet.pipeline.run import LEAST_SIDE, Fit, Run, open_run
 from sharpnet.pipeline.tiling import Piece
@@ -83,7 +83,8 @@ class Worker:
         self._reference_headers = lru_cache(1)(partial(references.read_headers, screening=self._screening))
         self._method = copy.deepcopy(settings.method) if isinstance(settings.method, nn.Module) else settings.method
         self._most_scenes, self._most_side = settings.batch_size or stacking.MOST_SCENES, math.inf
-        self._free = devices.free_memory(device)
+        self._free, self._shared = devices.free_memory(device), stacking.SharedImages()
+        self._keeps_apart = dict[Choice, bool]()  # Whether a user's method gave in a stack what it gave alone.
 
     def close(self) -> None:
         self._guide_cache.close()
@@ -149,7 +150,7 @@ class Worker:
         active.run = active.guides.apply(start, active.warnings)
         image = active.run.inputs.coarse
         image.time = most_exact([job.time, image.time])
-        active.loaded = stacking.LoadedScene.read(active.run)
+        active.loaded = stacking.LoadedScene.read(active.run, self._shared)
         if active.loaded is not None:
             active.stack.close()
 
@@ -168,24 +169,35 @@ class Worker:
         if len(group) <= self._most_scenes and (finish := self._as_stack(group)):
             yield finish
             return
-        torch.cuda.empty_cache()
-        for half in group[: len(group) // 2], group[len(group) // 2 :]:
-            yield from self._compute(half)
+        size = 1
+        if len(group) > self._most_scenes:
+            torch.cuda.empty_cache()
+            size = (len(group) + 1) // 2
+        for start in range(0, len(group), size):
+            yield from self._compute(group[start : start + size])
 
     def _as_stack(self, group: list[_ActiveJob]) -> Finish | None:
         """Sharpen a group as one stack. Return None if it has to be split.
 
-        That is for want of memory, or to find the scene behind an error or a warning.
+        That is for want of memory, to find the scene behind an error or a warning, or if the method mixes samples.
         """
+        assert group[0].run is not None
+        if not self._keeps_apart.get(choice := group[0].run.choice, True):
+            return None
         warnings: list[str] = []
         try:
             with listening(warnings), torch.no_grad():
-                finish = self._sharpen(group)
+                fit = self._fit(group)
+                pieces = list(fit.prediction.fetch())
+                if choice not in self._keeps_apart:
+                    self._keeps_apart[choice] = stacking.is_shipped(choice) or stacking.ends_with(
+                        pieces, list(self._fit(group[-1:]).prediction.fetch())
+                    )
         except Exception as error:
             if devices.out_of_memory(error):
                 self._most_scenes = (len(group) + 1) // 2
             return None
-        return None if warnings else finish
+        return None if warnings or not self._keeps_apart[choice] else partial(self._write, group, fit, pieces)
 
     def _alone(self, active: _ActiveJob) -> Finish:
         """Sharpen one scene by itself, and halve its tiles whenever memory runs out."""
@@ -194,7 +206,7 @@ class Worker:
         while True:
             side = min(self._side(active.run), max(active.run.inputs.grid.shape), widest)
             try:
-                return self._sharpen([active])
+                return self._sharpen(active)
             except (MemoryError, RuntimeError) as error:
                 if not devices.out_of_memory(error):
                     raise
@@ -208,17 +220,20 @@ class Worker:
         """Return the side in fine pixels of the largest tile that fits in memory."""
         return int(max(min(run.affordable_side(self._free), self._most_side), LEAST_SIDE))
 
-    def _sharpen(self, group: list[_ActiveJob]) -> Finish:
-        """Fit and predict a group. A scene that is too large to hold is written here, as its tiles arrive."""
+    def _fit(self, group: list[_ActiveJob]) -> Fit:
         run, loaded = group[0].run, [active.loaded for active in group if active.loaded is not None]
         assert run is not None
         scene, side = stacking.stack(loaded, self.device) if loaded else run.load(self.device), self._side(run)
         tile = None if run.output.tile is None else min(run.output.tile, side)
-        fit = Fit(run.choice, replace(scene, largest_tile=side), run.inputs.window, tile)
-        if loaded:
-            return partial(self._write, group, fit, list(fit.prediction.fetch()))
-        self._deliver(group[0], fit, fit.prediction.fetch(), 0)
-        return partial(_outcomes, group)
+        return Fit(run.choice, replace(scene, largest_tile=side), run.inputs.window, tile)
+
+    def _sharpen(self, active: _ActiveJob) -> Finish:
+        """Fit and predict one scene. If it is too large to hold, it is written here, as its tiles arrive."""
+        fit = self._fit([active])
+        if active.loaded is not None:
+            return partial(self._write, [active], fit, list(fit.prediction.fetch()))
+        self._deliver(active, fit, fit.prediction.fetch(), 0)
+        return partial(_outcomes, [active])
 
     def _write(self, group: list[_ActiveJob], fit: Fit, pieces: list[Piece]) -> list[Outcome]:
         for sample, active in enumerate(group):

@@ -9,6 +9,7 @@ from sharpnet.features.clusters import cluster_features
 from sharpnet.features.groups import expand, groups
 from sharpnet.features.indices import INDICES
 from sharpnet.features.site import Site
+from sharpnet.features.stacked import with_own_features
 from sharpnet.features.terrain.radiation import radiation_features
 from sharpnet.features.terrain.slope import terrain_features
 from sharpnet.features.vegetation import vegetation_features
@@ -36,6 +37,8 @@ def available(scene: Scene, options: FeatureOptions | None = None) -> dict[str, 
     # They get copies: a table that referred to itself would keep the scene in memory until a collection.
     add(vegetation_features(site, dict(table)))
     add(cluster_features(site, dict(table)))
+    if scene.provenance:
+        return with_own_features(table, [available(scene.sample(at), options) for at in range(len(scene.coarse))])
     add(weather_features(site))
     return table
 

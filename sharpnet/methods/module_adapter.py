@@ -80,7 +80,8 @@ class ModuleAdapter(Sharpener[_State]):
 
     The grids must nest at a whole factor. The module sees the whole scene at once, unless its attribute ``halo`` says
     how many fine pixels it looks in each direction. With ``guided = True`` it is refused a scene without guides.
-    Its attribute ``multiple_of`` has the fine sides padded to a multiple of that number.
+    Its attribute ``multiple_of`` has the fine sides padded to a multiple of that number, and ``batches = False``
+    keeps `sharpnet.run_batch` from stacking scenes.
 
     Args:
         module: The user's module.
@@ -111,6 +112,7 @@ class ModuleAdapter(Sharpener[_State]):
         self.takes = self.needs = roles_for(self.channels or ()) or (
             ("guides",) if getattr(module, "guided", False) else ()
         )
+        self.batches = bool(getattr(module, "batches", True))
         self.multiple_of = getattr(module, "multiple_of", 1)
         if type(self.multiple_of) is not int or self.multiple_of < 1:
             raise BrokenModuleError(f"{self.name}.multiple_of is {self.multiple_of!r}. Give 1 or more fine pixels.")

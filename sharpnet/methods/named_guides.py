@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from sharpnet.features.base import Features
 from sharpnet.features.groups import listed
 from sharpnet.features.registry import available
 from sharpnet.grid import Window
+from sharpnet.ops.device_copy import upload
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import crop
 from sharpnet.scene import Halo, Observation, Scene, Tile, Weighted
@@ -60,7 +62,11 @@ def _from_references(scene: Scene, names: Sequence[str], owner: str) -> Observat
     fine = [each for each in scene.observations("references") if each.footprint is None]
     if not fine:
         raise SharpnetError(f"{owner} takes {names[0]}, which is made from references. Give them with --references.")
-    references = reference_channels.nearest_first(fine, lambda each: each.time, scene.time)[: reference_channels.COUNT]
+    orders = [reference_channels.nearest_first(fine, lambda each: each.time, time) for time in scene.times]
+    orders = [order[: reference_channels.COUNT] for order in orders]
+    references = [each for each in fine if any(each in order for order in orders)]
+    places = np.array([[references.index(each) for each in order] for order in orders])
+    nearest = upload(places, scene.coarse.device)[..., None, None]
 
     def mean_of(reference: Observation) -> Tensor:
         return weighted_mean(*scene.degrade(lambda tile: reference.read(tile.window), linear=True))
@@ -71,6 +77,7 @@ def _from_references(scene: Scene, names: Sequence[str], owner: str) -> Observat
         parts = [each.read(window) for each in references]
         clear = torch.cat([torch.ones_like(values) if mask is None else mask for values, mask in parts], 1)
         anomalies = (torch.cat([values for values, _ in parts], 1) - means) * clear
+        anomalies, clear = (each.take_along_dim(nearest, 1) for each in (anomalies, clear))
         return reference_channels.reference_channels(anomalies, clear, names), None
 
     return Observation("guides", read, tuple(names), label="the references")

@@ -30,17 +30,17 @@ class Blend:
     """The weights, at each coarse pixel, with which n earlier fine patterns (the layers) are blended."""
 
     trust: Tensor
-    """(1, n, y, x): each layer's signal-to-noise ratio as a predictor of the image, which is its weight."""
+    """(batch, n, y, x): each layer's signal-to-noise ratio as a predictor of the image, which is its weight."""
     gain: Tensor
-    """(1, n, y, x): the image's contrast over the layer's."""
+    """(batch, n, y, x): the image's contrast over the layer's."""
     slope: Tensor
-    """(1, 1, y, x): the factor on the layers' weighted mean."""
+    """(batch, 1, y, x): the factor on the layers' weighted mean."""
     direct: Tensor
-    """(1, n, y, x): what the leading modes add of each layer."""
+    """(batch, n, y, x): what the leading modes add of each layer."""
     smear: Tensor
-    """(1, 2, y, x): how much more the image is blurred than the blend, down and across. It may be negative."""
-    explained: float
-    """The share of the image's detail that the blend gives."""
+    """(batch, 2, y, x): how much more the image is blurred than the blend, down and across. It may be negative."""
+    explained: list[float]
+    """The share of each image's detail that the blend gives."""
 
     @classmethod
     def fit(
@@ -56,10 +56,10 @@ class Blend:
         """Fit the weights with which the layers' coarse detail best matches an image's.
 
         Args:
-            image: (1, 1, y, x), the coarse image.
-            valid: (1, 1, y, x), 1 where it has a value.
-            layers: (1, n, y, x), the layers' coarse means.
-            seen: (1, n, y, x), 1 where each layer has a value.
+            image: (batch, 1, y, x), the coarse image.
+            valid: (batch, 1, y, x), 1 where it has a value.
+            layers: (batch, n, y, x), the layers' coarse means.
+            seen: (batch, n, y, x), 1 where each layer has a value.
             metric: (2, 2), as in `GaussianWindow`.
             width: The width in coarse pixels over which resemblance is measured.
             modes: How many leading modes of the differences between the layers are fitted as well.
@@ -70,11 +70,11 @@ class Blend:
             found = (values - near.mean(values, weight)) * weight
             return found.masked_fill(found.abs() < 1e-6 * values.abs(), 0)
 
-        whole = detail(image, valid).square().sum()
+        whole = _total(detail(image, valid).square())
         valid = valid * seen.amax(1, keepdim=True)  # The archive's edge must not pass for a misfit.
         both, target = seen * valid, detail(image, valid)
-        own, other = detail(layers, both), detail(image.expand_as(layers), both)
-        unit = target.square().sum().div(valid.sum().clamp_min(1)).clamp_min(1e-20)
+        own, other = detail(layers, both), detail(image.expand_as(both), both)
+        unit = _total(target.square()).div(_total(valid).clamp_min(1)).clamp_min(1e-20)
         floor = weighted_mean(own.square(), both).clamp_min(1e-20)
         layer_power, image_power = (
             wide(own.square()).clamp_min(0) + 0.1 * floor,
@@ -86,25 +86,24 @@ class Blend:
         del layer_power, image_power, likeness, other
 
         mean = combine(trust * gain, own) / (combine(trust, both) + _NO_PATTERN_WEIGHT)
-        energy = mean.square().sum() + 1e-6 * unit
-        overall, area = (mean * target).sum() / energy, 2 * np.pi * _SLOPE_WINDOW**2
-        prior = _SLOPE_RIDGE * area * energy / valid.sum().clamp_min(1)
+        energy = _total(mean.square()) + 1e-6 * unit
+        overall, area = _total(mean * target) / energy, 2 * np.pi * _SLOPE_WINDOW**2
+        prior = _SLOPE_RIDGE * area * energy / _total(valid).clamp_min(1)
         slope = (overall + local(mean * (target - overall * mean)) / (local(mean.square()) + prior)).clamp(0, _STEEPEST)
-        left, direct = target - slope * mean, torch.zeros_like(layers)
+        left, direct = target - slope * mean, torch.zeros_like(both)
 
         if count := min(modes, layers.shape[1] - 1):
             # The modes are those of the layers' departures from the mean, in this scene.
             departures = (own - mean / gain) * both
             vectors, patterns = leading_modes(departures, count)
-            penalty = (
-                2 * np.pi * width**2 * _MODE_RIDGE * (weighted_mean(patterns.square(), valid) + 1e-2 * floor.mean())
-            )
+            power = weighted_mean(patterns.square(), valid) + 1e-2 * floor.mean(1, keepdim=True)
+            penalty = 2 * np.pi * width**2 * _MODE_RIDGE * power
             amounts = solve_local(local_moments(patterns, left, valid, wide), penalty)
-            direct = torch.einsum("nk,bkyx->bnyx", vectors, amounts)
+            direct = torch.einsum("bnk,bkyx->bnyx", vectors, amounts)
             slope, left = slope - combine(direct, both / gain), left - combine(amounts, patterns)
         smear = _smear(target - left, left, valid, GaussianWindow(_SMEAR_WINDOW, metric))
-        explained = (target.square().sum() - left.square().sum()) / whole.clamp_min(1e-20)
-        return cls(trust, gain, slope, direct, smear, float(explained.clamp(0, 1)))
+        explained = (_total(target.square()) - _total(left.square())) / whole.clamp_min(1e-20)
+        return cls(trust, gain, slope, direct, smear, explained.clamp(0, 1).flatten().tolist())
 
     def complete(
         self, image: Tensor, valid: Tensor, layers: Tensor, seen: Tensor, metric: NDArray[np.float64]
@@ -121,7 +120,7 @@ class Blend:
 
     @staticmethod
     def apply(maps: Tensor, details: Tensor, seen: Tensor) -> Tensor:
-        """Return the blend (1, 1, y, x) of the layers' fine ``details``, which are zero where not ``seen``.
+        """Return the blend (batch, 1, y, x) of the layers' fine ``details``, which are zero where not ``seen``.
 
         It looks one pixel away.
         """
@@ -133,10 +132,10 @@ class Blend:
 
 
 def leading_modes(layers: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Return the strongest principal components of layers (1, n, y, x): their loadings (n, count) and their images."""
-    flat = layers[0].detach().flatten(1).double()
-    vectors = torch.linalg.eigh(flat @ flat.T)[1][:, -count:].to(layers.dtype)
-    return vectors, torch.einsum("nk,bnyx->bkyx", vectors, layers)
+    """Return the leading principal components of layers (batch, n, y, x): loadings (batch, n, count), and images."""
+    flat = layers.detach().flatten(2).double()
+    vectors = torch.linalg.eigh(flat @ flat.mT)[1][..., -count:].to(layers.dtype)
+    return vectors, torch.einsum("bnk,bnyx->bkyx", vectors, layers)
 
 
 def kept_share(coarsening: float) -> float:
@@ -149,13 +148,17 @@ def kept_share(coarsening: float) -> float:
     return (passed + 1) / (passed + max(coarsening, 1) ** 2)
 
 
+def _total(image: Tensor) -> Tensor:
+    return image.sum((1, 2, 3), keepdim=True)
+
+
 def _bends(image: Tensor) -> Tensor:
     """Return the second differences down and across."""
     return torch.cat([filter_axis(image, np.array([[1.0, -2.0, 1.0]]), dim) for dim in (-2, -1)], 1)
 
 
 def _smear(fitted: Tensor, left: Tensor, valid: Tensor, window: GaussianWindow) -> Tensor:
-    """Estimate how much more the image is blurred than the fit, down and across, as (1, 2, y, x).
+    """Estimate how much more the image is blurred than the fit, down and across, as (batch, 2, y, x).
 
     A scanner's footprint widens with the view angle, mostly from west to east, and so differs from date to date. A
     wider one shows in what the fit leaves, as a multiple of the fit's second difference.

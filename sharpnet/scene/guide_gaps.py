@@ -45,6 +45,10 @@ class FilledGuides(GuideStack):
     intercepts: list[Tensor]
     """The shape of ``levels``: the part of the guide that this regression leaves."""
 
+    def sample(self, index: int) -> GuideStack:
+        fitted = ([each[index : index + 1] for each in part] for part in (self.levels, self.slopes, self.intercepts))
+        return FilledGuides(super().sample(index).observations, self.fine, self.side, *fitted)
+
     def __call__(self, window: Window) -> Weighted:
         """Return the channels, and where any guide is present. Every channel is zero at the other pixels."""
         padded = window.pad(fade_reach(_EDGE_WIDTHS)).clip(self.fine)

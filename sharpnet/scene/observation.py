@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,14 @@ from sharpnet.utils.times import Acquisition
 
 Weighted = tuple[Tensor, Tensor | None]
 """An image and its (batch, 1, y, x) weights of 0 or 1, or None where all are 1."""
+
+
+class Provenance(NamedTuple):
+    """What is known of the file behind one sample, where several scenes are stacked into a batch."""
+
+    label: str
+    time: Acquisition | None
+    tags: Mapping[str, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +47,8 @@ class Observation:
     """For an image on the fine grid, its sensor's pixel size in fine pixels."""
     identity: Hashable | None = None
     """Equal for the same image in unchanged files, so that work on it may be reused. None if that is not known."""
+    provenance: tuple[Provenance, ...] = ()
+    """In a stack of scenes, each sample's own label and time, which `sample` restores."""
 
     @classmethod
     def coarse(
@@ -86,7 +97,8 @@ class Observation:
             own = slice(index, index + 1)
             return values[own], None if valid is None or bool(valid[own].all()) else valid[own]
 
-        return replace(self, read=read, identity=None)
+        label, time = self.provenance[index][:2] if self.provenance else (self.label, self.time)
+        return replace(self, read=read, label=label, time=time, provenance=())
 
     def band(self, index: int) -> Observation:
         """Return one band of an observation that has the coarse image's bands."""
@@ -109,6 +121,10 @@ class GuideStack:
     def names(self) -> tuple[str, ...]:
         """The name of each channel."""
         return tuple(name for guide in self.observations for name in guide.names)
+
+    def sample(self, index: int) -> GuideStack:
+        """Return the guides of one sample of the batch."""
+        return replace(self, observations=tuple(each.sample(index) for each in self.observations))
 
     def __call__(self, window: Window) -> Weighted:
         """Return the channels, and where all of them are present. Every channel is zero at the other pixels."""

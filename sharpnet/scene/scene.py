@@ -15,7 +15,7 @@ from sharpnet.footprint.optics import from_linear, to_linear
 from sharpnet.grid import Window
 from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius
 from sharpnet.ops.windows import add_into, crop, map_ordered
-from sharpnet.scene.observation import GuideStack, Observation, Weighted
+from sharpnet.scene.observation import GuideStack, Observation, Provenance, Weighted
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import Acquisition
 
@@ -75,6 +75,8 @@ class Scene:
     """The guides as they were given, if `with_filled_guides` has filled the gaps of ``guides``."""
     imaged: Tensor | None = None
     """(batch, 1, y, x): of each coarse pixel's guided part, the share with more than a DEM or classes."""
+    provenance: tuple[Provenance, ...] = ()
+    """In a stack of scenes, each sample's own label, time and tags. The stack has no time or tags: see `sample`."""
 
     @classmethod
     def of(
@@ -103,6 +105,7 @@ class Scene:
             first.footprint,
             time=first.time,
             label=first.label,
+            provenance=first.provenance,
             guides=GuideStack(guides) if guides else None,
             extras=tuple(each for each in others if each.role not in ("guides", "mask")),
             mask=None if mask is None else lambda window: mask.read(window)[0],
@@ -129,6 +132,11 @@ class Scene:
         """Each guide channel's name, such as ``"red"``."""
         return () if self.guides is None else self.guides.names
 
+    @property
+    def times(self) -> list[Acquisition | None]:
+        """When each sample's coarse image was taken. They differ in a stack of scenes."""
+        return [each.time for each in self.provenance] or [self.time] * len(self.coarse)
+
     def observations(self, role: Role) -> tuple[Observation, ...]:
         """Return the guides, or the observations in one of the extra roles."""
         guides = () if self.guides is None else self.guides.observations
@@ -147,12 +155,19 @@ class Scene:
         if len(self.coarse) == 1:
             return self
         own, mask = slice(index, index + 1), self.mask
-        guides = tuple(each.sample(index) for each in self.observations("guides"))
+        label, time, tags = self.provenance[index] if self.provenance else (self.label, self.time, self.tags)
         return replace(
             self,
+            label=label,
+            time=time,
+            tags=tags,
+            provenance=(),
             coarse=self.coarse[own],
             valid=self.valid[own],
-            guides=GuideStack(guides) if guides else None,
+            cloud=None if self.cloud is None else self.cloud[own],
+            imaged=None if self.imaged is None else self.imaged[own],
+            guides=None if self.guides is None else self.guides.sample(index),
+            unfilled=None if self.unfilled is None else self.unfilled.sample(index),
             extras=tuple(each.sample(index) for each in self.extras),
             mask=None if mask is None else lambda window: mask(window)[own],
             whole=None if self.whole is None else self.whole.sample(index),
@@ -254,6 +269,13 @@ class Tile:
         tile = Tile(scene, self.window)
         shared = ("view", "keep", "guides") if scene.guides is self.scene.guides else ("view", "keep")
         tile._known = {name: self._known[name] for name in shared if name in self._known}
+        return tile
+
+    def sample(self, index: int) -> Tile:
+        """The same window of one sample of the batch. Its guides are cut from this tile's, and not read again."""
+        tile, own = Tile(self.scene.sample(index), self.window), slice(index, index + 1)
+        guides, present = self.guides
+        tile._known["guides"] = guides[own], None if present is None else present[own]
         return tile
 
     def _once(self, name: str, compute: Callable[[], Out]) -> Out:

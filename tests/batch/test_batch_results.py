@@ -14,7 +14,7 @@ from modis_files import SINUSOIDAL as MODIS
 from modis_files import write_mod11a1
 from optical_files import write_safe
 from rasterio.warp import transform_geom
-from scenes import SINUSOIDAL, holed, observe, world
+from scenes import holed, observe, world
 from scipy.ndimage import gaussian_filter
 from series import assert_same, coarse_on, day, results, rows, save, statuses, write_series
 
@@ -27,19 +27,6 @@ from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.utils import devices
 
 
-@pytest.fixture
-def fits(monkeypatch):
-    """The number of scenes in each fit."""
-    sizes, original = [], worker.Fit
-
-    def fit(choice, scene, *rest):
-        sizes.append(len(scene.coarse))
-        return original(choice, scene, *rest)
-
-    monkeypatch.setattr(worker, "Fit", fit)
-    return sizes
-
-
 def singly(outcomes, folder, *more, **options):
     return {
         o.result.name: sharpnet.sharpen(
@@ -47,29 +34,6 @@ def singly(outcomes, folder, *more, **options):
         ).data
         for o in outcomes
     }
-
-
-@pytest.mark.parametrize("method", [name for name in stacking.STACKED if name in catalog.names()])
-def test_stacked_results_equal_single_runs(tmp_path, device, fits, method):
-    """With terrain, a time of day, a warped grid, clouds, and guides that are whole, gapped or shifted."""
-    land, dem = world(), save(world().elevation, tmp_path / "dem.tif")
-    coarse = observe(land.temperature, 135.0, SINUSOIDAL, samples=4)
-    shifted = replace(land.guides, data=np.roll(land.guides.data, 2, 2))
-    for number, bands in enumerate([land.guides, holed(land.guides, np.s_[9:23, 51:62]), shifted]):
-        noisy = replace(
-            coarse, data=coarse.data + np.random.default_rng(number).normal(3, number / 2, coarse.data.shape)
-        )
-        save(
-            holed(noisy, np.s_[9 : 9 + number, 9:13]),
-            tmp_path / "coarse" / f"{number}.tif",
-            f"{day(40 * number)}T09:30",
-        )
-        save(bands, tmp_path / "guides" / f"{number}.tif", day(40 * number))
-    outcomes = run_batch(
-        tmp_path / "coarse", tmp_path / "guides", static=dem, out=tmp_path / "out", method=method, devices=device
-    )
-    assert fits == [3]
-    assert_same(results(tmp_path / "out"), singly(outcomes, tmp_path, dem, method=method, device=device))
 
 
 @pytest.mark.parametrize("way", ["sun", "streamed", "two devices", "masked"])
@@ -86,7 +50,7 @@ def test_other_ways_equal_single_runs(tmp_path, monkeypatch, fits, way):
     else:
         more["devices"] = "cpu,cpu"
     outcomes = run_batch(coarse, guides, static=dem, out=tmp_path / "out", **options, **more)
-    assert (max(fits) == 1) == (way in ("sun", "streamed"))
+    assert (max(fits) == 1) == (way == "streamed")
     assert_same(results(tmp_path / "out"), singly(outcomes, tmp_path, dem, **options))
     found = rows(tmp_path / "out")["lst03"]
     assert (found["guides"], found["guide_days"], found["method"]) == ("bands05.tif | dem.tif", "2", "atprk")

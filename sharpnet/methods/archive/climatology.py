@@ -1,8 +1,8 @@
 """Sharpening without guides, by the fine pattern that an archive shows at the same place."""
 
 import os
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import torch
@@ -18,6 +18,7 @@ from sharpnet.methods.output_layers import OutputFlag, finish
 from sharpnet.ops.analogues import Blend, kept_share
 from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import gaussian_blur, gaussian_radius
+from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import crop_extended
 from sharpnet.residuals import NO_CONSERVATION, Conservation
 from sharpnet.scene import Halo, Scene, Tile
@@ -50,9 +51,11 @@ class _State:
     layers: _Layers | None = None
     detail: Callable[[Window], Tensor] | None = None
     conservation: Conservation = NO_CONSERVATION
-    explained: float | None = None
-    model: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    explained: Sequence[float] = ()
+    known: Sequence[float] = ()
+    """The share of each sample's coarse pixels that the archive saw."""
+    shares: Sequence[Sequence[float]] = ()
+    """Each sample's weights on the layers."""
 
 
 class Climatology(Sharpener[_State]):
@@ -110,8 +113,8 @@ class Climatology(Sharpener[_State]):
     def fit(self, scene: Scene) -> _State:
         layers, kriged = self._layers(scene), self.kriging.fit(scene)
         if layers is None:
-            return _State(kriged, notes=["The archive never saw this place, so the result is that of atpk."])
-        means, seen = _degraded(scene, layers)
+            return _State(kriged)
+        means, seen = (each.expand(len(scene.coarse), -1, -1, -1) for each in _degraded(scene, layers))
         blend = Blend.fit(kriged.anomaly, scene.valid, means, seen, scene.footprint.metric, self.window, self.modes)
         maps, completed = blend.maps, blend.complete(kriged.anomaly, scene.valid, means, seen, scene.footprint.metric)
         share = kept_share(self._coarsening(scene))
@@ -128,11 +131,10 @@ class Climatology(Sharpener[_State]):
         conservation = NO_CONSERVATION
         if self.conserves:
             conservation = Conservation.fit(scene, lambda tile: _unconserved(kriged, detail, tile), (0, 0), close=False)
-        known = float((seen.amax(1, keepdim=True) * scene.valid).sum() / scene.valid.sum().clamp_min(1))
-        trust = (blend.trust * seen).sum((0, 2, 3))
-        shares = dict(zip(layers.names, (trust / trust.sum().clamp_min(1e-12)).tolist(), strict=True))
-        model = {"archive_cover": known, "layer_shares": shares}
-        return _State(kriged, layers, detail, conservation, blend.explained, model, self._notes(scene, known))
+        known = weighted_mean(seen.amax(1, keepdim=True), scene.valid).flatten().tolist()
+        trust = (blend.trust * seen).sum((2, 3))
+        shares = (trust / trust.sum(1, keepdim=True).clamp_min(1e-12)).tolist()
+        return _State(kriged, layers, detail, conservation, blend.explained, known, shares)
 
     def _layers(self, scene: Scene) -> _Layers | None:
         if self.header is None:
@@ -192,7 +194,13 @@ class Climatology(Sharpener[_State]):
 
     def report(self, state: _State, sample: int = 0) -> Report:
         report = self.kriging.report(state.kriged, sample)
-        return Report(report.cells, state.explained, report.model | state.model, state.notes, "The archive explains")
+        if state.layers is None:
+            notes = ["The archive never saw this place, so the result is that of atpk."]
+            return Report(report.cells, None, report.model, notes, "The archive explains")
+        known, shares = state.known[sample], dict(zip(state.layers.names, state.shares[sample], strict=True))
+        model = report.model | {"archive_cover": known, "layer_shares": shares}
+        notes = self._notes(state.kriged.scene, known)
+        return Report(report.cells, state.explained[sample], model, notes, "The archive explains")
 
 
 def _degraded(scene: Scene, layers: _Layers) -> tuple[Tensor, Tensor]:

@@ -206,11 +206,13 @@ class _MultiFrame(Sharpener[_State]):
             int(state.scene.valid[sample].sum()), model={"iterations": state.iterations[sample], "frames": []}
         )
         for frame in state.frames:
-            label, found, rejection = frame.scene.label, frame.registrations[sample], frame.rejections[sample]
+            label = frame.scene.sample(sample).label
+            found, rejection = frame.registrations[sample], frame.rejections[sample]
             report.model["frames"].append({"name": label, "used": rejection is None} | asdict(found))
             report.notes.append(f"Left out {label}: {rejection}." if rejection else _describe(label, found))
         if len(state.frames) > 1 and all(frame.rejections[sample] for frame in state.frames):
-            report.notes.append(f"No frame matches {state.scene.label}. If that is the odd one, put another first.")
+            label = state.scene.sample(sample).label
+            report.notes.append(f"No frame matches {label}. If that is the odd one, put another first.")
         return report
 
 

@@ -74,7 +74,7 @@ class MARS(TunableRegression):
             return self.guides.features(scene)
         options = self.guides.feature_options
         found = build(scene, paper_variables(scene, options), options=options)
-        if "radiation_5min_1" not in found.names and (note := why_no_radiation(Site(scene, options))):
+        if "radiation_5min_1" not in found.names and (note := why_no_radiation(Site(scene.sample(0), options))):
             notes.append(note)
         if not self.position or self.regressor.needs_spread or options.get("stations") is not None:
             return found

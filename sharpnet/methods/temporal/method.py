@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, Unpack, get_args
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError, unknown
+from sharpnet.grid import Window
 from sharpnet.methods.learned.method import LearnedState, Sharpnet
 from sharpnet.methods.output_layers import OutputFlag, finish
 from sharpnet.methods.regression.local_ridge import LocalRidge
@@ -23,7 +25,7 @@ from sharpnet.methods.temporal.pattern import DayPattern
 from sharpnet.methods.temporal.prepared import ReferenceCache
 from sharpnet.ops.filters import per_sample
 from sharpnet.residuals import NO_CONSERVATION, Conservation
-from sharpnet.scene import GuideStack, Halo, Observation, Scene, Tile
+from sharpnet.scene import GuideStack, Halo, Observation, Scene, Tile, Weighted
 from sharpnet.scene.guide_gaps import with_filled_guides
 from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.sharpener import Report
@@ -123,7 +125,15 @@ class Temporal(ReferenceSharpener[_State]):
         self._cache = ReferenceCache()
 
     def fit(self, scene: Scene) -> _State:
-        state = _State([self._fit_sample(scene.sample(index)) for index in range(len(scene.coarse))])
+        samples = [self._fit_sample(scene.sample(index)) for index in range(len(scene.coarse))]
+        if scene.guides is not None:
+            needed = [any(_learned_shares(each.day)) for each in samples]
+            if all(needed):
+                samples = self._refined(scene, samples)
+            else:
+                pairs = zip(samples, needed, strict=True)
+                samples = [self._refined(each.day.scene, [each])[0] if need else each for each, need in pairs]
+        state = _State(samples)
         clean = [not each.overpass and not each.day.roughness.level for each in state.samples]
         strength = [0.0 if each.overpass else max(0.0, 1 - 4 * each.day.roughness.level) for each in state.samples]
         strength = [1.0] * len(clean) if self.exact else strength
@@ -151,26 +161,32 @@ class Temporal(ReferenceSharpener[_State]):
             filled = with_filled_guides(scene)
             guides = GuideTerms.of(filled, self.linear.features(filled, []), prepared.stack.native)
         day = DayPattern.fit(scene, prepared, guides, kept.keys())
-        return _Sample(day, day if guides is None else self._refined(day), overpass, pairs, offset)
+        return _Sample(day, day, overpass, pairs, offset)
 
-    def _refined(self, day: DayPattern) -> Callable[[Tile], Tensor]:
-        """Mix a day's estimate with that of the learned method, which takes its pattern as one more guide."""
-        scene, clean = day.scene, 1 - day.roughness.level
-        share = _MOST_LEARNED * float(ramp(np.array(day.unexplained), *_UNEXPLAINED))
-        in_gaps = max(share, float(ramp(np.array(day.stack.unseen), *_UNSEEN)))
-        if not clean * in_gaps:
-            return day
-        pattern = Observation("guides", lambda window: (day.pattern(window), None), (_PATTERN_NAME,))
+    def _refined(self, scene: Scene, samples: list[_Sample]) -> list[_Sample]:
+        """Mix each day's estimate with that of the learned method, which takes its pattern as one more guide."""
+        days, state = [each.day for each in samples], _State(samples)
+        share, in_gaps = (per_sample(part, scene.coarse) for part in zip(*map(_learned_shares, days), strict=True))
+
+        def patterns(window: Window) -> Weighted:
+            return torch.cat([day.pattern(window) for day in days]), None
+
+        pattern = Observation("guides", patterns, (_PATTERN_NAME,))
         guided = replace(scene, guides=GuideStack((*scene.observations("guides"), pattern)))
         learned: LearnedState = self.learned.fit(guided)
 
         def compute(tile: Tile) -> Tensor:
             value = self.learned.predict(learned, tile.for_band(guided))["value"]
-            return torch.lerp(day(tile), value, clean * (in_gaps + (share - in_gaps) * day.covered(tile)))
+            parts = [(day(own), day.covered(own)) for day, own in zip(days, state.tiles(tile), strict=True)]
+            plain, covered = (torch.cat(part) for part in zip(*parts, strict=True))
+            return torch.lerp(plain, value, in_gaps + (share - in_gaps) * covered)
 
-        rows, cols = (max(reach, day.halo) for reach in self.learned.halo(learned))
+        def estimate(index: int, tile: Tile) -> Tensor:
+            return read(tile.window)[index : index + 1]
+
+        rows, cols = (max(reach, *(day.halo for day in days)) for reach in self.learned.halo(learned))
         read = cached_layer(scene, compute, (rows, cols), "Refining")
-        return lambda tile: read(tile.window)
+        return [replace(each, estimate=partial(estimate, index)) for index, each in enumerate(samples)]
 
     def halo(self, state: _State) -> Halo:
         return state.conservation.halo_plus(state.reach)
@@ -193,3 +209,11 @@ class Temporal(ReferenceSharpener[_State]):
     def report(self, state: _State, sample: int = 0) -> Report:
         found = state.samples[sample]
         return describe(found.day, found.overpass, found.pairs, self.level, bool(self.exact))
+
+
+def _learned_shares(day: DayPattern) -> tuple[float, float]:
+    """Return the learned method's share of a day's result: where references are clear, and where none is."""
+    share = _MOST_LEARNED * float(ramp(np.array(day.unexplained), *_UNEXPLAINED))
+    in_gaps = max(share, float(ramp(np.array(day.stack.unseen), *_UNSEEN)))
+    clean = 1 - day.roughness.level
+    return clean * share, clean * in_gaps

@@ -18,6 +18,7 @@ from sharpnet.residuals import NO_CONSERVATION, Conservation, Interpolated
 from sharpnet.scene import Halo, Observation, Scene, Tile, Weighted
 from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.sharpener import Report, TensorOptions
+from sharpnet.utils.times import Acquisition
 
 Interpolation = Literal["nearest", "bilinear", "bicubic"]
 
@@ -106,7 +107,10 @@ class PairFusion(ReferenceSharpener[_State]):
         """Return the fine image (batch, 1, y, x). It must be finite, and right where any pair is clear."""
 
     def fit(self, scene: Scene) -> _State:
-        pairs = [_Pair.of(scene, each) for each in _nearest(scene, self.pairs)]
+        chosen, *others = {tuple(_nearest(scene, time, self.pairs)) for time in scene.times}
+        if others:
+            raise SharpnetError("These scenes lie nearest to different references. Run them one by one.")
+        pairs = [_Pair.of(scene, each) for each in chosen]
 
         def compute(tile: Tile) -> Tensor:
             images = self._images(pairs, tile)
@@ -141,9 +145,9 @@ class PairFusion(ReferenceSharpener[_State]):
         return Report(int(state.scene.valid[sample].sum()), model={"pairs": pairs}, notes=notes)
 
 
-def _nearest(scene: Scene, count: int) -> list[Observation]:
+def _nearest(scene: Scene, now: Acquisition | None, count: int) -> list[Observation]:
     """Return the nearest reference in time and, for two, the nearest on the other side of the day if there is one."""
-    references, now = fine_references(scene), scene.time
+    references = fine_references(scene)
     if now is None:
         return references[:count]
     first, *rest = sorted(references, key=lambda each: math.inf if each.time is None else now.hours_apart(each.time))

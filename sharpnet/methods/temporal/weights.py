@@ -126,7 +126,7 @@ def fit_weights(
     gain = 1 + local[:, :1]
     on_mean, on_departures = gain * slopes[:, :1], gain * slopes[:, 1 : 1 + count]
     if modes:
-        on_departures = on_departures + torch.einsum("nk,bkyx->bnyx", vectors, local[:, 1:])
+        on_departures = on_departures + torch.einsum("bnk,bkyx->bnyx", vectors, local[:, 1:])
     on_departures = on_departures * scale
     on_departures = on_departures + factors * (on_mean - combine(on_departures, means.cover))
     maps = torch.cat([on_mean, on_departures], 1)
