@@ -32,6 +32,7 @@ _ENCODINGS = (
     *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
     *("cp1252", "cp1251", "cp1253", "gb18030", "cp932", "cp949"),
 )
+_CELL_PER_LINE = bytes.maketrans(b",;\t\r", b"\n" * 4)
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -185,13 +186,22 @@ def read_text(path: Path) -> str:
         raise SharpnetError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
     if data.startswith(_SPREADSHEETS):
         raise SharpnetError(f"{path} is a spreadsheet or an archive, not text. Save the table as CSV.")
-    encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
+    names = _without_numbers(data)
+    encoding = chardet.detect(names, max_bytes=len(names) + 1, include_encodings=_ENCODINGS)["encoding"]
     text = data.decode(encoding or "utf-8", errors="replace").replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text or ("\ufffd" in text and "\ufffd".encode() not in data):
         raise SharpnetError(f"{path} is not a text file in a known encoding. Save it in UTF-8.")
     if not text.strip():
         raise SharpnetError(f"{path} is empty. Fill it in, or give another file.")
     return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+
+
+def _without_numbers(data: bytes) -> bytes:
+    """Return a table's first two cells and, once each, those beyond ASCII, which numbers and repeats would drown."""
+    if 0 in data:  # Characters of two or four bytes would be cut apart.
+        return data
+    cells = list(dict.fromkeys(data.translate(_CELL_PER_LINE).split(b"\n")))
+    return b"\n".join([*cells[:2], *(cell for cell in cells[2:] if not cell.isascii()), b""])
 
 
 def _key(title: str) -> str:

@@ -7,6 +7,7 @@ from sharpnet.io.tables.cells import parse_time
 from sharpnet.io.tables.read import read_text
 
 WESTERN = ["São Paulo", "Évora", "Zürich", "Tromsø", "Þingvellir", "St John’s", "Ærø", "Gießen", "Jérez", "Cádiz"]
+WESTERN += ["Montréal", "Bogotá", "Málaga", "Tórshavn", "Setúbal", "Ávila"]
 NAMES = [
     *((name, "cp1252") for name in WESTERN),
     ("Москва", "cp1251"),
@@ -14,15 +15,13 @@ NAMES = [
     ("北京站", "gbk"),
     ("つくば", "cp932"),
     ("서울", "cp949"),
+    ("नई दिल्ली", "utf-16"),
     *(("Łódź", encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32")),
 ]
 
 
-# chardet mistakes some other names in code pages when they are repeated among many numbers.
-LONG = [each for each in NAMES if each[1].startswith("utf") or each[0] in ("São Paulo", "Zürich", "Москва")]
-
-
-@pytest.mark.parametrize(("name", "encoding", "rows"), [*((*n, 1) for n in NAMES), *((*n, 300) for n in LONG)])
+@pytest.mark.parametrize("rows", [1, 300])
+@pytest.mark.parametrize(("name", "encoding"), NAMES)
 def test_names_come_out_as_typed(tmp_path, name, encoding, rows):
     text = "station,lon,lat,time (UTC),lst\n" + f"{name},-96.45,41.22,2001-08-13 17:00,300\n" * rows
     (tmp_path / "a.csv").write_text(text, encoding=encoding)
