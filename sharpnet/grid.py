@@ -17,8 +17,8 @@ from rasterio.warp import transform as transform_points
 
 EARTH_RADIUS = 6_371_007.181
 LONLAT = CRS.from_epsg(4326)
+SINUSOIDAL = CRS.from_dict(proj="sinu", R=EARTH_RADIUS, units="m")
 _EDGE_PROBES = 128
-_MODIS_SPHERE = CRS.from_proj4(f"+proj=sinu +R={EARTH_RADIUS} +units=m")
 _MODIS_PIXEL = math.pi * EARTH_RADIUS / 18 / 4800  # The finest. All others are whole multiples of it.
 # On these maps each parallel is a straight line along which x grows evenly with longitude.
 _CYLINDRICAL = ("cea", "eqc", "merc", "webmerc", "mill")
@@ -281,6 +281,12 @@ class Grid:
         return (rows >= 0) & (rows <= self.height) & (cols >= 0) & (cols <= self.width)
 
 
+def modis_grid(side: int) -> Grid:
+    """Return the world's sinusoidal grid of MODIS and VIIRS, with ``side`` pixels along a tile: 1200 for 1 km."""
+    half, size = math.pi * EARTH_RADIUS, _MODIS_PIXEL * 4800 / side
+    return Grid(18 * side, 36 * side, Affine(size, 0, -half, 0, -size, half / 2), SINUSOIDAL)
+
+
 def true_crs(crs: CRS, transform: Affine) -> CRS:
     """Return a grid's CRS, with MODIS's sphere in place of the ellipsoid that Earth Engine's label for it names."""
     if _projection(crs) != "sinu":
@@ -289,7 +295,7 @@ def true_crs(crs: CRS, transform: Affine) -> CRS:
     if "WGS84" not in (terms.get("datum"), terms.get("ellps")) or terms.get("lon_0") or terms.get("x_0"):
         return crs
     on_its_grid = math.isclose(multiple, round(multiple), rel_tol=1e-6)
-    return _MODIS_SPHERE if on_its_grid or "modis" in crs.to_wkt().lower() else crs
+    return SINUSOIDAL if on_its_grid or "modis" in crs.to_wkt().lower() else crs
 
 
 def _projection(crs: CRS) -> str:

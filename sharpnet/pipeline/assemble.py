@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from sharpnet.io.raster.memory import Raster
-from sharpnet.io.raster.output import Tiles, write_tiles
+from sharpnet.io.raster.output import Tiles, flip_tiles, write_tiles
 from sharpnet.pipeline import summary
 from sharpnet.pipeline.result import Result, unique
 from sharpnet.pipeline.run import Fit, Run
@@ -41,8 +41,7 @@ def deliver(
     names, units = _band_headers(run, first.order)
     tiles = _finished_tiles(run, fit, chain([first], pieces), sample)
     if inputs.flipped:
-        grid = grid.flipped()
-        tiles = ((window.flipped(grid.height), pixels[:, ::-1]) for window, pixels in tiles)
+        tiles, grid = flip_tiles(tiles, grid)
     data = write_tiles(tiles, run.out, grid, names, units, tags, cog=run.output.cog, compress=run.output.compress)
     observed = image.values - image.zero if image.zero else image.values  # A whole Landsat band is not worth copying.
     return Result(

@@ -136,6 +136,7 @@ class Derivation:
         for source in sources:
             face(source, self.grid)
         self.guides, self.options = Guides(sources, self.grid, roles, categorical), options
+        self.guides.check_scales()
         self._inputs: list[object] = [items, like, files_of([*sources, *templates]), options.get("stations")]
 
         dems = [[band.role for band in bands] == ["elevation"] for bands in identify(sources, roles)]

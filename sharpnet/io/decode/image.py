@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sharpnet.errors import SharpnetError, warn
+from sharpnet.grid import LONLAT, project
 from sharpnet.io.decode import fills, product_hints
+from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.roles import is_quality
 from sharpnet.io.decode.units import (
@@ -22,10 +24,13 @@ from sharpnet.io.decode.units import (
     Quantity,
     Unit,
     check_not_fahrenheit,
+    fahrenheit_advice,
     hinted_quantity,
+    hottest_scene,
     parse_unit,
+    words,
 )
-from sharpnet.io.raster.source import Array, Band, BoolArray
+from sharpnet.io.raster.source import Array, Band, BoolArray, RasterSource
 
 Levels = NDArray[np.float64]
 
@@ -67,12 +72,20 @@ class Decoded(NamedTuple):
 
 @dataclass(frozen=True)
 class BandClues:
-    """A band's header and names, which hint at its content. ``role`` is the role it would have as a guide."""
+    """A band's header and its file, which hint at its content. ``role`` is the role it would have as a guide."""
 
     band: Band
     label: str
     stem: str
     role: str | None
+    source: RasterSource
+
+    def hottest(self) -> float:
+        """Return the highest median in Celsius that the band's place and date allow."""
+        grid, time = self.source.grid, time_of([self.source])
+        latitude = project(grid.crs, LONLAT, *grid.to_map(*grid.window.centre))[1]
+        night = "night" in words(f"{self.band.name} {self.stem}")
+        return hottest_scene(float(np.nan_to_num(latitude)), time.day if time else None, night=night)
 
 
 def decode(raw: Array, valid: BoolArray | None, clues: BandClues, given: Overrides) -> Decoded:
@@ -138,6 +151,11 @@ def _interpret(
     scale, offset = _choose_scale(data, band, unit, hint, given, label, notes)
     physical = data * scale + offset
     whole = (scale, offset) == (1, 0) and bool((data == np.round(data)).all())
+    if unit is None and hint == "temperature" and clues.hottest() < np.median(physical) < 160:
+        raise SharpnetError(
+            f"{label} has no unit tag, and its values ({_span(physical)}) are too high for Celsius at that place and "
+            f"time. {fahrenheit_advice(scale, offset)} If it is in Celsius all the same, pass --units C."
+        )
     if unit is None and (unit := _infer_unit(physical, hint, whole and (dtype.kind != "f" or len(data) > 99))):
         notes.append(f"{label} has no unit tag: read as {unit.name} (--units overrides this).")
     if unit is None or not _fits(physical, unit):

@@ -10,18 +10,17 @@ import numpy as np
 from sharpnet.io.decode import product_hints as hints
 from sharpnet.io.decode.acquisition import stated_time
 from sharpnet.io.decode.coding import Coding
-from sharpnet.io.raster.source import Array, RasterSource
+from sharpnet.io.raster.source import Array, Band, RasterSource
 
 TEN_THOUSAND = Coding(1e-4, basis="scaled by 0.0001")
 THOUSAND = Coding(1e-3, basis="scaled by 0.001")
 LANDSAT_2 = replace(hints.LANDSAT_REFLECTANCE, basis="read as Landsat Collection 2 reflectance")
 OLI_1 = replace(hints.OLI_LEVEL_1, basis="read as Landsat Level 1 reflectance, without the sun's angle")
 SENTINEL_SHIFTED = replace(hints.SENTINEL_2, basis="read as Sentinel-2 reflectance with the offset of baseline 04.00")
-# These three are guesses, which serve a guide but not an albedo.
+SENTINEL_UNSHIFTED = Coding(1e-4, basis="read without its declared offset, which its dark counts show was taken off")
+EIGHT_BIT = Coding(basis="used as stored, since reflectance bands of numbers up to 255 have no usual scale")
 SENTINEL_UNKNOWN = Coding(1e-4, basis="read without Sentinel-2's offset of 1000, though nothing rules that out")
 LANDSAT_LIKELY = replace(LANDSAT_2, basis="taken for Landsat Collection 2 counts, though they may be bright snow")
-EIGHT_BIT = Coding(basis="used as stored, since reflectance bands of numbers up to 255 have no usual scale")
-GUESSES = (SENTINEL_UNKNOWN, LANDSAT_LIKELY, EIGHT_BIT)
 
 Counts = Mapping[str, Array]
 """By role, a sample of each band's valid stored numbers."""
@@ -30,6 +29,7 @@ _FIRST_SHIFTED_DAY = date(2022, 1, 25)
 _ESA_NAME = re.compile(r"t\d\d[a-z]{3}_\d{8}t\d{6}_b\w\w(_[126]0m)?\.")
 _IN_THOUSANDTHS = re.compile(r"ast_07|mcd43a3|albedo_[bw]sa")
 _SHIFTED_BLACK = 900  # With the offset black is 1000, less some noise.
+_BELOW_BLACK = 800  # Over-corrected shadows seldom fall so far.
 _LANDSAT_BLACK = 6000  # In Collection 2 it is 7273, less the over-correction of shadows.
 _BRIGHTEST = 12500  # At 0.0001 not even snow is brighter.
 
@@ -40,6 +40,8 @@ def reflectance_coding(sources: Sequence[RasterSource], sensor: str, counts: Cou
     names = " ".join(name for s in sources for name in (s.filename, *(band.name for band in s.bands))).lower()
     if high <= 3:
         return Coding()
+    if any(declares_sentinel_offset(band) for band in sources[0].bands):
+        return SENTINEL_UNSHIFTED if lacks_sentinel_offset(counts) else Coding(1e-4, hints.SENTINEL_2.offset)
     if _IN_THOUSANDTHS.search(names):
         return THOUSAND
     if high <= 255:
@@ -62,6 +64,16 @@ def reflectance_coding(sources: Sequence[RasterSource], sensor: str, counts: Cou
     if counts.keys() >= {"red", "nir"}:
         return LANDSAT_2 if np.median(counts["nir"]) > np.median(counts["red"]) else TEN_THOUSAND
     return LANDSAT_LIKELY
+
+
+def declares_sentinel_offset(band: Band) -> bool:
+    """Tell whether a band's header has Sentinel-2's scale and offset, which mirrors leave on counts without it."""
+    return bool(np.allclose((band.scale, band.offset), (hints.SENTINEL_2.scale, hints.SENTINEL_2.offset)))
+
+
+def lacks_sentinel_offset(counts: Counts) -> bool:
+    """Tell whether counts are too dark to have the offset that their metadata states."""
+    return bool(min(np.percentile(values, 2) for values in counts.values()) < _BELOW_BLACK)
 
 
 def sentinel_by_counts(source: RasterSource, counts: Counts) -> Coding:

@@ -1,6 +1,8 @@
 """Units of the coarse image: their spellings, their possible values, and what names say about them."""
 
+import math
 import re
+from datetime import date
 from typing import Literal, NamedTuple
 
 from sharpnet.errors import SharpnetError
@@ -38,8 +40,11 @@ _SPELLINGS = {
     LINEAR: r"linear|radiance|percent|[mµu]?(w|watts?)(per)?(m|cm|sr|square).*",
 }
 _OTHER_TEMPERATURES = _DEGREES + r"(f|fahrenheit|r|rankine)"
-_FAHRENHEIT = r"fah?renheit|\bdeg(rees?)? ?f\b|\b(lst|temp|temperature) f\b"
+_FAHRENHEIT = r"fah?renheit|\bdeg(rees?)? ?f\b|\b(lst|temp|temperature)\b(.* f$| f\b)"
 _SAYS_NOTHING = r"|1|none|na|nounits?|unitless|dimensionless|fraction|unknown|dn|counts?|digitalnumbers?|deg(ree)?s?"
+
+_TROPIC = 23.44
+_HOTTEST_NIGHT = 42.0
 
 # Layers that come with a temperature product and share its name.
 _COMPANIONS = {"err", "error", "uncertainty", "unc", "std", "view", "angl", "angle", "emis", "cdist", "atran", "emsd"}
@@ -55,10 +60,7 @@ def parse_unit(text: str | None, where: str) -> Unit | None:
     if re.fullmatch(_SAYS_NOTHING, key):
         return None
     if re.fullmatch(_OTHER_TEMPERATURES, key):
-        raise SharpnetError(
-            f"{where} '{text}', but temperatures must be in kelvin or Celsius. "
-            "Convert Fahrenheit as it is read with --units C --scale 0.555556 --offset -17.7778."
-        )
+        raise SharpnetError(f"{where} '{text}', but temperatures must be in kelvin or Celsius. {fahrenheit_advice()}")
     raise SharpnetError(
         f"{where} '{text}', which is not a known unit of temperature, albedo or radiance. Use {CHOICES}."
     )
@@ -68,11 +70,30 @@ def check_not_fahrenheit(band: Band, stem: str, label: str) -> None:
     """Refuse a band whose unit, or else whose name or file's name, says Fahrenheit."""
     names = [band.unit] if band.unit and not re.fullmatch(_SAYS_NOTHING, band.unit.lower()) else [band.name, stem]
     if any(re.search(_FAHRENHEIT, " ".join(words(name.replace("℉", " degf").replace("°", " deg ")))) for name in names):
-        scale, offset = band.scale / 1.8, (band.offset - 32) / 1.8
         raise SharpnetError(
             f"{label} is in Fahrenheit, going by '{' or '.join(filter(None, names))}', but temperatures must be in "
-            f"kelvin or Celsius. Convert it as it is read with --units C --scale {scale:.6g} --offset {offset:.6g}."
+            f"kelvin or Celsius. {fahrenheit_advice(band.scale, band.offset)}"
         )
+
+
+def fahrenheit_advice(scale: float = 1.0, offset: float = 0.0) -> str:
+    """Return the options that read Fahrenheit as Celsius, given the band's own scale and offset."""
+    scale, offset = scale / 1.8, (offset - 32) / 1.8
+    return f"Convert Fahrenheit as it is read with --units C --scale {scale:.6g} --offset {offset:.6g}."
+
+
+def hottest_scene(latitude: float, day: date | None, *, night: bool) -> float:
+    """Return a bound in Celsius on the median of a scene, from the height of the sun at noon.
+
+    >>> round(hottest_scene(41, date(2002, 11, 25), night=False)), round(hottest_scene(20, None, night=True))
+    (38, 42)
+    """
+    if day is None:
+        zenith = max(abs(latitude) - _TROPIC, 0)
+    else:
+        zenith = abs(latitude + _TROPIC * math.cos(2 * math.pi * (day.timetuple().tm_yday + 10) / 365))
+    by_day = 10 + 60 * max(math.cos(math.radians(zenith)), 0)
+    return min(by_day, _HOTTEST_NIGHT) if night else by_day
 
 
 def words(name: str) -> list[str]:

@@ -36,7 +36,8 @@ class ImageDecoder:
         label, bands, found = str(opened.path or opened.label), [], set()
         layers = zip(_sample(opened), value_bands(opened), identify([opened], None)[0], strict=False)
         for stored, band, identity in layers:
-            decoded = decode(stored[None], None, BandClues(band, label, opened.stem, identity.role), Overrides(units))
+            clues = BandClues(band, label, opened.stem, identity.role, opened)
+            decoded = decode(stored[None], None, clues, Overrides(units))
             if (unit := decoded.unit) is None:
                 raise EmptyImageError(f"{label} has no valid pixels: all are cloud, nodata or fill. Leave it out.")
             bands.append(decoded.coding)

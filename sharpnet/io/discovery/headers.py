@@ -13,6 +13,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT, Grid, project
 from sharpnet.io.decode.acquisition import stated_time, time_of
 from sharpnet.io.decode.dated_bands import band_times
+from sharpnet.io.decode.product_hints import LANDSAT_THERMAL_METRES
 from sharpnet.io.decode.units import words
 from sharpnet.io.formats.product import Bounds, Product
 from sharpnet.io.products import registry
@@ -23,9 +24,6 @@ from sharpnet.io.raster.source import RasterSource, open_plain
 from sharpnet.utils.times import OVERPASS_HOURS, Acquisition
 
 PLAIN = "raster"
-
-# Landsat's thermal bands are delivered at 30 m, whatever the instrument resolved.
-_NATIVE_METRES = {r"L[CT]0?[89][_\d]": 100.0, r"LE0?7[_\d]": 60.0, r"LT0?[45][_\d]": 120.0}
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ def describe(path: str | os.PathLike[str], layer: str | None = None) -> list[Hea
     headers = [_header(name, product, layer, product.time if several else None) for product in products]
     by_time: dict[Acquisition | None, Header] = {}
     for header in headers:
-        by_time[header.time] = _joined(by_time[header.time], header) if header.time in by_time else header
+        by_time[header.time] = joined_headers(by_time[header.time], header) if header.time in by_time else header
     return list(by_time.values())
 
 
@@ -121,7 +119,8 @@ def native_size_of(filename: str) -> float | None:
     >>> native_size_of("LC08_L2SP_194027_20200601_ST_B10.TIF"), native_size_of("thermal.tif")
     (100.0, None)
     """
-    return next((size for pattern, size in _NATIVE_METRES.items() if re.match(pattern, filename)), None)
+    named = re.match(r"L[CTE]0?(\d)[_\d]", filename)
+    return LANDSAT_THERMAL_METRES.get(int(named[1])) if named else None
 
 
 def mosaics(headers: Iterable[Header]) -> list[Header]:
@@ -129,7 +128,7 @@ def mosaics(headers: Iterable[Header]) -> list[Header]:
     found: dict[object, Header] = {}
     for header in headers:
         key = header.item if header.kind == PLAIN else (header.kind, header.layer, header.time)
-        found[key] = _joined(found[key], header) if key in found else header
+        found[key] = joined_headers(found[key], header) if key in found else header
     return list(found.values())
 
 
@@ -156,7 +155,7 @@ def _header(path: str, product: Product, layer: str | None, time: Acquisition | 
     return Header(item, product.kind, name, product.time, bounds, size, product.files)
 
 
-def _joined(first: Header, second: Header) -> Header:
+def joined_headers(first: Header, second: Header) -> Header:
     if {*second.files} <= {*first.files} and second.bounds == first.bounds:
         return first
     ours, theirs = (h.item if isinstance(h.item, Selection) else Selection(h.item) for h in (first, second))

@@ -12,9 +12,10 @@ from pathlib import Path
 from sharpnet.errors import SharpnetError
 from sharpnet.io.decode.product_hints import time_in_product_name
 from sharpnet.io.decode.roles import CLASSES, identify, is_quality
-from sharpnet.io.discovery.headers import PLAIN, Header, describe, mosaics
+from sharpnet.io.discovery.headers import PLAIN, Header, describe, joined_headers, mosaics
 from sharpnet.io.products import registry
 from sharpnet.io.products.open import open_image
+from sharpnet.io.raster.tiles import export_name
 from sharpnet.utils.times import PLAIN_DATE, Acquisition
 
 _ENDING = r"\.(?:tiff?|hdf|h5|he5|hdf5|nc4?|jp2|vrt|img|safe|sen3|zip|tar|gz|tgz|txt|xml|json)"
@@ -89,6 +90,9 @@ def list_inputs(
     for entry in found.entries:
         if _SIDECAR.search(entry.path.name):
             first.setdefault((entry.header.kind, entry.time, entry.header.bounds), entry)
+        elif name := export_name(entry.path):
+            whole = first.setdefault((name, entry.time), entry)
+            first[name, entry.time] = replace(whole, header=joined_headers(whole.header, entry.header))
         elif entry.path not in members:
             first[entry.path, entry.time] = entry
     labels = Counter(entry.label for entry in first.values())
@@ -136,8 +140,8 @@ def joined(entries: Iterable[Entry]) -> list[Entry]:
 
 
 def stem_of(path: Path) -> str:
-    """Return a file's name without its raster and archive suffixes."""
-    return _SUFFIX.sub("", path.name) or path.name
+    """Return a file's name without its raster and archive suffixes, or its number in a split export."""
+    return _SUFFIX.sub("", export_name(path.name) or path.name) or path.name
 
 
 def as_guides(listing: Listing) -> Listing:

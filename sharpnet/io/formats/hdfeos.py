@@ -4,13 +4,11 @@ import math
 import re
 
 from affine import Affine
-from rasterio.crs import CRS
 
 from sharpnet.errors import SharpnetError
-from sharpnet.grid import EARTH_RADIUS, LONLAT, Grid
+from sharpnet.grid import EARTH_RADIUS, LONLAT, SINUSOIDAL, Grid
 from sharpnet.io.formats.hdf import Container, damaged
 
-SINUSOIDAL = CRS.from_dict(proj="sinu", R=EARTH_RADIUS, units="m")
 _HALF_WORLD = math.pi * EARTH_RADIUS * (1 + 1e-6)
 
 

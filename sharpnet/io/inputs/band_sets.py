@@ -8,7 +8,7 @@ import numpy as np
 from sharpnet.grid import Grid
 from sharpnet.io.decode.acquisition import stated_time
 from sharpnet.io.decode.fills import declared_missing
-from sharpnet.io.decode.guide_scale import undeclared_reflectances
+from sharpnet.io.decode.guide_scale import unsettled_reflectances
 from sharpnet.io.decode.reflectance import reflectance_coding
 from sharpnet.io.decode.roles import Identity
 from sharpnet.io.raster.sampling import patches
@@ -18,7 +18,7 @@ _HIGHEST_COUNT = 65000  # Above it lie fills and saturation.
 
 
 class _BandSet(NamedTuple):
-    """Files of one sensor and ``scene`` (time, data type and CRS), and a sample of their bands by role."""
+    """Files of one sensor and ``scene`` (time, data type, CRS and scaling), and a sample of their bands by role."""
 
     sensor: str
     scene: tuple[object, ...]
@@ -29,16 +29,17 @@ class _BandSet(NamedTuple):
 def settle_codings(sources: Sequence[RasterSource], identities: list[list[Identity]], grid: Grid) -> None:
     """Put in ``identities`` the coding of each set of files, since a dark or a bright band says little by itself."""
     files = dict(zip(sources, identities, strict=True))
-    undeclared = {source: found for source, bands in files.items() if (found := undeclared_reflectances(source, bands))}
-    if len(undeclared) < 2:
+    unsettled = {source: found for source, bands in files.items() if (found := unsettled_reflectances(source, bands))}
+    if len(unsettled) < 2:
         return
     sets: list[_BandSet] = []
-    for source, indexes in undeclared.items():
+    for source, indexes in unsettled.items():
         bands, sample = files[source], _counts(source, grid)
         counts = {str(bands[index].role): sample[index] for index in indexes if sample[index].size}
         if not counts or np.percentile(np.concatenate(list(counts.values())), 99) <= 3:
             continue
-        new = _BandSet(bands[indexes[0]].sensor, (stated_time(source), source.dtype, source.grid.crs), [source], counts)
+        scene = stated_time(source), source.dtype, source.grid.crs, source.bands[indexes[0]].scaled
+        new = _BandSet(bands[indexes[0]].sensor, scene, [source], counts)
         alike = [old for old in sets if (old.sensor, old.scene) == (new.sensor, new.scene)]
         # Two stacks that hold the same roles are two products.
         if old := next((old for old in alike if len(bands) == 1 or old.counts.keys().isdisjoint(counts)), None):
@@ -49,7 +50,7 @@ def settle_codings(sources: Sequence[RasterSource], identities: list[list[Identi
     for each in sets:
         coding = reflectance_coding(each.sources, each.sensor, each.counts)
         for source in each.sources:
-            for index in undeclared[source]:
+            for index in unsettled[source]:
                 files[source][index] = files[source][index]._replace(coding=coding)
 
 

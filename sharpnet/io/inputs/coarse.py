@@ -127,7 +127,7 @@ def read_coarse(source: RasterSource, window: Window, given: Overrides) -> Coars
     identities = identify([source], None)[0]
     for index, band in enumerate(bands):
         where = label if len(bands) == 1 else f"Band {band.name or index + 1} of {label}"
-        decoded = decode(raw[index], valid, BandClues(band, where, source.stem, identities[index].role), given)
+        decoded = decode(raw[index], valid, BandClues(band, where, source.stem, identities[index].role, source), given)
         values[index] = decoded.values
         nodata |= decoded.nodata
         fill |= decoded.fill

@@ -13,7 +13,7 @@ import numpy as np
 from sharpnet.errors import unknown, warn
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.acquisition import stated_time
-from sharpnet.io.decode.guide_scale import warn_of_guesses
+from sharpnet.io.decode.guide_scale import check_not_guessed
 from sharpnet.io.decode.roles import CLASSES, ROLES, Identity, as_list, identify, unique_name
 from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.band_sets import settle_codings
@@ -97,7 +97,6 @@ class Guides:
         guides = [each.guide for each in prepared]
         self.names, self.notes = _name_channels(guides)
         self.codings = [guide.codings for guide in guides]
-        warn_of_guesses(sources, self.codings)
         limits.check_channels(len(self.names), self.labels)
         row_bytes = [source.grid.width * len(source.bands) * source.dtype.itemsize for source in sources]
         for source, size in zip(sources, row_bytes, strict=True):
@@ -109,6 +108,12 @@ class Guides:
             own, time = tuple(islice(names, each.guide.channels)), stated_time(source)
             self.images.append(InputImage("guides", source.label, each.read, own, time))
         _check_extents([source for source, each in zip(sources, prepared, strict=True) if not each.gaps_filled], grid)
+
+    def check_scales(self) -> None:
+        """Refuse guides whose scale had to be guessed, for work that needs their true values."""
+        for label, codings in zip(self.labels, self.codings, strict=True):
+            for coding in codings:
+                check_not_guessed(label, coding)
 
     def read(self, window: Window) -> Patch:
         """Return physical values as (channel, y, x), and where all channels are valid (None for everywhere).

@@ -303,7 +303,7 @@ def _learn_coding(source: RasterSource, window: Window, coarse: Coarse) -> Image
         given = Overrides("linear" if coarse.quantity == "linear" and not band.unit else None)
         try:
             with listening([]):  # Its warning on undeclared fills would count the sample's pixels alone.
-                decoded.append(decode(stored[None], None, BandClues(band, label, stem, identity.role), given))
+                decoded.append(decode(stored[None], None, BandClues(band, label, stem, identity.role, source), given))
         except SharpnetError as error:
             raise SharpnetError(
                 f"The reference {label} cannot be read as {coarse.quantity}, which {coarse.label} holds. "

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from affine import Affine
@@ -10,8 +11,9 @@ from rasterio.crs import CRS
 
 from sharpnet.errors import warn
 from sharpnet.grid import Grid, Window
-from sharpnet.io.decode.product_hints import native_size_in_name
+from sharpnet.io.decode.product_hints import LANDSAT_THERMAL_METRES, native_size_in_name
 from sharpnet.io.inputs.coarse import Coarse, read_declared
+from sharpnet.io.inputs.interpolated import Interpolation, find_interpolation
 from sharpnet.io.inputs.target_grid import READ_MARGIN, resized, untorn_size
 from sharpnet.io.products.sources import as_patch, from_patch
 from sharpnet.io.raster.resample import Aligner
@@ -22,9 +24,10 @@ _SAMPLE = 256  # Half the side of the window that is judged.
 _LEAST_FACTOR = 1.15
 _LEAST_EDGES = 6
 _LEAST_PATCHES = 100
-# Doubling the lag multiplies the mean squared second difference by 1 to 3 in a sensor's own pixels, and by 6 to 16 in
-# pixels that were interpolated from larger ones.
-_INTERPOLATED = 5.5
+# Doubling the lag multiplies the squared second differences by 1 to 3 in MODIS's own pixels, by up to 5 in those of a
+# blurrier sensor, and by 6 to 16 in pixels that were interpolated from larger ones.
+_SMOOTH, _INTERPOLATED = 4.0, 5.5
+_LANDSAT_METRES = 30
 
 
 def sensor_size(source: RasterSource) -> float | None:
@@ -32,7 +35,10 @@ def sensor_size(source: RasterSource) -> float | None:
     window = _middle(source.grid.window)
     values, grid = read_declared(source, window)[0], source.grid.crop(window)
     names = f"{source.filename} {source.bands[0].name}"
-    sensor = _recorded_grid(source.tags, grid) or _repeated_grid(values, grid) or _likely_grid(values, grid, names)
+    sensor = _recorded_grid(source.tags, grid) or _repeated_grid(values, grid)
+    if sensor is None:
+        found = _interpolation(values, grid)
+        sensor = found.grid if found else _likely_grid(values, grid, names)
     return _size(sensor, grid) if sensor else None
 
 
@@ -54,8 +60,14 @@ def restore(image: Coarse, native: float | None, native_factor: float | None) ->
         return _noted(replace(image, sensor_grid=sensor), "is a sharpened result", sensor)
     if (sensor := _repeated_grid(values, grid)) and agrees(sensor):
         return _noted(_picked(image, sensor), "repeats each of its pixels", sensor)
+    if (found := _interpolation(values, grid)) and agrees(found.grid):
+        measured = np.stack([found.undo(band, grid) for band in image.values])
+        return _noted(replace(image, values=measured, grid=found.grid), "was resampled finer", found.grid)
     if native is None and (sensor := _likely_grid(values, grid, " ".join([image.label, *image.names]))):
-        return _noted(replace(image, sensor_grid=sensor), "was resampled finer than it was measured", sensor)
+        return _noted(replace(image, sensor_grid=sensor), "was resampled finer", sensor)
+    if native is None and _is_like_landsat(image):
+        sensor = grid.refine(grid.pixel_size / LANDSAT_THERMAL_METRES[8])
+        return _noted(replace(image, sensor_grid=sensor), "is as smooth as Landsat's thermal bands at 30 m", sensor)
     if "SHARPNET_VERSION" in image.tags and "SHARPNET_SENSOR" not in image.tags:
         warn(f"{image.label} is itself a sharpnet result, so some of its values are estimated, not observed.")
     return replace(image, sensor_grid=stated)
@@ -140,11 +152,26 @@ def _picked(image: Coarse, sensor: Grid) -> Coarse:
     return replace(image, values=image.values[:, rows, cols], grid=sensor)
 
 
+def _interpolation(values: Array, grid: Grid) -> Interpolation | None:
+    """Return how an image was resampled, if it is smooth or patchy and its pixels can be recovered."""
+    middle = values[_middle(grid.window).slices]
+    patchy = 4 * np.count_nonzero(np.diff(middle) == 0) > np.isfinite(middle).sum()
+    return find_interpolation(values, grid) if patchy or _smoothness(middle) > _SMOOTH else None
+
+
+def _is_like_landsat(image: Coarse) -> bool:
+    """Tell whether a temperature was interpolated to 30 m."""
+    if image.quantity != "temperature" or not math.isclose(image.grid.pixel_size, _LANDSAT_METRES, rel_tol=0.01):
+        return False
+    return _smoothness(image.values[0][_middle(image.grid.window).slices]) > _SMOOTH
+
+
 def _likely_grid(values: Array, grid: Grid, names: str) -> Grid | None:
     """Return pixels of the sensor's size for an image that was reprojected or interpolated, which hides their edges."""
     values = values[_middle(grid.window).slices]
     factor, native = _patch_side(values), native_size_in_name(names)
-    if native and np.linalg.norm(grid.steps(), axis=0).max() < 0.65 * native and (factor or _is_interpolated(values)):
+    resampled = factor or _smoothness(values) > _INTERPOLATED
+    if native and resampled and np.linalg.norm(grid.steps(), axis=0).max() < 0.65 * native:
         factor = native / grid.pixel_size
     return grid.refine(1 / factor) if factor else None
 
@@ -166,12 +193,15 @@ def _patch_side(values: Array) -> float | None:
     return math.sqrt(known.sum() / patches)
 
 
-def _is_interpolated(values: Array) -> bool:
-    """Tell whether an image is far smoother from one pixel to the next than any sensor's."""
+def _smoothness(values: Array) -> float:
+    """Return how many times an image's squared second differences grow when the lag is doubled, at most.
+
+    Rounding hides that at the shortest lags, so several are tried.
+    """
 
     def roughness(lag: int) -> float:
         bends = [(rows[2 * lag :] - 2 * rows[lag:-lag] + rows[: -2 * lag]).ravel() for rows in (values, values.T)]
         known = np.concatenate(bends)
         return float(np.square(known[np.isfinite(known)]).sum())
 
-    return roughness(2) > _INTERPOLATED * roughness(1)
+    return max(longer / (shorter or math.inf) for shorter, longer in pairwise(map(roughness, (1, 2, 4, 8))))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -26,11 +25,10 @@ from sharpnet.io.raster.memory import Raster, RasterLike
 from sharpnet.io.raster.selection import Selection, select
 from sharpnet.io.raster.source import RasterSource, open_plain
 from sharpnet.io.raster.subset import BandSubset
-from sharpnet.io.raster.tiles import JoinedTiles, are_tiles
+from sharpnet.io.raster.tiles import JoinedTiles, are_tiles, export_name
 from sharpnet.utils.times import Acquisition
 
 _ONE_PASS = 0.5  # Hours within which scenes may form one image.
-_EXPORT_PART = re.compile(r"-\d{10}-\d{10}(?=\.tiff?$)")  # How Earth Engine numbers the files of one export.
 
 
 @dataclass(frozen=True)
@@ -71,8 +69,7 @@ class ResolvedInput:
     def _export(self) -> str:
         """The name that the files of a split export share, or an empty string for any other input."""
         first = next(iter(self.tiles[0].files if self.tiles else self.plain), None)
-        name, found = _EXPORT_PART.subn("", os.fsdecode(first) if isinstance(first, str | os.PathLike) else "")
-        return name if found else ""
+        return export_name(first) if isinstance(first, str | os.PathLike) else ""
 
 
 def find(item: Any, *, guide: bool = False, **choices: Any) -> ResolvedInput:

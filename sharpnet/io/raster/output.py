@@ -77,6 +77,11 @@ def write_tiles(
     return None
 
 
+def flip_tiles(tiles: Tiles, grid: Grid) -> tuple[Tiles, Grid]:
+    """Return the tiles and their grid with the rows in reverse order."""
+    return ((window.flipped(grid.height), pixels[:, ::-1]) for window, pixels in tiles), grid.flipped()
+
+
 def split_tiles(data: Pixels) -> Tiles:
     """Cut a (band, y, x) array into tiles, so that writing it copies little at a time."""
     return ((window, data[:, *window.slices]) for window in Window(0, 0, *data.shape[1:]).tiles(TILE))

@@ -1,5 +1,6 @@
 """Plain rasters that are tiles of one image, such as the files of a split export, read as that image."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,6 +13,17 @@ from sharpnet.grid import Grid, Window
 from sharpnet.io.raster.source import Array, BoolArray, RasterSource
 
 _MOST_OVERLAP = 0.25
+_EXPORT_PART = re.compile(r"-\d{10}-\d{10}(?=\.tiff?$)")
+
+
+def export_name(path: str | os.PathLike[str]) -> str:
+    """Return the name that the files of a split Earth Engine export share, or an empty string for any other file.
+
+    >>> export_name("lst-0000000000-0000023296.tif"), export_name("lst.tif")
+    ('lst.tif', '')
+    """
+    name, found = _EXPORT_PART.subn("", os.fsdecode(path))
+    return name if found else ""
 
 
 def are_tiles(sources: Sequence[RasterSource]) -> bool:

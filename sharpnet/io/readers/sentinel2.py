@@ -16,7 +16,7 @@ from sharpnet.errors import SharpnetError, warn
 from sharpnet.io.decode.acquisition import acquisition_time
 from sharpnet.io.decode.coding import Coding
 from sharpnet.io.decode.product_hints import SENTINEL_2, time_in_product_name
-from sharpnet.io.decode.reflectance import SENTINEL_SHIFTED, TEN_THOUSAND, sentinel_by_counts
+from sharpnet.io.decode.reflectance import SENTINEL_SHIFTED, TEN_THOUSAND, lacks_sentinel_offset, sentinel_by_counts
 from sharpnet.io.decode.roles import NUMBERED_ROLES, REFLECTANCES
 from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup, files
 from sharpnet.io.formats.listers import SAFE
@@ -223,7 +223,7 @@ class _BandOpener:
                     counts[_ROLES[band]] = values
         if stated is None:
             return sentinel_by_counts(source, counts) if counts else TEN_THOUSAND
-        if counts and min(np.percentile(values, 2) for values in counts.values()) < 800:
+        if counts and lacks_sentinel_offset(counts):
             warn(
                 f"{facts.name} should carry the offset of 1000 that Sentinel-2 has had since baseline 04.00, but "
                 "many of its counts are lower. The offset must have been taken off, so it was not applied again."

@@ -1,7 +1,6 @@
 """Finding the narrow bands that a formula names among the user's files, and reading them as reflectances."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode import reflectance
 from sharpnet.io.decode.coding import Coding
+from sharpnet.io.decode.guide_scale import check_not_guessed
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.decode.roles import REFLECTANCES, Identity, for_each_band, identify, is_quality
 from sharpnet.io.decode.units import hinted_quantity, words
@@ -193,9 +193,7 @@ class Reflectances:
         subsets = [BandSubset(source, [band.index for band in group]) for source, group in files]
         for subset in subsets:
             subset.bands = tuple(map(given.applied_to, subset.bands))
-        with warnings.catch_warnings(record=True) as caught:  # What they say of a scale is moot if it is refused.
-            warnings.simplefilter("always")
-            self._guides = Guides(subsets, grid, [_role(band) for band in ordered])
+        self._guides = Guides(subsets, grid, [_role(band) for band in ordered])
         self._order = [ordered.index(band) for band in bands]
         self.notes = [note for note in self._guides.notes if not note.startswith("Band roles")]
         codings = [coding for file in self._guides.codings for coding in file]
@@ -203,8 +201,6 @@ class Reflectances:
             _check_coding(band, coding, given)
         self._check(bands, grid)
         self.notes += remarks.on_guides([source for source, _ in files], grid)
-        for warning in caught:
-            warnings.warn(warning.message, stacklevel=2)
 
     def read(self, window: Window) -> Array:
         values, valid = self._guides.read(window)
@@ -239,13 +235,10 @@ def _check_coding(band: NarrowBand, coding: Coding, given: Overrides) -> None:
             f"{band.title}: {coding.basis}. That is too dark for an albedo. Use surface reflectance, or give --scale "
             "and --offset: 0.00002 and -0.1, each divided by the sine of the sun's elevation."
         )
-    if coding.basis == reflectance.SENTINEL_UNKNOWN.basis and given.offset is None:
-        raise SharpnetError(
-            f"{band.title} does not say whether it has the offset of 1000 that Sentinel-2 has had since January 2022, "
-            "and its values do not show it. Give --scale 0.0001 with --offset -0.1 if it has, or --offset 0 if not."
-        )
-    if coding == reflectance.LANDSAT_LIKELY:
-        raise SharpnetError(f"{band.title} declares no scale, and may be Landsat's counts or bright snow. {_RESCALE}")
+    if given.offset is None:
+        check_not_guessed(band.title, coding, _RESCALE)
+    elif given.offset and coding == reflectance.SENTINEL_UNSHIFTED:
+        raise SharpnetError(f"{band.title} is too dark to have Sentinel-2's offset of 1000. Give --offset 0.")
     if given.scale == reflectance.LANDSAT_2.scale and given.offset is None and not coding.offset:
         raise SharpnetError(
             "--scale 0.0000275 is that of Landsat Collection 2, whose counts also have an offset. "

@@ -23,7 +23,7 @@ from sharpnet.io.products.open import open_source, open_stated
 from sharpnet.io.products.recorded import matching
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
-from sharpnet.io.raster.output import Tiles, check_destination, write_tiles
+from sharpnet.io.raster.output import Tiles, check_destination, flip_tiles, write_tiles
 from sharpnet.methods.regression.local_ridge import LocalRidge
 from sharpnet.ops.device_copy import download, upload
 from sharpnet.ops.gaps import fade_into_gaps, fade_reach
@@ -131,12 +131,13 @@ def fill(
         check_simultaneous(source, other)
         with about_input("coarse"):
             inputs = stack.enter_context(
-                open_inputs(coarse, listed, ReadOptions(like=cloudy, **reading), own_guides=False)
+                open_inputs(coarse, listed, ReadOptions(like=cloudy, **reading), own_guides=False, north_up=True)
             )
             _check_coarse(inputs)
             notes = [reword(note) if inputs.coarse.label in note else note for note in inputs.notes]
         files = tuple(files_behind([inputs.paths, given]))
         path, image = check_destination(out, (2, *inputs.grid.shape), files), inputs.coarse
+        source.put_north_up()
         thermal = Thermal(source, units)
         scene = load_scene(inputs, place, SensorOptions(law="linear"), bar if progress else None)
         filling = _Filling(with_filled_guides(scene), thermal, features, image.label)
@@ -146,7 +147,10 @@ def fill(
         if thermal.time and (thermal.time.has_hour or not (image.time and image.time.has_hour)):
             tags |= time_tags(thermal.time)
         names, band_units = ("lst", "filled"), (thermal.unit, None)
-        data = write_tiles(filling.tiles(), path, inputs.grid, names, band_units, tags)
+        tiles, grid = filling.tiles(), inputs.grid
+        if inputs.flipped:
+            tiles, grid = flip_tiles(tiles, grid)
+        data = write_tiles(tiles, path, grid, names, band_units, tags)
         return Result(
             method="fill",
             names=names,
@@ -155,7 +159,7 @@ def fill(
             summary="\n".join([*filling.summary_lines(), *(f"Note: {note}" for note in notes)]),
             model=filling.model(),
             path=path,
-            _grid=inputs.grid,
+            _grid=grid,
             _units=band_units,
             _coarse=Raster(image.values - thermal.zero, image.grid.transform, image.grid.crs, unit=thermal.unit),
             _data=data,

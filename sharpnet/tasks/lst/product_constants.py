@@ -50,6 +50,7 @@ def own_ndvi(found: ResolvedInput, stack: ExitStack) -> RasterSource | None:
         replace(found, tiles=tuple(replace(tile, guides=tuple(names)) for tile in found.tiles)), stack
     )
     guides = Guides(sources, sources[0].grid)
+    guides.check_scales()
 
     @np.errstate(all="ignore")
     def read(window: Window) -> Array:

@@ -64,8 +64,25 @@ def test_a_desert_has_sentinels_offset_by_name_and_date_or_is_refused(save, rng)
     stack = save("stack.tif", counts, names=SENTINEL)
     with pytest.raises(SharpnetError, match="offset of 1000"):
         sharpnet.albedo(stack)
+    with pytest.raises(SharpnetError, match="offset of 1000"):
+        sharpnet.derive_features(stack, "ndvi")
     assert_allclose(sharpnet.albedo(stack, scale=1e-4, offset=-0.1).data, expected, atol=2e-4)
     assert_allclose(sharpnet.albedo(stack, scale=1e-4, offset=0).data, expected + 0.1, atol=2e-4)
+
+
+@pytest.mark.parametrize("shift", [0, 1000])
+def test_a_declared_offset_is_applied_only_to_counts_that_have_it(save, rng, shift):
+    bands = ground(rng, "crops")
+    counts, header = np.round(bands * 1e4 + shift).astype("uint16"), {"scale": 1e-4, "offset": -0.1}
+    files = [save(f"{name}.tif", band, **header) for name, band in zip(REFLECTANCES, counts, strict=True)]
+    ndvi = (bands[3] - bands[2]) / (bands[3] + bands[2])
+    for given in files, save("stack.tif", counts, names=REFLECTANCES, **header):
+        assert_allclose(sharpnet.derive_features(given, "ndvi").data[0], ndvi, atol=1e-3)
+
+
+def test_reflectances_that_lost_an_offset_twice_are_refused(save, rng):
+    with pytest.raises(SharpnetError, match="taken off twice"):
+        sharpnet.derive_features(save("stack.tif", ground(rng, "crops") - 0.1, names=REFLECTANCES), "ndvi")
 
 
 def test_options_that_contradict_a_product_are_refused(tmp_path, kelvin, bands):
@@ -82,6 +99,7 @@ def test_options_that_contradict_a_product_are_refused(tmp_path, kelvin, bands):
     [
         ("lst_fahrenheit.tif", {}),
         ("LST_degF.tif", {}),
+        ("LST_Day_2020_F.tif", {}),
         ("a.tif", {"names": ["LST (F)"]}),
         ("lst.tif", {"unit": "℉"}),
         ("lst.tif", {"unit": "degF", "scale": 0.5}),
@@ -94,6 +112,13 @@ def test_fahrenheit_is_refused_with_figures_that_convert_it(save, kelvin, name, 
         read_values(path)
     scale, offset = map(float, re.findall(r"--(?:scale|offset) (-?[\d.]*\d)", str(caught.value)))
     assert_allclose(read_values(path, units="C", scale=scale, offset=offset).values[0], celsius + 273.15, atol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "mean"), [("lst_2020-11-20", 45), ("lst_night", 50), ("lst", 95)])
+def test_values_too_high_for_celsius_at_their_place_and_date_are_refused(save, kelvin, name, mean):
+    with pytest.raises(SharpnetError, match=r"too high for Celsius.*Fahrenheit"):
+        read_values(save(f"{name}.tif", kelvin - kelvin.mean() + mean))
+    assert read_values(save("lst_2020-07-20.tif", kelvin - kelvin.mean() + 50)).unit == "degC"
 
 
 @pytest.mark.parametrize("mean", [292, 296, 300, 315])

@@ -96,15 +96,9 @@ def test_a_scaled_export_is_not_scaled_again(load, save, detail):
     assert_array_equal(load(save("ndvi.tif", detail, scale=1e-4))[1][0], detail)
 
 
-def test_doubtful_reflectance_warns(load, save, detail):
+def test_doubtful_reflectance_still_guides(load, save, detail):
     counts = (detail * 1e4).astype("uint16")
-    with pytest.warns(SharpnetWarning, match="offset of 1000"):
-        load(save("B04.tif", counts + 100))
-    load(save("B04.tif", counts - 900))
-    with pytest.warns(SharpnetWarning, match="negative"):
-        load(save("red.tif", counts, scale=1e-4, offset=-0.3))
-    with pytest.warns(SharpnetWarning, match="taken for Landsat"):
-        load(save("red.tif", counts // 2 + 7500))
+    assert_allclose(load(save("B04.tif", counts + 100))[1][0], detail + 0.01, atol=2e-4)
     assert_allclose(load(save("red.tif", ((detail + 0.2) / 2.75e-5).astype("uint16")))[1][0], detail, atol=1e-4)
 
 

@@ -124,14 +124,36 @@ def test_xarray_coordinates_are_corners_where_the_transform_says_so(kelvin, posi
     assert sharpnet.convert(array[2:, 3:]).transform.almost_equals(place * Affine.translation(3, 2))
 
 
+def south_up(raster):
+    return Raster(raster.data[:, ::-1], raster.grid.flipped().transform, raster.crs, raster.names, raster.unit)
+
+
 @pytest.mark.parametrize("turned", [(True, False), (False, True), (True, True)])
 def test_south_up_files_give_the_same_map_on_their_own_grid(tmp_path, turned):
-    def south_up(raster):
-        return Raster(raster.data[:, ::-1], raster.grid.flipped().transform, raster.crs, raster.names, raster.unit)
-
     land = landscape((216, 200))
     given = land.coarse(4), land.guides
     coarse, guides = (south_up(raster) if turn else raster for raster, turn in zip(given, turned, strict=True))
     expected, found = sharpnet.sharpen(*given), sharpnet.sharpen(coarse, guides, out=tmp_path / "out.tif")
     assert found.transform == guides.transform
     assert_allclose(found.data[:, :: -1 if turned[1] else 1], expected.data, atol=1e-3)
+
+
+def test_south_up_files_give_the_same_fill():
+    land = landscape((96, 104))
+    given = land.temperature, land.coarse(8), land.guides
+    given[0].data[:, 20:50, 30:60] = np.nan
+    expected, found = sharpnet.fill(*given), sharpnet.fill(*map(south_up, given))
+    assert found.transform == south_up(land.guides).transform
+    assert_allclose(found.data[:, ::-1], expected.data, atol=1e-3)
+
+
+def test_a_batch_takes_a_split_export_as_one_image(tmp_path, save, kelvin, detail):
+    for name, values, size in ("lst", kelvin, 120), ("ndvi", detail, 30):
+        for n, part in enumerate(np.hsplit(values, 2)):
+            place = Affine(size, 0, 600_000 + 1800 * n, 0, -size, 5_000_000)
+            save(f"{name}_2020-06-01-0000000000-{n:010d}.tif", part, transform=place)
+    coarse, guides, out = str(tmp_path / "lst*"), str(tmp_path / "ndvi*"), tmp_path / "out"
+    (outcome,) = sharpnet.run_batch(coarse, guides, out=out, method="bicubic")
+    expected = sharpnet.sharpen(coarse, guides, method="bicubic").data
+    assert outcome.name == "lst_2020-06-01"
+    assert_allclose(sharpnet.convert(out / "lst_2020-06-01.tif").data, expected, atol=1e-3)

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 import sharpnet
 from sharpnet import Raster
+from sharpnet.grid import Window, modis_grid
 from sharpnet.synthetic.landscape import landscape
 
 CRS, PLACE = "EPSG:32633", Affine(926.625, 0, 600_000, 0, -926.625, 5_000_000)
@@ -48,6 +49,34 @@ def test_a_reprojected_image_is_averaged_to_the_sensors_size(kelvin, how, name):
         assert not inputs.resampled  # Only Landsat gets Landsat's blur.
     with open_with(export, factor=2, native=926.625 / 4) as inputs:
         assert inputs.native_factor is None
+
+
+@pytest.mark.parametrize("how", [Resampling.bilinear, Resampling.cubic])
+@pytest.mark.parametrize("factor", [3, 3.7, 10])
+def test_an_interpolated_image_gives_back_the_original(kelvin, how, factor):
+    kelvin[5:8, 10:14] = np.nan
+    export = resampled(kelvin, Affine.scale(1 / factor), [round(size * factor) for size in kelvin.shape], how)
+    with open_with(export, factor=2) as inputs:
+        assert_allclose(inputs.coarse.grid.bounds, Raster(kelvin, PLACE, CRS).grid.bounds, atol=50)
+        assert np.nanmedian(np.abs(inputs.coarse.values[0] - kelvin)) < 0.03
+        assert_array_equal(np.isnan(inputs.coarse.values[0]), np.isnan(kelvin))
+
+
+@pytest.mark.parametrize("how", [Resampling.nearest, Resampling.bilinear, Resampling.cubic])
+def test_modis_in_degrees_goes_back_to_its_own_grid(rng, how):
+    grid = modis_grid(1200).crop(Window(5300, 21860, 5380, 21960))
+    kelvin, export = 300 + 8 * gaussian_filter(rng.normal(size=grid.shape), 0.8), np.zeros((100, 120))
+    place = Affine(0.0025, 0, 3.5, 0, -0.0025, 45.6)
+    reproject(kelvin, export, grid.transform, None, None, grid.crs, None, place, "EPSG:4326", resampling=how)
+    with open_with(Raster(export, place, "EPSG:4326", unit="K"), factor=2) as inputs:
+        errors = inputs.coarse.values[0] - kelvin[grid.overlap(inputs.coarse.grid).slices]
+    assert np.nanmedian(np.abs(errors)) < 0.02
+
+
+def test_a_smooth_temperature_of_30_m_is_taken_for_landsat(rng):
+    kelvin = 300 + 20 * gaussian_filter(rng.normal(size=(120, 120)), 1.7)
+    with open_with(Raster(kelvin, Affine(30, 0, 600_000, 0, -30, 5_000_000), CRS, unit="K"), factor=3) as inputs:
+        assert inputs.native_factor == pytest.approx(100 / 30, rel=0.01)
 
 
 def test_images_on_their_own_pixels_are_left_alone(rng):
