@@ -26,11 +26,12 @@ _SCALES = (0.7, 1.5, 3.0)  # The borders between the bands, in pixels of the ref
 _SIDE, _LEAST_CELLS = 256, 16  # Of the window in which references are hidden.
 _MOST_HIDDEN = 5
 _TWIN_DAYS = 1
-_GAIN_RIDGE = 0.3
+_GAIN_RIDGE, _LEAST_PENALTY = 0.2, 0.05
 _USUAL_FALL = 0.95  # The finest band's strength over the next one's. More than this is noise or stripes.
 _LEAST_GAIN = 0.2
 _PRIOR_DATES = 0.5  # What the usual errors count for, in hidden dates.
 _USUAL_RELATIVE_ERROR = 0.8
+_USUAL_FINE_PER_COARSE = 2.4  # Times the log of the ratio, since every octave of scale holds about as much.
 _USUAL_ERROR_GROWTH = 1.6
 
 
@@ -88,7 +89,10 @@ class Calibrator:
         known = self._clear.clamp_max(1)
         whole = CoarseDetail(self._means.common, (self.tile.view.cover(known) > 0.9).to(known.dtype), self.metric)
         fine = weighted_mean(self._fine_detail(stack.common(self.tile.window), known).square(), known)
-        self._fine_per_coarse = float((fine / whole.power(whole.of(whole.image))).clamp(0.5, 100))
+        self._fine_power = float(fine)
+        measured, cells = float((fine / whole.power(whole.of(whole.image))).clamp(0.5, 100)), float(whole.weight.sum())
+        usual = _USUAL_FINE_PER_COARSE * math.log(max(scene.footprint.ratio, 2))
+        self._fine_per_coarse = usual * (measured / usual) ** (cells / (cells + _LEAST_CELLS / 2))
 
     @torch.no_grad()
     def __call__(self, pattern: Tensor, shares: Tensor, unexplained: float) -> Calibration:
@@ -103,10 +107,12 @@ class Calibrator:
         own = _mean_products(self._fine_detail(split := bands(pattern, self.stack.native, known), known), known)
         prior = _usual_gains(_mean_products(split, known).diagonal(), unexplained)
         dates, counts = self._alike(to_numpy(shares.flatten()))
-        normal = sum(
-            (count * d.products / d.products[-1, -1] for d, count in zip(dates, counts, strict=True)), np.zeros((5, 5))
-        )
-        penalty = np.diag(_GAIN_RIDGE * normal.diagonal()[:3] / max(sum(counts), 1e-9) + 1e-12)
+        normal = np.zeros((5, 5))
+        for date, count in zip(dates, counts, strict=True):
+            normal += count * date.products / max(date.products[-1, -1], self._fine_power)
+        # Dates that the others hardly predict say nothing of the gains, so the day's own pattern sets a least penalty.
+        least = _LEAST_PENALTY * own.diagonal()[:3] / max(own.sum(), 1e-30)
+        penalty = np.diag(_GAIN_RIDGE * normal.diagonal()[:3] / max(sum(counts), 1e-9) + least + 1e-12)
         gains = prior.copy()
         gains[:3] += np.linalg.solve(normal[:3, :3] + penalty, normal[:3, 4] - normal[:3, :4] @ prior)
         gains = gains.clip(0, 1.6)

@@ -38,6 +38,7 @@ _EDGE = (2.0,)  # The width over which the references fade into ground that none
 _CHANGE_GAIN = 0.8  # The share of the fit's misfit that a pixel gains for each unit of `changeability`.
 _HIDDEN_SHARE = 0.45  # The weight of the hidden dates' own error, against the one that follows from the day's misfit.
 _BROAD_PER_COARSE = 3.7  # The variance of a pattern's widest detail, over that between neighbouring coarse pixels.
+_FEW_CELLS = 5**2  # A fit on fewer than five coarse pixels does not show its own error.
 _ROUGH_ERROR = 0.8  # The error variance that a rough sensor adds, over that of the residual's broad detail.
 
 
@@ -81,13 +82,13 @@ class DayPattern:
 
         overall = means.common + combine(mean_factors(means, shares[:, used], metric), means.departures)
         declared = scene.footprint.psf.width if scene.known_psf else None
-        roughness = estimate_roughness(day, overall, stack.known, expected, _blindness(prepared), declared)
+        contrast = (shares * stack.contrast).sum()
+        roughness = estimate_roughness(day, overall * contrast, stack.known, expected, _blindness(prepared), declared)
         day = replace(day, width=DETAIL + roughness.level * (_ROUGH_DETAIL - DETAIL))
         common, departures = (roughness.seen(each, stack.known, metric) for each in (means.common, means.departures))
         seen = StackMeans(common, departures, means.cover)
         terms = None if guides is None else roughness.seen(guides.means, scene.valid, metric)
         weights = fit_weights(day, seen, shares[:, used], terms, 1 + roughness.level * _ROUGH_STIFFNESS)
-        contrast = (shares * stack.contrast).sum()
         if roughness.doubt:
             slope = _persistent_slope(day, overall, shares, contrast) * expected
             kept = torch.cat([torch.ones_like(overall), mean_factors(means, shares[:, used], metric)], 1) * slope
@@ -122,7 +123,7 @@ class DayPattern:
         reach = max(bands_reach(stack.native), 0 if guides is None else guides.halo) + fade_reach(edge)
         pattern = cached_layer(scene, compute, (reach, reach), "Weighing references")
         residual, weight = _residual(scene, pattern, mean, roughness)
-        variances = _variances(day, weights, calibration, roughness, residual, contrast)
+        variances = _variances(day, scene.valid, weights, calibration, roughness, residual, contrast)
         residual = _denoised(replace(day, image=residual, weight=weight), roughness, declared or 0.0)
         spread = Kriged(5, quick=True).fit(residual, scene.valid, replace(scene.footprint, psf=PSF()))
         found = shares, roughness, calibration, weights.unexplained, int(weight.sum())
@@ -199,6 +200,7 @@ def _denoised(residual: CoarseDetail, roughness: Roughness, declared: float) -> 
 
 def _variances(
     day: CoarseDetail,
+    valid: Tensor,
     weights: Weights,
     calibration: Calibration,
     roughness: Roughness,
@@ -206,11 +208,11 @@ def _variances(
     contrast: Tensor,
 ) -> Tensor:
     """Return the error variance (1, 2, y, x) around each coarse pixel, with references and without."""
-    window, finest = GaussianWindow(1.0, day.metric), replace(day, width=DETAIL)
+    window = GaussianWindow(1.0, day.metric)
 
-    def local_power(detail: Tensor) -> Tensor:
-        overall = day.power(detail)
-        return overall + 0.6 * window.mean(detail.square() - overall, day.weight)
+    def local_power(detail: Tensor, among: CoarseDetail = day) -> Tensor:
+        overall = among.power(detail)
+        return overall + 0.6 * window.mean(detail.square() - overall, among.weight)
 
     clean = calibration.error_per_misfit * local_power(weights.left)
     if calibration.hidden_error is not None:  # The references' own noise does not shrink with the day's misfit.
@@ -223,5 +225,9 @@ def _variances(
     rough = confirmed + roughness.doubt * (guessed - confirmed)
     rough = rough + _ROUGH_ERROR * local_power(replace(day, width=1.5).of(residual))
     with_references = torch.lerp(clean, rough, roughness.level)
-    without = calibration.fine_per_coarse * (finest.power(finest.of(day.image)) + local_power(finest.of(residual))) / 2
+
+    whole = replace(day, weight=valid, width=DETAIL)
+    without = (whole.power(whole.of(day.image)) + local_power(whole.of(residual), whole)) / 2
+    without = without * calibration.fine_per_coarse
+    with_references = torch.lerp(with_references, without, _FEW_CELLS / (_FEW_CELLS + day.weight.sum().square()))
     return torch.cat([with_references, torch.maximum(without, with_references)], 1).clamp_min(0)

@@ -25,6 +25,7 @@ _MOST_CELLS = 600  # Detail is far from Gaussian, so more coarse pixels than thi
 _WIDE = (0.43, 0.53)  # Heat that spreads further on one day than on another gives up to about this much.
 _EVIDENCE = (0.0, 4.0)  # Twice the log of the likelihood ratio of a blurred sensor and a sharp one.
 _CORRELATED = (0.15, 0.3)
+_STRONGER = (0.5, 1.0)  # The references' coarse detail over the image's. A sensor that smears it shows less.
 _ALIKE = (0.25, 0.5)
 _NOISIER = (1.3, 1.5)  # The image's share of chequered detail, over the references'. White noise has about 1.7.
 _DECLARED, _CHEQUERED = (0.22, 0.32), (0.5, 0.9)  # A stated blur, and the share of noise that then shows in a residual.
@@ -59,7 +60,7 @@ def estimate_roughness(
 
     Args:
         day: The coarse image.
-        pattern: (1, 1, y, x), the coarse means of the references' pattern.
+        pattern: (1, 1, y, x), the coarse means of the references' pattern, in the image's unit.
         known: (1, 1, y, x), the share of each coarse pixel in which that is known.
         alike: How alike the day and the references should be. See `similarity`.
         blind: From 0 to 1, how surely the sensor missed the pattern on the references' own dates.
@@ -88,7 +89,8 @@ def estimate_roughness(
         width, smooth = 0.0, _ramp(declared, _DECLARED)
         wide = noisy = smooth * _ramp(_chequered_share(day, residual), _CHEQUERED)
     correlated = _ramp(math.sqrt(max(explained.max(), 0)), _CORRELATED)
-    doubt = (1 - correlated) * max(smooth * _ramp(alike, _ALIKE), blind)
+    stronger = _ramp(math.sqrt(float(day.power(day.of(pattern)) / day.power(target))), _STRONGER)
+    doubt = (1 - correlated) * max(smooth * stronger * _ramp(alike, _ALIKE), blind)
     level = round(correlated * wide + max(doubt, (1 - correlated) * noisy), 2)
     rows, cols = (np.round(shift * level * correlated, 2) + 0.0).tolist()
     return Roughness(level, round(float(width) * level, 2), (rows, cols), round(doubt, 2))

@@ -189,3 +189,15 @@ def test_one_more_reference_or_another_order_changes_little(monkeypatch):
 def test_wrong_tensors_are_refused(references, message):
     with pytest.raises(SharpnetError, match=message):
         Temporal(4)(torch.zeros(1, 1, 4, 4), references=references)
+
+
+def test_a_flat_reference_adds_nothing_and_takes_nothing():
+    flat = replace(TRUTH, data=np.full_like(TRUTH.data, 300))
+    assert rmse(sharpen(COARSE, [flat]).data, TRUTH.data) < 1.02 * plain_error(method="atpk")
+    alone, beside = (rmse(sharpen(COARSE, each).data, TRUTH.data) for each in (OTHERS[:1], [flat, OTHERS[0]]))
+    assert beside < 1.1 * alone
+
+
+def test_error_bars_hold_where_no_reference_meets_the_coarse_image():
+    value, error = sharpen(holed(COARSE, np.s_[:16, :]), [holed(OTHERS[0], np.s_[64:, :])], uncertainty=True).data
+    assert 0.75 < np.mean(np.abs(value - TRUTH.data[0])[64:] < 1.645 * error[64:]) < 0.999
