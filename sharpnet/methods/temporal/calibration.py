@@ -199,6 +199,6 @@ def _clearest_window(scene: Scene, stack: ReferenceStack) -> Window:
         for size, part in zip(fine.shape, (height, width), strict=True)
     )
     windows = [Window(top, left, top + height, left + width) for top in tops for left in lefts]
-    cover = stack.means.cover.sum(1, keepdim=True)
+    cover = (stack.means.cover + stack.known - 1).sum(1, keepdim=True)
     clear = torch.stack([crop(cover, scene.footprint.mapping.cells(window)).sum() for window in windows])
     return windows[int(clear.round().argmax())]

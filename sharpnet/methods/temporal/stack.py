@@ -32,7 +32,7 @@ class StackMeans:
     common: Tensor
     departures: Tensor
     cover: Tensor
-    """The share of each coarse pixel in which each reference is clear."""
+    """The share of each coarse pixel in which each reference is clear, or none is: there it lacks nothing."""
 
     def chosen(self, indices: Sequence[int]) -> "StackMeans":
         """Return the means of some of the references."""
@@ -40,7 +40,7 @@ class StackMeans:
 
     def cropped(self, cells: Window) -> "StackMeans":
         """Return a window of the coarse pixels."""
-        return StackMeans(*(crop(image, cells) for image in (self.common, self.departures, self.cover)))
+        return StackMeans(crop(self.common, cells), crop(self.departures, cells), crop_extended(self.cover, cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class ReferenceStack:
         known, repeated = (shown * on_grid).split(1, 1)
         unseen = 1 - float(known.sum() / on_grid.sum().clamp_min(1e-6))
         variance = float((means[:, -1:] * on_grid).sum() / repeated.sum().clamp_min(1e-6))
-        found = StackMeans(means[:, count : count + 1], means[:, :count], cover)
+        found = StackMeans(means[:, count : count + 1], means[:, :count], (cover + 1 - known).clamp_max(1))
         return cls(tuple(references), shifts, contrast, native, found, known, unseen, variance, store)
 
     def __len__(self) -> int:
