@@ -2,11 +2,10 @@
 
 SCENES is a folder of fine scenes or real pairs (docs/how-to/datasets.md). The fields are squares at random places,
 and squares of whole coarse pixels. "gain" is what the errors would have to be multiplied by to cover 95%: multiply the
-method's entry in sharpnet/zones/uncertainty.py by that of the training scenes.
+method's entry in sharpnet/tasks/zonal/uncertainty.py by that of the training scenes.
 """
 
 import argparse
-import json
 import warnings
 from collections import defaultdict
 
@@ -38,11 +37,10 @@ def outlines(pair: Pair, blocks: list[tuple[str, int, int, int]]) -> dict[str, o
     return {"type": "FeatureCollection", "crs": {"properties": {"name": pair.truth.crs.to_wkt()}}, "features": features}
 
 
-def misses(pair: Pair, method: str, product: str | None) -> dict[str, list[tuple[float, float]]]:
+def misses(pair: Pair, method: str) -> dict[str, list[tuple[float, float]]]:
     """By size, each field's error over its standard error, and over its pixels' divided by the root of their count."""
     blur = {"psf": pair.psf} if pair.psf else {}
     result = sharpnet.sharpen(pair.coarse, pair.guides, method=method, like=pair.truth, uncertainty=True, **blur)
-    result.tags["SHARPNET_SENSOR"] = json.dumps(json.loads(result.tags["SHARPNET_SENSOR"]) | {"product": product})
     blocks, found = squares(pair, np.random.default_rng(0)), defaultdict(list)
     table = sharpnet.zonal(result, outlines(pair, blocks))
     errors = result.data[0].astype(float) - pair.truth.data[0]
@@ -66,7 +64,6 @@ def main() -> None:
     parser.add_argument("methods", nargs="+")
     parser.add_argument("--factors", nargs="+", type=float, default=[4, 4.5, 10])
     parser.add_argument("--psf", type=float, help="a Gaussian blur in coarse pixels, which the methods are told of")
-    parser.add_argument("--product", help="what the coarse images of real pairs were cut from, such as MOD11A1")
     args = parser.parse_args()
     warnings.simplefilter("ignore", sharpnet.SharpnetWarning)
     sensor = Degradation("gaussian", args.psf) if args.psf else Degradation()
@@ -75,7 +72,7 @@ def main() -> None:
         for factor in args.factors if source.coarse is None else [None]:
             for method in args.methods:
                 try:
-                    scored = misses(make_pair(source, factor, sensor), method, args.product)
+                    scored = misses(make_pair(source, factor, sensor), method)
                 except sharpnet.SharpnetError as error:
                     print(f"Skipped {source.name} for {method}: {str(error)[:90]}")
                     continue

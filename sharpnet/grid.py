@@ -26,6 +26,9 @@ _PSEUDOCYLINDRICAL = ("sinu", "moll", "robin", "eqearth")
 
 Points = tuple[NDArray[np.float64], NDArray[np.float64]]
 
+WIDE_PIXEL_M = 700
+"""Thermal sensors with larger pixels, such as MODIS and VIIRS, blur well beyond them and are noisy."""
+
 
 class Window(NamedTuple):
     """A rectangle of pixels: rows ``top:bottom`` and columns ``left:right``. It may reach outside its grid."""

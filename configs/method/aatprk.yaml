@@ -13,6 +13,7 @@ presets:
     collinearity: 0.85
     guide_blur: 0.0
   tuned:
+    calibrated: true
     window: 11
     blend: true
     collinearity: 1.0

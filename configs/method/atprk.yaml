@@ -12,6 +12,7 @@ presets:
     collinearity: 0.85
     guide_blur: 0.0
   tuned:
+    calibrated: true
     collinearity: 1.0
     detail: 0.8
     scene_blur: true

@@ -13,6 +13,7 @@ presets:
     collinearity: 0.85
     guide_blur: 0.0
   tuned:
+    calibrated: true
     bandwidth: 4.0
     blend: true
     collinearity: 1.0

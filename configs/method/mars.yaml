@@ -17,6 +17,7 @@ presets:
     residual: block
     guide_blur: 0.0
   tuned:
+    calibrated: true
     pruning: gcv
     ridge: 0.1
     position: true

@@ -13,6 +13,7 @@ presets:
     indices_only: true
     guide_blur: 0.0
   tuned:
+    calibrated: true
     indices_only: false
     detail: 3.0
     scene_blur: true

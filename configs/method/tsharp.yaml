@@ -11,6 +11,7 @@ presets:
     residual: block
     guide_blur: 0.0
   tuned:
+    calibrated: true
     form: local
     blend: true
     residual: kriged

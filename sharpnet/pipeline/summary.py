@@ -177,7 +177,14 @@ def sensor_tag(footprint: Footprint, reports: Sequence[Report], product: str | N
     assert footprint.grids is not None
     grid, noise = footprint.grids[0], [report.model.get("sensor", {}).get("noise") for report in reports]
     place = {"shape": grid.shape, "transform": grid.transform[:6], "crs": grid.crs.to_wkt()}
-    return {"SHARPNET_SENSOR": _dumps(place | {"product": product, "psf": footprint.psf.width, "noise": noise})}
+    facts = {
+        "product": product,
+        "psf": footprint.psf.width,
+        "noise": noise,
+        "sharp": [report.model.get("sensor", {}).get("sharp", False) for report in reports],
+        "calibrated": reports[0].model.get("calibrated", False),
+    }
+    return {"SHARPNET_SENSOR": _dumps(place | facts)}
 
 
 def fingerprint(source: object) -> str | None:

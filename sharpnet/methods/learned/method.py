@@ -114,6 +114,7 @@ class Sharpnet(Sharpener[LearnedState]):
             exact=exact,
             align=align,
             damp=damp,
+            calibrated=False,  # The networks give their own standard errors.
             steady=self.networks.steady if steady is None else steady,
             features=features,
             guide_blur=guide_blur,

@@ -10,6 +10,7 @@ A fit has four steps. Each is a plain function, which a method may also call by 
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, Unpack
 
 from torch import Tensor
@@ -18,6 +19,7 @@ from sharpnet.errors import unknown
 from sharpnet.features import Features
 from sharpnet.features.taming import Taming
 from sharpnet.footprint import PSF
+from sharpnet.methods.regression.error_bars import ErrorModel
 from sharpnet.methods.regression.options import GuideSettings, SceneOptions, split_options
 from sharpnet.methods.regression.samples import TrainingData, collect_samples, steady_samples
 from sharpnet.methods.regression.state import RegressionState, add_conservation, add_residual
@@ -40,6 +42,7 @@ class GuidedOptions(SceneOptions, total=False):
     guide_blur: float | None
     guide_blur_m: float | None
     steady: bool
+    calibrated: bool
     robust: bool
     water: bool
     extrapolation: float | None
@@ -62,6 +65,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
         guide_blur_m: That standard deviation in metres.
         steady: Whether to guard against hard scenes: missed cloud is left out, outliers move no fit, sharp edges do not
             ring, open water takes no slopes, and the other guides still serve where one has a gap.
+        calibrated: Whether standard errors include what the kriging variance leaves out, such as the slopes' error.
         robust: Whether outlying coarse pixels, such as missed cloud, lose their weight in the fit.
         water: Whether water is a class of its own, apart from the fit for land.
         extrapolation: How far fine features may pass the range that the fit saw, as a share of that range.
@@ -93,6 +97,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
         guide_blur: float | None = None,
         guide_blur_m: float | None = None,
         steady: bool = False,
+        calibrated: bool = False,
         robust: bool = False,
         water: bool = False,
         extrapolation: float | None = None,
@@ -110,6 +115,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
         self.guides = GuideSettings(features, guide_blur, guide_blur_m, feature_options)
         self.regressor, self.residual, self.exact = regressor, steps[residual], exact
         self.steady, self.robust, self.water, self.extrapolation = steady, robust, water, extrapolation
+        self.calibrated = calibrated and residual == "kriged"
         self.keeps_means = self.residual is not None and self.residual.keeps_means
         self.conserves = self.keeps_means if exact is None else exact
         self.layers = ("standard_error", "flags") if residual == "kriged" else ("flags",)
@@ -146,7 +152,9 @@ class RegressionSharpener(Sharpener[RegressionState]):
         fit = set_edges_apart(fit) if self.steady and isinstance(self.residual, Kriged) else fit
         footprint = fit.scene.footprint if self.deconvolves else replace(fit.scene.footprint, psf=PSF())
         spread = None if self.residual is None else self.residual.fit(fit.residual, fit.sampled, footprint)
-        return add_residual(fit, spread)
+        state = add_residual(fit, spread)
+        # Most runs ask for no standard errors, so their model is made at its first use.
+        return replace(state, errors=cache(partial(ErrorModel.of, fit))) if self.calibrated else state
 
     def features(self, scene: Scene, notes: list[str]) -> Features:
         """Return the features that this method would use. Remarks for the user are appended to ``notes``."""

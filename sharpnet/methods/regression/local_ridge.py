@@ -71,6 +71,7 @@ class LocalRidge(RegressionSharpener):
     ) -> None:
         options.setdefault("neighbours", 7)
         options.setdefault("steady", True)
+        options.setdefault("calibrated", True)
         super().__init__(DetailRidge(detail, ridge, window, local_ridge), factor, **options)
         if align not in get_args(Align):
             raise unknown("value of align", align, get_args(Align))

@@ -1,12 +1,13 @@
 """Steps 3 and 4 of a regression method, the residual and conservation, and the fitted model that they complete."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from sharpnet.methods.output_layers import OutputFlag, finish
+from sharpnet.methods.regression.error_bars import ErrorModel
 from sharpnet.methods.regression.trend import TrendFit
 from sharpnet.methods.sensor.cloud import cloud_notes
 from sharpnet.ops.filters import per_sample
@@ -29,6 +30,8 @@ class RegressionState(TrendFit):
     pairs: Tensor
     """(batch,): how many pairs of neighbours ``unexplained`` was measured on."""
     conservation: Conservation = NO_CONSERVATION
+    errors: Callable[[], ErrorModel] | None = None
+    """Returns the model that calibrates the kriging variance. None leaves that variance as it is."""
 
     @property
     def halo(self) -> Halo:
@@ -59,12 +62,16 @@ class RegressionState(TrendFit):
         assert self.spread is not None
         return value - self.mean - self.spread(self.denoised[:, :1], tile)
 
-    def variance(self, tile: Tile) -> Tensor:
-        """Return the residual's kriging variance on a tile, or in the guides' gaps that of the whole signal."""
+    def variance(self, tile: Tile, value: Tensor) -> Tensor:
+        """Return the error variance of a tile's ``value``. In the guides' gaps it is that of the whole signal."""
         assert isinstance(self.spread, KrigedSpread)
         variance, present = self.spread.variance(tile), tile.guides[1]
-        gain = (1 / self.unexplained).clamp(1, 1e3).to(variance.dtype)[:, None, None, None]
-        variance = variance if present is None else torch.lerp(variance * gain, variance, present)
+        if self.errors is not None:
+            detail = value - self.mean - self.spread(self.denoised[:, 1:], tile)
+            variance = self.errors().variance(tile, variance, detail)
+        elif present is not None:
+            gain = (1 / self.unexplained).clamp(1, 1e3).to(variance.dtype)[:, None, None, None]
+            variance = torch.lerp(variance * gain, variance, present)
         return variance if self.edges is None else self.edges.widened(variance.clamp_min(0).sqrt(), tile).square()
 
     def flags(self, tile: Tile) -> dict[OutputFlag, Tensor]:
@@ -79,7 +86,7 @@ class RegressionState(TrendFit):
         """Return the result on a tile, and the extra ``layers``. See `Sharpener.predict`."""
         value = self.conservation(self.unconserved(tile), tile)
         flags = self.flags(tile) if "flags" in layers else {}
-        out = finish(value, tile, layers, self.variance(tile) if "standard_error" in layers else None, flags)
+        out = finish(value, tile, layers, self.variance(tile, value) if "standard_error" in layers else None, flags)
         if "coefficients" in layers and (coefficients := self.trend.coefficients(tile.view)) is not None:
             intercept, *slopes = coefficients.split(1, 1)
             out["intercept"] = intercept + self.mean
@@ -93,6 +100,8 @@ class RegressionState(TrendFit):
         if "intercept" in trend:
             trend["intercept"] += float(self.mean[sample].detach())
         model = {"features": names, "trend": trend, "sensor": self.sensor.describe(sample)}
+        if self.errors is not None:
+            model["calibrated"] = True
         if isinstance(self.spread, KrigedSpread):
             model["variogram"] = self.spread.describe(self.scene.footprint, sample)
         notes = [*self.notes, *cloud_notes(self.scene, sample), *self.sensor.notes(sample, exact)]

@@ -17,7 +17,8 @@ from sharpnet.residuals.edges import SharpEdges
 from sharpnet.scene import Scene, Tile
 from sharpnet.scene.tile_cache import cached_layer
 
-_GUIDED = 0.75  # The cover from which a coarse pixel has a residual of its own.
+GUIDED_COVER = 0.75
+"""The share of a coarse pixel that guides must cover for it to have a residual of its own."""
 
 Span = tuple[Tensor, Tensor]
 """The lowest and the highest value of each feature, (batch, k, 1, 1) each."""
@@ -59,7 +60,7 @@ class TrendFit:
         if self.edges is None:
             return anomaly
         guided = anomaly + (self.residual - self.edges.images[:, :1]) * self.edges.jumps
-        return torch.where(self.cover < _GUIDED, self.edges.smoothed(anomaly, self.scene.valid), guided)
+        return torch.where(self.cover < GUIDED_COVER, self.edges.smoothed(anomaly, self.scene.valid), guided)
 
     @property
     def sampled(self) -> Tensor:
@@ -118,7 +119,7 @@ def apply_trend(data: TrainingData, trend: Trend, extrapolation: float | None = 
 
 def set_edges_apart(fit: TrendFit) -> TrendFit:
     """Take any jumps out of a fit's residual, so that kriging it does not ring. See `SharpEdges`."""
-    edges = SharpEdges.find(fit.scene, fit.mean, fit.residual, (fit.cover >= _GUIDED).to(fit.cover.dtype))
+    edges = SharpEdges.find(fit.scene, fit.mean, fit.residual, (fit.cover >= GUIDED_COVER).to(fit.cover.dtype))
     if edges is None:
         return fit
     residual = edges.smoothed(fit.residual, fit.scene.valid)
@@ -127,7 +128,7 @@ def set_edges_apart(fit: TrendFit) -> TrendFit:
 
 def weigh_by_cover(residual: Tensor, scene: Scene, cover: Tensor) -> Tensor:
     """Blend each coarse pixel's residual with its neighbours' mean, as far as the guides fail to cover the pixel."""
-    share = scene.valid * (cover / _GUIDED).clamp_max(1)
+    share = scene.valid * (cover / GUIDED_COVER).clamp_max(1)
     overall, window = weighted_mean(residual, share), GaussianWindow(1.0, scene.footprint.metric)
 
     def block(own: Tensor, share: Tensor) -> Tensor:

@@ -50,6 +50,8 @@ class SensorEstimate:
     """The shift between the guides and the coarse image, if one was looked for."""
     approximate_psf: bool = False
     """Whether the PSF is only the product's typical one, which is too rough to conserve under."""
+    measured: bool = False
+    """Whether the width was read from the scene."""
 
     @classmethod
     def declared(cls, blur: float, batch: int) -> "SensorEstimate":
@@ -74,6 +76,7 @@ class SensorEstimate:
     def describe(self, sample: int) -> dict[str, Any]:
         """Return one sample's estimates for a report."""
         found = {"guide_blur": self.blur[sample], "extra_width": self.width[sample], "noise": self.noise[sample]}
+        found["sharp"] = self.measured and not self.width[sample] and self.guidance[sample] == 1
         return found | {"guidance": self.guidance[sample]} | (self.alignment.describe(sample) if self.alignment else {})
 
     def notes(self, sample: int, exact: bool) -> list[str]:
@@ -105,7 +108,7 @@ def estimate_width(sample: SceneSample, blur: float) -> SensorEstimate:
     confidence *= 1 - ramp(best, *_FAR_END) * (1 - ramp(gain, *_CLEAR_GAIN))
     widths = np.round(best * confidence, 2).tolist()
     blurs = [math.hypot(blur, width * sample.footprint.ratio * sample.step) for width in widths]
-    return replace(SensorEstimate.declared(blur, len(widths)), fit_blur=blurs, width=widths)
+    return replace(SensorEstimate.declared(blur, len(widths)), fit_blur=blurs, width=widths, measured=True)
 
 
 @torch.no_grad()

@@ -12,7 +12,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from sharpnet.errors import SharpnetError, as_typed, unknown
-from sharpnet.grid import Grid, Window
+from sharpnet.grid import WIDE_PIXEL_M, Grid, Window
 from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.dated_bands import band_times, undated_name
 from sharpnet.io.decode.image import Overrides
@@ -30,7 +30,6 @@ from sharpnet.utils.times import Acquisition
 
 _ERROR = "standard_error"
 _FLAGS, _FILLED = "flags", "filled"  # The layers that mark estimated pixels, in results of a batch and of `fill`.
-_WIDE = 700  # Metres. A product with larger pixels is from a noisy sensor, whether or not the method noticed.
 
 
 class Sensor(NamedTuple):
@@ -42,6 +41,8 @@ class Sensor(NamedTuple):
     method: str
     radiant: bool
     """Whether it was averaged as T^4."""
+    calibrated: bool = False
+    """Whether a regression's standard errors were calibrated, rather than being those of kriging alone."""
 
 
 class Header(NamedTuple):
@@ -215,6 +216,9 @@ def _sensor(tags: dict[str, str], index: int, time: Acquisition | None) -> Senso
         (height, width), noise = map(int, facts["shape"]), float(facts["noise"][index] or 0)
         grid = Grid(height, width, Affine(*map(float, facts["transform"])), CRS.from_wkt(facts["crs"]))
         if np.isfinite(grid.transform[:6]).all() and grid.transform.determinant:
-            noise = 1.0 if facts.get("product") and grid.pixel_size > _WIDE else noise
-            return Sensor(grid, float(facts["psf"]), noise, tags["SHARPNET_METHOD"], options.get("law") == "t4")
+            # Sensors with such large pixels are wide and noisy, unless the guides showed the image to be sharp.
+            sharp = facts["sharp"][index] if "sharp" in facts else facts["noise"][index] is not None
+            noise = 1.0 if grid.pixel_size > WIDE_PIXEL_M and (facts.get("product") or not sharp) else noise
+            radiant, calibrated = options.get("law") == "t4", bool(facts.get("calibrated"))
+            return Sensor(grid, float(facts["psf"]), noise, tags["SHARPNET_METHOD"], radiant, calibrated)
     return None

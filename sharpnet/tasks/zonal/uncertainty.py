@@ -22,13 +22,14 @@ _GAINS = {
     "temporal": (1.15, 0.0),
 }
 _OTHERS = 1.5, 0.3
+_CALIBRATED = 1.1, -0.1  # For any regression whose pixels' standard errors are calibrated.
 _BLUR_GAINS = {"local-ridge": 0.6}  # For each coarse pixel of a PSF's width, which its kriging does not undo.
 _RATIOS = 4, 20
 
 _LEAK = 1e-4  # The share of the variance that conservation misses,
 _BLURRED = 0.14  # and that crosses coarse borders for each coarse pixel of a PSF's width.
 _RADIANT = 2 / 300  # Detail that is missed lowers a mean of T against a mean of T^4, by 1.5 variances over T or more.
-_SHARED, _FADE = 0.5, 0.4  # A noisy sensor's part of the variance, and the power of the area by which it averages out.
+_SHARED, _FADE = 0.6, 0.33  # A noisy sensor's part of the variance, and the power of the area by which it averages out.
 
 
 def standard_error(cancelling: Array, pixel: Array, cells: Array, sensor: Sensor, ratio: float) -> Array:
@@ -41,9 +42,10 @@ def standard_error(cancelling: Array, pixel: Array, cells: Array, sensor: Sensor
         sensor: The coarse sensor.
         ratio: The coarse pixel size over the fine.
     """
-    base, power = _GAINS.get(sensor.method, _OTHERS)
+    base, power = _CALIBRATED if sensor.calibrated else _GAINS.get(sensor.method, _OTHERS)
     growth = (np.clip(ratio, *_RATIOS) / _RATIOS[0]) ** (2 * power)
-    gain = (base * (1 + _BLUR_GAINS.get(sensor.method, 0) * sensor.psf)) ** 2 * growth
+    blur = 0 if sensor.calibrated else _BLUR_GAINS.get(sensor.method, 0)
+    gain = (base * (1 + blur * sensor.psf)) ** 2 * growth
     loose = _LEAK / (1 + cells) + _BLURRED * sensor.psf / (1 + cells) ** 1.5
     clean = gain * (cancelling + loose * pixel) + sensor.radiant * (_RADIANT * gain * pixel) ** 2
     noisy = (1 - _SHARED) * growth * cancelling + _SHARED * pixel / (1 + cells) ** _FADE
