@@ -95,13 +95,27 @@ class Features:
     def __call__(self, tile: Tile) -> Weighted:
         """Compute the chosen features (batch, k, y, x) on a tile, with the mask of where guides are present."""
         get = _Computed(self.table, tile)
-        return torch.cat([self._tamed(name, get) for name in self.names], 1), tile.guides[1]
+        wet = get(OPEN_WATER) if self.on_water else None
+        if wet is not None and wet.device.type == "cpu" and not bool(wet.any()):
+            wet = None
+        elif wet is not None:
+            wet = wet * next(iter(self.on_water.values())).isfinite()
+        image = torch.cat([get(name) for name in self.names], 1)
+        layers = [self._tamed(layer, name, wet) for layer, name in zip(image.split(1, 1), self.names, strict=True)]
+        return torch.cat(layers, 1) if image.requires_grad else image, tile.guides[1]
 
-    def _tamed(self, name: str, get: Lookup) -> Tensor:
-        layer = get(name).clamp(*self.limits[name]) if name in self.limits else get(name)
-        if (usual := self.on_water.get(name)) is None:
-            return layer
-        return torch.lerp(layer, usual.nan_to_num(), get(OPEN_WATER) * usual.isfinite())
+    def _tamed(self, layer: Tensor, name: str, wet: Tensor | None) -> Tensor:
+        """Apply a feature's limits and its value on water. Without gradients, this changes ``layer`` itself."""
+        out = None if layer.requires_grad else layer
+        if name in self.limits:
+            low, high = self.limits[name]
+            if out is not None and len(layer) == 1 and layer.device.type == "cpu":  # Numbers are far quicker here.
+                layer = layer.clamp_(float(low), float(high))
+            else:
+                layer = torch.clamp(layer, low, high, out=out)
+        if wet is not None and (usual := self.on_water.get(name)) is not None:
+            layer = torch.lerp(layer, usual.nan_to_num(), wet, out=out)
+        return layer
 
     def only(self, names: Iterable[str]) -> "Features":
         """Choose other names from the same table."""

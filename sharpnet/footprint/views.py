@@ -15,6 +15,7 @@ from sharpnet.ops.filters import interleaved, like
 from sharpnet.ops.windows import crop
 
 _CUBIC_STEPS = 8
+_BANDED_ROWS = 6
 _FEW_CROSSING = 0.15  # Below this share of fine pixels on a border, a CPU is quicker with a list of them.
 
 
@@ -87,6 +88,26 @@ class NestedView(View):
             return F.pad(self._sum_blocks(rows, -2, inside.left).movedim(-1, 1).contiguous(), [self._margin] * 4)
         rows = self._sum_blocks(fine, -2, inside.top)
         return F.pad(self._sum_blocks(rows, -1, inside.left), [self._margin] * 4)
+
+    def gather_blurred(self, fine: Tensor, window: Window, taps: NDArray[np.float64]) -> Tensor:
+        """Blur an image with ``taps`` and `gather` it, by two matrix products, which is quicker than the two steps.
+
+        ``fine`` covers ``window``, the view's own window with the blur's reach around it, up to the grid's edge.
+        """
+        inside, placed, matrices = self.window.within(window), self._within(self.cells), []
+        for axis, size in enumerate(window.shape):
+            pixels = np.arange(self.window.shape[axis])
+            sources = (inside[axis] + pixels)[:, None] + np.arange(len(taps)) - len(taps) // 2
+            weights = taps * ((sources >= 0) & (sources < size))
+            matrix, cells = np.zeros((self.cells.shape[axis], size)), (placed[axis] + pixels) // self.factor
+            np.add.at(matrix, (cells[:, None], sources.clip(0, size - 1)), weights / weights.sum(1, keepdims=True))
+            matrices.append(matrix)
+        parts = []  # A few coarse rows at a time, which skips most of the zeros.
+        for rows in np.array_split(matrices[0], math.ceil(len(matrices[0]) / _BANDED_ROWS)):
+            used = np.flatnonzero(rows.any(0))
+            reached = slice(used[0], used[-1] + 1) if len(used) else slice(1)
+            parts.append(like(rows[:, reached], fine) @ fine[..., reached, :])
+        return torch.cat(parts, -2) @ like(matrices[1].T, fine)
 
     def _sum_blocks(self, image: Tensor, dim: int, start: int) -> Tensor:
         size = image.shape[dim]

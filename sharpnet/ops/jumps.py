@@ -14,6 +14,7 @@ _USUAL = 0.9  # The quantile of the steps that counts as a usual large one.
 _BEYOND_RESIDUAL, _BEYOND_IMAGE = 5.0, 1.5  # A jump, in usual steps of the residual and of the image itself.
 _ENCLOSED = 4  # Pixels up to this far inside a ring of jumps belong to it.
 _WIDEST_GAP = 3  # Pixels are neighbours across a gap this wide.
+_PLAIN_EDGE, _MOST_ALLOWANCE = 1.2, 4.0  # Beyond this range of 3 x 3 features, in usual steps, jumps may grow.
 _ROUNDS = 4
 
 
@@ -28,7 +29,7 @@ def neighbour_steps(image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def usual_step(steps: Tensor, known: Tensor) -> Tensor:
-    """Return the size (batch, 1, 1) that nine in ten of the known ``steps`` (batch, 1, pair) stay under."""
+    """Return the size (batch, channel, 1) that nine in ten known ``steps`` (batch, channel, pair) stay under."""
     return steps.abs().masked_fill(known == 0, torch.nan).nanquantile(_USUAL, 2, keepdim=True).nan_to_num(torch.inf)
 
 
@@ -48,7 +49,7 @@ def beside_jumps(image: Tensor, valid: Tensor, size: Tensor) -> Tensor:
             count = image.shape[dim] - lag
             facing, beyond = facing.narrow(dim, 0, count), seen.narrow(dim, lag, count)
             steps = image.narrow(dim, lag, count) - image.narrow(dim, 0, count)
-            jumps = facing & beyond & (steps.abs() > size * lag**0.25)
+            jumps = facing & beyond & (steps.abs() > size.expand_as(image).narrow(dim, 0, count) * lag**0.25)
             found.narrow(dim, 0, count).logical_or_(jumps)
             found.narrow(dim, lag, count).logical_or_(jumps)
             facing = facing & ~beyond
@@ -60,10 +61,21 @@ def beside_jumps(image: Tensor, valid: Tensor, size: Tensor) -> Tensor:
     return torch.maximum(marked, closed * ((image - weighted_mean(image, valid)).abs() > size) * seen)
 
 
-def without_jumps(image: Tensor, trend: Tensor, weight: Tensor) -> Tensor:
-    """Return the pixels' ``weight``, set to zero beside the jumps in an image that its trend does not explain."""
-    image, residual = image.detach(), image.detach() - trend
-    return weight * (1 - beside_jumps(residual, weight, jump_size(residual, image, weight)))
+@torch.no_grad()
+def outliers(features: Tensor, image: Tensor, trend: Tensor, valid: Tensor) -> Tensor:
+    """Return 1 beside the jumps in an image that neither its ``trend`` nor an edge in the ``features`` accounts for.
+
+    Where the features jump too, as on a shore, a larger jump is no outlier: local slopes may yet explain it.
+    """
+    residual = image - trend
+    size = jump_size(residual, image, valid)
+    if not bool((found := beside_jumps(residual, valid, size)).any()):
+        return found
+    usual, edge = usual_step(*neighbour_steps(features, valid))[..., None], torch.zeros_like(image)
+    for layer, step in zip(features.split(1, 1), usual.split(1, 1), strict=True):
+        layer = torch.where(valid > 0, layer, weighted_mean(layer, valid))
+        edge = torch.maximum(edge, (dilate(layer, 1) + dilate(-layer, 1)) / step.clamp_min(TINY))
+    return beside_jumps(residual, valid, size * (edge / _PLAIN_EDGE).clamp(1, _MOST_ALLOWANCE))
 
 
 def dilate(image: Tensor, radius: int) -> Tensor:

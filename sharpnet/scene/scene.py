@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sharpnet.footprint import PSF, Footprint, View
 from sharpnet.footprint.optics import from_linear, to_linear
+from sharpnet.footprint.views import NestedView
 from sharpnet.grid import Window
-from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius
+from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius, gaussian_taps, interleaved
 from sharpnet.ops.windows import add_into, crop, map_ordered
 from sharpnet.scene.observation import GuideStack, Observation, Provenance, Weighted
 from sharpnet.utils.input_roles import Role
@@ -229,10 +231,17 @@ class Scene:
         law = "linear" if linear else footprint.law
         reach = gaussian_radius(blur) + footprint.psf.radius(footprint.ratio)
         halo = halo[0] + reach, halo[1] + reach
+        one_blur = reach > 0 and not footprint.psf.width and np.ptp(blur) == 0
+        fused = one_blur and footprint.aligned and self.streamed and self.coarse.device.type == "cpu"
 
         def run(window: Window) -> tuple[Window, Tensor]:
             tile = self.tile(window, halo)
             image, weight = layers(tile)
+            if weight is None and fused and not interleaved(image):
+                view = footprint.view(window, image)
+                assert isinstance(view, NestedView)
+                sums = view.gather_blurred(to_linear(image, law), tile.window, gaussian_taps(blur)[0])
+                return view.cells, _with_counts(sums, view, None)
             image = footprint.psf.blur(gaussian_blur(to_linear(image, law), blur, weight), footprint.ratio, weight)
             inside = window.within(tile.window)
             view = tile.view if tile.window == window else footprint.view(window, image)
@@ -249,7 +258,10 @@ class Scene:
 
 def cell_sums(view: View, image: Tensor, weight: Tensor | None) -> Tensor:
     """The image's weighted sums in each coarse pixel, then the weights' sum, then their cover. These add over tiles."""
-    sums = view.gather(image if weight is None else image * weight)
+    return _with_counts(view.gather(image if weight is None else image * weight), view, weight)
+
+
+def _with_counts(sums: Tensor, view: View, weight: Tensor | None) -> Tensor:
     return torch.cat(
         [sums, *(part.expand(len(sums), 1, -1, -1) for part in (view.count(weight), view.cover(weight)))], 1
     )

@@ -13,7 +13,7 @@ from sharpnet.features import Features
 from sharpnet.footprint import Footprint, View
 from sharpnet.grid import Window
 from sharpnet.ops.filters import GaussianWindow, Widths, block_mean, gaussian_blur
-from sharpnet.ops.jumps import robust_slopes, without_jumps
+from sharpnet.ops.jumps import outliers, robust_slopes
 from sharpnet.ops.regression import combine, weighted_mean
 from sharpnet.ops.translation import translate
 from sharpnet.ops.windows import crop, map_ordered
@@ -92,7 +92,7 @@ class SceneSample:
             means, used = patch.cell_means(patch.image)
             trend = combine(robust_slopes(means, patch.target, used), means)
             target = patch.target - weighted_mean(patch.target, used)
-            return replace(patch, valid=patch.valid - used + without_jumps(target, trend, used))
+            return replace(patch, valid=patch.valid * (1 - outliers(means, target, trend, used)))
 
         return replace(self, patches=[screen(patch) for patch in self.patches])
 
