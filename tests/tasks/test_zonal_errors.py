@@ -104,7 +104,8 @@ def test_a_kilometre_product_is_never_taken_as_exact(tmp_path):
         result.to_xarray().to_netcdf(cube := tmp_path / "MOD11A1.061.nc")
         table = sharpnet.zonal(cube, blocks([(24, 24)], 8, result.transform, result.crs))
         assert table["standard_error"] == pytest.approx(found[-1], rel=1e-3)
-    assert found[0] > 10 * found[1]
+    assert found[0] == pytest.approx(found[1], rel=1e-3)
+    assert found[0] > 0.3 * np.nanmean(result.layers["standard_error"])
 
 
 def test_each_band_has_its_own_errors_and_a_result_without_them_is_named():

@@ -21,7 +21,11 @@ def covered(result, where=np.s_[:]):
 @pytest.mark.parametrize("method", ["local-ridge", "atprk", "gwrk"])
 @pytest.mark.parametrize("factor", [4, 20])
 def test_ninety_percent_intervals_hold_about_that_share(method, factor):
-    assert 0.78 < covered(sharpen(LAND.coarse(factor), LAND.guides, method=method, uncertainty=True)) < (0.985 if factor == 4 else 0.999)
+    assert (
+        0.78
+        < covered(sharpen(LAND.coarse(factor), LAND.guides, method=method, uncertainty=True))
+        < (0.985 if factor == 4 else 0.999)
+    )
 
 
 @pytest.mark.parametrize("others", [[], [LAND.elevation]], ids=["no guide", "a DEM alone"])
