@@ -62,14 +62,15 @@ def beside_jumps(image: Tensor, valid: Tensor, size: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def outliers(features: Tensor, image: Tensor, trend: Tensor, valid: Tensor) -> Tensor:
-    """Return 1 beside the jumps in an image that neither its ``trend`` nor an edge in the ``features`` accounts for.
+def outliers(features: Tensor, image: Tensor, trend: Tensor, valid: Tensor, shores: bool) -> Tensor:
+    """Return 1 beside the jumps in an image that its ``trend`` does not account for.
 
-    Where the features jump too, as on a shore, a larger jump is no outlier: local slopes may yet explain it.
+    With ``shores``, a larger jump is allowed where the ``features`` have an edge too: local slopes may explain it.
     """
     residual = image - trend
     size = jump_size(residual, image, valid)
-    if not bool((found := beside_jumps(residual, valid, size)).any()):
+    found = beside_jumps(residual, valid, size)
+    if not (shores and bool(found.any())):
         return found
     usual, edge = usual_step(*neighbour_steps(features, valid))[..., None], torch.zeros_like(image)
     for layer, step in zip(features.split(1, 1), usual.split(1, 1), strict=True):

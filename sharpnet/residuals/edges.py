@@ -22,6 +22,7 @@ from sharpnet.scene import Scene, Tile
 
 _ROUNDS, _LONGEST_STEP = 10, 2.0
 _NEAREST = 0.01  # How near to a limit a pixel may start, as a share of the range.
+_LENIENCE = 1.5  # Kriging beats the bounded spread on the milder jumps of real shores.
 _RELAXATIONS = 8
 _SLACK = 0.05  # How far a value may pass its neighbours' range, as a share of the least jump.
 _SPREAD = 0.25  # The standard error, as a share of that range.
@@ -41,7 +42,9 @@ class SharpEdges:
     slack: Tensor
 
     @classmethod
-    def find(cls, scene: Scene, mean: Tensor, residual: Tensor, guided: Tensor) -> "SharpEdges | None":
+    def find(
+        cls, scene: Scene, mean: Tensor, residual: Tensor, guided: Tensor, fitted: Tensor | None = None
+    ) -> "SharpEdges | None":
         """Look for jumps, and return None if there are none.
 
         Args:
@@ -49,11 +52,12 @@ class SharpEdges:
             mean: (batch, 1, 1, 1), the level that was taken off the coarse image.
             residual: (batch, 1, y, x), what a trend leaves of the coarse image.
             guided: The same shape, 1 where the trend applies. Elsewhere jumps are sought in the image itself.
+            fitted: The same shape, 1 on the pixels that were no outliers in the fit. Their jumps must be larger.
         """
         anomaly, guided = (scene.coarse - mean) * scene.valid, guided * scene.valid
         with torch.no_grad():
             size, plain = jump_size(residual, anomaly, guided), jump_size(anomaly, anomaly, scene.valid)
-            jumps = beside_jumps(residual, guided, size)
+            jumps = beside_jumps(residual, guided, size if fitted is None else size * (1 + _LENIENCE * fitted))
             if bool((unguided := scene.valid - guided).any()):
                 jumps = torch.maximum(jumps, beside_jumps(anomaly, scene.valid, plain) * dilate(unguided, 1))
         if not bool(jumps.any()):

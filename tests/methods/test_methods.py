@@ -108,7 +108,7 @@ def wide_sensor(noise):
 def test_local_ridge_reads_a_sharp_sensor_as_sharp():
     sensor = report(LocalRidge(law="t4", roles=ROLES), *tensors(shape=LARGE)[:2]).model["sensor"]
     assert sensor.pop("shift") == {"rows": 0.0, "columns": 0.0, "on_guides": 0.0}
-    assert sensor == {"guide_blur": 0.7, "extra_width": 0.0, "noise": 0.0, "guidance": 1.0}
+    assert sensor == {"guide_blur": 0.7, "extra_width": 0.0, "noise": 0.0, "guidance": 1.0, "sharp": True}
 
 
 def test_local_ridge_reads_a_wide_noisy_sensor_and_leaves_its_noise_out():

@@ -109,7 +109,7 @@ class LocalRidge(RegressionSharpener):
     def _estimate_sensor(self, scene: Scene, features: Features, blur: float) -> tuple[Scene, SensorEstimate]:
         """Return the scene with the guides moved onto the coarse image, and the sensor model."""
         sample, alignment = SceneSample.of(scene, features, blur), None
-        sample = sample.without_outliers() if self.steady else sample
+        sample = sample.without_outliers(shores=not scene.reflective) if self.steady else sample
         if self.align != "none":
             offsets = estimate_offsets(sample, wary=self.steady)
             alignment = Alignment(offsets, scene.footprint, np.zeros(len(offsets)))

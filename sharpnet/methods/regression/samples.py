@@ -95,7 +95,8 @@ def steady_samples(scene: Scene, collect: Callable[[Scene], TrainingData]) -> Tr
         data = collect(scene.without_cloud(cloud))
         trend = _robust_trend(data.samples)
     samples = data.samples
-    weight = samples.weight * (1 - outliers(samples.features, samples.target, trend, samples.weight))
+    dropped = outliers(samples.features, samples.target, trend, samples.weight, shores=not scene.reflective)
+    weight = samples.weight * (1 - dropped)
     return replace(data, samples=replace(samples, weight=weight))
 
 

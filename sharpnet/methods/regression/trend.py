@@ -119,7 +119,8 @@ def apply_trend(data: TrainingData, trend: Trend, extrapolation: float | None = 
 
 def set_edges_apart(fit: TrendFit) -> TrendFit:
     """Take any jumps out of a fit's residual, so that kriging it does not ring. See `SharpEdges`."""
-    edges = SharpEdges.find(fit.scene, fit.mean, fit.residual, (fit.cover >= GUIDED_COVER).to(fit.cover.dtype))
+    guided = (fit.cover >= GUIDED_COVER).to(fit.cover.dtype)
+    edges = SharpEdges.find(fit.scene, fit.mean, fit.residual, guided, fit.sampled)
     if edges is None:
         return fit
     residual = edges.smoothed(fit.residual, fit.scene.valid)
