@@ -256,3 +256,10 @@ def test_messages_name_the_right_input_and_remedy():
         sharpnet.fill(replace(CLOUDY, data=CLOUDY.data * np.nan), COARSE)
     with pytest.raises(SharpnetError, match="swapped"):
         sharpnet.microwave(CLOUDY, COARSE)
+
+
+def test_the_names_of_files_tell_day_from_night(tmp_path):
+    for image, name in (CLOUDY, "lst_day.tif"), (COARSE, "lst_night.tif"):
+        sharpnet.convert(image, out=tmp_path / name)
+    with pytest.raises(SharpnetError, match="a day and a night"):
+        sharpnet.fill(tmp_path / "lst_day.tif", tmp_path / "lst_night.tif")

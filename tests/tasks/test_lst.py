@@ -182,12 +182,11 @@ def test_a_band_that_contradicts_the_files_name_is_refused(tmp_path, truth, name
         sharpnet.lst(saved(tmp_path / f"{name}.tif", placed(at_sensor(truth))), **USUAL | {"band": band})
 
 
-@pytest.mark.parametrize(("layer", "warned"), [("ST_B10", True), ("ST_TRAD", False)])
-def test_radiance_that_is_named_like_a_temperature_gets_a_warning(tmp_path, truth, recwarn, layer, warned):
-    path = saved(tmp_path / f"LC08_L2SP_008059_{layer}.tif", placed(at_sensor(truth)))
-    sharpnet.lst(path, **USUAL | {"band": "landsat-8"})
-    said = [str(warning.message) for warning in recwarn if warning.category is SharpnetWarning]
-    assert ["named like a temperature" in text for text in said] == [True] * warned
+def test_radiance_that_is_named_like_a_temperature_needs_its_scale(tmp_path, truth):
+    named, plain = (saved(tmp_path / f"{name}.tif", placed(at_sensor(truth))) for name in ("ST_B10", "ST_TRAD"))
+    with pytest.raises(SharpnetError, match="named like a temperature"):
+        sharpnet.lst(named, **USUAL)
+    np.testing.assert_array_equal(sharpnet.lst(named, scale=1, **USUAL).data, sharpnet.lst(plain, **USUAL).data)
 
 
 def test_bands_in_place_of_ndvi_are_told_how_to_make_it(truth):

@@ -124,6 +124,7 @@ def test_tables(tmp_path, columns, cells, options, expected):
         (f"{HEADER},lst\nA,-105.92,37.7,{at(14)},280", "within 15 minutes"),
         (f"{HEADER},lst\nA,-105.92,37.7,2016-01-01,280", "no times of day"),
         (f"{HEADER},lst (F)\nA,-105.92,37.7,{at(12)},50", "K or C"),
+        (f"{HEADER},lst\nA,-105.92,37.7,{at(12)},50", "too high for Celsius"),
         (f"{HEADER},lst (K)\nA,-105.92,37.7,{at(12)},15", "line 2"),
         (f"{HEADER},temperature\nA,-105.92,37.7,{at(12)},15", "no surface temperature"),
         (f"{HEADER},lst\nA,-105.92,37.7,{at(12)},280\nA,-105.92,37.7,{at(12)},281", "two different readings"),

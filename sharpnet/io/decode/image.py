@@ -139,7 +139,8 @@ def _interpret(
             f"{label} is a quality layer, going by its name. Give only the temperature or albedo layer as the "
             "coarse image, or pass --units if that is what this is."
         )
-    if given.units is None and not _fits(data * band.scale + band.offset, KELVIN):
+    relabelled = given.scale is None and band.unit and parse_unit(given.units, "") is CELSIUS
+    if (given.units is None or relabelled) and not _fits(data * band.scale + band.offset, KELVIN):
         check_not_fahrenheit(band, clues.stem, label)
     unit = parse_unit(given.units or band.unit, f"{label} has the unit")
     hint = unit.quantity if unit else hinted_quantity(band.name, clues.stem)

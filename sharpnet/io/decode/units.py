@@ -44,7 +44,7 @@ _FAHRENHEIT = r"fah?renheit|\bdeg(rees?)? ?f\b|\b(lst|temp|temperature)\b(.* f$|
 _SAYS_NOTHING = r"|1|none|na|nounits?|unitless|dimensionless|fraction|unknown|dn|counts?|digitalnumbers?|deg(ree)?s?"
 
 _TROPIC = 23.44
-_HOTTEST_NIGHT = 42.0
+_HOTTEST_NIGHT = 40.0  # No bound is lower, since a composite may bear the date of 1 January.
 
 # Layers that come with a temperature product and share its name.
 _COMPANIONS = {"err", "error", "uncertainty", "unc", "std", "view", "angl", "angle", "emis", "cdist", "atran", "emsd"}
@@ -85,15 +85,14 @@ def fahrenheit_advice(scale: float = 1.0, offset: float = 0.0) -> str:
 def hottest_scene(latitude: float, day: date | None, *, night: bool) -> float:
     """Return a bound in Celsius on the median of a scene, from the height of the sun at noon.
 
-    >>> round(hottest_scene(41, date(2002, 11, 25), night=False)), round(hottest_scene(20, None, night=True))
-    (38, 42)
+    >>> [round(hottest_scene(41, date(2002, month, 25), night=False)) for month in (6, 11)]
+    [67, 40]
     """
     if day is None:
         zenith = max(abs(latitude) - _TROPIC, 0)
     else:
         zenith = abs(latitude + _TROPIC * math.cos(2 * math.pi * (day.timetuple().tm_yday + 10) / 365))
-    by_day = 10 + 60 * max(math.cos(math.radians(zenith)), 0)
-    return min(by_day, _HOTTEST_NIGHT) if night else by_day
+    return _HOTTEST_NIGHT if night else max(10 + 60 * math.cos(math.radians(zenith)), _HOTTEST_NIGHT)
 
 
 def words(name: str) -> list[str]:

@@ -82,7 +82,7 @@ def check_simultaneous(first: RasterSource, second: RasterSource) -> None:
 
 
 def check_time_of_day(first: RasterSource, second: RasterSource) -> None:
-    """Refuse two images, of any dates, that their clocks or else their layers' names put at different times of day."""
+    """Refuse two images, of any dates, that their clocks or else their names put at different times of day."""
     ours, theirs = time_of([first]), time_of([second])
     if ours and theirs and ours.has_hour and theirs.has_hour:
         if abs((ours.clock_hours - theirs.clock_hours + 12) % 24 - 12) > OVERPASS_HOURS:
@@ -94,8 +94,8 @@ def check_time_of_day(first: RasterSource, second: RasterSource) -> None:
 
 
 def _day_or_night(source: RasterSource) -> str | None:
-    named = words(f"{source.bands[0].name} {recorded_choice(source, 'layer') or ''}")
-    return "night" if "night" in named else "day" if "day" in named else None
+    names = f"{source.bands[0].name} {recorded_choice(source, 'layer') or ''}", source.stem
+    return next((part for name in names for part in ("night", "day") if part in words(name)), None)
 
 
 def _other_overpass(first: RasterSource, second: RasterSource, gap: str) -> SharpnetError:

@@ -9,6 +9,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.decode.roles import is_quality
+from sharpnet.io.decode.units import words
 from sharpnet.io.formats.bands import WindowSource
 from sharpnet.io.inputs.target_grid import needed_window
 from sharpnet.io.products.open import open_source
@@ -19,6 +20,9 @@ from sharpnet.io.raster.resample import Aligner, Patch
 from sharpnet.io.raster.sampling import patches
 from sharpnet.io.raster.source import BoolArray, RasterSource
 
+_UNWANTED = {"cloud", "clouds", "cloudy", "cloudmask", "cld", "cldprb", "cirrus"}
+_NEGATIONS = {"clear", "free", "no", "non", "not", "without", "inverted", "keep", "valid", "good"}
+
 
 def open_mask(item: RasterLike, quality: str | None, water: bool, stack: ExitStack) -> RasterSource:
     """Open a raster that is nonzero at the pixels to keep. A known quality layer is decoded into one."""
@@ -26,6 +30,7 @@ def open_mask(item: RasterLike, quality: str | None, water: bool, stack: ExitSta
     source = source.whole if isinstance(source, ScreenedStack) else source
     flags = [flag for layer in quality_flags(source).by_layer.values() for flag in layer]
     if not flags and not is_quality(source.bands[0].name or source.stem):
+        _check_not_inverted(source)
         return source
     codes = np.unique(np.concatenate([source.read(part)[0].ravel() for part in patches(source.grid.window)]))
     binary = np.isin(codes[~declared_missing(codes, source.bands[0].nodata)], (0, 1)).all()
@@ -46,6 +51,19 @@ def open_mask(item: RasterLike, quality: str | None, water: bool, stack: ExitSta
     decoded = WindowSource(keep, source.grid, bool, source.label)
     decoded.path, decoded.files, decoded.quality_bands = source.path, source.files, (0,)
     return decoded
+
+
+def _check_not_inverted(source: RasterSource) -> None:
+    """Refuse a mask that is named for what should go, and marks the smaller part of its ground."""
+    named = set(words(f"{source.bands[0].name} {source.stem}"))
+    if named.isdisjoint(_UNWANTED) or not named.isdisjoint(_NEGATIONS):
+        return
+    codes = np.concatenate([source.read(part)[0].ravel() for part in patches(source.grid.window)])
+    if np.mean((codes != 0) & ~declared_missing(codes, source.bands[0].nodata)) < 0.5:
+        raise SharpnetError(
+            f"{source.label} seems to mark clouds, but --mask keeps the pixels that are nonzero. Invert it or, if it "
+            "does mark the pixels to keep, put 'clear' in its name."
+        )
 
 
 class Mask:

@@ -152,8 +152,11 @@ class Retrieval:
             unit = parse_unit(band.unit, f"{source.label} has the unit")
             if unit not in (None, LINEAR) or ("cm" in (band.unit or "") and given.scale is None):
                 raise SharpnetError(f"{source.label} is in {band.unit}. Give at-sensor radiance in W/m2/sr/um.")
-            if unit is None and hinted_quantity(band.name, source.stem) == "temperature":
-                warn(f"{source.label} is named like a temperature, but was read as radiance. Check that it is one.")
+            if unit is None and given.scale is None and hinted_quantity(band.name, source.stem) == "temperature":
+                raise SharpnetError(
+                    f"{source.label} is named like a temperature, which needs no retrieval. If it holds radiance, "
+                    "give its --scale, which is 1 for W/m2/sr/um."
+                )
         count = len(self._bands)
         by_vapour = options["water_vapour"] is not None and options["psi"] is None and options["band"] is None
         stated = stated_channel(source, by_vapour=by_vapour) if count == 1 else None

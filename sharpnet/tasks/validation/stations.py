@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from sharpnet.errors import SharpnetError, warn
-from sharpnet.io.decode.units import CELSIUS, KELVIN, parse_unit, words
+from sharpnet.io.decode.units import CELSIUS, KELVIN, hottest_scene, parse_unit, words
 from sharpnet.io.tables.read import Table, read_text
 from sharpnet.io.tables.stations import Place, is_fill, read_places, read_station_table, read_station_times, same_mast
 from sharpnet.tasks.validation.longwave import EMISSIVITIES, MODIS_WEIGHTS, Numbers, surface_temperature
@@ -130,6 +130,8 @@ def _table(path: Path, emissivity: float) -> Iterator[Station]:
                 row, "there are no times of day. Give a column 'time (UTC)' with values such as 2020-07-31 10:45."
             )
     seconds, kelvin = np.array([time.epoch_seconds for time in times if time], float), _temperatures(table, emissivity)
+    if "lst" in table and _stated_unit(table) is None and _zero(table):
+        _check_celsius(table, kelvin, seconds, [place for _, place in stations])
     rows: dict[tuple[str, Place], list[int]] = {}
     for at, station in enumerate(stations):
         rows.setdefault(station, []).append(at)
@@ -154,10 +156,24 @@ def _temperatures(table: Table, emissivity: float) -> Numbers:
     return np.where(np.isnan(stated), surface_temperature(up, down, np.nan_to_num(own, nan=emissivity)), stated)
 
 
+def _stated_unit(table: Table) -> str | None:
+    return table.unit("lst") or next((word for word in words(table.title("lst"))[-1:] if word in ("k", "c")), None)
+
+
+def _check_celsius(table: Table, kelvin: Numbers, seconds: Numbers, places: list[Place]) -> None:
+    """Refuse readings that were taken for Celsius, if most are too hot for their place and date."""
+    rows = np.flatnonzero(np.isfinite(kelvin))[:: max(len(kelvin) // 1000, 1)]
+    bounds = [hottest_scene(places[at][1], datetime.fromtimestamp(seconds[at], UTC), night=False) for at in rows]
+    if np.count_nonzero(kelvin[rows] - CELSIUS.zero > bounds) > len(rows) / 2:
+        raise SharpnetError(
+            f"{table.path}: '{table.title('lst')}' has no unit, and is too high for Celsius at that place and date. "
+            "Convert it if it is in Fahrenheit, and add (C) to the title."
+        )
+
+
 def _zero(table: Table) -> float:
     """Return what to add to the column lst to get kelvin. Without a stated unit, the values show which it is."""
-    title = table.title("lst")
-    stated = table.unit("lst") or next((word for word in words(title)[-1:] if word in ("k", "c")), None)
+    title, stated = table.title("lst"), _stated_unit(table)
     if stated is None:
         readings = [value for value in table.numbers("lst") if value and not is_fill(value, possible=False)]
         hottest = max((value for value in readings if value <= _KELVINS[1]), default=0)

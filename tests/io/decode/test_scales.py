@@ -130,3 +130,8 @@ def test_counts_of_an_unnamed_product_get_no_figures_of_another(save, kelvin, me
     assert not re.search(r"--scale \d", str(caught.value))
     with pytest.raises(SharpnetError, match=r"--scale 0\.002 --offset 290 --units K"):
         read_values(save("S3A_SL_2_LST.tif", counts))
+
+
+def test_a_fahrenheit_tag_is_not_overruled_by_units_alone(save, kelvin):
+    with pytest.raises(SharpnetError, match="is in Fahrenheit"):
+        read_values(save("lst.tif", kelvin - 250, unit="degF"), units="C")

@@ -140,3 +140,13 @@ def test_a_mask_on_both_grids_masks_both(guide, save, detail):
 def test_a_mask_that_keeps_nothing_is_refused(coarse, guide, save, shape, size):
     with pytest.raises(SharpnetError, match=r"m\.tif keeps no"):
         open_with(coarse, guide, mask=save("m.tif", np.zeros(shape, "uint8"), size))
+
+
+def test_a_mask_that_marks_clouds_is_refused(save, coarse, guide):
+    cloud = np.zeros((20, 30), "uint8")
+    cloud[:5] = 1
+    with pytest.raises(SharpnetError, match="seems to mark clouds"):
+        open_with(coarse, guide, mask=save("cloud_mask.tif", cloud, 120))
+    for name, keep in ("cloud_mask.tif", 1 - cloud), ("cloud_free.tif", cloud):
+        with open_with(coarse, guide, mask=save(name, keep, 120)) as inputs:
+            assert inputs.masked["mask"] == (keep == 0).sum()
