@@ -85,7 +85,7 @@ def batch(settings: tuple[str, ...], quiet: bool, **flags: Any) -> None:
         if not quiet:
             cube = f", and {flags['cube']}" if flags["cube"] and any(outcome.result for outcome in outcomes) else ""
             click.echo(f"{counts['ok']:,} done, {counts['skipped']:,} skipped as finished, {counts['failed']:,} failed")
-            if flags["daily"]:
+            if flags["daily"] and any(outcome.result for outcome in outcomes):
                 _show_estimates(outcomes, bool(flags["background"]))
             click.echo(f"Wrote {os.path.join(flags['out'], 'summary.csv')}{cube}")
     if counts["failed"]:
@@ -106,7 +106,7 @@ def _show_estimates(outcomes: Sequence["Outcome"], background: bool) -> None:
 
 def _planned(outcome: "Outcome") -> str:
     """Return a scene's line in the output of --dry-run."""
-    inputs = ", ".join(filter(None, (outcome.coarse, outcome.thermal)))
+    inputs = ", ".join(filter(None, (outcome.coarse, outcome.thermal))) or "estimated from other days"
     others = ", ".join(label for labels in (outcome.guides, *outcome.extras.values()) for label in labels)
     if others:
         inputs += f" with {others}"

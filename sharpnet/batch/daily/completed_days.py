@@ -86,7 +86,8 @@ class CompletedDays:
         if self._grid_is_free and day in self._stored.other_grid:
             grid, values, variance = self._on_own_grid(day, values, variance)
         values = values - np.float32(first.zero)
-        tags = {SCREENED_TAG: "yes", **time_tags(time)}
+        # As sharpnet's own file it is not taken for the product that its bands are named after.
+        tags = {"TIFFTAG_SOFTWARE": "sharpnet", SCREENED_TAG: "yes", **time_tags(time)}
         write_tiles(split_tiles(values), path, grid, first.names, first.unit, tags, compress="none")
         write_tiles(split_tiles(variance), variance_file(path), grid, [None] * len(values), None, {}, compress="none")
 

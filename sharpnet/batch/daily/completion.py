@@ -207,5 +207,7 @@ def _into_gaps(image: Tensor, clear: Tensor) -> Tensor:
     Kriging would overshoot, and so carry the cold rim of a cloud deep into the gap.
     """
     both = torch.cat([image * clear, clear], 1)
-    sums = sum(weight * filter_separable(both, gaussian_taps(width)) for width, weight in _WEIGHT_AT.items())
+    sums = torch.zeros_like(both)
+    for width, weight in _WEIGHT_AT.items():
+        sums += weight * filter_separable(both, gaussian_taps(width))
     return sums[:, :1] / (sums[:, 1:] + _WEIGHT_OF_NONE)

@@ -113,9 +113,9 @@ def _fit_sills(days: Vector, departures: Tensor, clear: Tensor, contrast: float)
 
     shown = clear.any(0).nonzero()[:, 0]
     shown = shown[:: -(-len(shown) // _MOST_COMPARED)]
-    departures, clear = departures[:, shown].double().numpy(), clear[:, shown].double().numpy()
-    shared, squares = clear @ clear.T, departures**2 @ clear.T
-    measured = (squares + squares.T - 2 * departures @ departures.T) / (2 * shared.clip(1))
+    values, known = departures[:, shown].double().numpy(), clear[:, shown].double().numpy()
+    shared, squares = known @ known.T, values**2 @ known.T
+    measured = (squares + squares.T - 2 * values @ values.T) / (2 * shared.clip(1))
     pairs = np.triu_indices(len(days), 1)
     lags = np.abs(days[:, None] - days)[pairs]
     weights = np.sqrt(np.append(shared[pairs] / len(shown) / (1 + (lags / _NEAR_DAYS) ** 2), [_PRIOR_PAIRS] * 3))

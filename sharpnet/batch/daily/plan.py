@@ -15,9 +15,11 @@ from sharpnet.batch.daily.overpasses import Overpasses, sort_into_series
 from sharpnet.batch.jobs import BatchSettings, Image, Job
 from sharpnet.batch.plan import BatchInputs, plan_jobs, region_of
 from sharpnet.errors import SharpnetError
+from sharpnet.io.decode.roles import as_list
 from sharpnet.io.discovery import places
 from sharpnet.io.discovery.headers import PLAIN
 from sharpnet.io.discovery.scan import Entry, Listing, as_images, list_inputs
+from sharpnet.io.inputs.time_and_angle import CARRIED
 from sharpnet.utils.output_folder import RECORDS
 from sharpnet.utils.paths import PathLike
 from sharpnet.utils.times import Acquisition
@@ -137,8 +139,8 @@ def _check(inputs: BatchInputs, settings: BatchSettings) -> None:
         raise SharpnetError(f"--daily is for sharpening, not {settings.task}. Leave out --task or --daily.")
     if inputs.manifest is not None:
         raise SharpnetError("A --manifest has no row for a missing day. With --daily, give --coarse and patterns.")
-    if "view_zenith" in str(settings.options.get("layers")):
-        raise SharpnetError("An estimated pixel has no view zenith. With --daily, leave it out of --layers.")
+    for layer in set(CARRIED).intersection(as_list(settings.options.get("layers", ()))):
+        raise SharpnetError(f"An estimated pixel has no {layer}. With --daily, leave it out of --layers.")
 
 
 def _day(option: str, value: str | date | None) -> int | None:

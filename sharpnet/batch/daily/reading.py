@@ -22,6 +22,7 @@ from sharpnet.io.discovery.scan import Entry
 from sharpnet.io.inputs import limits, references, sensor_pixels, target_grid
 from sharpnet.io.inputs.area import Area
 from sharpnet.io.inputs.coarse import Coarse, read_coarse
+from sharpnet.io.inputs.open import has_finer
 from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.products.open import open_guides, open_image, open_source
 from sharpnet.io.products.sources import as_patch, from_patch
@@ -91,7 +92,7 @@ class StoredSeries:
             pixels[row], area = merged, area | clear
             found.days.append(day)
             found.remarks[day] = [note for image in images.values() for note in image.notes], warnings
-            for band in np.flatnonzero(clear.any((1, 2))):
+            for band in np.flatnonzero(clear.any((1, 2))).tolist():
                 rows[band][day] = row
             (entry, image), *others = images.items()
             if not others and not _same_pixels(image.grid, site.grid):
@@ -191,12 +192,14 @@ def _fine_grid(entry: Entry, job: Job, options: ReadOptions) -> Grid:
     with ExitStack() as stack:
         source = _open(entry, options, stack)
         fine = open_guides([series[0].item for series in job.guides], stack)
+        native = source.native if options.native is None else options.native
+        if native is None and not options.sets_grid and fine and not has_finer(fine, source):
+            native = sensor_pixels.sensor_size(source)
         if not fine and options.like is None:
             items = [image.item for image in job.extras.get("references", ())]
             fine = references.finest(references.open_references(items, source, options.screening, stack, []), source)
         like = None if options.like is None else open_source(options.like, "the --like raster", stack, temperature=True)
         area = None if options.area is None else Area.parse(options.area)
-        native = source.native if options.native is None else options.native
         sizes = {"factor": options.factor, "resolution": options.resolution, "native": native}
         return target_grid.plan(source, fine, like=like, area=area, **sizes).grid
 

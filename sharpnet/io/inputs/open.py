@@ -166,7 +166,7 @@ def open_inputs(
             if each is not None:
                 each.put_north_up()
         mask_is_coarse = stencil is not None and stencil.grid.matches(source.grid)
-        if native is None and not options.sets_grid and fine and not _has_finer(fine, source):
+        if native is None and not options.sets_grid and fine and not has_finer(fine, source):
             native = sensor_pixels.sensor_size(source)
 
         layout = plan(
@@ -219,7 +219,8 @@ def open_inputs(
         )
 
 
-def _has_finer(guides: Sequence[RasterSource], image: RasterSource) -> bool:
+def has_finer(guides: Sequence[RasterSource], image: RasterSource) -> bool:
+    """Tell whether any of the guides has pixels small enough to sharpen an image."""
     return any(limits.MIN_RATIO * guide.grid.pixel_size <= image.grid.pixel_size for guide in guides)
 
 

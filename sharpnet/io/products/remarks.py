@@ -4,8 +4,9 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from sharpnet.errors import SharpnetError, warn
+from sharpnet.errors import warn
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.windowed import EmptyImageError
 from sharpnet.io.products.quality import spell
 from sharpnet.io.products.sources import ProductSource, ScreenedSource
 from sharpnet.io.raster.source import RasterSource
@@ -23,7 +24,7 @@ def on_image(source: ScreenedSource, window: Window) -> tuple[list[str], dict[st
     counts = _count(source, window)
     removed = {name: count for name, count in counts.items() if name != "kept" and count}
     if removed and not counts["kept"]:
-        raise SharpnetError(
+        raise EmptyImageError(
             f"{source.label} has no clear pixel in the area needed: its quality flags remove {spell(counts)}. "
             f"Choose another date or area, or loosen --quality, which is {source.rule}."
         )

@@ -9,6 +9,7 @@ import pytest
 from affine import Affine
 from dask_cluster import loopback_cluster
 from distributed import Client
+from modis_files import write_mod11a1
 from other_dates import coarse_of, fine_on
 from scenes import block_mean, holed, world
 from series import assert_same, day, results, rows, save, statuses
@@ -231,7 +232,7 @@ def test_an_unusable_file_fails_and_its_day_is_estimated(tmp_path):
         ({"start": "May"}, "no date"),
         ({"start": day(9)}, "backwards"),
         ({"end": "2424-01-01"}, "more than 20,000 days"),
-        ({"layers": ["view_zenith"]}, "no view zenith"),
+        ({"layers": ["view_zenith"]}, "no view_zenith"),
         ({"area": (100, 10, 101, 11)}, "No coarse image overlaps"),
         ({"start": day(4), "end": day(4), "coarse": "2020-06-05.tif"}, "No coarse image has a clear pixel"),
         ({"coarse": "2020-06-04.tif", "background": "2020-06-06.tif"}, "background for all the days"),
@@ -303,3 +304,23 @@ def test_a_biased_reference_tells_the_weather_of_a_missing_day(tmp_path, hour, t
     options = {"references": tmp_path / "fine", "daily": True, "start": day(4), "end": day(4)}
     value = read_raster(sharpnet.run_batch(tmp_path / "coarse", out=tmp_path / "out", **options)[0].result).data[0]
     assert (rms(value - truth(4, -6).data) < 1) == told
+
+
+def test_a_products_night_does_not_replace_its_day(tmp_path):
+    place = Affine(926.625433, 0, 926_625.433, 0, -926.625433, 926.625433 * 5400)
+    for number, flags in enumerate([0, 0b11000001, 0]):  # The second day is all of poor quality.
+        write_mod11a1(tmp_path, coarse_of(truth(number)).data[0], place, qc=flags, when=day(number))
+    outcomes = sharpnet.run_batch(tmp_path / "*.hdf", out=tmp_path / "out", quality="strict", **QUICK)
+    assert [(each.status, each.warnings) for each in outcomes] == [("ok", ())] * 3
+    assert [each.diagnostics["observed"] for each in outcomes] == [1, 0, 1]
+    with pytest.raises(SharpnetError, match="another layer"):
+        sharpnet.run_batch(tmp_path / "*.hdf", out=tmp_path / "out", layer="night", start=day(1), end=day(1), **QUICK)
+
+
+def test_counts_in_celsius_that_were_exported_at_the_fine_size(tmp_path):
+    for number in 0, 2:
+        counts = np.round(100 * (coarse_of(truth(number)).data - 273.15)).repeat(4, 1).repeat(4, 2)
+        write(replace(truth(number), data=counts, unit=None), tmp_path / "coarse", number)
+    options = {"static": save(world(SHAPE).guides, tmp_path / "bands.tif"), "units": "C", "scale": 0.01}
+    outcomes = sharpnet.run_batch(tmp_path / "coarse", out=tmp_path / "out", daily=True, method="tsharp", **options)
+    assert np.mean(read_raster(outcomes[1].result).data[0]) == pytest.approx(truth(1).data.mean() - 273.15, abs=0.1)
