@@ -43,6 +43,7 @@ nav:
       - Quickstart: index.md
       - concepts.md
   - How to:
+      - how-to/season.md
       - how-to/inputs.md
       - how-to/products.md
       - how-to/series.md
@@ -74,6 +75,7 @@ nav:
       - reference/features.md
       - reference/metrics.md
       - reference/products.md
+      - reference/catalogs.md
       - reference/tables.md
       - reference/formats.md
       - reference/commands.md

@@ -6,6 +6,8 @@ Two pictures show real data, and are drawn only if it is given. Their credits ar
 """
 
 import argparse
+import io
+import shutil
 import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -23,6 +25,7 @@ from rasterio.warp import transform_geom
 import sharpnet
 from sharpnet import Raster
 from sharpnet.data import Degradation, find_sources, make_pair
+from sharpnet.season.demo import run_season_demo
 from sharpnet.sweep import sweep
 from sharpnet.synthetic.landscape import landscape
 
@@ -212,6 +215,20 @@ def extend() -> Figure:
     return maps({"Bilinear": sharpened(method="bilinear"), "One guide": one_guide, "Truth (simulated)": TRUTH})
 
 
+def season() -> Image.Image:
+    """Photograph the top of the demo's report. It needs chromium on the PATH."""
+    from playwright.sync_api import sync_playwright
+
+    with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
+        run_season_demo(Path(name))
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1200, "height": 1150})
+        page.goto(Path(name, "report.html").as_uri())
+        page.fill("#day", "26")
+        page.wait_for_selector("#map[data-day='2024-06-27']")
+        return Image.open(io.BytesIO(page.screenshot()))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help="draw only these")
@@ -219,6 +236,7 @@ def main() -> None:
     parser.add_argument("--landsat", help="a Landsat product, for products")
     args = parser.parse_args()
     simulated = [concepts, inputs, series, fields, albedo, cloud, score, compare, sweeps, datasets, train, extend]
+    simulated.append(season)
     drawings: dict[str, Callable[[], Figure | Image.Image]] = {draw.__name__: draw for draw in simulated}
     if args.scene:
         drawings["real-scene"] = lambda: real_scene(args.scene)
@@ -232,7 +250,7 @@ def main() -> None:
         if isinstance(picture, Figure):
             picture.savefig(path, dpi=110, bbox_inches="tight", pil_kwargs={"quality": 80})
         else:
-            picture.thumbnail((700, 700))
+            picture.thumbnail((900, 900))
             picture.save(path, quality=80)
         print(path)
 

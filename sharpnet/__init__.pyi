@@ -6,6 +6,8 @@ from .io.raster.memory import Raster
 from .io.raster.selection import Selection
 from .pipeline.result import Result
 from .pipeline.sharpen import sharpen
+from .season.run import series
+from .stac.fetch import fetch
 from .tasks.albedo import AlbedoFormula, albedo, fit_albedo
 from .tasks.allweather import fill, microwave
 from .tasks.convert import convert
@@ -29,6 +31,7 @@ __all__ = [
     "convert",
     "derive_features",
     "evaluate",
+    "fetch",
     "fill",
     "fit_albedo",
     "holdout",
@@ -38,6 +41,7 @@ __all__ = [
     "methods",
     "microwave",
     "run_batch",
+    "series",
     "sharpen",
     "train",
     "validate",

@@ -129,7 +129,7 @@ def holdout(
     dates = _spread(list(_dates(place.references, images)), max_dates)
     rows: list[Row] = []
     reason = f"No fine image has a date and a coarse image within {_MOST_HOURS:g} hours of it."
-    for date in bar(iter(dates), len(dates), "Checking", "date") if progress else dates:
+    for date in bar(iter(dates), len(dates[:max_dates]), "Checking", "date") if progress else dates:
         try:
             rows += place.check(date)
             reason = "The method failed on each."

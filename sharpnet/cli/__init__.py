@@ -3,7 +3,7 @@
 import click
 
 from sharpnet._version import __version__
-from sharpnet.cli import batch, products, zonal
+from sharpnet.cli import batch, products, series, zonal
 from sharpnet.cli.albedo import albedo
 from sharpnet.cli.allweather import fill, microwave
 from sharpnet.cli.basics import demo, methods
@@ -30,6 +30,7 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         sharpen,
+        *series.COMMANDS,
         *batch.COMMANDS,
         *products.COMMANDS,
         *zonal.COMMANDS,

@@ -32,9 +32,11 @@ def methods(name: str | None, as_json: bool) -> None:
 
 @click.command()
 @click.option("-o", "--out", default="sharpnet-demo", show_default=True, metavar="DIR", help="The folder to write.")
+@click.option("--series", is_flag=True, help="Make the outputs of the series command, for a simulated season.")
 @device_option
-def demo(out: str, device: str) -> None:
+def demo(out: str, series: bool, device: str) -> None:
     """Sharpen a simulated landscape, and score the result."""
+    from sharpnet.season.demo import run_season_demo
     from sharpnet.tasks.demo import run_demo
 
-    click.echo(run_demo(Path(out), device))
+    click.echo((run_season_demo if series else run_demo)(Path(out), device))

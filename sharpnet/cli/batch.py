@@ -17,7 +17,7 @@ from sharpnet.utils.input_roles import EXTRA_ROLES
 if TYPE_CHECKING:
     from sharpnet.batch import Outcome
 
-_SOME_FAILED = 3
+SOME_FAILED = 3
 _MOST_SHOWN = 10
 _NOT_BORROWED = ("out", "device", "plot", "save_model", "date", "quiet", *EXTRA_ROLES)
 _SHARED_ROLES = {role: extra for role, extra in EXTRA_ROLES.items() if extra.shared}
@@ -80,8 +80,7 @@ def batch(settings: tuple[str, ...], quiet: bool, **flags: Any) -> None:
         click.echo("\n".join(map(_planned, outcomes)))
         click.echo(f"{counts['pending']:,} to do, {counts['skipped']:,} finished, {counts['failed']:,} cannot be done")
     else:
-        _show("Warning", [(o.name, text) for o in outcomes if o.status == "ok" for text in o.warnings])
-        _show("Failed", [(o.name, o.reason) for o in outcomes if o.status == "failed"])
+        show_outcomes(outcomes)
         if not quiet:
             cube = f", and {flags['cube']}" if flags["cube"] and any(outcome.result for outcome in outcomes) else ""
             click.echo(f"{counts['ok']:,} done, {counts['skipped']:,} skipped as finished, {counts['failed']:,} failed")
@@ -89,7 +88,7 @@ def batch(settings: tuple[str, ...], quiet: bool, **flags: Any) -> None:
                 _show_estimates(outcomes, bool(flags["background"]))
             click.echo(f"Wrote {os.path.join(flags['out'], 'summary.csv')}{cube}")
     if counts["failed"]:
-        raise SystemExit(_SOME_FAILED)
+        raise SystemExit(SOME_FAILED)
 
 
 def _show_estimates(outcomes: Sequence["Outcome"], background: bool) -> None:
@@ -102,6 +101,12 @@ def _show_estimates(outcomes: Sequence["Outcome"], background: bool) -> None:
             "estimates that follow the background" if background else "clear-sky estimates, as there is no --background"
         )
         click.echo(f"Clouded pixels and missing days are {kind}.")
+
+
+def show_outcomes(outcomes: Sequence["Outcome"]) -> None:
+    """Print the scenes' warnings and failures."""
+    _show("Warning", [(o.name, text) for o in outcomes if o.status == "ok" for text in o.warnings])
+    _show("Failed", [(o.name, o.reason) for o in outcomes if o.status == "failed"])
 
 
 def _planned(outcome: "Outcome") -> str:

@@ -1,7 +1,6 @@
 """The methods by name. Each is a file in configs/method, and reading them imports no torch."""
 
 import copy
-import io
 import logging
 import os
 import sys
@@ -12,10 +11,9 @@ from typing import Any, Literal
 
 import yaml
 
+from sharpnet.config.typed_yaml import read_yaml
 from sharpnet.errors import SharpnetError, unknown
-from sharpnet.io.tables.read import read_text
 from sharpnet.utils.input_roles import Role
-from sharpnet.utils.nesting import parse_nested
 from sharpnet.utils.options import Option, check, options_of, takes_anything
 from sharpnet.utils.resources import shipped, shipped_weights
 from sharpnet.utils.tested_ratios import TESTED_RATIOS, is_tested
@@ -101,7 +99,7 @@ def resolve(
     if not isinstance(method, str | os.PathLike):
         raise SharpnetError(f"method is {method!r}. Give a name from 'sharpnet methods', a config or a module.")
     path = Path(method).expanduser()
-    found = _read_typed(path)
+    found = read_yaml(path, "Give a YAML file with a _target_ line.")
     if not isinstance(found, dict) or not found.get("_target_"):
         raise SharpnetError(f"{path} has no _target_. Add the class to build, such as '_target_: my_module.MyMethod'.")
     if (folder := str(path.absolute().parent)) not in sys.path:  # The class may be in a module beside the file.
@@ -118,20 +116,6 @@ def is_file(method: object) -> bool:
     (True, False)
     """
     return isinstance(method, os.PathLike) or (isinstance(method, str) and method.lower().endswith((".yaml", ".yml")))
-
-
-def _read_typed(path: Path) -> Any:
-    """Read a user's YAML file as Hydra does: ``5e-1`` is a number, a date stays text, and a repeated key is refused."""
-    from omegaconf import OmegaConf
-    from omegaconf.errors import OmegaConfBaseException
-
-    text = read_text(path)
-    try:
-        parse_nested(text, lambda text: yaml.load(io.StringIO(text), yaml.BaseLoader))  # Limits the depth.
-        return OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
-    except (OSError, ValueError, RecursionError, yaml.YAMLError, OmegaConfBaseException) as error:
-        cause = " ".join(str(error).replace('in "<file>", ', "at ").split())
-        raise SharpnetError(f"Cannot read {path}: {cause}. Give a YAML file with a _target_ line.") from error
 
 
 def presets(method: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

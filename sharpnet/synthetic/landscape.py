@@ -29,6 +29,8 @@ class Landscape:
     temperature: Raster
     guides: Raster
     elevation: Raster
+    parcels: NDArray[np.int64]
+    """A number for each field, and 0 off the farmland."""
 
     def coarse(self, factor: int) -> Raster:
         """The temperature as a sensor with pixels ``factor`` times larger sees it: each block's mean of T^4."""
@@ -61,7 +63,7 @@ def landscape(shape: tuple[int, int] = (520, 640), seed: int = 0) -> Landscape:
     rng = np.random.default_rng(seed)
 
     def noise(width: float) -> Image:
-        field = _blur(rng.standard_normal(shape, np.float32), width)
+        field = blur(rng.standard_normal(shape, np.float32), width)
         return field / np.float32(field.std() + 1e-12)
 
     parcel = _parcels(shape, rng, 2.5 * noise(25))
@@ -94,7 +96,7 @@ def landscape(shape: tuple[int, int] = (520, 640), seed: int = 0) -> Landscape:
 
     dry = (16 + 2.5 * noise(60)) * (1 - 0.55 * wet) * (1 - green) ** 1.3 + 2 * (1 - wet)
     warmth = land * ((1 - town) * (dry + 1.8 * (by_field() - 0.5)) + 19 * town + 12 * sunward) - 4 * water
-    kelvin = _blur(298 + warmth - 0.0065 * (height - 400) + 0.9 * noise(35) + 0.3 * noise(3), 0.7) + 0.15 * noise(0)
+    kelvin = blur(298 + warmth - 0.0065 * (height - 400) + 0.9 * noise(35) + 0.3 * noise(3), 0.7) + 0.15 * noise(0)
 
     place = Affine(_PIXEL, 0, 420_000, 0, -_PIXEL, 4_620_000), "EPSG:32631"
     tags = {"SOURCE": "simulated"}
@@ -102,10 +104,12 @@ def landscape(shape: tuple[int, int] = (520, 640), seed: int = 0) -> Landscape:
         Raster(kelvin.astype(np.float32), *place, unit="K", tags=tags),
         Raster(np.stack(bands).astype(np.float32), *place, names=BANDS, tags=tags),
         Raster(height.astype(np.float32), *place, names=("elevation",), unit="m", tags=tags),
+        np.where(water + wood + town < 0.1, parcel + 1, 0),
     )
 
 
-def _blur(image: NDArray[np.floating], width: float) -> Image:
+def blur(image: NDArray[np.floating], width: float) -> Image:
+    """Blur an image by a Gaussian of ``width`` pixels. From a width of 2, its mean is taken off too."""
     from scipy import fft, ndimage
 
     if width < 2:

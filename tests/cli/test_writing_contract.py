@@ -14,6 +14,7 @@ from click.testing import CliRunner
 from rasterio.warp import transform_geom
 from scenes import holed, world
 from series import save
+from stac_server import one_day_catalog
 
 from sharpnet import Raster, SharpnetError
 from sharpnet.cli import commands
@@ -24,6 +25,7 @@ from sharpnet.utils.output_folder import RECORDS
 
 TIME = "2020-06-01T10:30:00Z"
 PRIVATE = "private-client"
+SEARCH = "--area farm.geojson --start 2024-06-01 --end 2024-06-01 --catalog catalog.yaml"
 
 
 class Writer(NamedTuple):
@@ -46,11 +48,13 @@ WRITERS = {
     "convert": Writer("convert lst.tif -o {}", "out.tif", "lst.tif"),
     "demo": Writer("demo -o {}", "out", ""),
     "features": Writer("features bands.tif --features ndvi -o {}", "out.tif", "bands.tif"),
+    "fetch": Writer(f"fetch {SEARCH} --pairs-only -o {{}}", "out", "farm.geojson"),
     "fill": Writer("fill cloudy.tif lst.tif ndvi.tif -o {}", "out.tif", "cloudy.tif lst.tif ndvi.tif"),
     "lst": Writer(
         "lst b13.tif --band aster-13 --ndvi ndvi.tif --water-vapour 1.5 -o {}", "out.tif", "b13.tif ndvi.tif"
     ),
     "microwave": Writer("microwave amsr.tif fine.tif -o {}", "out.tif", "amsr.tif fine.tif"),
+    "series": Writer(f"series {SEARCH} -o {{}}", "out", "farm.geojson"),
     "sharpen": Writer(
         "sharpen lst.tif bands.tif --method tsharp --mask fine.tif --area fields.geojson -o {}",
         "out.tif",
@@ -84,7 +88,7 @@ def each_input(suffixes, cases):
 
 
 @pytest.fixture(scope="module")
-def originals(tmp_path_factory):
+def originals(tmp_path_factory, catalog):
     folder, land = tmp_path_factory.mktemp("inputs"), world((96, 96))
     fine, coarse, (_, _, red, nir, *_) = land.temperature, land.coarse(4), land.guides.data
     rasters = {
@@ -107,6 +111,8 @@ def originals(tmp_path_factory):
     texts = {
         "fields.geojson": json.dumps(field),
         "ground.csv": f"station,lon,lat,time,lst (K)\n../../mast,{longitude},{latitude},{TIME},303.2\n",
+        "farm.geojson": json.dumps(catalog.fields["features"][0]),
+        "catalog.yaml": json.dumps(one_day_catalog(catalog.url)),
         "formula.json": '{"weights": {"green": 0.7, "nir": 0.3}}',
         "method.yaml": "_target_: sharpnet.methods.Bicubic",
         "scenes/a/scene.json": "{}",
@@ -147,7 +153,9 @@ def refusal(writer, words, out=None):
 def outputs(writer):
     """The files that a user looks at, without records and caches."""
     found = sorted(Path(writer.out).rglob("*")) if writer.fills_folder else [Path(writer.out)]
-    return [path for path in found if path.is_file() and not {RECORDS, "cases", "runs"} & {*path.parts}]
+    return [
+        path for path in found if path.is_file() and not {RECORDS, "cases", "runs", "inputs", "days"} & {*path.parts}
+    ]
 
 
 def test_every_command_is_in_this_contract():
@@ -213,7 +221,7 @@ def test_a_full_disk_is_a_plain_error_that_keeps_the_earlier_output(writer):
     run(writer)
     largest = max(outputs(writer), key=lambda path: path.stat().st_size)
     before, names, limits = largest.read_bytes(), contents().keys(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    os.utime("lst.tif", (0, 0))
+    os.utime(largest, (0, 0))  # So that a command which skips finished work does it again.
     resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) * 3 // 4, limits[1]))
     try:
         with pytest.raises(SharpnetError, match="free space"):

@@ -20,6 +20,7 @@ from sharpnet.benchmark.report.maps import MapPages
 from sharpnet.benchmark.results_csv import Row
 from sharpnet.data import Degradation
 from sharpnet.utils.atomic import atomic_path
+from sharpnet.utils.web_page import colour_table, write_page
 
 _FIGURES = "factors.svg", "speed-x*.svg", "zones-x*.svg"
 REPORT_FILES = "report.html", *(f"figures/{pattern}" for pattern in _FIGURES)
@@ -78,42 +79,29 @@ class RunDescription:
 
 def write_report(folder: Path, records: Sequence[CachedCase], maps: MapPages, protocol: RunDescription) -> None:
     """Write FOLDER/report.html, and its charts again as FOLDER/figures/NAME.svg."""
-    from jinja2 import Environment, FileSystemLoader, StrictUndefined
-    from matplotlib import colormaps
-
     from sharpnet.benchmark.report.figures import draw_all
 
     rows = [record.row for record in records]
     leaderboards = by_factor(rows)
     figures = draw_all(leaderboards, records)
     _save_figures(folder / "figures", figures)
-    colours = {name: colormaps[name](np.linspace(0, 1, 256), bytes=True) for name in ("inferno", "RdBu_r", "viridis")}
-    environment = Environment(
-        loader=FileSystemLoader(_HERE), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.globals |= {
-        "text": leaderboard_text,
-        "tint": _tint,
-        "ruler": _Ruler,
-        "metrics": _METRICS,
-        "leading": _LEADING,
-    }
-    page = environment.get_template("report.html.jinja").render(
+    helpers = {"text": leaderboard_text, "tint": _tint, "ruler": _Ruler, "metrics": _METRICS, "leading": _LEADING}
+    write_page(
+        folder / "report.html",
+        _HERE,
+        helpers,
         protocol=protocol,
         leaderboards={f"{factor:g}": leaderboard for factor, leaderboard in leaderboards.items()},
         figures={name: base64.b64encode(svg).decode() for name, svg in figures.items()},
         maps=maps,
-        data={"pages": maps.pages, "colours": {name: table[:, :3].tolist() for name, table in colours.items()}},
+        data={"pages": maps.pages, "colours": {name: colour_table(name) for name in ("inferno", "RdBu_r", "viridis")}},
         scenes=len({row["scene"] for row in rows}),
         omitted=_omitted(rows),
         versions=f"sharpnet {__version__}, PyTorch {torch.__version__}, Python {platform.python_version()}",
         today=date.today().isoformat(),
         resamples=RESAMPLES,
         fewest=FEWEST_PLACES,
-        **{kind: (_HERE / f"report.{kind}").read_text(encoding="utf-8") for kind in ("css", "js")},
     )
-    with atomic_path(folder / "report.html") as temporary:
-        temporary.write_text(page, encoding="utf-8", errors="replace")
 
 
 def _save_figures(folder: Path, figures: Mapping[str, bytes]) -> None:

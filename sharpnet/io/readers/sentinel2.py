@@ -101,7 +101,7 @@ def _product(group: AssetGroup, prefix: str, parts: dict[str, Asset], scenes: in
     listed, folder, chosen = group.assets, group.name, group.chosen if named else None
     xml = next((asset for asset in listed if asset.name.upper().endswith(_METADATA) and scenes == 1), None)
     items = [asset for asset in listed if _is_item(asset.name)]
-    item = next((m for m in items if m.name.upper().startswith(prefix) and (prefix or len(items) == 1)), None)
+    item = next((m for m in items if len(items) == scenes == 1 or (prefix and m.name.upper().startswith(prefix))), None)
     name = prefix if _NAMED.match(prefix) and (scenes > 1 or not _NAMED.match(folder)) else folder
     level2 = (
         xml or item or "SCL" in parts or "L2A" in name or any(re.search(r"_[126]0m\.", m.name) for m in parts.values())

@@ -1,0 +1,1 @@
+"""A season of daily maps for an area, with its table of fields and its report."""

@@ -1,0 +1,127 @@
+"""From a site's local inputs to its daily maps, cube, table of fields and report."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sharpnet.batch import Outcome, run_batch
+from sharpnet.batch.hidden_dates import holdout
+from sharpnet.errors import SharpnetError, listening
+from sharpnet.io.raster.memory import Raster
+from sharpnet.io.raster.output import write_raster
+from sharpnet.io.raster.source import Array
+from sharpnet.season.report.page import Report
+from sharpnet.stac.site import Site, Span
+from sharpnet.tasks.zonal import zonal
+from sharpnet.tasks.zonal.polygons import read_fields
+from sharpnet.utils.fingerprint import digest
+from sharpnet.utils.output_folder import RECORDS, OutputFolder
+from sharpnet.utils.paths import PathLike
+
+_TABLE, _REPORT, _CUBE, _DAYS = "fields.csv", "report.html", "lst.nc", "days"
+_COARSE_BESIDE = 60  # Days. Images further from the span tell nothing of its weather.
+_HIDDEN_DATES = 5
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A site's files by day, with the lines that its report gives to their source."""
+
+    coarse: Mapping[date, Path]
+    references: Mapping[date, Path]
+    guides: Mapping[date, Path]
+    static: Sequence[Path]
+    about: str
+    credits: Sequence[str]
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Series:
+    """What `series` made.
+
+    Attributes:
+        path: The folder.
+        summary: Lines on what was done, or in a dry run, on what would be.
+        days: Each day's outcome, as `run_batch` gives it.
+        fields: The columns of ``fields.csv``, as `zonal` gives them.
+        hidden: The error on each hidden fine date, as `holdout` gives it.
+    """
+
+    path: Path
+    summary: str
+    days: Sequence[Outcome] = ()
+    fields: Mapping[str, Array] | None = None
+    hidden: Sequence[Mapping[str, Any]] = ()
+
+
+class SeasonFolder:
+    """The folder of a season's outputs. Making one refuses a folder in which another's file would be replaced."""
+
+    def __init__(self, path: PathLike, site: Site, name: str | None = None) -> None:
+        self._folder, self._site, self._name = OutputFolder(path, "series", site.fields), site, name
+        self._folder.check(_TABLE, _REPORT, _CUBE)
+        self.path = self._folder.path
+
+    def days_to_make(self, span: Span) -> int:
+        """Count the days that have no map yet."""
+        return sum(not (self.path / _DAYS / f"{day}.tif").exists() for day in span)
+
+    def writing(self) -> AbstractContextManager[None]:
+        """Keep other runs out of the folder while the block runs."""
+        return self._folder.writing(_TABLE, _REPORT, _CUBE)
+
+    def make(self, inputs: Inputs, span: Span, progress: bool, **batch: Any) -> Series:
+        """Write the days, the cube, the table and the report. ``batch`` holds options of `run_batch`."""
+        site, near = self._site, span.widened(_COARSE_BESIDE)
+        if not (coarse := [path for day, path in inputs.coarse.items() if day in near]):
+            raise SharpnetError(f"No coarse image from {span} has a clear pixel here. Give a longer span.")
+        grid, paired = (
+            site.grid.crop(site.inner),
+            [inputs.coarse[day] for day in inputs.references if day in inputs.coarse],
+        )
+        given: dict[str, Any] = {"guides": [*inputs.guides.values()], "static": [*inputs.static], "progress": progress}
+        given |= {"references": [*inputs.references.values(), *paired], "like": self._template(), "area": grid.bounds}
+        outputs: dict[str, Any] = {"out": self.path / _DAYS, "cube": self.path / _CUBE}
+        days = run_batch(coarse, daily=True, start=span.start, end=span.end, **outputs, **given, **batch)
+        results = {outcome.name: outcome.result for outcome in days if outcome.status != "failed"}
+        maps = {day: results.get(str(day)) for day in span}
+        failures = [f"{outcome.name} has no map. {outcome.reason}" for outcome in days if outcome.status == "failed"]
+        if not any(maps.values()):
+            raise SharpnetError(f"No day could be made. {failures[0]}")
+
+        files = [file for file in maps.values() if file]
+        table = zonal(files, site.fields, out=self.path / _TABLE, name=self._name, progress=progress)
+        with listening([]):  # The report says so if no date could be hidden, and zonal has warned of the fields.
+            hidden = holdout([*inputs.coarse.values()], max_dates=_HIDDEN_DATES, **given) if paired else []
+            fields = read_fields(site.fields, self._name)
+        title = Path(site.fields).stem if isinstance(site.fields, str | os.PathLike) else "The area"
+        lines = [*inputs.notes, *failures], inputs.credits
+        Report(title, inputs.about, maps, grid, fields, table, inputs.references, hidden, *lines).write(
+            self.path / _REPORT
+        )
+        return Series(self.path, _summary(self.path, days, hidden), days, table, hidden)
+
+    def _template(self) -> Path:
+        """Return an empty raster on the site's grid. It is written once, or a batch would redo every day."""
+        grid = self._site.grid
+        path = self.path / RECORDS / f"grid-{digest([grid.shape, grid.transform[:6], grid.crs.to_string()])[:12]}.tif"
+        if not path.exists():
+            write_raster(Raster(np.zeros(grid.shape, np.float32), grid.transform, grid.crs), path)
+        return path
+
+
+def _summary(path: Path, days: Sequence[Outcome], hidden: Sequence[Mapping[str, Any]]) -> str:
+    made = [day for day in days if day.result]
+    seen = sum(day.diagnostics["observed"] >= 0.5 for day in made)
+    lines = [f"{len(made):,} day(s): {seen:,} mostly observed, and the rest clear-sky estimates."]
+    if hidden:
+        ours, plain = (np.mean([row[key] for row in hidden]) for key in ("rmse", "bicubic_rmse"))
+        lines.append(f"RMSE on {len(hidden)} hidden fine date(s): {ours:.2f} K, and by interpolation {plain:.2f} K.")
+    return "\n".join([*lines, f"Wrote {path / _REPORT}, beside {_DAYS}, {_CUBE} and {_TABLE}."])

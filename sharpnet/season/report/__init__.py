@@ -1,0 +1,1 @@
+"""The report of a season: one page that needs no other file."""

@@ -1,0 +1,1 @@
+"""Finding and downloading a place's inputs from STAC catalogs."""

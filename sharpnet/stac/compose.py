@@ -1,0 +1,126 @@
+"""Decoding a day's copied items with sharpnet's readers, and joining them into one raster in physical units."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from datetime import UTC, date, datetime, time, timedelta
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.acquisition import time_tags
+from sharpnet.io.decode.image import Overrides
+from sharpnet.io.inputs.coarse import read_declared
+from sharpnet.io.products import registry
+from sharpnet.io.products.open import open_guides
+from sharpnet.io.products.sources import WindowReader, as_patch, from_patch
+from sharpnet.io.raster.memory import Raster
+from sharpnet.io.raster.output import TILE, join_tiles
+from sharpnet.io.raster.resample import Aligner, Pixels
+from sharpnet.io.raster.source import NATIVE_TAG
+from sharpnet.stac.catalogs import Role
+from sharpnet.stac.items import Item
+from sharpnet.stac.site import Site
+from sharpnet.tasks.physical_image import PhysicalImage
+from sharpnet.utils.times import Acquisition
+
+_ONE_PASS = 0.25  # Hours.
+
+Copies = Sequence[tuple[Item, Path]]
+"""Items, each with the folder that it was copied to."""
+
+
+def compose(role: Role, copies: Copies, site: Site, night: bool) -> Raster | None:
+    """Return the clearest overpass among a day's items, with its tiles joined. Return None if no pixel is clear."""
+    passes: list[list[tuple[Item, Path]]] = []
+    for item, folder in copies:
+        if not (passes and (role == "elevation" or item.time.same_overpass(passes[-1][0][0].time, _ONE_PASS))):
+            passes.append([])
+        passes[-1].append((item, folder))
+    readers = {"coarse": partial(_coarse, night=night), "references": _reference, "guides": _guides}
+    rasters = [readers.get(role, _elevation)(tiles, site) for tiles in passes]
+    return max((raster for raster in rasters if clear_pixels(raster)), key=clear_pixels, default=None)
+
+
+def clear_pixels(raster: Raster) -> int:
+    """Count the pixels at which a raster's first band has a value."""
+    return int(np.isfinite(raster.data[0]).sum())
+
+
+def _coarse(tiles: Copies, site: Site, night: bool) -> Raster:
+    """Read the site's part of a coarse image, on its own grid."""
+    with ExitStack() as stack:
+        image = PhysicalImage([path for _, folder in tiles for path in _openable(folder)], Overrides(), stack)
+        window = image.grid.overlap(site.grid)
+        window = Window(0, 0, 1, 1) if window.empty else window
+        values, grid, item = image.read(window)[:1], image.grid.crop(window), tiles[0][0]
+        clock = image.product.carried("time") if image.product and image.time else None
+        hours = np.zeros(0) if clock is None else clock(window)[np.isfinite(values[0])]
+    if (hours := hours[np.isfinite(hours)]).size and image.time:
+        when = _at(image.time.day, float(np.quantile(hours, 0.5, method="lower")))
+    elif not item.time.has_hour and item.source.hour:
+        when = _at(item.time.day, (item.source.hour + 12 * night - site.longitude / 15) % 24)
+    else:
+        when = item.time
+    return Raster(values, grid.transform, grid.crs, ["lst"], image.units[0], _tags(item) | time_tags(when))
+
+
+def _reference(tiles: Copies, site: Site) -> Raster:
+    grid, layers = site.reference_grid, []
+    with ExitStack() as stack:
+        for _, folder in tiles:
+            image = PhysicalImage(_openable(folder), Overrides(), stack)
+            layers.append(_on_grid(image.read, len(image.names), image.grid, grid)[:1])
+    native = {NATIVE_TAG: str(image.source.native or image.grid.pixel_size)}
+    return Raster(_first_clear(layers), grid.transform, grid.crs, ["lst"], image.units[0], _tags(tiles[0][0]) | native)
+
+
+def _guides(tiles: Copies, site: Site) -> Raster:
+    grid, bands = site.grid, dict[str, list[Pixels]]()
+    for _, folder in tiles:
+        with ExitStack() as stack:
+            for source in open_guides(_openable(folder), stack):
+                values = _on_grid(partial(read_declared, source), len(source.bands), source.grid, grid)
+                for band, layer in zip(source.bands, values, strict=True):
+                    bands.setdefault(band.name or source.stem, []).append(layer)
+    values = np.stack([_first_clear(layers) for layers in bands.values()])
+    return Raster(values, grid.transform, grid.crs, list(bands), tags=_tags(tiles[0][0]))
+
+
+def _elevation(tiles: Copies, site: Site) -> Raster:
+    grid, layers = site.grid, []
+    for _, folder in tiles:
+        with ExitStack() as stack:
+            source = open_guides(_openable(folder), stack)[0]
+            layers.append(_on_grid(partial(read_declared, source), len(source.bands), source.grid, grid, True)[:1])
+    return Raster(_first_clear(layers), grid.transform, grid.crs, ["elevation"], "m")
+
+
+def _openable(folder: Path) -> list[Path]:
+    """Return the folder if it is a product that a reader knows, and else the plain rasters in it."""
+    return [folder] if registry.read(folder) else sorted(folder.iterdir())
+
+
+def _on_grid(read: WindowReader, bands: int, source: Grid, target: Grid, smooth: bool = False) -> Pixels:
+    aligner = Aligner(partial(as_patch, read), bands, source, target, smooth=smooth)
+    tiles = ((window, from_patch(aligner.read(window))) for window in target.window.tiles(TILE))
+    return join_tiles(tiles, (bands, *target.shape))
+
+
+def _first_clear(layers: Sequence[Pixels]) -> Pixels:
+    joined = layers[0]
+    for layer in layers[1:]:
+        joined = np.where(np.isnan(joined), layer, joined)
+    return joined
+
+
+def _at(day: date, hours: float) -> Acquisition:
+    return Acquisition.of(datetime.combine(day, time(), UTC) + timedelta(minutes=min(round(60 * hours), 1439)))
+
+
+def _tags(item: Item) -> dict[str, str]:
+    """Return the tags of an item's time and sun."""
+    known: Mapping[str, object] = item.properties
+    sun = {f"SUN_{name.upper()}": known.get(f"view:sun_{name}") for name in ("azimuth", "elevation")}
+    return time_tags(item.time) | {key: str(value) for key, value in sun.items() if value is not None}

@@ -1,0 +1,51 @@
+"""Lists of places to fetch as one archive for training."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sharpnet.config.catalog import is_file
+from sharpnet.config.typed_yaml import read_yaml
+from sharpnet.errors import SharpnetError, unknown
+from sharpnet.utils.paths import PathLike, file_name
+from sharpnet.utils.resources import shipped
+
+_VERSION = 1
+_SPLITS = ("train", "val", "test")
+_REMEDY = "List places under train or val, as in 'farm: [west, south, east, north]'."
+
+
+class Places(NamedTuple):
+    """Each place's area by its folder, such as ``train/delhi``, and the days to fetch if the list gives them."""
+
+    areas: dict[str, Any]
+    start: str | None
+    end: str | None
+
+
+def read_places(places: PathLike) -> Places:
+    """Read a shipped list by its name, or a YAML file. An area is a box in degrees, or a file beside the list.
+
+    >>> read_places("world").areas["train/delhi"]
+    [77.05, 28.46, 77.35, 28.74]
+    """
+    names = {path.stem: path for path in (shipped("configs") / "places").glob("*.yaml")}
+    if not (is_file(places) or places in names):
+        raise unknown("list in --places (a name or a YAML file)", places, names)
+    path = names.get(os.fspath(places)) or Path(places).expanduser()
+    config = read_yaml(path, _REMEDY)
+    if not (isinstance(config, dict) and all(isinstance(config.get(split, {}), dict) for split in _SPLITS)):
+        raise SharpnetError(f"{path} is not a list of places. {_REMEDY}")
+    if (version := config.get("version", _VERSION)) != _VERSION:
+        raise SharpnetError(f"{path} has version {version!r}, and only {_VERSION} is known. Upgrade sharpnet.")
+    for key in config.keys() - (keys := ("version", "start", "end", *_SPLITS)):
+        raise unknown(f"key in {path}", key, keys)
+
+    areas = {}
+    for split in _SPLITS:
+        for name, area in config.get(split, {}).items():
+            is_path = isinstance(area, str) and ("," not in area or (path.parent / area).exists())
+            areas[f"{split}/{file_name(str(name))}"] = path.parent / os.path.expanduser(area) if is_path else area
+    if not areas:
+        raise SharpnetError(f"{path} lists no place. {_REMEDY}")
+    return Places(areas, config.get("start"), config.get("end"))
