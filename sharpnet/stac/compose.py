@@ -38,8 +38,8 @@ def compose(role: Role, copies: Copies, site: Site, night: bool) -> Raster | Non
         if not (passes and (role == "elevation" or item.time.same_overpass(passes[-1][0][0].time, _ONE_PASS))):
             passes.append([])
         passes[-1].append((item, folder))
-    readers = {"coarse": partial(_coarse, night=night), "references": _reference, "guides": _guides}
-    rasters = [readers.get(role, _elevation)(tiles, site) for tiles in passes]
+    readers = {"references": _reference, "guides": _guides, "elevation": _elevation}
+    rasters = [_coarse(tiles, site, night) if role == "coarse" else readers[role](tiles, site) for tiles in passes]
     return max((raster for raster in rasters if clear_pixels(raster)), key=clear_pixels, default=None)
 
 
@@ -63,7 +63,7 @@ def _coarse(tiles: Copies, site: Site, night: bool) -> Raster:
         when = _at(item.time.day, (item.source.hour + 12 * night - site.longitude / 15) % 24)
     else:
         when = item.time
-    return Raster(values, grid.transform, grid.crs, ["lst"], image.units[0], _tags(item) | time_tags(when))
+    return Raster(values, grid.transform, grid.crs, ("lst",), image.units[0], _tags(item) | time_tags(when))
 
 
 def _reference(tiles: Copies, site: Site) -> Raster:
@@ -73,7 +73,7 @@ def _reference(tiles: Copies, site: Site) -> Raster:
             image = PhysicalImage(_openable(folder), Overrides(), stack)
             layers.append(_on_grid(image.read, len(image.names), image.grid, grid)[:1])
     native = {NATIVE_TAG: str(image.source.native or image.grid.pixel_size)}
-    return Raster(_first_clear(layers), grid.transform, grid.crs, ["lst"], image.units[0], _tags(tiles[0][0]) | native)
+    return Raster(_first_clear(layers), grid.transform, grid.crs, ("lst",), image.units[0], _tags(tiles[0][0]) | native)
 
 
 def _guides(tiles: Copies, site: Site) -> Raster:
@@ -85,7 +85,7 @@ def _guides(tiles: Copies, site: Site) -> Raster:
                 for band, layer in zip(source.bands, values, strict=True):
                     bands.setdefault(band.name or source.stem, []).append(layer)
     values = np.stack([_first_clear(layers) for layers in bands.values()])
-    return Raster(values, grid.transform, grid.crs, list(bands), tags=_tags(tiles[0][0]))
+    return Raster(values, grid.transform, grid.crs, tuple(bands), tags=_tags(tiles[0][0]))
 
 
 def _elevation(tiles: Copies, site: Site) -> Raster:
@@ -94,7 +94,7 @@ def _elevation(tiles: Copies, site: Site) -> Raster:
         with ExitStack() as stack:
             source = open_guides(_openable(folder), stack)[0]
             layers.append(_on_grid(partial(read_declared, source), len(source.bands), source.grid, grid, True)[:1])
-    return Raster(_first_clear(layers), grid.transform, grid.crs, ["elevation"], "m")
+    return Raster(_first_clear(layers), grid.transform, grid.crs, ("elevation",), "m")
 
 
 def _openable(folder: Path) -> list[Path]:

@@ -29,8 +29,8 @@ class Landscape:
     temperature: Raster
     guides: Raster
     elevation: Raster
-    parcels: NDArray[np.int64]
-    """A number for each field, and 0 off the farmland."""
+    parcels: NDArray[np.int64] | None = None
+    """A number for each field, and 0 off the farmland. None if there are no fields."""
 
     def coarse(self, factor: int) -> Raster:
         """The temperature as a sensor with pixels ``factor`` times larger sees it: each block's mean of T^4."""

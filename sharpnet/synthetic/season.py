@@ -35,15 +35,17 @@ class Season:
 
     def __init__(self, start: date, days: int, shape: tuple[int, int] = (448, 448), seed: int = 0) -> None:
         self.land, self._seed = landscape(shape, seed), seed
+        assert self.land.parcels is not None
+        self._parcels = self.land.parcels
         self.days = [start + timedelta(number) for number in range(days)]
         rng = np.random.default_rng([seed, 1])
-        self._peaks = rng.uniform(120, 240, self.land.parcels.max() + 1)
+        self._peaks = rng.uniform(120, 240, self._parcels.max() + 1)
         self._weather = dict(zip(self.days, 9 * blur(rng.standard_normal((days + 20, 1)), 1.5)[10:, 0], strict=False))
 
     def temperature(self, day: date) -> Raster:
         """Return a day's true temperature under a clear sky, in kelvin."""
         typical, summer = self.land.temperature, np.cos(2 * np.pi * (day.timetuple().tm_yday - 200) / 365)
-        rng, parcels = np.random.default_rng([self._seed, day.toordinal(), 1]), self.land.parcels
+        rng, parcels = np.random.default_rng([self._seed, day.toordinal(), 1]), self._parcels
         irrigation = rng.normal(0, 0.8, len(self._peaks))[parcels] * (parcels > 0)  # No other day tells it.
         by_field = blur(irrigation - 8 * self._growth(day) + rng.normal(0, 0.6, parcels.shape), 0.7)
         pattern = (typical.data - typical.data.mean()) * (0.7 + 0.3 * summer) + by_field
@@ -59,12 +61,12 @@ class Season:
         """Return where the sky is cloudy. About half of the days are clear, and a fifth overcast."""
         rng = np.random.default_rng([self._seed, day.toordinal()])
         share = np.clip(rng.uniform(-1.4, 1.6), 0, 1)
-        sky = blur(rng.standard_normal(self.land.parcels.shape), 40)
+        sky = blur(rng.standard_normal(self._parcels.shape), 40)
         return np.full(sky.shape, bool(share)) if share in (0, 1) else sky < np.quantile(sky, share)
 
     def fields(self, most: int, margin: int = 0) -> dict[str, Any]:
         """Return as GeoJSON the fields nearest to the middle, which lie at least ``margin`` pixels from the edge."""
-        grid, parcels = self.land.temperature.grid, self.land.parcels.astype(np.int32)
+        grid, parcels = self.land.temperature.grid, self._parcels.astype(np.int32)
         inner = shapely.box(*grid.crop(grid.window.pad(-margin)).bounds)
         shapes = (shapely.geometry.shape(s) for s, _ in features.shapes(parcels, parcels > 0, transform=grid.transform))
         large = [s for s in shapes if s.area > _SMALLEST_FIELD * grid.pixel_size**2 and inner.contains(s)]
@@ -81,7 +83,7 @@ class Season:
     def _growth(self, day: date) -> NDArray[np.float64]:
         """Return each pixel's green cover, less its usual one."""
         cover = 0.6 * np.exp(-0.5 * ((day.timetuple().tm_yday - self._peaks) / 30) ** 2) - 0.25
-        return np.where(self.land.parcels > 0, cover[self.land.parcels], 0)
+        return np.where(self._parcels > 0, cover[self._parcels], 0)
 
     def _on(self, day: date, raster: Raster) -> Raster:
         return replace(raster, tags={"SOURCE": "simulated", "ACQUISITION_TIME": f"{day}T10:20:00Z"})

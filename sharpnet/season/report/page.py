@@ -95,7 +95,7 @@ class Report:
         """Return each field as an SVG path, in the pixels of the pictures."""
 
         def to_picture(points: Array) -> Array:
-            rows, cols = self.grid.locate(*points.T, self.fields.crs)
+            rows, cols = self.grid.locate(points[:, 0], points[:, 1], self.fields.crs)
             return np.column_stack([cols * shape[1] / self.grid.width, rows * shape[0] / self.grid.height])
 
         paths = [""] * len(self.fields.names)
