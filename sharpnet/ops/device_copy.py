@@ -42,6 +42,11 @@ def download(items: Iterable[tuple[Label, Tensor]]) -> Iterator[tuple[Label, NDA
         yield arrived()
 
 
+def known_to_be_full(mask: Tensor) -> bool:
+    """Tell whether a mask is known to have no zero. On a GPU it is not known, since asking would wait for the queue."""
+    return mask.device.type == "cpu" and bool(mask.all())
+
+
 def on_host(tensor: Tensor) -> Tensor:
     """Return a CPU copy of a tensor that no longer changes. The copy is made once, however many tiles ask."""
     if tensor.device.type == "cpu":

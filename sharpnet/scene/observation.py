@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Window
+from sharpnet.ops.device_copy import known_to_be_full
 from sharpnet.ops.windows import crop
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import Acquisition
@@ -95,7 +96,7 @@ class Observation:
         def read(window: Window) -> Weighted:
             values, valid = self.read(window)
             own = slice(index, index + 1)
-            return values[own], None if valid is None or bool(valid[own].all()) else valid[own]
+            return values[own], None if valid is None or known_to_be_full(valid[own]) else valid[own]
 
         label, time = self.provenance[index][:2] if self.provenance else (self.label, self.time)
         return replace(self, read=read, label=label, time=time, provenance=())

@@ -3,25 +3,29 @@
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from sharpnet.grid import Window
+from sharpnet.ops.device_copy import upload
 from sharpnet.ops.windows import crop
 from sharpnet.scene.scene import Halo, Scene, Tile
+from sharpnet.utils.devices import free_memory
 from sharpnet.utils.scratch import ScratchArray
 
 _MOST_IN_MEMORY = 1 << 26
+_DEVICE_SHARE = 1 / 8  # Of a GPU's free memory.
 
 
 class LayerStore:
     """Channels on a scene's fine grid, written and read by window. Large ones are kept in a temporary file."""
 
-    def __init__(self, scene: Scene, channels: int, most_in_memory: int = _MOST_IN_MEMORY) -> None:
+    def __init__(self, scene: Scene, channels: int, most_in_memory: int | None = None) -> None:
         shape = (len(scene.coarse), channels, *scene.footprint.fine.shape)
-        in_memory = not scene.streamed or math.prod(shape) <= most_in_memory
+        self._device, most = scene.coarse.device, _MOST_IN_MEMORY if most_in_memory is None else most_in_memory
+        if self._device.type != "cpu":  # Each tile that goes through the file makes the host wait for the device.
+            most = max(most, int(_DEVICE_SHARE * free_memory(self._device)) // scene.coarse.element_size())
+        in_memory = not scene.streamed or math.prod(shape) <= most
         self._pixels = scene.coarse.new_empty(shape) if in_memory else ScratchArray(shape)
-        self._device = scene.coarse.device
 
     def write(self, window: Window, image: Tensor, first: int = 0) -> None:
         """Store an image (batch, channel, y, x) in a window of the channels from ``first`` on."""
@@ -35,7 +39,7 @@ class LayerStore:
         """Return a window of some channels. It may share its memory with the store."""
         if isinstance(self._pixels, Tensor):
             return crop(self._pixels[:, channels], window)
-        return torch.as_tensor(self._pixels[:, channels, *window.slices], device=self._device)
+        return upload(self._pixels[:, channels, *window.slices], self._device)
 
 
 def cached_layer(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sharpnet.methods.temporal.base import fine_references, read_with_weight, same_overpass
 from sharpnet.methods.temporal.bias import Pair, mean_bias
+from sharpnet.ops.device_copy import known_to_be_full
 from sharpnet.ops.gaps import fade_into_gaps, fade_reach
 from sharpnet.scene import Observation, Scene, Tile
 
@@ -56,6 +57,6 @@ class Overpass:
         total, count = (torch.stack(layers).sum(0) for layers in zip(*parts, strict=True))
         measured = count.clamp_max(1)
         change = (total / count.clamp_min(1) + self.bias - estimate) * measured
-        if not bool(measured.all()):
+        if not known_to_be_full(measured):
             change = torch.lerp(fade_into_gaps(change, measured * tile.shown, self.widths), change, measured)
         return estimate + change, measured

@@ -19,6 +19,7 @@ from sharpnet.methods.temporal.similarity import similarity
 from sharpnet.methods.temporal.stack import ReferenceStack, StackMeans
 from sharpnet.methods.temporal.weights import DETAIL, CoarseDetail, Weights, fit_weights, mean_factors, trust
 from sharpnet.ops.analogues import WIDEST_DETAIL
+from sharpnet.ops.device_copy import known_to_be_full
 from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius, like
 from sharpnet.ops.gaps import fade_into_gaps, fade_reach
 from sharpnet.ops.regression import combine, weighted_mean
@@ -104,7 +105,7 @@ class DayPattern:
 
         def compute(tile: Tile) -> Tensor:
             clear = stack.clear(tile.window)
-            known = None if bool(clear.all()) else clear.clamp_max(1)
+            known = None if known_to_be_full(clear) else clear.clamp_max(1)
             pattern = combine(gains, bands(from_references(tile), stack.native, known))
             if len(stack) > 1:  # What the fit leaves lies mostly on ground that changes from date to date.
                 left = tile.view.cubic(tile.cells(weights.left)) * (_CHANGE_GAIN * (1 - roughness.level))
