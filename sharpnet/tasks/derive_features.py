@@ -25,7 +25,7 @@ from sharpnet.io.inputs.target_grid import face
 from sharpnet.io.products.open import files_of, open_guides, open_source
 from sharpnet.io.raster.cache import capped_gdal_cache
 from sharpnet.io.raster.memory import Raster, RasterLike
-from sharpnet.io.raster.output import Tiles, check_destination, join_tiles, write_tiles
+from sharpnet.io.raster.output import Tiles, check_destination, flip_tiles, join_tiles, write_tiles
 from sharpnet.io.raster.source import RasterSource
 from sharpnet.ops.precision import full_precision
 from sharpnet.ops.windows import crop
@@ -129,9 +129,12 @@ class Derivation:
         stack.enter_context(full_precision(place))
         sources = open_guides(items, stack)
         templates = [] if like is None else [open_source(like, "the --like raster", stack, temperature=True)]
+        for source in (*sources, *templates):
+            source.put_north_up()
         least = min(source.grid.pixel_size for source in sources)
         anchor = next(iter(templates or [source for source in sources if source.grid.pixel_size <= 1.01 * least]))
         self.grid: Grid = anchor.grid
+        self._flipped = anchor.flipped
         limits.check_fine(self.grid, anchor.label)
         for source in sources:
             face(source, self.grid)
@@ -160,18 +163,19 @@ class Derivation:
         )
 
     def raster(self, names: str | Sequence[str]) -> Raster:
-        features, grid = build(self.scene, names, options=self.options), self.grid
-        shape = len(features.names), *grid.shape
+        features = build(self.scene, names, options=self.options)
+        shape = len(features.names), *self.grid.shape
         check_destination(None, shape, ())
-        data = join_tiles(self._tiles(features), shape)
-        return Raster(data, grid.transform, grid.crs, features.names, tags=self.tags)
+        tiles, grid = self._tiles(features)
+        return Raster(join_tiles(tiles, shape), grid.transform, grid.crs, features.names, tags=self.tags)
 
     def write(self, names: str | Sequence[str], out: PathLike, compress: str) -> tuple[str, ...]:
         """Stream the features to a GeoTIFF, and return the bands' names."""
         check_output(out, self._inputs)
         features = build(self.scene, names, options=self.options)
         units = [features.table[name].unit for name in features.names]
-        write_tiles(self._tiles(features), out, self.grid, features.names, units, self.tags, compress=compress)
+        tiles, grid = self._tiles(features)
+        write_tiles(tiles, out, grid, features.names, units, self.tags, compress=compress)
         return features.names
 
     @property
@@ -193,7 +197,8 @@ class Derivation:
             tags |= {"SUN_AZIMUTH": f"{azimuth:.2f}", "SUN_ELEVATION": f"{elevation:.2f}"}
         return tags
 
-    def _tiles(self, features: Features) -> Tiles:
+    def _tiles(self, features: Features) -> tuple[Tiles, Grid]:
+        """Return the features' tiles and their grid, with the rows in the order of the file that sets it."""
         scene, halo = self.scene, (features.halo, features.halo)
 
         def run(window: Window) -> NDArray[np.float32]:
@@ -203,7 +208,8 @@ class Derivation:
             return crop(values, window.within(tile.window))[0].cpu().numpy()
 
         windows = list(self.grid.window.tiles(scene.tile_size(halo)))
-        return zip(windows, scene.map(run, windows, "Deriving"), strict=True)
+        tiles = zip(windows, scene.map(run, windows, "Deriving"), strict=True)
+        return flip_tiles(tiles, self.grid) if self._flipped else (tiles, self.grid)
 
 
 def _dated_tags(sources: Sequence[RasterSource]) -> dict[str, str]:

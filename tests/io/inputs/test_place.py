@@ -147,6 +147,13 @@ def test_south_up_files_give_the_same_fill():
     assert_allclose(found.data[:, ::-1], expected.data, atol=1e-3)
 
 
+def test_a_south_up_dem_gives_the_same_flow(detail):
+    dem = Raster(100 * detail, Affine(30, 0, 600_000, 0, -30, 5_000_000), "EPSG:32633", ("elevation",))
+    expected, found = (sharpnet.derive_features(each, "wetness") for each in (dem, south_up(dem)))
+    assert found.transform == south_up(dem).transform
+    assert_array_equal(found.data[:, ::-1], expected.data)
+
+
 def test_a_batch_takes_a_split_export_as_one_image(tmp_path, save, kelvin, detail):
     for name, values, size in ("lst", kelvin, 120), ("ndvi", detail, 30):
         for n, part in enumerate(np.hsplit(values, 2)):
