@@ -35,7 +35,7 @@ def season(folder: Path, days: int) -> Path:
         (folder / name).mkdir(parents=True, exist_ok=True)
         for number in numbers:
             values = (raster.data + rng.normal(0, 3) + rng.normal(0, 0.3, raster.data.shape)).astype(np.float32)
-            if name == "coarse" and number % 3 == 1:
+            if name == "coarse" and number % 3 == 1 and number < days - 1:
                 continue
             if number % 3 == 2:
                 values[:, : values.shape[1] // 2] = np.nan
