@@ -70,6 +70,8 @@ class Sharpener(nn.Module, ABC, Generic[State]):
     """Whether frames or references get gradients, if it takes any."""
     batches: bool = True
     """Whether the samples of a batch share each tensor operation, rather than taking turns."""
+    stacks_on_cpu: bool = True
+    """Whether a CPU is as quick on a stack of scenes as on one after another. If not, `sharpnet batch` makes none."""
     host_stages: tuple[str, ...] = ()
     """The steps that run on the CPU for one sample after another, whatever the device, such as ``"superpixels"``."""
     layers: tuple[str, ...] = ()

@@ -154,6 +154,8 @@ def _repeated(image: Weighted, count: int, device: torch.device) -> Callable[[Wi
 
 def most_scenes(run: Run, device: torch.device, free: int) -> int:
     """Return how many scenes like this one to stack."""
+    if device.type == "cpu" and not run.choice.sharpener.stacks_on_cpu:
+        return 1
     pixels = min(run.affordable_pixels(free), _CPU_PIXELS) if device.type == "cpu" else run.affordable_pixels(free)
     return max(min(pixels // math.prod(run.inputs.grid.shape), _MOST_STACKED // _bytes(run), MOST_SCENES), 1)
 

@@ -85,6 +85,7 @@ class Worker:
         self._most_scenes, self._most_side = settings.batch_size or stacking.MOST_SCENES, math.inf
         self._free, self._shared = devices.free_memory(device), stacking.SharedImages()
         self._keeps_apart = dict[Choice, bool]()  # Whether a user's method gave in a stack what it gave alone.
+        self._usual_warnings: list[str] = []  # While every scene gives these, each stack would be split again.
 
     def close(self) -> None:
         self._guide_cache.close()
@@ -166,7 +167,7 @@ class Worker:
                         self._succeed(active, _dated(self._all_weather(active), active.job))
             yield rest
             return
-        if len(group) <= self._most_scenes and (finish := self._as_stack(group)):
+        if len(group) <= self._most_scenes and not self._usual_warnings and (finish := self._as_stack(group)):
             yield finish
             return
         size = 1
@@ -175,6 +176,7 @@ class Worker:
             size = (len(group) + 1) // 2
         for start in range(0, len(group), size):
             yield from self._compute(group[start : start + size])
+        self._usual_warnings = [text for text in self._usual_warnings if all(text in each.warnings for each in group)]
 
     def _as_stack(self, group: list[_ActiveJob]) -> Finish | None:
         """Sharpen a group as one stack. Return None if it has to be split.
@@ -197,6 +199,7 @@ class Worker:
             if devices.out_of_memory(error):
                 self._most_scenes = (len(group) + 1) // 2
             return None
+        self._usual_warnings = warnings
         return None if warnings or not self._keeps_apart[choice] else partial(self._write, group, fit, pieces)
 
     def _alone(self, active: _ActiveJob) -> Finish:

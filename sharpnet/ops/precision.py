@@ -11,7 +11,7 @@ from torch import backends
 _ON_CPU: tuple[Any, ...] = (backends.mkldnn.conv, backends.mkldnn.matmul)  # type: ignore[attr-defined]
 _ON_GPU: tuple[Any, ...] = (backends.cudnn.conv, backends.cuda.matmul)  # type: ignore[attr-defined]
 # A setting that is unset reads as its parent. With parents first, only those with a value of their own are written.
-_SETTINGS = (backends, backends.cudnn, *_ON_GPU, *_ON_CPU)
+_SETTINGS: tuple[Any, ...] = (backends, backends.cudnn, *_ON_GPU, *_ON_CPU)
 
 
 class _RoundingSwitch:

@@ -75,7 +75,8 @@ def test_every_method(tmp_path, varied, device, fits, written, method):
     options, dem = {"method": method, **trained_options(method)}, varied / "dem.tif"
     if "references" in catalog.target(catalog.config(method)).needs:
         options |= {"references": sorted(varied.glob("fine/*.tif"))} | ({} if method == "temporal" else {"radius": 4})
-    sharpnet.run_batch(varied / "coarse", varied / "guides", static=dem, out=tmp_path, devices=device, **options)
+    batch = {"static": dem, "out": tmp_path, "devices": device, "batch_size": 3}
+    sharpnet.run_batch(varied / "coarse", varied / "guides", **batch, **options)
     assert (fits, len(written)) == ([3], 3)
     for name, result in written.items():
         guides = [varied / "guides" / name, dem]
@@ -91,6 +92,22 @@ def test_each_scene_has_its_own_sun(tmp_path, fits, written, hours, expected):
     assert fits == expected
     for path in days:
         assert_equal(written[path.name], sharpnet.sharpen(path, guides, **options))
+
+
+def test_no_stack_is_tried_while_every_scene_warns(tmp_path, fits):
+    for number in range(4):
+        image = coarse_on(number)
+        far = replace(image, transform=Affine.translation(50_000, 0) * image.transform)
+        save(far, tmp_path / "coarse" / f"{number}.tif", day(number))
+    options = {"method": "climatology", "factor": 4, "batch_size": 2, **trained_options("climatology")}
+    outcomes = sharpnet.run_batch(tmp_path / "coarse", out=tmp_path / "out", **options)
+    assert fits == [2, 1, 1, 1, 1]
+    assert all("no image of this place" in each.warnings[-1] for each in outcomes)
+
+
+def test_patch_matching_is_not_stacked_on_a_cpu_by_default(tmp_path, fits):
+    sharpnet.run_batch(write_series(tmp_path, 2)[0], out=tmp_path / "out", method="self-srr", factor=2, devices="cpu")
+    assert fits == [1, 1]
 
 
 class Network(nn.Module):

@@ -52,6 +52,7 @@ class _SRR(Sharpener[_State]):
     """Enlargements by a whole factor, repeated on the coarse image's own lattice, then sampled at the fine pixels."""
 
     layers = ("flags",)
+    stacks_on_cpu = False  # The search of one scene fills the processor's cache already.
 
     def __init__(
         self,
