@@ -55,6 +55,7 @@ def run_batch(
     start: str | date | None = None,
     end: str | date | None = None,
     background: Patterns | None = None,
+    any_hour: bool = False,
     cube: PathLike | None = None,
     devices: str | torch.device | Sequence[str | torch.device] = "auto",
     batch_size: int | None = None,
@@ -109,6 +110,7 @@ def run_batch(
         start: With ``daily``, the first day to write, such as ``"2024-05-01"``. By default that of the first image.
         end: With ``daily``, the last day to write. Images outside the two still inform the estimates.
         background: With ``daily``, images that see through cloud, such as microwave or reanalysis temperatures.
+        any_hour: With ``daily``, make one series of images however their hours differ, as when an orbit drifts.
         cube: Also write the series as one CF cube, whose name ends in ``.nc`` or ``.zarr``.
         devices: Such as ``"cuda:0,cuda:1"``. ``"auto"`` is every CUDA device, or else the CPU.
         batch_size: The scenes to stack on a device. By default its free memory decides.
@@ -167,7 +169,7 @@ def run_batch(
             raise SharpnetError(f"{name} is {count!r}. Give a whole number, 1 or more.")
     if workers is not None and scheduler is not None:
         raise SharpnetError("--workers starts a cluster, and --scheduler joins one. Give only one of them.")
-    for name, value in ("--start", start), ("--end", end), ("--background", background):
+    for name, value in ("--start", start), ("--end", end), ("--background", background), ("--any-hour", any_hour):
         if value and not daily:
             raise SharpnetError(f"{name} is for a daily series. Add --daily, or leave it out.")
     names = [part.strip() for name in one_or_many(devices) for part in str(name).split(",")] or ["auto"]
@@ -194,7 +196,8 @@ def run_batch(
     )
     if series:
         inputs = with_series(inputs, series, takes_role(settings.method, settings.options, "references"))
-    days = DailyPlan(inputs, DailyInputs(start, end, one_or_many(background)), settings, is_output) if daily else None
+    every_day = DailyInputs(start, end, one_or_many(background), any_hour)
+    days = DailyPlan(inputs, every_day, settings, is_output) if daily else None
     jobs = days.jobs if days else plan_jobs(inputs, settings, is_output)
     check_method(settings, jobs)
     if cube_path:

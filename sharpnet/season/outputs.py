@@ -89,7 +89,7 @@ class SeasonFolder:
         given: dict[str, Any] = {"guides": [*inputs.guides.values()], "static": [*inputs.static], "progress": progress}
         given |= {"references": [*inputs.references.values(), *paired], "like": self._template(), "area": grid.bounds}
         outputs: dict[str, Any] = {"out": self.path / _DAYS, "cube": self.path / _CUBE}
-        days = run_batch(coarse, daily=True, start=span.start, end=span.end, **outputs, **given, **batch)
+        days = run_batch(coarse, daily=True, any_hour=True, start=span.start, end=span.end, **outputs, **given, **batch)
         results = {outcome.name: outcome.result for outcome in days if outcome.status != "failed"}
         maps = {day: results.get(str(day)) for day in span}
         failures = [f"{outcome.name} has no map. {outcome.reason}" for outcome in days if outcome.status == "failed"]

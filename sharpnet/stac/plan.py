@@ -12,6 +12,7 @@ from sharpnet.stac.catalogs import Catalog, Role, Source
 from sharpnet.stac.items import Item
 from sharpnet.stac.search import Searcher
 from sharpnet.stac.site import Site, Span
+from sharpnet.utils.times import OVERPASS_HOURS
 
 _FOLDERS: dict[Role, str] = {"coarse": "coarse", "references": "fine", "guides": "guides", "elevation": "guides"}
 _COARSE_BESIDE, _FINE_BESIDE = 8, 32  # Days before and after the span.
@@ -124,12 +125,14 @@ def _by_day(role: Role, items: Iterable[Item]) -> list[Download]:
 
 
 def _coarse_days(source: Source, searcher: Searcher, span: Span) -> list[Download]:
-    """Return a coarse source's days. A swath counts by day from 6 to 18 h, local solar time."""
+    """Return a coarse source's days. A swath must lie near the source's usual hour, or be by day if it has none."""
 
     def wanted(item: Item) -> bool:
         if not item.time.has_hour:
             return bool(source.night_assets) or not searcher.night
-        return searcher.night != (6 <= (item.time.clock_hours + searcher.site.longitude / 15) % 24 < 18)
+        solar = item.time.clock_hours + searcher.site.longitude / 15 + 12 * searcher.night
+        late = (solar - (source.hour or 12) + 12) % 24 - 12
+        return abs(late) <= (OVERPASS_HOURS if source.hour else 6)
 
     return _by_day("coarse", filter(wanted, searcher.find(source, span)))
 

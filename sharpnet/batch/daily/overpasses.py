@@ -85,13 +85,13 @@ class Overpasses:
         return {day: [entry for late, entry in near if late == least[day]] for day, near in found.items()}
 
 
-def sort_into_series(entries: Iterable[Entry], one_place: bool) -> list[Overpasses]:
-    """Sort dated images into series. With ``one_place`` they are known to show the same ground."""
+def sort_into_series(entries: Iterable[Entry], one_place: bool, any_hour: bool) -> list[Overpasses]:
+    """Sort dated images into series by place, unless there is ``one_place``, and by hour, unless ``any_hour``."""
     ordered = sorted(entries, key=lambda entry: (_time(entry), entry.label))
     sites, found, taken = [ordered] if one_place else _by_place(ordered), [], set[str]()
     for site in sites:
         place = places.name_of(site[0].path.name, site[0].header.bounds) if sites[1:] else ""
-        series = _by_time_of_day(joined(site))
+        series = [Overpasses(joined(site))] if any_hour else _by_time_of_day(joined(site))
         for each in series:
             name = "_".join(filter(None, (place, each.name if series[1:] else "")))
             found.append(replace(each, name=name and unique_name(name, taken)))

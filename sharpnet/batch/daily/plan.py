@@ -35,6 +35,7 @@ class DailyInputs:
     start: str | date | None
     end: str | date | None
     background: Sequence[PathLike]
+    any_hour: bool
 
 
 class DailyPlan:
@@ -46,6 +47,7 @@ class DailyPlan:
         _check(inputs, settings)
         self._settings, self._folder = settings, settings.out / RECORDS / "daily"
         self._start, self._end = _day("--start", daily.start), _day("--end", daily.end)
+        self._any_hour = daily.any_hour
         self._background = _list_background(daily.background, is_output)
         self._days: dict[object, tuple[Overpasses, int]] = {}
         self._unusable: dict[str, str] = {}
@@ -111,7 +113,7 @@ class DailyPlan:
         inside = [entry for entry in dated if places.share_of_smaller(region, entry.header.bounds) > 0]
         if not inside:
             raise SharpnetError("No coarse image overlaps --area or --like. Check that they show the same place.")
-        every = sort_into_series(inside, one_place=region != places.EARTH)
+        every = sort_into_series(inside, one_place=region != places.EARTH, any_hour=self._any_hour)
         days, listing = self._range([day for series in every for day in series.by_day]), Listing()
         for series in every:
             for day in days:

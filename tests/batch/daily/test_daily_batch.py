@@ -157,6 +157,13 @@ def test_times_of_day_are_separate_series(tmp_path, first, second, names):
         assert abs(np.mean(found[f"{name}_{day(1)}.tif"][0] - truth(1, weather).data)) < 0.1
 
 
+def test_any_hour_keeps_a_drifting_orbit_in_one_series(tmp_path):
+    for number, hour in (0, 13), (2, 17):
+        save(coarse_of(truth(number)), tmp_path / "coarse" / f"{day(number)}.tif", f"{day(number)}T{hour}:00Z")
+    outcomes = sharpnet.run_batch(tmp_path / "coarse", out=tmp_path / "out", any_hour=True, **QUICK)
+    assert [each.name for each in outcomes] == [day(number) for number in range(3)]
+
+
 def test_overpasses_around_midnight_utc_keep_their_local_dates(tmp_path):
     for number, time in (1, f"{day(0)}T23:20Z"), (2, f"{day(2)}T00:40Z"), (4, f"{day(3)}T23:50Z"):
         save(coarse_of(truth(number)), tmp_path / "coarse" / f"{day(number)}.tif", time)
