@@ -8,7 +8,7 @@ from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius
 from sharpnet.ops.regression import combine, feature_scale, masked_median, moments, ridge, robust_weights
 from sharpnet.scene import Scene, Tile, Weighted
 
-_FULL, _HALF = 0.95, 0.5
+FULL_COVER, _HALF = 0.95, 0.5
 
 
 def degrade_features(
@@ -47,7 +47,7 @@ def training_weight(valid: Tensor, cover: Tensor) -> Tensor:
     Scan gaps or a scattered mask can touch nearly every pixel. Where full ones are under a third of those at least
     half covered, all of the latter count.
     """
-    full, half = valid * (cover >= _FULL), valid * (cover >= _HALF)
+    full, half = valid * (cover >= FULL_COVER), valid * (cover >= _HALF)
     enough = 3 * full.sum((1, 2, 3), keepdim=True) >= half.sum((1, 2, 3), keepdim=True)
     return torch.where(enough, full, half)
 

@@ -52,14 +52,15 @@ class SharpEdges:
             mean: (batch, 1, 1, 1), the level that was taken off the coarse image.
             residual: (batch, 1, y, x), what a trend leaves of the coarse image.
             guided: The same shape, 1 where the trend applies. Elsewhere jumps are sought in the image itself.
-            fitted: The same shape, 1 on the pixels that were no outliers in the fit. Their jumps must be larger.
+            fitted: The same shape, 1 where the fit found no outlier. Jumps there must be larger.
         """
         anomaly, guided = (scene.coarse - mean) * scene.valid, guided * scene.valid
+        lenience = 1.0 if fitted is None else 1 + _LENIENCE * fitted
         with torch.no_grad():
             size, plain = jump_size(residual, anomaly, guided), jump_size(anomaly, anomaly, scene.valid)
-            jumps = beside_jumps(residual, guided, size if fitted is None else size * (1 + _LENIENCE * fitted))
+            jumps = beside_jumps(residual, guided, size * lenience)
             if bool((unguided := scene.valid - guided).any()):
-                jumps = torch.maximum(jumps, beside_jumps(anomaly, scene.valid, plain) * dilate(unguided, 1))
+                jumps = torch.maximum(jumps, beside_jumps(anomaly, scene.valid, plain * lenience) * dilate(unguided, 1))
         if not bool(jumps.any()):
             return None
         slack = _SLACK * torch.minimum(size, plain).nan_to_num(posinf=0)

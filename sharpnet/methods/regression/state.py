@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -99,7 +100,7 @@ class RegressionState(TrendFit):
         trend = self.trend.describe(self.features.names, sample)
         if "intercept" in trend:
             trend["intercept"] += float(self.mean[sample].detach())
-        model = {"features": names, "trend": trend, "sensor": self.sensor.describe(sample)}
+        model: dict[str, Any] = {"features": names, "trend": trend, "sensor": self.sensor.describe(sample)}
         if self.errors is not None:
             model["calibrated"] = True
         if isinstance(self.spread, KrigedSpread):

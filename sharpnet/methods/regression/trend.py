@@ -13,6 +13,7 @@ from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import blockwise
 from sharpnet.regressors import Trend
+from sharpnet.regressors.samples import FULL_COVER
 from sharpnet.residuals.edges import SharpEdges
 from sharpnet.scene import Scene, Tile
 from sharpnet.scene.tile_cache import cached_layer
@@ -120,7 +121,8 @@ def apply_trend(data: TrainingData, trend: Trend, extrapolation: float | None = 
 def set_edges_apart(fit: TrendFit) -> TrendFit:
     """Take any jumps out of a fit's residual, so that kriging it does not ring. See `SharpEdges`."""
     guided = (fit.cover >= GUIDED_COVER).to(fit.cover.dtype)
-    edges = SharpEdges.find(fit.scene, fit.mean, fit.residual, guided, fit.sampled)
+    partly = (fit.cover > 0) * (fit.cover < FULL_COVER)  # Guides often have gaps along a shore.
+    edges = SharpEdges.find(fit.scene, fit.mean, fit.residual, guided, torch.maximum(fit.sampled, partly))
     if edges is None:
         return fit
     residual = edges.smoothed(fit.residual, fit.scene.valid)
