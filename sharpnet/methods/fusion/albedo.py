@@ -185,7 +185,8 @@ class HPF(AlbedoFusion):
         centre: Which of the kernel's three central values: ``"low"``, ``"mid"`` or ``"high"``.
         modulation: The deviation of the added detail, over the coarse image's. By default it follows from the ratio.
         widest_modulation: The modulation that follows from a ratio of 9.5 or more. Mokhtari 2011 prints 1.3.
-        weight: A fixed weight for the high-pass of the fine band, in place of a modulation. 1 keeps its fitted scale.
+        weight: A fixed weight for the fine band less its moving mean, in place of a modulation and a centre. 1 keeps
+            the band's fitted scale.
         stretch: Whether the result is stretched to the coarse image's mean and deviation.
         **options: See `AlbedoFusion`.
 
@@ -220,8 +221,9 @@ class HPF(AlbedoFusion):
 
     def plan(self, inputs: FusionInputs) -> Injection:
         side, centres, usual = _HPF_KERNELS[bisect_right(_HPF_RATIOS, inputs.scene.footprint.ratio + 1e-6)]
-        centre, taps = centres[_CENTRES.index(self.centre)], box_taps(side)
-        modulation: float | None = (usual or self.widest_modulation) if self.modulation is None else self.modulation
+        weight = self.weight if self.modulation is None else None
+        centre, taps = centres[_CENTRES.index(self.centre)] if weight is None else side**2 - 1, box_taps(side)
+        modulation = (usual or self.widest_modulation) if self.modulation is None else self.modulation
 
         def high_pass(images: TileImages) -> Tensor:
             """Filter the fine band by a kernel of -1 around ``centre``, divided by the kernel's area."""
@@ -232,8 +234,10 @@ class HPF(AlbedoFusion):
         covered = inputs.fitted.weight  # The coarse image may reach far beyond the guides.
         coarse = weighted_mean((inputs.anomaly - weighted_mean(inputs.anomaly, covered)).square(), covered)
         gain = modulation * matching_gain(coarse, found.variance(1))
-        if self.weight is not None and self.modulation is None:
-            gain, modulation = torch.full_like(gain, self.weight), None
+        settings = {"kernel": side, "centre": centre, "modulation": modulation}
+        if weight is not None:
+            gain = torch.full_like(gain, weight)
+            del settings["modulation"]
         fused = found.variance(0) + gain * (2 * found.covariance[:, 0, 1, None] + gain * found.variance(1))
         stretch = matching_gain(coarse, fused) if self.stretch else torch.ones_like(gain)
         level, offset = found.mean.split(1, 1)
@@ -241,7 +245,6 @@ class HPF(AlbedoFusion):
         def fuse(images: TileImages) -> Tensor:
             return level + stretch * (images.smooth - level + gain * (high_pass(images) - offset))
 
-        settings = {"kernel": side, "centre": centre} | ({} if modulation is None else {"modulation": modulation})
         return Injection(fuse, side // 2, {**settings, "weight": gain / side**2, "stretch": stretch})
 
 

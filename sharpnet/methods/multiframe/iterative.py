@@ -313,7 +313,8 @@ class POCS(_MultiFrame):
 
 def _running(iterations: Sequence[int], reference: Tensor) -> Tensor:
     """Return (iteration, batch, 1, 1, 1), which is 1 until a sample has had its iterations, and then 0."""
-    return like(np.arange(max(iterations))[:, None] < np.array(iterations), reference)[..., None, None, None]
+    running = np.arange(max(iterations))[:, None] < np.array(iterations)
+    return like(running.astype(float), reference)[..., None, None, None]
 
 
 def _full_steps(matches: Sequence[float]) -> int:

@@ -147,7 +147,7 @@ def fit_splines(
     solved = (_inverse(system) @ (moments[:, :-1, -1:] * kept[..., None]))[..., 0] * scale[:, :-1]
     solved[:, :1] += level
     on_host = (table.tolist() for table in (steps, dropped, solved, errors.diff(dim=1)))
-    return [_pruned(*each, x.shape[1]) for each in zip(found, *on_host, strict=True)]
+    return [_pruned(x.shape[1], *each) for each in zip(found, *on_host, strict=True)]
 
 
 def _columns(x: Tensor, y: Tensor, weight: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -163,7 +163,7 @@ def _variances(x: Tensor, used: Tensor) -> Tensor:
 
 
 def _pruned(
-    terms: list[Term], steps: int, dropped: list[int], coefficients: list[float], costs: list[float], variables: int
+    variables: int, terms: list[Term], steps: int, dropped: list[int], coefficients: list[float], costs: list[float]
 ) -> Splines:
     """Return the model that is left after the first ``steps`` of the terms in ``dropped`` are gone."""
     kept = sorted({*range(len(terms))} - {*dropped[:steps]})
