@@ -35,7 +35,8 @@ coarse:
 references:
   landsat:
     collection: landsat-c2-l2
-    ids: 'L\w\d\d_L2SP_\d{6}_\d{8}'
+    # Landsat 7 is striped, and its hour drifted, so it serves only the years up to Landsat 8's first.
+    ids: '(?!LE07_.{11}_20(1[4-9]|2))L\w\d\d_L2SP_\d{6}_\d{8}'
     assets: [lwir11|lwir, qa_pixel]
     metres: 30
     credit: "Landsat Collection 2: courtesy of the U.S. Geological Survey"
@@ -43,7 +44,7 @@ references:
 guides:
   landsat:
     collection: landsat-c2-l2
-    ids: 'L\w\d\d_L2S[PR]_\d{6}_\d{8}'
+    ids: '(?!LE07_.{11}_20(1[4-9]|2))L\w\d\d_L2S[PR]_\d{6}_\d{8}'
     assets: [red, nir08, qa_pixel]
     optional_assets: [blue, green, swir16, swir22, qa_radsat]
     metres: 30

@@ -164,16 +164,10 @@ def run_batch(
     general = (GENERAL_OPTIONS.keys() | EXTRA_ROLES.keys()) - {"progress"}
     options |= {name: value for name, value in locals().items() if name in general}
     extras = {role: patterns for role in EXTRA_ROLES if (patterns := one_or_many(options.pop(role, None)))}
-    for name, count in ("--batch-size", batch_size), ("--workers", workers):
-        if count is not None and (isinstance(count, bool) or not isinstance(count, int) or count < 1):
-            raise SharpnetError(f"{name} is {count!r}. Give a whole number, 1 or more.")
-    if workers is not None and scheduler is not None:
-        raise SharpnetError("--workers starts a cluster, and --scheduler joins one. Give only one of them.")
+    names, places = choose_devices(devices, workers, scheduler, batch_size)
     for name, value in ("--start", start), ("--end", end), ("--background", background), ("--any-hour", any_hour):
         if value and not daily:
             raise SharpnetError(f"{name} is for a daily series. Add --daily, or leave it out.")
-    names = [part.strip() for name in one_or_many(devices) for part in str(name).split(",")] or ["auto"]
-    places = local.resolve(names) if scheduler is None else []
     settings, cube_path = (
         make_settings(task, method, options, _absolute(out), batch_size),
         _absolute(cube) if cube else None,
@@ -230,6 +224,19 @@ def run_batch(
         if cube_path:
             cubes.write(cube_path, list(outcomes.values()), settings.out)
     return list(outcomes.values())
+
+
+def choose_devices(
+    devices: Any, workers: int | None, scheduler: Any, batch_size: int | None = None
+) -> tuple[list[str], list[torch.device]]:
+    """Check where a batch is to run. Return the devices' names and, unless it joins a cluster, the devices."""
+    for name, count in ("--batch-size", batch_size), ("--workers", workers):
+        if count is not None and (isinstance(count, bool) or not isinstance(count, int) or count < 1):
+            raise SharpnetError(f"{name} is {count!r}. Give a whole number, 1 or more.")
+    if workers is not None and scheduler is not None:
+        raise SharpnetError("--workers starts a cluster, and --scheduler joins one. Give only one of them.")
+    names = [part.strip() for name in one_or_many(devices) for part in str(name).split(",")] or ["auto"]
+    return names, local.resolve(names) if scheduler is None else []
 
 
 def _initial_outcome(settings: BatchSettings, job: Job) -> Outcome:

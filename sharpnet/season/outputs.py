@@ -12,11 +12,15 @@ import numpy as np
 
 from sharpnet.batch import Outcome, run_batch
 from sharpnet.batch.hidden_dates import holdout
+from sharpnet.batch.run import choose_devices
 from sharpnet.errors import SharpnetError, listening
+from sharpnet.io.decode.acquisition import time_of
+from sharpnet.io.discovery.headers import read_header
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.output import write_raster
 from sharpnet.io.raster.source import Array
 from sharpnet.season.report.page import Report
+from sharpnet.stac.plan import pairing_days
 from sharpnet.stac.site import Site, Span
 from sharpnet.tasks.zonal import zonal
 from sharpnet.tasks.zonal.polygons import read_fields
@@ -40,6 +44,12 @@ class Inputs:
     about: str
     credits: Sequence[str]
     notes: Sequence[str] = ()
+
+    def paired(self) -> list[Path]:
+        """Return the coarse images that may be of a reference's overpass."""
+        times = (time_of([read_header(path)]) for path in self.references.values())
+        days = {day for time in times if time for day in pairing_days(time)}
+        return [path for day, path in self.coarse.items() if day in days]
 
 
 @dataclass(frozen=True)
@@ -77,19 +87,26 @@ class SeasonFolder:
         """Keep other runs out of the folder while the block runs."""
         return self._folder.writing(_TABLE, _REPORT, _CUBE)
 
-    def make(self, inputs: Inputs, span: Span, progress: bool, **batch: Any) -> Series:
-        """Write the days, the cube, the table and the report. ``batch`` holds options of `run_batch`."""
+    def make(
+        self,
+        inputs: Inputs,
+        span: Span,
+        progress: bool,
+        devices: Any = "auto",
+        background: Sequence[PathLike] = (),
+        workers: int | None = None,
+        scheduler: Any = None,
+    ) -> Series:
+        """Write the days, the cube, the table and the report. The options are those of `run_batch`."""
         site, near = self._site, span.widened(_COARSE_BESIDE)
         if not (coarse := [path for day, path in inputs.coarse.items() if day in near]):
             raise SharpnetError(f"No coarse image from {span} has a clear pixel here. Give a longer span.")
-        grid, paired = (
-            site.grid.crop(site.inner),
-            [inputs.coarse[day] for day in inputs.references if day in inputs.coarse],
-        )
+        grid, paired = site.grid.crop(site.inner), inputs.paired()
         given: dict[str, Any] = {"guides": [*inputs.guides.values()], "static": [*inputs.static], "progress": progress}
         given |= {"references": [*inputs.references.values(), *paired], "like": self._template(), "area": grid.bounds}
-        outputs: dict[str, Any] = {"out": self.path / _DAYS, "cube": self.path / _CUBE}
-        days = run_batch(coarse, daily=True, any_hour=True, start=span.start, end=span.end, **outputs, **given, **batch)
+        batch: dict[str, Any] = {"out": self.path / _DAYS, "cube": self.path / _CUBE, "background": background}
+        batch |= {"devices": devices, "workers": workers, "scheduler": scheduler}
+        days = run_batch(coarse, daily=True, any_hour=True, start=span.start, end=span.end, **given, **batch)
         results = {outcome.name: outcome.result for outcome in days if outcome.status != "failed"}
         maps = {day: results.get(str(day)) for day in span}
         failures = [f"{outcome.name} has no map. {outcome.reason}" for outcome in days if outcome.status == "failed"]
@@ -98,15 +115,15 @@ class SeasonFolder:
 
         files = [file for file in maps.values() if file]
         table = zonal(files, site.fields, out=self.path / _TABLE, name=self._name, progress=progress)
+        device, *_ = choose_devices(devices, workers, scheduler)[1] or ["auto"]
         with listening([]):  # The report says so if no date could be hidden, and zonal has warned of the fields.
-            hidden = holdout([*inputs.coarse.values()], max_dates=_HIDDEN_DATES, **given) if paired else []
+            hidden = holdout(paired, max_dates=_HIDDEN_DATES, device=device, **given) if paired else []
             fields = read_fields(site.fields, self._name)
         title = Path(site.fields).stem if isinstance(site.fields, str | os.PathLike) else "The area"
-        lines = [*inputs.notes, *failures], inputs.credits
-        Report(title, inputs.about, maps, grid, fields, table, inputs.references, hidden, *lines).write(
-            self.path / _REPORT
-        )
-        return Series(self.path, _summary(self.path, days, hidden), days, table, hidden)
+        footer = [*inputs.notes, *failures], inputs.credits, not background
+        report = Report(title, inputs.about, maps, grid, fields, table, inputs.references, hidden, *footer)
+        report.write(self.path / _REPORT)
+        return Series(self.path, _summary(self.path, days, hidden, not background), days, table, hidden)
 
     def _template(self) -> Path:
         """Return an empty raster on the site's grid. It is written once, or a batch would redo every day."""
@@ -117,10 +134,10 @@ class SeasonFolder:
         return path
 
 
-def _summary(path: Path, days: Sequence[Outcome], hidden: Sequence[Mapping[str, Any]]) -> str:
+def _summary(path: Path, days: Sequence[Outcome], hidden: Sequence[Mapping[str, Any]], clear_sky: bool) -> str:
     made = [day for day in days if day.result]
     seen = sum(day.diagnostics["observed"] >= 0.5 for day in made)
-    lines = [f"{len(made):,} day(s): {seen:,} mostly observed, and the rest clear-sky estimates."]
+    lines = [f"{len(made):,} day(s): {seen:,} mostly observed, and the rest {'clear-sky ' * clear_sky}estimates."]
     if hidden:
         ours, plain = (np.mean([row[key] for row in hidden]) for key in ("rmse", "bicubic_rmse"))
         lines.append(f"RMSE on {len(hidden)} hidden fine date(s): {ours:.2f} K, and by interpolation {plain:.2f} K.")

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from sharpnet.batch.daily.plan import list_background
+from sharpnet.batch.run import choose_devices
 from sharpnet.errors import keywords_in_messages
 from sharpnet.io.inputs.area import AreaLike
 from sharpnet.season.outputs import Inputs, SeasonFolder, Series
@@ -15,6 +17,7 @@ from sharpnet.stac.catalogs import DEFAULT, Role
 from sharpnet.stac.estimate import Estimate
 from sharpnet.stac.fetch import Fetched
 from sharpnet.stac.site import Site, Span
+from sharpnet.utils.lists import one_or_many
 from sharpnet.utils.paths import PathLike
 
 
@@ -78,15 +81,16 @@ def series(
         (['2024-06-02.tif', '2024-06-03.tif'], 'area')
     """
     span, site = Span.parse(start, end), Site.around(area, resolution, name)
-    folder = SeasonFolder(out, site, name)
+    folder, background = SeasonFolder(out, site, name), one_or_many(background)
+    choose_devices(devices, workers, scheduler)  # These two are refused now, and not after the downloads.
+    list_background(background, lambda _: False)
     fetched = Fetched.planned(site, span, folder.path / "inputs", catalog, night, sensor, guides)
     fetched = replace(fetched, estimate=Estimate.of(fetched.plan, fetched.pending, folder.days_to_make(span)))
     if dry_run:
         return Series(folder.path, fetched.listing)
     with folder.writing():
         inputs = _inputs_of(fetched.download(progress))
-        cluster = {"devices": devices, "workers": workers, "scheduler": scheduler}
-        return folder.make(inputs, span, progress, background=background, **cluster)
+        return folder.make(inputs, span, progress, devices, background, workers=workers, scheduler=scheduler)
 
 
 def _inputs_of(fetched: Fetched) -> Inputs:

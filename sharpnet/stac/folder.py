@@ -36,6 +36,7 @@ from sharpnet.utils.progress import bar
 THREADS = 8
 
 _ITEMS_TAG = "SHARPNET_ITEMS"
+_FLAGS = {"resolution": "--resolution", "crs": "--area", "bounds": "--area", "night": "--night"}
 _MOST_FAILURES = 12  # So many in a row mean that the server is at fault, and not a scene.
 _LEAST_CLEAR = 0.01  # The share of a fine image that makes it worth keeping.
 
@@ -81,7 +82,8 @@ class InputFolder:
                 scratch.mkdir(exist_ok=True)
                 for folder in {(self.path / download.name).parent for download in waiting}:
                     (folder / RECORDS).mkdir(parents=True, exist_ok=True)
-                failed = self._make_all(waiting, searcher, scratch, progress)
+                most_failures = min(_MOST_FAILURES, len(plan.downloads))
+                failed = self._make_all(waiting, searcher, scratch, most_failures, progress)
             finally:
                 shutil.rmtree(scratch, ignore_errors=True)
         for download, reason in list(failed.items())[:_MOST_FAILURES]:
@@ -91,7 +93,7 @@ class InputFolder:
         return failed
 
     def _make_all(
-        self, downloads: Sequence[Download], searcher: Searcher, scratch: Path, progress: bool
+        self, downloads: Sequence[Download], searcher: Searcher, scratch: Path, most_failures: int, progress: bool
     ) -> dict[Download, str]:
         failed, in_a_row, decoding = {}, 0, threading.Lock()
         pool = ThreadPoolExecutor(THREADS, "sharpnet-download")
@@ -102,7 +104,7 @@ class InputFolder:
                 if (error := future.result()) is not None:
                     failed[work[future]] = str(error)
                 in_a_row = in_a_row + 1 if isinstance(error, UnreachableError | AccessRefusedError) else 0
-                if in_a_row == min(_MOST_FAILURES, len(work)) and len(work) > 2:
+                if in_a_row == most_failures:
                     raise SharpnetError(f"{in_a_row} downloads in a row failed. {error} What came before is kept.")
         finally:
             pool.shutdown(cancel_futures=True)
@@ -144,12 +146,7 @@ class InputFolder:
             earlier = json.loads((self.path / DESCRIPTION).read_bytes())
         if earlier.get("format", FORMAT) > FORMAT:
             raise SharpnetError(f"{self.path} was written by a later sharpnet. Upgrade it, or give another folder.")
-        for key, flag in {
-            "resolution": "--resolution",
-            "crs": "--area",
-            "bounds": "--area",
-            "night": "--night",
-        }.items():
+        for key, flag in _FLAGS.items():
             if earlier.get(key, self._identity[key]) != self._identity[key]:
                 raise SharpnetError(f"{self.path} was made with another {flag}. Give the same, or another folder.")
         return earlier

@@ -1,13 +1,14 @@
 """What sharpnet needs of a STAC item: its time, place, cloud and the addresses of some assets."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote, urljoin, urlsplit
 
+import shapely
 from affine import Affine
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
@@ -33,6 +34,8 @@ class Item:
     sizes: Mapping[str, int]
     """The bytes of the assets that state them, by key."""
     grid: Grid | None
+    cover: float = 1.0
+    """The share of the searched box that lies within its footprint."""
 
     @classmethod
     def of(cls, feature: Mapping[str, Any], source: Source, night: bool = False) -> "Item | None":
@@ -71,6 +74,15 @@ def newest(items: Iterable[Item]) -> list[Item]:
     ranked = sorted(items, key=lambda item: (item.version, item.id))
     scenes = {found[0]: item for item in ranked if (found := re.match(item.source.ids, item.id))}
     return sorted(scenes.values(), key=lambda item: (item.time, item.id))
+
+
+def share_covered(feature: Mapping[str, Any], boxes: Iterable[Sequence[float]]) -> float:
+    """Return the share of some boxes in degrees that an item's footprint covers, or 1 if it has none."""
+    if not feature.get("geometry"):
+        return 1.0
+    footprint = shapely.make_valid(shapely.geometry.shape(feature["geometry"]))
+    ground = shapely.union_all([shapely.box(*box) for box in boxes])
+    return round(float(footprint.intersection(ground).area / ground.area), 2)
 
 
 def _key(pattern: str, assets: Mapping[str, Any]) -> str | None:

@@ -12,13 +12,14 @@ from sharpnet.stac.catalogs import Catalog, Role, Source
 from sharpnet.stac.items import Item
 from sharpnet.stac.search import Searcher
 from sharpnet.stac.site import Site, Span
-from sharpnet.utils.times import OVERPASS_HOURS
+from sharpnet.utils.times import OVERPASS_HOURS, Acquisition
 
 _FOLDERS: dict[Role, str] = {"coarse": "coarse", "references": "fine", "guides": "guides", "elevation": "guides"}
 _COARSE_BESIDE, _FINE_BESIDE = 8, 32  # Days before and after the span.
 _COMPLETE = 0.9  # With this share of the days, a sensor is taken without a look at the others.
 _LONG_GAP = 8  # Days.
 _SAME_HOUR = 1.0
+_PAIR_HOURS = (-2, 4)  # How long after Landsat a coarse sensor may pass.
 _MOST_CLOUD: dict[Role, float] = {"references": 0.8, "guides": 0.6}
 _ENOUGH_REFERENCES = 12  # Counted as clear scenes.
 _YEARS, _SAME_SEASON = 5, 60
@@ -43,9 +44,9 @@ class Download:
         return f"{_FOLDERS[self.role]}/{self.day or 'static'}.tif"
 
     @property
-    def cloud(self) -> float:
-        """The share of cloud in its clearest item."""
-        return min(item.cloud for item in self.items)
+    def clear(self) -> float:
+        """The share of the site that it is likely to show, by its items' footprints and cloud."""
+        return min(sum(item.cover for item in self.items), 1) * (1 - min(item.cloud for item in self.items))
 
 
 @dataclass(frozen=True)
@@ -89,12 +90,13 @@ def make_plan(
     optical = [] if guides == "none" else _named(catalog["guides"], guides, "--guides")
     main, coarse = _choose_sensor(sensors, searcher, span)
     references = _references(catalog["references"], searcher, span, other_years=every_day)
+    paired = {day for each in references for item in each.items for day in pairing_days(item.time)}
     if every_day:
         coarse += _stand_ins(catalog["coarse"], main, searcher, span, {each.day for each in coarse})
     else:
-        coarse = [each for each in coarse if each.day in {reference.day for reference in references}]
+        coarse = [each for each in coarse if each.day in paired]
     # A reference's own coarse image shows how the two sensors differ.
-    for day in sorted({each.day for each in references if each.day} - {*span.widened(_COARSE_BESIDE)}):
+    for day in sorted(paired - {*span.widened(_COARSE_BESIDE)}):
         coarse += _coarse_days(main, searcher, Span(day, day))
 
     bands = _guides(optical, searcher, span, references, every_day)
@@ -107,6 +109,15 @@ def make_plan(
     downloads = [*references, *bands, *sorted(coarse, key=lambda each: each.day or date.min)]
     downloads += [Download("elevation", None, tuple(terrain))] if terrain else []
     return Plan(searcher.site, span, searcher.night, main.name, tuple(downloads))
+
+
+def pairing_days(fine: Acquisition) -> set[date]:
+    """Return the UTC days that may hold a fine image's coarse overpass. In the far east, morning is near midnight UTC.
+
+    >>> sorted(map(str, pairing_days(Acquisition.parse("2025-03-10T23:53Z"))))
+    ['2025-03-10', '2025-03-11']
+    """
+    return {(fine.moment + timedelta(hours=hours * fine.has_hour)).date() for hours in _PAIR_HOURS}
 
 
 def _named(sources: Sequence[Source], name: str | None, flag: str) -> list[Source]:
@@ -188,10 +199,10 @@ def _references(sources: Sequence[Source], searcher: Searcher, span: Span, other
         return list({each.day: each for each in found}.values())
 
     def lacking() -> bool:
-        return sum(1 - each.cloud for each in chosen) < _ENOUGH_REFERENCES
+        return sum(each.clear for each in chosen) < _ENOUGH_REFERENCES
 
     def take(most_off_season: float) -> None:
-        spare.sort(key=lambda each: (_off_season(each, span) / _SAME_SEASON + each.cloud, each.day))
+        spare.sort(key=lambda each: (_off_season(each, span) / _SAME_SEASON - each.clear, each.day))
         while spare and lacking() and _off_season(spare[0], span) <= most_off_season:
             chosen.append(spare.pop(0))
 
@@ -216,7 +227,7 @@ def _guides(
 ) -> list[Download]:
     """Return the optical scenes of the first source that has any. Without any near the span, take a reference's."""
     ranked = sorted(sources, key=lambda source: source.metres > 1.01 * searcher.site.grid.pixel_size)
-    nearest = sorted(references, key=lambda each: (_off_season(each, span), each.cloud))[:2]
+    nearest = sorted(references, key=lambda each: (_off_season(each, span), -each.clear))[:2]
     spans = [span.widened(_FINE_BESIDE if thin else 0), *(Span(each.day, each.day) for each in nearest if each.day)]
     for days in spans:
         for source in ranked:
@@ -228,4 +239,4 @@ def _guides(
 def _clearest_each_week(downloads: Sequence[Download]) -> list[Download]:
     """Keep the clearest scene of every eight days. They count from a fixed day, so a longer span keeps its choices."""
     weeks = groupby(downloads, lambda each: each.items[0].time.day.toordinal() // _GUIDE_DAYS)
-    return [min(week, key=lambda each: each.cloud) for _, week in weeks]
+    return [max(week, key=lambda each: each.clear) for _, week in weeks]

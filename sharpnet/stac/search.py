@@ -7,11 +7,13 @@ from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
+from shapely.errors import ShapelyError
+
 from sharpnet.errors import SharpnetError, warn
 from sharpnet.io.discovery.headers import lonlat_bounds
 from sharpnet.io.raster.remote import UnreachableError
 from sharpnet.stac.catalogs import Source
-from sharpnet.stac.items import Item, newest
+from sharpnet.stac.items import Item, newest, share_covered
 from sharpnet.stac.site import Site, Span
 
 _PAGE = 100
@@ -26,6 +28,7 @@ class Searcher:
         if not (find_spec("pystac_client") and find_spec("planetary_computer")):
             raise SharpnetError("Searching a catalog needs pystac-client. Run: pip install 'sharpnet[stac]'")
         self.site, self.night = site, night
+        self._ground = self._boxes(0)
         self._clients: dict[str, Any] = {}
         self._answers: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
 
@@ -50,9 +53,10 @@ class Searcher:
 
     def _read(self, feature: dict[str, Any], source: Source) -> Item | None:
         try:
-            return Item.of(feature, source, self.night)
-        except (AttributeError, LookupError, TypeError, ValueError):
-            warn(f"The item {feature.get('id')} of {source.collection} has no usable time or assets, and is left out.")
+            item = Item.of(feature, source, self.night)
+            return item and replace(item, cover=share_covered(feature, self._ground))
+        except (AttributeError, LookupError, ShapelyError, TypeError, ValueError):
+            warn(f"The item {feature.get('id')} of {source.collection} is left out. Its time, place or assets are bad.")
             return None
 
     def _boxes(self, pad: float) -> list[list[float]]:

@@ -101,6 +101,16 @@ def test_a_foreign_file_is_never_replaced(catalog, tmp_path, name):
     assert [file for file in tmp_path.rglob("*") if file.is_file()] == [path]
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"devices": "gpu9"}, "gpu9"), ({"workers": 0}, "whole number"), ({"background": "absent/*.nc"}, "absent")],
+)
+def test_a_bad_option_of_the_batch_is_refused_before_the_downloads(catalog, tmp_path, options, message):
+    with pytest.raises(SharpnetError, match=message):
+        sharpnet.series(catalog.fields, START, END, out=tmp_path, catalog=catalog.url, **options)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_dry_run_writes_nothing(catalog, farm, tmp_path):
     done = CliRunner().invoke(commands, [*words(catalog, farm, tmp_path / "out"), "--dry-run"], catch_exceptions=False)
     assert ("of disk" in done.output, list(tmp_path.iterdir())) == (True, [])

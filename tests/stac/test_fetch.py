@@ -20,6 +20,7 @@ from swath_files import write_slstr
 import sharpnet
 from sharpnet import SharpnetError, SharpnetWarning
 from sharpnet.cli import commands
+from sharpnet.io.raster.remote import UnreachableError
 from sharpnet.stac import transfer
 
 START, END = "2024-06-01", "2024-06-04"
@@ -144,6 +145,16 @@ def test_a_bad_scene_is_left_out_and_tried_again(catalog, tmp_path, requested):
     assert {name.split(".")[1] for name in requested} == {"A2024156"}
 
 
+def test_a_few_scenes_that_stay_unreachable_stop_no_rerun(catalog, fetched, tmp_path, monkeypatch):
+    def unreachable(*_):
+        raise UnreachableError("It stays busy.")
+
+    out = shutil.copytree(fetched.path, tmp_path / "copy")
+    monkeypatch.setattr(transfer, "_copy_asset", unreachable)
+    with pytest.warns(SharpnetWarning, match="stays busy"):
+        assert len(fetch(catalog, out, end="2024-06-07").failed) == 3
+
+
 def test_an_expired_signature_is_renewed_and_never_stored(catalog, tmp_path, monkeypatch):
     season, signed = catalog.season, []
 
@@ -162,9 +173,9 @@ def test_an_expired_signature_is_renewed_and_never_stored(catalog, tmp_path, mon
             assert (found.failed, len(signed)) == ({}, 2 * 3 + 2 * 2 + 2)
 
             monkeypatch.setattr(planetary_computer, "sign", lambda address: f"{address}?key=stale")
-            with pytest.warns(SharpnetWarning, match="refused access") as heard:
+            with pytest.raises(SharpnetError, match=r"2 downloads in a row failed.*refused access") as caught:
                 fetch(catalog, tmp_path / "refused", START, catalog=url)
-    assert not any("key=" in str(warning.message) for warning in heard)
+    assert "key=" not in str(caught.value)
     assert not any(b"key=" in path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file())
 
 

@@ -1,14 +1,16 @@
 """Choosing among items, and the grids of a site."""
 
+from dataclasses import replace
 from datetime import date, timedelta
 
 import numpy as np
 import pytest
+import shapely
 
 from sharpnet import SharpnetWarning
 from sharpnet.grid import LONLAT
 from sharpnet.stac.catalogs import load_catalog
-from sharpnet.stac.items import Item
+from sharpnet.stac.items import Item, share_covered
 from sharpnet.stac.plan import make_plan
 from sharpnet.stac.search import Searcher
 from sharpnet.stac.site import Site, Span
@@ -24,12 +26,14 @@ class Listed:
     night = False
 
     def __init__(self, resolution=30, cloud=0, **days):
+        self.clock = {}
         self.site, self.cloud, self.days = Site.around((2, 41, 2.1, 41.1), resolution), cloud, days
 
     def find(self, source, span):
         days = [day for day in self.days.get(source.name.replace("-", "_"), ()) if day in span]
         properties = {"eo:cloud_cover": self.cloud}
-        return [Item(source, str(day), Acquisition.parse(f"{day}T10:00Z"), {}, properties, {}, None) for day in days]
+        clock = self.clock.get(source.name, "T10:00Z")
+        return [Item(source, str(day), Acquisition.parse(f"{day}{clock}"), {}, properties, {}, None) for day in days]
 
 
 def plan_of(searcher):
@@ -60,6 +64,31 @@ def test_a_season_with_few_clear_references_takes_other_years(cloud, years):
 def test_the_resolution_chooses_the_guides(resolution, source):
     searcher = Listed(resolution, terra=[*SUMMER], landsat=EVERY_16_DAYS, sentinel_2=[*SUMMER][::5])
     assert {each.source.name for each in plan_of(searcher).of("guides")} == {source}
+
+
+def test_a_clear_scene_that_only_grazes_the_site_is_not_the_weeks_guide():
+    searcher = Listed(cloud=20, terra=[*SUMMER], landsat=[date(2024, 6, 5), date(2024, 6, 6)])
+    find = searcher.find
+    footprint = {"geometry": shapely.geometry.mapping(shapely.Polygon([(0, 40), (2.01, 40), (2.01, 42), (0, 42)]))}
+    grazing = {"properties": {}, "cover": share_covered(footprint, [(2, 41, 2.1, 41.1)])}
+    searcher.find = lambda *given: [replace(i, **grazing) if i.id == "2024-06-05" else i for i in find(*given)]
+    assert (grazing["cover"], [each.day.day for each in plan_of(searcher).of("guides")]) == (0.1, [6])
+
+
+def test_a_reference_just_before_midnight_brings_the_next_days_coarse_image():
+    searcher = Listed(terra=[*SUMMER], landsat=[date(2024, 6, 5)])
+    searcher.clock = {"landsat": "T23:50Z", "terra": ""}
+    plan = make_plan(load_catalog("planetary-computer"), searcher, SUMMER, None, None, every_day=False)
+    assert [each.day.day for each in plan.of("coarse")] == [5, 6]
+
+
+@pytest.mark.parametrize("role", ["references", "guides"])
+def test_landsat_7_serves_only_until_landsat_8(role):
+    source, assets = load_catalog("planetary-computer")[role][0], ("lwir", "qa_pixel", "red", "nir08")
+    feature = {"assets": {key: {"href": "a.tif"} for key in assets}, "properties": {"datetime": "2013-06-01"}}
+    scenes = [("LT05", 2009), ("LE07", 2013), ("LE07", 2014), ("LE07", 2023), ("LC08", 2023)]
+    taken = [Item.of(feature | {"id": f"{name}_L2SP_197024_{year}0601_02_T1"}, source) for name, year in scenes]
+    assert [item is not None for item in taken] == [True, True, False, False, True]
 
 
 @pytest.mark.parametrize("box", [(2, 41, 2.01, 41.01), (146, -34.5, 146.3, -34.2), (179.95, -16.9, -179.95, -16.8)])

@@ -48,7 +48,7 @@ class DailyPlan:
         self._settings, self._folder = settings, settings.out / RECORDS / "daily"
         self._start, self._end = _day("--start", daily.start), _day("--end", daily.end)
         self._any_hour = daily.any_hour
-        self._background = _list_background(daily.background, is_output)
+        self._background = list_background(daily.background, is_output)
         self._days: dict[object, tuple[Overpasses, int]] = {}
         self._unusable: dict[str, str] = {}
         self._waiting = Path(tempfile.mkdtemp(prefix="sharpnet-"))
@@ -153,7 +153,8 @@ def _day(option: str, value: str | date | None) -> int | None:
         raise SharpnetError(f"{option} is '{value}', which is no date. Write it like 2024-05-01.") from error
 
 
-def _list_background(patterns: Sequence[PathLike], is_output: Callable[[Path], bool]) -> list[Entry]:
+def list_background(patterns: Sequence[PathLike], is_output: Callable[[Path], bool]) -> list[Entry]:
+    """Return the background images, and refuse any that cannot be read or has no date."""
     listing = as_images(list_inputs(patterns, "--background", is_output))
     problems = [problem for _, problem in listing.unreadable] + [_undated(e) for e in listing.entries if not e.time]
     if problems:

@@ -37,6 +37,7 @@ class Report:
         checks: A row for each hidden fine date.
         notes: What went wrong or was left out.
         credits: A line for each provider.
+        clear_sky: Whether the estimates had no background to see through cloud.
     """
 
     title: str
@@ -49,6 +50,7 @@ class Report:
     checks: Sequence[Mapping[str, Any]]
     notes: Sequence[str]
     credits: Sequence[str]
+    clear_sky: bool = True
 
     def write(self, path: Path) -> None:
         """Write the page. The maps' pictures shrink as the days and the fields grow, so that it stays small."""
