@@ -192,7 +192,10 @@ def test_modis_with_sentinel_2(tmp_path, request, scene, baseline):
     (kelvin, time, zenith), smooth = result.data, sharpnet.sharpen(modis, like=guides, method="bicubic").data[0]
     assert rmse(kelvin, truth.data[0]) < 0.6 * rmse(smooth, truth.data[0])
     swir = Raster([*map(halved, guides.data[4:])], guides.transform * CORNER.scale(2), guides.crs, guides.names[4:])
-    plain = sharpnet.sharpen(coarse, [replace(guides, data=guides.data[:4], names=guides.names[:4]), swir]).data[0]
+    # The product's cloud classes have 20 m pixels, so they hide a little more than the gaps.
+    clouded = gaps[::2, ::2].repeat(2, 0).repeat(2, 1)
+    visible = replace(guides, data=np.where(clouded, np.nan, guides.data[:4]), names=guides.names[:4])
+    plain = sharpnet.sharpen(coarse, [visible, swir]).data[0]
     assert rmse(kelvin, plain) < 0.02
     (longitude,), _ = transform(
         truth.crs, "EPSG:4326", *([c] for c in truth.transform * np.flip(truth.grid.window.centre))
