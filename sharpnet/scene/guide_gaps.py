@@ -53,10 +53,10 @@ class FilledGuides(GuideStack):
         """Return the channels, and where any guide is present. Every channel is zero at the other pixels."""
         padded = window.pad(fade_reach(_EDGE_WIDTHS)).clip(self.fine)
         parts, inside = [guide.read(padded) for guide in self.observations], window.within(padded)
-        if all(known is None for _, known in parts):
-            return torch.cat([crop(values, inside) for values, _ in parts], 1), None
-        values = torch.cat([crop(self._filled(index, parts, padded), inside) for index in range(len(parts))], 1)
         masks = [crop(known, inside) for _, known in parts if known is not None]
+        if not masks or (len(masks) == len(parts) and _all_equal(masks)):
+            return torch.cat([crop(values, inside) for values, _ in parts], 1), masks[0] if masks else None
+        values = torch.cat([crop(self._filled(index, parts, padded), inside) for index in range(len(parts))], 1)
         if len(masks) < len(parts):
             return values, None
         present = torch.stack(masks).amax(0)
@@ -85,7 +85,7 @@ def with_filled_guides(scene: Scene) -> Scene:
         return scene
     side = max(_LEAST_SIDE, math.ceil(math.sqrt(math.prod(fine.shape) / _MOST_BLOCKS)))
     means, shares = _block_means(scene, guides, side)
-    if all(torch.equal(share, shares[0]) for share in shares[1:]):
+    if _all_equal(shares):
         return scene
     levels = [fill_from_pyramid(mean, share > 0) for mean, share in zip(means, shares, strict=True)]
     slopes, intercepts = [], []
@@ -146,6 +146,10 @@ def _imaged(scene: Scene, shares: Sequence[Tensor], side: int) -> Tensor | None:
 def _predicted(slopes: Tensor, others: Sequence[Tensor]) -> Tensor:
     image = torch.cat(list(others), 1)
     return (slopes @ image.flatten(2)).unflatten(2, image.shape[2:])
+
+
+def _all_equal(images: Sequence[Tensor]) -> bool:
+    return all(torch.equal(image, images[0]) for image in images[1:])
 
 
 def _without(items: Sequence[Item], index: int) -> list[Item]:

@@ -62,6 +62,40 @@ def test_an_index_takes_over_under_the_clouds_of_the_bands(method):
     assert rmse(both[EAST], TRUTH[EAST]) < 1.15 * rmse(alone[EAST], TRUTH[EAST])
 
 
+def without_band(band, where):
+    data = LAND.guides.data.copy()
+    data[band][where] = np.nan
+    return replace(LAND.guides, data=data)
+
+
+@pytest.mark.parametrize(("method", "band"), [("local-ridge", 0), ("local-ridge", 3), ("sharpnet", 3)])
+def test_the_other_bands_of_a_stack_serve_in_the_gap_of_one(method, band):
+    guides, others = without_band(band, EAST), [index for index in range(6) if index != band]
+    rest = replace(guides, data=guides.data[others], names=tuple(guides.names[index] for index in others))
+    alone = rmse(sharpen(COARSE, rest, method=method).data[0][EAST], TRUTH[EAST])
+    unguided = rmse(sharpen(COARSE, factor=4, method="bicubic").data[0][EAST], TRUTH[EAST])
+    value, flags = sharpen(COARSE, guides, method=method, layers="flags").data
+    assert unguided - rmse(value[EAST], TRUTH[EAST]) > 0.9 * (unguided - alone)
+    steps = np.abs(np.diff(value - TRUTH)).mean(0)
+    assert steps[40:44].max() < 1.5 * steps.mean()
+    assert_array_equal(flags.astype(int) & 1, np.isnan(guides.data[band]))
+    assert_allclose(sharpen(COARSE, guides, method=method, tile=48).data[0], value, atol=2e-3)
+
+
+def test_zeros_beside_a_missing_band_are_fill():
+    zeros = without_band(0, EAST)
+    zeros.data[1:, *EAST] = 0
+    found, wanted = (sharpen(COARSE, each, method="local-ridge").data for each in (zeros, holed(LAND.guides, EAST)))
+    assert_allclose(found, wanted, atol=1e-3)
+
+
+def test_fill_uses_the_other_bands_of_a_stack():
+    cloud = np.s_[30:70, 60:100]
+    cloudy = holed(LAND.temperature, cloud)
+    gappy, whole = (fill(cloudy, LAND.coarse(8), each).data[0][cloud] for each in (without_band(0, EAST), LAND.guides))
+    assert rmse(gappy, TRUTH[cloud]) < 1.1 * rmse(whole, TRUTH[cloud])
+
+
 def test_the_channels_of_a_tensor_have_their_own_gaps():
     coarse, guides, truth = tensors()
     guides[:, -1, :, 30:] = torch.nan

@@ -65,6 +65,16 @@ class GapFinder:
             declared |= fill
         return declared if declared.any() else None
 
+    def missing_by_band(self, raw: Array) -> BoolArray:
+        """Return where each band is missing, for stored values (band, ...). It is slower than `missing`."""
+        gaps = np.isnan(raw) | np.isin(raw, self._fills)
+        if raw.dtype.kind == "f":
+            gaps |= np.abs(raw) >= fills.HUGE
+        for gap, stored, band in zip(gaps, raw, self._source.bands, strict=True):
+            if band.nodata is not None:
+                gap |= fills.declared_missing(stored, band.nodata)
+        return gaps | (gaps | (raw == 0)).all(0) if self._zero_is_fill else gaps
+
     def _warn(self, pixel: Array) -> None:
         self._warned = True
         odd = pixel[np.isin(pixel, self._fills) | (np.abs(pixel) >= fills.HUGE)]

@@ -1,6 +1,8 @@
 """One guide file: what its stored numbers mean, and reading them on its own grid."""
 
+import threading
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,7 +23,10 @@ class EmptyGuideError(SharpnetError):
 
 
 class Guide:
-    """One guide file, whose fills, codings and classes are chosen from a sample of the needed ``window``."""
+    """One guide file, whose fills, codings and classes are chosen from a sample of the needed ``window``.
+
+    ``runs`` splits the bands into ranges of neighbours that have the same gaps in that sample. Most files have one.
+    """
 
     def __init__(self, source: RasterSource, identities: Sequence[Identity], window: Window) -> None:
         self.source, self.identities = source, list(identities)
@@ -33,14 +38,34 @@ class Guide:
         if categorical := [index for index, identity in enumerate(self.identities) if identity.role == CLASSES]:
             census = np.hstack([sample, *(self._pixels(part)[1] for part in sampling.patches(window, 8, 128))])
             self.classes = {index: self._count(census[index], index) for index in categorical}
-        self.channels = len(source.bands) + sum(len(classes.labels) - 1 for classes in self.classes.values())
+        self._bands = range(len(source.bands))
+        self.channels = self.channels_of(self._bands)
+        self.runs = self._find_runs(patches)
+        self._last = threading.local()
+
+    def channels_of(self, bands: range) -> int:
+        """Count the channels of some bands. A band of classes has one for each class."""
+        return sum(len(self.classes[index].labels) if index in self.classes else 1 for index in bands)
 
     def read(self, window: Window) -> Patch:
+        """Return all channels' physical values, and where every band is valid."""
         raw = self.source.read(window)
-        missing = self._missing(raw, window)
-        values = np.empty((self.channels, *window.shape), np.float32)
+        return self._decode(raw, self._bands, self._missing(raw, window))
+
+    def read_run(self, bands: range, window: Window) -> Patch:
+        """Return the channels of one of ``runs``, and where its own bands are valid."""
+        last = self._last  # A thread asks for each run of a window in turn, and they share one read of the file.
+        if getattr(last, "window", None) != window:
+            raw = self.source.read(window)
+            last.window, last.raw, last.gaps = window, raw, self._gaps_by_band(raw, window)
+        missing = None if last.gaps is None else last.gaps[bands.start : bands.stop].any(0)
+        return self._decode(last.raw, bands, missing)
+
+    def _decode(self, raw: Array, bands: range, missing: BoolArray | None) -> Patch:
+        values = np.empty((self.channels_of(bands), *raw.shape[1:]), np.float32)
         channel = 0
-        for index, (stored, coding) in enumerate(zip(raw, self.codings, strict=True)):
+        for index in bands:
+            stored, coding = raw[index], self.codings[index]
             if classes := self.classes.get(index):
                 classes.expand(stored, values[channel : channel + len(classes.labels)])
                 channel += len(classes.labels)
@@ -57,6 +82,22 @@ class Guide:
         if valid is None or valid.all():
             return missing
         return ~valid if missing is None else missing | ~valid
+
+    def _gaps_by_band(self, raw: Array, window: Window) -> BoolArray | None:
+        valid = self.source.read_valid(window)
+        if self._gaps.missing(raw) is None and valid is None:
+            return None
+        gaps = self._gaps.missing_by_band(raw)
+        return gaps if valid is None else gaps | ~valid
+
+    def _find_runs(self, patches: list[Array]) -> list[range]:
+        differs = np.zeros(len(self._bands) - 1, bool)
+        for raw in patches if len(differs) else ():
+            if (missing := self._gaps.missing(raw)) is not None:
+                gaps = self._gaps.missing_by_band(raw[:, missing])
+                differs |= (gaps[1:] != gaps[:-1]).any(1)
+        edges = [0, *(np.flatnonzero(differs) + 1).tolist(), len(self._bands)]
+        return [range(start, stop) for start, stop in pairwise(edges)]
 
     def _pixels(self, window: Window) -> tuple[Array, Array]:
         """Return a window's stored values, and its valid pixels as (band, pixel)."""

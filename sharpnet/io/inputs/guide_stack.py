@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -36,13 +37,21 @@ class PreparedGuide(NamedTuple):
     read: Reader
     gaps_filled: bool = False
     """Whether other files fill its gaps."""
+    runs: tuple[tuple[int, Reader], ...] = ()
+    """If its bands differ in their gaps, the number of channels and the reader of each of `Guide.runs`."""
 
 
 def prepare(source: RasterSource, identities: Sequence[Identity], grid: Grid) -> PreparedGuide:
     """Find what a guide's stored numbers mean, and make its reader on ``grid``."""
     source.check_size(window := needed_window(source, grid, "the fine grid"))
     guide = Guide(source, identities, window)
-    return PreparedGuide(guide, Aligner(guide.read, guide.channels, source.grid, grid, smooth=_is_terrain(guide)).read)
+
+    def aligned(read: Reader, channels: int) -> Reader:
+        return Aligner(read, channels, source.grid, grid, smooth=_is_terrain(guide)).read
+
+    sizes = {bands: guide.channels_of(bands) for bands in guide.runs}
+    runs = tuple((size, aligned(partial(guide.read_run, bands), size)) for bands, size in sizes.items())
+    return PreparedGuide(guide, aligned(guide.read, guide.channels), runs=runs if len(runs) > 1 else ())
 
 
 Prepare = Callable[[RasterSource, Sequence[Identity], Grid], PreparedGuide]
@@ -68,8 +77,8 @@ def split_provided(guides: Sequence[Any]) -> tuple[list[Any], dict[RasterSource,
 class Guides:
     """The guides on the fine grid, as one stack of channels.
 
-    ``names`` has an entry for each channel. ``labels``, ``sources``, ``identities``, ``codings`` and ``images`` have
-    one for each file, and each of ``images`` gives its file's channels with its own mask.
+    ``names`` has an entry for each channel. ``labels``, ``sources``, ``identities`` and ``codings`` have one for each
+    file. ``images`` has one for each run of a file's bands with the same gaps, and each has its own mask.
 
     Args:
         sources: The open guide files.
@@ -105,8 +114,9 @@ class Guides:
         self.images: list[InputImage] = []
         names = iter(self.names)
         for source, each in zip(sources, prepared, strict=True):
-            own, time = tuple(islice(names, each.guide.channels)), stated_time(source)
-            self.images.append(InputImage("guides", source.label, each.read, own, time))
+            time = stated_time(source)
+            for channels, read in each.runs or [(each.guide.channels, each.read)]:
+                self.images.append(InputImage("guides", source.label, read, tuple(islice(names, channels)), time))
         _check_extents([source for source, each in zip(sources, prepared, strict=True) if not each.gaps_filled], grid)
 
     def check_scales(self) -> None:
