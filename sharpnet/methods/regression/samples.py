@@ -88,12 +88,12 @@ def steady_samples(scene: Scene, collect: Callable[[Scene], TrainingData]) -> Tr
     """
     scene = with_filled_guides(scene)
     data = collect(scene)
-    trend = _robust_trend(data.samples)
+    trend = robust_trend(data.samples)
     cloud = find_cloud(scene, CoarseGuides(data.features.names, data.samples.features, trend, data.samples.weight))
     if cloud is not None:
         del data  # At a small ratio the samples are most of the memory.
         data = collect(scene.without_cloud(cloud))
-        trend = _robust_trend(data.samples)
+        trend = robust_trend(data.samples)
     samples = data.samples
     dropped = outliers(samples.features, samples.target, trend, samples.weight, shores=not scene.reflective)
     weight = samples.weight * (1 - dropped)
@@ -101,5 +101,6 @@ def steady_samples(scene: Scene, collect: Callable[[Scene], TrainingData]) -> Tr
 
 
 @torch.no_grad()
-def _robust_trend(samples: Samples) -> Tensor:
+def robust_trend(samples: Samples) -> Tensor:
+    """Return a linear trend (batch, 1, y, x) of the samples that outliers do not move, up to a constant."""
     return combine(robust_slopes(samples.features, samples.target, samples.weight), samples.features)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from sharpnet.methods.sensor.cloud import cloud_notes
 from sharpnet.methods.temporal.bias import Pair, mean_bias
 from sharpnet.methods.temporal.overpass import Overpass
 from sharpnet.methods.temporal.pattern import DayPattern
@@ -42,6 +43,7 @@ def describe(day: DayPattern, overpass: Overpass | None, pairs: list[Pair], leve
         "sensor": sensor | {"shift_cells": list(roughness.shift)},
     }
     notes = [*_reference_notes(references), *_sensor_notes(day, exact), _level_note(day, level, bias, len(pairs))]
+    notes += cloud_notes(day.scene, 0)
     if day.scene.time is None:
         notes.append(f"{day.scene.label} has no date, so the references are weighed by their fit alone.")
     explainer = "References explain" if day.scene.guides is None else "References and guides explain"

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from sharpnet.features import Features
 from sharpnet.methods.regression.local_ridge import THERMAL_BLUR
+from sharpnet.methods.regression.samples import robust_trend
+from sharpnet.methods.sensor.cloud import CoarseGuides
 from sharpnet.ops.analogues import WIDEST_DETAIL
 from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius, masked_mean
 from sharpnet.ops.regression import combine, weighted_mean
@@ -49,6 +51,13 @@ class GuideTerms:
     def halo(self) -> int:
         """How many fine pixels away `trends` looks."""
         return self.features.halo + gaussian_radius(self.blur) + gaussian_radius(self.wider)
+
+    def on_coarse_grid(self) -> CoarseGuides:
+        """Return what the guides show in each coarse pixel, by which cloud is told from cold ground."""
+        scene, features = self.scene, self.means + self.background
+        anomaly = (scene.coarse - weighted_mean(scene.coarse, scene.valid)) * scene.valid
+        trend = robust_trend(Samples(features, anomaly, self.weight, scene.footprint.metric))
+        return CoarseGuides(self.features.names, features, trend, self.weight)
 
     def slopes_alone(self, means: Tensor, anomaly: Tensor) -> Tensor:
         """Return the slopes (1, k, 1, 1) of a fit without references. ``means`` are as the sensor shows them."""

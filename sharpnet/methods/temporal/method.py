@@ -15,6 +15,7 @@ from sharpnet.methods.learned.method import LearnedState, Sharpnet
 from sharpnet.methods.output_layers import OutputFlag, finish
 from sharpnet.methods.regression.local_ridge import LocalRidge
 from sharpnet.methods.regression.options import SceneOptions, split_options
+from sharpnet.methods.sensor.cloud import find_cloud
 from sharpnet.methods.sensor.scene_sample import ramp
 from sharpnet.methods.temporal.base import ReferenceSharpener
 from sharpnet.methods.temporal.bias import Pair, mean_bias
@@ -66,6 +67,14 @@ class _State:
     def reach(self) -> int:
         return max(max(each.day.halo, each.overpass.halo if each.overpass else 0) for each in self.samples)
 
+    @property
+    def cloud(self) -> Tensor | None:
+        """1 on the coarse pixels that were left out as cloud, or None if there are none."""
+        scenes = [each.day.scene for each in self.samples]
+        if all(scene.cloud is None for scene in scenes):
+            return None
+        return torch.cat([torch.zeros_like(scene.valid) if scene.cloud is None else scene.cloud for scene in scenes])
+
     def tiles(self, tile: Tile) -> list[Tile]:
         """Return a tile of the batch as one of each sample."""
         if len(self.samples) == 1:
@@ -86,6 +95,7 @@ class Temporal(ReferenceSharpener[_State]):
         level: The sensor whose level the result has. ``"references"`` takes off the bias that coarse and fine images
             of the same overpass show.
         register: Whether to move the references onto each other, by up to 4 of their pixels.
+        steady: Whether to leave out cloud that the flags missed. See `RegressionSharpener`.
         features: The names of the guides and derived variables to use.
         **options: See `Sharpener` and `FeatureOptions`.
 
@@ -109,6 +119,7 @@ class Temporal(ReferenceSharpener[_State]):
         exact: bool | None = None,
         level: Level = "coarse",
         register: bool = True,
+        steady: bool = True,
         features: Sequence[str] | None = None,
         **options: Unpack[SceneOptions],
     ) -> None:
@@ -118,14 +129,22 @@ class Temporal(ReferenceSharpener[_State]):
         if exact and level != "coarse":
             raise SharpnetError("An exact result has the coarse image's level. Drop exact or level=references.")
         self.exact, self.level, self.register, self.conserves = exact, level, register, bool(exact)
-        self.linear = LocalRidge(features=features, **options)
+        self.linear = LocalRidge(features=features, steady=steady, **options)
         named = features.split(",") if isinstance(features, str) else features
         with_pattern = None if named is None else [*named, _PATTERN_NAME]
-        self.learned = Sharpnet(features=with_pattern, guide_blur=_PATTERN_BLUR, exact=False, passes=1, **options)
+        self.learned = Sharpnet(
+            features=with_pattern,
+            steady=None if steady else False,
+            guide_blur=_PATTERN_BLUR,
+            exact=False,
+            passes=1,
+            **options,
+        )
         self._cache = ReferenceCache()
 
     def fit(self, scene: Scene) -> _State:
         samples = [self._fit_sample(scene.sample(index)) for index in range(len(scene.coarse))]
+        scene = scene.without_cloud(_State(samples).cloud)
         if scene.guides is not None:
             needed = [any(_learned_shares(each.day)) for each in samples]
             if all(needed):
@@ -145,7 +164,12 @@ class Temporal(ReferenceSharpener[_State]):
         return replace(state, conservation=plan.with_smooth_step(scene))
 
     def _fit_sample(self, scene: Scene) -> _Sample:
-        prepared, overpass = self._cache(scene, self.register), Overpass.find(scene)
+        prepared = self._cache(scene, self.register)
+        guides = self._guide_terms(scene, prepared.stack.native)
+        if self.linear.steady and (cloud := find_cloud(scene, guides and guides.on_coarse_grid())) is not None:
+            scene = scene.without_cloud(cloud)
+            guides = self._guide_terms(scene, prepared.stack.native)
+        overpass = Overpass.find(scene)
         kept = {} if overpass is None else dict(zip(overpass.references, overpass.pairs, strict=True))
         pairs = [pair for pair in (prepared.pairs | kept).values() if pair.cells]
         offset = 0.0
@@ -156,12 +180,14 @@ class Temporal(ReferenceSharpener[_State]):
                     "Add the coarse images of the references' dates to --references, or leave the option out."
                 )
             offset = -bias
-        guides = None
-        if scene.guides is not None:
-            filled = with_filled_guides(scene)
-            guides = GuideTerms.of(filled, self.linear.features(filled, []), prepared.stack.native)
         day = DayPattern.fit(scene, prepared, guides, kept.keys())
         return _Sample(day, day, overpass, pairs, offset)
+
+    def _guide_terms(self, scene: Scene, native: float) -> GuideTerms | None:
+        if scene.guides is None:
+            return None
+        filled = with_filled_guides(scene)
+        return GuideTerms.of(filled, self.linear.features(filled, []), native)
 
     def _refined(self, scene: Scene, samples: list[_Sample]) -> list[_Sample]:
         """Mix each day's estimate with that of the learned method, which takes its pattern as one more guide."""
@@ -205,6 +231,9 @@ class Temporal(ReferenceSharpener[_State]):
         value = state.conservation(torch.cat(values), tile) + per_sample([s.offset for s in state.samples], values[0])
         flags = {OutputFlag.NO_REFERENCE: torch.cat(unseen), OutputFlag.MEASURED: torch.cat(measured)}
         return finish(value, tile, layers, torch.cat(variances) if variances else None, flags)
+
+    def cloud(self, state: _State) -> Tensor | None:
+        return state.cloud
 
     def report(self, state: _State, sample: int = 0) -> Report:
         found = state.samples[sample]

@@ -49,6 +49,17 @@ def test_a_linear_function_of_the_reference_is_recovered(slope):
     assert rmse(sharpen(coarse_of(today), [TRUTH]).data, today.data) < 0.03 * abs(slope) * TRUTH.data.std()
 
 
+@pytest.mark.parametrize("guides", [(), world(SHAPE).guides], ids=["unguided", "guided"])
+def test_missed_cloud_gives_the_result_that_a_mask_gives_and_is_reported(guides):
+    cloud, cloudy = np.s_[10:16, 12:20], replace(COARSE, data=COARSE.data.copy())
+    cloudy.data[0][cloud] = 240
+    result = sharpen(cloudy, OTHERS[:1], guides, layers="flags")
+    np.testing.assert_allclose(result.data[0], sharpen(holed(COARSE, cloud), OTHERS[:1], guides).data[0], atol=0.01)
+    assert (result.layers["flags"] == OutputFlag.CLOUD).sum() == 48 * FACTOR**2
+    assert "48 coarse pixels" in result.summary
+    assert np.isfinite(sharpen(cloudy, OTHERS[:1], steady=False).data).all()
+
+
 def test_it_works_for_albedo():
     today, earlier = (replace(each, data=(each.data - 270) / 200, unit="albedo") for each in (TRUTH, OTHERS[0]))
     coarse = replace(COARSE, data=block_mean(today.data, FACTOR, 1), unit="albedo")
