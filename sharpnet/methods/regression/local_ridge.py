@@ -15,6 +15,7 @@ from sharpnet.methods.regression.samples import TrainingData, collect_samples
 from sharpnet.methods.regression.state import RegressionState
 from sharpnet.methods.regression.trend import TrendFit, apply_trend
 from sharpnet.methods.sensor.blur_noise import SensorEstimate, estimate_guidance, estimate_noise, estimate_width
+from sharpnet.methods.sensor.grain import soften_grain
 from sharpnet.methods.sensor.scene_sample import SceneSample
 from sharpnet.methods.sensor.shift import Align, Alignment, estimate_offsets, with_moved_guides
 from sharpnet.ops.filters import per_sample
@@ -127,6 +128,8 @@ class LocalRidge(RegressionSharpener):
         if self.sensor:
             residual = samples.target - combine(trend.overall[:, 1:], samples.features)
             sensor = estimate_noise(sensor, data.scene, residual, samples.weight)
+            if self.steady and not data.scene.reflective and self.guides.blur is None and self.guides.blur_m is None:
+                sensor = soften_grain(sensor, data.scene, data.features, samples, trend.overall[:, 1:])
         if sensor.alignment is not None:
             sensor = replace(sensor, alignment=sensor.alignment.placed(self.align, sensor.noise, bool(self.exact)))
         trend = damped(trend, sensor.guidance)
