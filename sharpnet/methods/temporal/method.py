@@ -166,7 +166,8 @@ class Temporal(ReferenceSharpener[_State]):
     def _fit_sample(self, scene: Scene) -> _Sample:
         prepared = self._cache(scene, self.register)
         guides = self._guide_terms(scene, prepared.stack.native)
-        if self.linear.steady and (cloud := find_cloud(scene, guides and guides.on_coarse_grid())) is not None:
+        cloud = find_cloud(scene, None if guides is None else guides.on_coarse_grid()) if self.linear.steady else None
+        if cloud is not None:
             scene = scene.without_cloud(cloud)
             guides = self._guide_terms(scene, prepared.stack.native)
         overpass = Overpass.find(scene)
