@@ -252,7 +252,9 @@ class Scene:
             totals = sums.new_zeros(*sums.shape[:2], *footprint.coarse.shape) if totals is None else totals
             add_into(totals, sums, cells)
         assert totals is not None
-        sums, count, cover = totals[:, :-2], totals[:, -2:-1].clamp_min(1e-6), totals[:, -1:].clamp_max(1)
+        sums, count, cover = totals[:, :-2], totals[:, -2:-1], totals[:, -1:].clamp(0, 1)
+        # A sheared pixel's shares are rounded, so a coarse pixel that is only grazed can count less than nothing.
+        count = count.clamp_min(1e-6).masked_fill(count < 0, torch.inf)
         return from_linear(sums / count if totals.requires_grad else sums.div_(count), law), cover
 
 

@@ -31,6 +31,7 @@ from sharpnet.utils.paths import PathLike
 _TABLE, _REPORT, _CUBE, _DAYS = "fields.csv", "report.html", "lst.nc", "days"
 _COARSE_BESIDE = 60  # Days. Images further from the span tell nothing of its weather.
 _HIDDEN_DATES = 5
+_LEAST_SCORED_SIDE = 5_000  # Metres. In less, taking off the mean difference would take off most of the error.
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,8 @@ class SeasonFolder:
         table = zonal(files, site.fields, out=self.path / _TABLE, name=self._name, progress=progress)
         device, *_ = choose_devices(devices, workers, scheduler)[1] or ["auto"]
         with listening([]):  # The report says so if no date could be hidden, and zonal has warned of the fields.
-            hidden = holdout(paired, max_dates=_HIDDEN_DATES, device=device, **given) if paired else []
+            given |= {"area": site.widened(_LEAST_SCORED_SIDE).bounds, "max_dates": _HIDDEN_DATES, "device": device}
+            hidden = holdout(paired, **given) if paired else []
             fields = read_fields(site.fields, self._name)
         title = Path(site.fields).stem if isinstance(site.fields, str | os.PathLike) else "The area"
         footer = [*inputs.notes, *failures], inputs.credits, not background

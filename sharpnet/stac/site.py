@@ -112,6 +112,11 @@ class Site:
         outer = inner.pad(*margins)
         return cls(fields, world.crop(outer), inner.within(outer), longitude)
 
+    def widened(self, side: float) -> Grid:
+        """Return the area's grid, widened to at least ``side`` metres each way."""
+        margins = (max(math.ceil((side / self.grid.pixel_size - size) / 2), 0) for size in self.inner.shape)
+        return self.grid.crop(self.inner.pad(*margins))
+
     @property
     def reference_grid(self) -> Grid:
         """The ground of ``grid`` on Landsat's pixels."""

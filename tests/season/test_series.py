@@ -3,6 +3,7 @@
 import csv
 import json
 import random
+import shutil
 import subprocess
 import sys
 import time
@@ -19,14 +20,24 @@ from stac_server import OVERCAST
 import sharpnet
 from sharpnet import SharpnetError
 from sharpnet.cli import commands
-from sharpnet.stac import transfer
+from sharpnet.stac import site, transfer
 
 START, END = "2024-06-02", "2024-06-05"
 DAYS = [f"2024-06-0{day}" for day in range(2, 6)]
+NARROW = {"_LEAST_SIDE": 0, "_MARGIN": 1800}
 
 
 def words(catalog, area, out):
     return ["series", "--area", str(area), "--start", START, "--end", END, "--catalog", catalog.url, "-o", str(out)]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def narrow_window():
+    """Read no more than the simulated ground, which is a fifth of the usual window."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in NARROW.items():
+            patch.setattr(site, name, value)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -86,10 +97,19 @@ def test_the_outputs_credit_the_data_and_name_no_private_folder(folder):
     assert [path for path in folder.rglob("*") if path.is_file() and b"private-client" in path.read_bytes()] == []
 
 
-def test_a_rerun_reads_no_asset_and_makes_no_day(catalog, folder, monkeypatch):
-    monkeypatch.setattr(transfer, "_copy_asset", None)
-    again = sharpnet.series("farm.geojson", START, END, out=folder, catalog=catalog.url, progress=False)
-    assert {day.status for day in again.days} == {"skipped"}
+def test_a_rerun_reads_no_asset_and_a_later_end_redoes_no_clear_day(catalog, folder, monkeypatch):
+    def statuses(end):
+        return [day.status for day in sharpnet.series("farm.geojson", START, end, out=folder, catalog=catalog.url).days]
+
+    monkeypatch.setattr("sharpnet.season.outputs._HIDDEN_DATES", 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(transfer, "_copy_asset", None)
+        assert set(statuses(END)) == {"skipped"}
+    shutil.copytree(folder, "kept")
+    try:
+        assert statuses("2024-06-06")[::4] == ["skipped", "ok"]
+    finally:
+        shutil.copytree("kept", folder, dirs_exist_ok=True)
 
 
 @pytest.mark.parametrize("name", ["fields.csv", "report.html", "inputs/set.json", f"inputs/coarse/{START}.tif"])
@@ -118,11 +138,13 @@ def test_a_dry_run_writes_nothing(catalog, farm, tmp_path):
 
 def test_after_kills_it_ends_with_the_same_results(catalog, farm, folder, tmp_path):
     out, chance = tmp_path / "out", random.Random(0)
+    program = f"from sharpnet.stac import site; vars(site).update({NARROW}); from sharpnet.cli import main; main()"
     for sign in "inputs/coarse/*.tif", "days/*.tif":
-        with subprocess.Popen([sys.executable, "-m", "sharpnet", *words(catalog, farm, out)]) as process:
+        with subprocess.Popen([sys.executable, "-c", program, *words(catalog, farm, out)]) as process:
             while process.poll() is None and not any(out.glob(sign)):
                 time.sleep(0.02)
             time.sleep(chance.uniform(0, 0.1))
+            assert process.poll() is None
             process.kill()
     assert CliRunner().invoke(commands, words(catalog, farm, out), catch_exceptions=False).exit_code == 0
     np.testing.assert_allclose(read_days(out), read_days(folder), atol=1e-3)
