@@ -86,7 +86,7 @@ def _read(path: Path) -> Catalog:
     config = read_yaml(path, _REMEDY)
     if not isinstance(config, dict):
         raise SharpnetError(f"{path} is not a catalog: it holds no keys. {_REMEDY}")
-    if (version := config.get("version", _VERSION)) != _VERSION:
+    if str(version := config.get("version", _VERSION)) != str(_VERSION):
         raise SharpnetError(f"{path} has version {version!r}, and only {_VERSION} is known. Upgrade sharpnet.")
     keys = ("version", "url", "sign", "others", *get_args(Role))
     for key in config.keys() - keys:

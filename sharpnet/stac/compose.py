@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sharpnet.grid import Grid, Window
+from sharpnet.grid import Grid
 from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.inputs.coarse import read_declared
@@ -40,7 +40,7 @@ def compose(role: Role, copies: Copies, site: Site, night: bool) -> Raster | Non
         passes[-1].append((item, folder))
     readers = {"references": _reference, "guides": _guides, "elevation": _elevation}
     rasters = [_coarse(tiles, site, night) if role == "coarse" else readers[role](tiles, site) for tiles in passes]
-    return max((raster for raster in rasters if clear_pixels(raster)), key=clear_pixels, default=None)
+    return max((raster for raster in rasters if raster and clear_pixels(raster)), key=clear_pixels, default=None)
 
 
 def clear_pixels(raster: Raster) -> int:
@@ -48,12 +48,12 @@ def clear_pixels(raster: Raster) -> int:
     return int(np.isfinite(raster.data[0]).sum())
 
 
-def _coarse(tiles: Copies, site: Site, night: bool) -> Raster:
-    """Read the site's part of a coarse image, on its own grid."""
+def _coarse(tiles: Copies, site: Site, night: bool) -> Raster | None:
+    """Read the site's part of a coarse image, on its own grid. Return None if it has none."""
     with ExitStack() as stack:
         image = PhysicalImage([path for _, folder in tiles for path in _openable(folder)], Overrides(), stack)
-        window = image.grid.overlap(site.grid)
-        window = Window(0, 0, 1, 1) if window.empty else window
+        if (window := image.grid.overlap(site.grid)).empty:
+            return None
         values, grid, item = image.read(window)[:1], image.grid.crop(window), tiles[0][0]
         clock = image.product.carried("time") if image.product and image.time else None
         hours = np.zeros(0) if clock is None else clock(window)[np.isfinite(values[0])]

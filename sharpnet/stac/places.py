@@ -34,16 +34,18 @@ def read_places(places: PathLike) -> Places:
         raise unknown("list in --places (a name or a YAML file)", places, names)
     path = names.get(os.fspath(places)) or Path(places).expanduser()
     config = read_yaml(path, _REMEDY)
-    if not (isinstance(config, dict) and all(isinstance(config.get(split, {}), dict) for split in _SPLITS)):
+    if not (isinstance(config, dict) and all(isinstance(config.get(split) or {}, dict) for split in _SPLITS)):
         raise SharpnetError(f"{path} is not a list of places. {_REMEDY}")
-    if (version := config.get("version", _VERSION)) != _VERSION:
+    if str(version := config.get("version", _VERSION)) != str(_VERSION):
         raise SharpnetError(f"{path} has version {version!r}, and only {_VERSION} is known. Upgrade sharpnet.")
     for key in config.keys() - (keys := ("version", "start", "end", *_SPLITS)):
         raise unknown(f"key in {path}", key, keys)
 
     areas = {}
     for split in _SPLITS:
-        for name, area in config.get(split, {}).items():
+        for name, area in (config.get(split) or {}).items():
+            if not isinstance(area, str | list):
+                raise SharpnetError(f"In {path}, {name} has no box or file of polygons. {_REMEDY}")
             is_path = isinstance(area, str) and ("," not in area or (path.parent / area).exists())
             areas[f"{split}/{file_name(str(name))}"] = path.parent / os.path.expanduser(area) if is_path else area
     if not areas:

@@ -8,13 +8,15 @@ import pytest
 import rasterio
 from affine import Affine
 from rasterio.crs import CRS
+from swath_files import write_slstr
 
 from sharpnet.grid import Grid
 from sharpnet.stac.catalogs import load_catalog
-from sharpnet.stac.compose import compose
+from sharpnet.stac.compose import clear_pixels, compose
 from sharpnet.stac.items import Item
 from sharpnet.stac.site import Site
 from sharpnet.stac.transfer import copy_item
+from sharpnet.utils.times import Acquisition
 
 GRID = Grid(8, 8, Affine(30, 0, 500_025, 0, -30, 4_600_005), CRS.from_epsg(32631))
 SITE = Site({}, GRID, GRID.window, 3.0)
@@ -101,3 +103,17 @@ def test_sentinel_3(recorded):
     item = item_of(recorded("pc-sentinel-3-slstr-lst-l2-netcdf"), "planetary-computer", "coarse")
     assert list(item.file_names.values()) == ["LST_in.nc", "flags_in.nc", "geodetic_in.nc"]
     assert (str(item.time), item.sizes["lst-in"]) == ("2020-07-05T09:48:27Z", 2810449)
+
+
+@pytest.mark.parametrize(("box", "seen"), [((25.2, 38.38, 25.25, 38.42), True), ((25.2, 39.5, 25.25, 39.55), False)])
+def test_a_swaths_granules_are_joined_and_none_is_read_beside_the_site(tmp_path, box, seen):
+    source, site, copies = load_catalog("planetary-computer")["coarse"][1], Site.around(box, 30), []
+    for row in 0, 40:
+        (folder := tmp_path / str(row)).mkdir()
+        item = Item(source, str(row), Acquisition.parse("2021-06-04T08:12Z"), {}, {}, {}, None)
+        copies.append((item, write_slstr(folder, row)))
+    joined, *alone = (compose("coarse", some, site, False) for some in (copies, copies[:1], copies[1:]))
+    if seen:
+        assert clear_pixels(joined) == pytest.approx(sum(map(clear_pixels, alone)), rel=0.1)
+    else:
+        assert [joined, *alone] == [None] * 3

@@ -11,12 +11,12 @@ def on_earth(across, along, lon, lat, heading=12):
     return np.reshape(project(crs, "EPSG:4326", turned.real.ravel(), turned.imag.ravel()), (2, *turned.shape))
 
 
-def write_slstr(parent):
+def write_slstr(parent, first_row=0):
     """Write a granule at 25 E, 38 N, whose temperature rises from 280 K by 0.5 K a pixel across the track."""
     folder = parent / "S3A_SL_2_LST____20210604T081047_20210604T081347_20210605T172810_0179_LN2_O_NT_004.SEN3"
     folder.mkdir()
     across, along = np.meshgrid(np.arange(64.0), np.arange(40.0))
-    longitude, latitude = on_earth(across, along, 25, 38)
+    longitude, latitude = on_earth(across, along + first_row, 25, 38)
     dims, ties = ("rows", "columns"), np.tile(np.arange(96, -33, -16.0), (40, 1))
 
     def packed(values, scale, offset=0.0, dtype="int32"):

@@ -74,7 +74,7 @@ def _load(path: Path) -> Any:
         return parse_nested(read_text(path))
     except SharpnetError as error:
         cause = f"cannot be read: {error.__cause__.strerror}" if isinstance(error.__cause__, OSError) else "has no text"
-        raise SharpnetError(f"{path} {cause}. Give --fields a GeoJSON file, shapefile or GeoPackage.") from error
+        raise SharpnetError(f"{path} {cause}. Give a GeoJSON file, shapefile or GeoPackage.") from error
     except ValueError as error:
         raise SharpnetError(f"{path.name} is not GeoJSON, or is cut short ({error}). Export it again.") from error
 
