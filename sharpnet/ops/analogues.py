@@ -95,7 +95,7 @@ class Blend:
         if count := min(modes, layers.shape[1] - 1):
             # The modes are those of the layers' departures from the mean, in this scene.
             departures = (own - mean / gain) * both
-            vectors, patterns = leading_modes(departures, count)
+            vectors, patterns = _leading_modes(departures, count)
             power = weighted_mean(patterns.square(), valid) + 1e-2 * floor.mean(1, keepdim=True)
             penalty = 2 * np.pi * width**2 * _MODE_RIDGE * power
             amounts = solve_local(local_moments(patterns, left, valid, wide), penalty)
@@ -131,7 +131,7 @@ class Blend:
         return _BOOST * (blend + combine(smear, _bends(blend)))
 
 
-def leading_modes(layers: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _leading_modes(layers: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return the leading principal components of layers (batch, n, y, x): loadings (batch, n, count), and images."""
     flat = layers.detach().flatten(2).double()
     vectors = torch.linalg.eigh(flat @ flat.mT)[1][..., -count:].to(layers.dtype)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sharpnet.grid import Window
 from sharpnet.methods.sensor.scene_sample import to_numpy
-from sharpnet.methods.temporal.similarity import similarity
+from sharpnet.methods.temporal.similarity import prior_weight
 from sharpnet.methods.temporal.stack import ReferenceStack
 from sharpnet.methods.temporal.weights import CoarseDetail, fit_weights, trust
 from sharpnet.ops.filters import gaussian_blur, gaussian_radius, grow, per_sample
@@ -155,7 +155,7 @@ class Calibrator:
         shared = (departure != 0).to(departure.dtype)  # It is zero in gaps, and where no other reference is clear.
         image = self._means.common + self._means.departures[:, index : index + 1]
         day = CoarseDetail(image, (tile.view.cover(shared) > 0.8).to(image.dtype), self.metric)
-        prior = per_sample([similarity(times[index], times[other], self.reflective) for other in others], image)
+        prior = per_sample([prior_weight(times[index], times[n], self.reflective) for n in others], image)
         shares = trust(day, self._means.chosen(others), prior.transpose(0, 1))
         used = shares.flatten().nonzero()[:, 0].tolist()
         others = [others[place] for place in used]
@@ -163,7 +163,7 @@ class Calibrator:
         split = bands(stack.combine(weights.maps, others, tile), stack.native, self._clear.clamp_max(1))
         details = self._fine_detail(torch.cat([split, stack.common(tile.window) + departure], 1), shared)
         products = _mean_products(details, shared * tile.view.nearest(day.weight))
-        misfit, cells = float(day.power(weights.left)), float(day.weight.sum())
+        misfit, cells = float(day.power(weights.misfit)), float(day.weight.sum())
         return _HiddenDate(products, misfit, cells, float(stack.contrast[0, index]))
 
     def _fine_detail(self, layers: Tensor, weight: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ from sharpnet.methods.temporal.calibration import Calibration, bands, bands_reac
 from sharpnet.methods.temporal.guide_terms import GuideTerms
 from sharpnet.methods.temporal.prepared import PreparedReferences
 from sharpnet.methods.temporal.roughness import Roughness, estimate_roughness, noise_variance
-from sharpnet.methods.temporal.similarity import similarity
-from sharpnet.methods.temporal.stack import ReferenceStack, StackMeans
+from sharpnet.methods.temporal.similarity import prior_weight, similarity
+from sharpnet.methods.temporal.stack import ReferenceStack
 from sharpnet.methods.temporal.weights import DETAIL, CoarseDetail, Weights, fit_weights, mean_factors, trust
 from sharpnet.ops.analogues import WIDEST_DETAIL
 from sharpnet.ops.device_copy import known_to_be_full
@@ -69,15 +69,14 @@ class DayPattern:
         cls, scene: Scene, prepared: PreparedReferences, guides: GuideTerms | None, left_out: Collection[int] = ()
     ) -> "DayPattern":
         """Fit a scene with one sample and one band. The references in ``left_out`` count only if there is no other."""
-        stack, metric = prepared.stack, scene.footprint.metric
+        stack, traits, metric = prepared.stack, prepared.traits, scene.footprint.metric
         mean = weighted_mean(scene.coarse, scene.valid)
         day = CoarseDetail((scene.coarse - mean) * scene.valid, training_weight(scene.valid, stack.known), metric)
-        alike = like([similarity(scene.time, each.time, scene.reflective) for each in stack.references], mean)
-        alike, usable = (
-            alike[None, :, None, None],
-            like([1e-9 if n in left_out else 1 for n in range(len(stack))], mean),
-        )
-        shares = trust(day, stack.means, alike * usable[:, None, None])
+        times = [each.time for each in stack.references]
+        alike = like([similarity(scene.time, time, scene.reflective) for time in times], mean)[:, None, None]
+        prior = like([prior_weight(scene.time, time, scene.reflective) for time in times], mean)
+        usable = like([1e-9 if n in left_out else 1 for n in range(len(stack))], mean)
+        shares = trust(day, stack.means, (prior * usable)[None, :, None, None])
         used = shares.flatten().nonzero()[:, 0].tolist()
         means, expected = stack.means.chosen(used), float((shares * alike).sum())
 
@@ -87,16 +86,20 @@ class DayPattern:
         roughness = estimate_roughness(day, overall * contrast, stack.known, expected, _blindness(prepared), declared)
         day = replace(day, width=DETAIL + roughness.level * (_ROUGH_DETAIL - DETAIL))
         common, departures = (roughness.seen(each, stack.known, metric) for each in (means.common, means.departures))
-        seen = StackMeans(common, departures, means.cover)
+        seen = replace(means, common=common, departures=departures)
         terms = None if guides is None else roughness.seen(guides.means, scene.valid, metric)
-        weights = fit_weights(day, seen, shares[:, used], terms, 1 + roughness.level * _ROUGH_STIFFNESS)
+        trait_means = roughness.seen(traits.means, stack.known, metric)
+        weights = fit_weights(day, seen, shares[:, used], trait_means, terms, 1 + roughness.level * _ROUGH_STIFFNESS)
         if roughness.doubt:
             slope = _persistent_slope(day, overall, shares, contrast) * expected
             kept = torch.cat([torch.ones_like(overall), mean_factors(means, shares[:, used], metric)], 1) * slope
-            weights = replace(weights, maps=torch.lerp(weights.maps, kept, roughness.doubt))
+            on_traits = weights.trait_slopes * (1 - roughness.doubt)
+            maps = torch.lerp(weights.maps, kept, roughness.doubt)
+            weights = replace(weights, maps=maps, trait_slopes=on_traits)
 
         def from_references(tile: Tile) -> Tensor:
-            return stack.combine(crop_extended(weights.maps, tile.view.cells), used, tile)
+            maps, on_traits = (crop_extended(each, tile.view.cells) for each in (weights.maps, weights.trait_slopes))
+            return stack.combine(maps, used, tile) + traits.combine(on_traits, tile)
 
         sample = from_references(prepared.calibrator.tile)
         calibration = prepared.calibrator(sample, shares, weights.unexplained * (1 - 0.5 * roughness.level))
@@ -109,7 +112,7 @@ class DayPattern:
             pattern = combine(gains, bands(from_references(tile), stack.native, known))
             if len(stack) > 1:  # What the fit leaves lies mostly on ground that changes from date to date.
                 left = tile.view.cubic(tile.cells(weights.left)) * (_CHANGE_GAIN * (1 - roughness.level))
-                pattern = torch.addcmul(pattern, left, stack.changeability(tile.window))
+                pattern = torch.addcmul(pattern, left, traits.changeability(tile.window))
             otherwise = torch.zeros_like(pattern)
             if guides is not None and alone is not None:
                 joint, otherwise, finest = guides.trends(weights.guide_slopes, alone, tile)
@@ -215,7 +218,7 @@ def _variances(
         overall = among.power(detail)
         return overall + 0.6 * window.mean(detail.square() - overall, among.weight)
 
-    clean = calibration.error_per_misfit * local_power(weights.left)
+    clean = calibration.error_per_misfit * local_power(weights.misfit)
     if calibration.hidden_error is not None:  # The references' own noise does not shrink with the day's misfit.
         clean = clean + _HIDDEN_SHARE * (calibration.hidden_error - clean)
     # Where the sensor is to blame, the pattern is a guess at every scale, and the image's own detail is an error.

@@ -8,6 +8,7 @@ from sharpnet.methods.temporal.base import coarse_partner, fine_references
 from sharpnet.methods.temporal.bias import Pair
 from sharpnet.methods.temporal.calibration import Calibrator
 from sharpnet.methods.temporal.stack import ReferenceStack
+from sharpnet.methods.temporal.traits import Traits
 from sharpnet.scene import Scene
 
 
@@ -16,6 +17,7 @@ class PreparedReferences:
     """The references of one sample and band, ready to serve any day on the same grids."""
 
     stack: ReferenceStack
+    traits: Traits
     calibrator: Calibrator
     pairs: dict[int, Pair]
     """For each reference whose coarse image was given too, the comparison of the two."""
@@ -27,7 +29,7 @@ class PreparedReferences:
         stack = ReferenceStack.of(scene, references, register)
         partners = {index: coarse_partner(scene, each) for index, each in enumerate(references)}
         pairs = {index: Pair.of(Scene.of([each]), references[index]) for index, each in partners.items() if each}
-        return cls(stack, Calibrator(scene, stack), pairs)
+        return cls(stack, Traits.of(scene, stack), Calibrator(scene, stack), pairs)
 
 
 class ReferenceCache:

@@ -12,7 +12,7 @@ from torch import Tensor
 from sharpnet.grid import Window
 from sharpnet.methods.temporal.registration import estimate_shifts
 from sharpnet.ops.analogues import WIDEST_DETAIL
-from sharpnet.ops.filters import GaussianWindow, gaussian_blur, masked_mean
+from sharpnet.ops.filters import GaussianWindow, masked_mean
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.translation import translate, translation_reach
 from sharpnet.ops.windows import crop, crop_extended
@@ -62,7 +62,7 @@ class ReferenceStack:
     """(1, 1, y, x): the share of each coarse pixel in which any reference is clear."""
     unseen: float
     """The share of the whole scene in which none is."""
-    variance: float
+    mean_variance: float
     """The departures' mean variance over the scene."""
     store: LayerStore
     """The n departures, the common pattern, the departures' variance, and the number of clear references."""
@@ -124,14 +124,9 @@ class ReferenceStack:
         """Return how many references are clear at each pixel of a window, as (1, 1, y, x)."""
         return self.store.read(window, slice(len(self) + 2, None))
 
-    def changeability(self, window: Window) -> Tensor:
-        """Return the log (1, 1, y, x) of how much each pixel varies between the dates, against the scene's mean.
-
-        It is 0 where one date alone shows the ground, and it looks three of the references' pixels away.
-        """
-        variance, clear = self.store.read(window, slice(len(self) + 1, None)).split(1, 1)
-        variance = gaussian_blur(variance, self.native, (clear > 1).to(clear.dtype)) / (self.variance + 1e-12)
-        return (variance + 0.05).log().clamp_max(3) * (1 - 1 / clear.clamp_min(1))
+    def variance(self, window: Window) -> Tensor:
+        """Return a window (1, 1, y, x) of the departures' variance."""
+        return self.store.read(window, slice(len(self) + 1, len(self) + 2))
 
     def combine(self, maps: Tensor, indices: Sequence[int], tile: Tile) -> Tensor:
         """Add up the common pattern and some departures on a tile.

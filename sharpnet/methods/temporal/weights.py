@@ -1,6 +1,5 @@
 """Fitting a day's coarse image with a stack of references and the guides."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sharpnet.methods.temporal.stack import StackMeans
-from sharpnet.ops.analogues import leading_modes
-from sharpnet.ops.filters import GaussianWindow, masked_mean
-from sharpnet.ops.regression import combine, local_moments, solve_local, weighted_mean
+from sharpnet.ops.filters import GaussianWindow, like, masked_mean
+from sharpnet.ops.regression import combine, weighted_mean
+from sharpnet.ops.varying_slopes import SlopePrior, varying_slopes
 
 MOST_USED = 24
 """How many references shape one result. The weights fade to zero towards the last, so that none enters with a jump."""
@@ -24,9 +23,20 @@ _COMMON_WEIGHT = 0.05  # Of the common pattern, which stands in where the truste
 _DEPARTURE_RIDGE, _DEPARTURE_RIDGE_PER_SAMPLE = 0.3, 3.0
 _GUIDE_RIDGE = 0.05
 _CHANCE = 3.0  # A slope is halved where its squared correlation is this over the number of coarse pixels.
-_MISFIT_WIDTH, _LEAST_MISFIT = 0.7, 0.15
-_WINDOW, _MODES = 1.8, 8
-_GAIN_RIDGE, _MODE_RIDGE = 1.3, 0.8
+_MISFIT_WIDTH, _LEAST_MISFIT, _LEAST_NOISE = 1.1, 0.15, 0.1
+_SHARE_POWER = 0.3
+_FAINT = 1e-4  # A trait with less detail than this share of the mean's fades out of the fit.
+_TRAIT_CELLS = 60  # With this few coarse pixels, the traits' penalty is doubled.
+# The slopes vary over a near and a far width, in coarse pixels. Their variances are those of the detail that each term
+# then adds, over that of the misfit. The tuples follow the layers of `Traits`.
+_NEAR, _FAR = 1.2, 6.0
+_GAIN_VARIANCE, _DEPARTURE_VARIANCE = 0.06, 0.45
+_TRAIT_NEAR = (0.005, 0.005, 0.005, 0.03, 0.05, 0.03)
+_TRAIT_FAR = (0.055, 0.055, 0.055, 0.015, 0.01, 0.04)
+_TRAIT_FADE = (0.75, 0.75, 0.75, 0.0, 0.0, 0.0)  # Many references hold a tone curve among their departures already.
+_TRAIT_RIDGE = (1.8, 1.8, 1.8, 80.0, 40.0, 0.5)
+_NOISE_POWER, _SLOPE_POWER = 0.8, 0.3  # Where the misfit is high, so are the noise and the slopes' spread.
+_CARRIED = 0.7  # The share of a local slope between coarse pixels that holds within them.
 
 
 @dataclass(frozen=True)
@@ -55,14 +65,18 @@ class Weights:
 
     maps: Tensor
     """(1, 1 + n, y, x): the factors on the common pattern and on each departure."""
+    trait_slopes: Tensor
+    """(1, t, y, x)"""
     guide_slopes: Tensor
     """(1, k, 1, 1)"""
     guide_gain: Tensor
     """(1, 1, y, x): the local factor on all those slopes."""
-    left: Tensor
-    """(1, 1, y, x): the coarse detail that the fit leaves."""
+    misfit: Tensor
+    """(1, 1, y, x): the coarse detail that the global slopes leave."""
     unexplained: float
-    """The share of the coarse detail that the global slopes leave."""
+    """Its share of all the coarse detail."""
+    left: Tensor
+    """(1, 1, y, x): what the local slopes leave of it."""
 
 
 def trust(day: CoarseDetail, means: StackMeans, prior: Tensor) -> Tensor:
@@ -86,68 +100,108 @@ def mean_factors(means: StackMeans, shares: Tensor, metric: NDArray[np.float64])
 
 
 def fit_weights(
-    day: CoarseDetail, means: StackMeans, shares: Tensor, guides: Tensor | None = None, stiffness: float = 1.0
+    day: CoarseDetail,
+    means: StackMeans,
+    shares: Tensor,
+    traits: Tensor | None = None,
+    guides: Tensor | None = None,
+    stiffness: float = 1.0,
 ) -> Weights:
-    """Fit the references' weighted mean, each one's departure from it, and the guides to a day's coarse detail.
+    """Fit the references' weighted mean, each one's departure from it, traits and guides to a day's coarse detail.
 
-    A ridge regression gives global slopes. The whole fit's gain and the departures' leading modes then vary locally.
+    A ridge regression gives global slopes. The whole fit's gain and the slopes of the departures and traits then vary
+    locally.
 
     Args:
         day: The coarse image.
         means: The n references' coarse means.
         shares: (1, n, 1, 1), from `trust`.
+        traits: (1, t, y, x), the coarse means of `Traits`.
         guides: (1, k, y, x), the guides' coarse means.
-        stiffness: A factor on the penalties of the local terms.
+        stiffness: A factor on the penalties of the traits and the local terms.
     """
-    count, factors = shares.shape[1], mean_factors(means, shares, day.metric)
+    factors, nothing = mean_factors(means, shares, day.metric), means.common[:, :0]
     offset = combine(factors, means.departures)
+    mean = means.common + offset
     # Scaled by its share, a departure enters the fit gradually as its reference gains trust.
-    scale = (shares * shares.square().sum().clamp_min(1e-12).reciprocal()).clamp_max(1) ** 0.25
-    layers = [means.common + offset, (means.departures - offset * means.cover) * scale]
-    features, target = day.of(torch.cat(layers if guides is None else [*layers, guides], 1)), day.of(day.image)
+    departure_scale = (shares / shares.square().sum().clamp_min(1e-12)).clamp_max(1) ** _SHARE_POWER
+    departures = (means.departures - offset * means.cover) * departure_scale
+    traits, guides = (nothing if each is None else each for each in (traits, guides))
+    power = day.power(day.of(mean))
+    trait_scale = (power / (day.power(day.of(traits)) + _FAINT * power + 1e-12)).sqrt()  # As strong as the mean.
+    trait_scale = trait_scale * shares.square().sum() ** like(_TRAIT_FADE[: traits.shape[1]], power)[:, None, None]
+    groups = [mean, departures, traits * trait_scale, guides]
+    layers, sizes = torch.cat(groups, 1), [each.shape[1] for each in groups]
 
-    weight = day.weight
+    features, target, weight = day.of(layers), day.of(day.image), day.weight
     for _ in range(2):  # Where the first round leaves much, the coarse pixels say less about the slopes.
-        slopes = _global_slopes(features, target, weight, count)
-        left = target - (fitted := combine(slopes, features))
-        misfit = GaussianWindow(_MISFIT_WIDTH, day.metric).mean(left.square() / day.power(left), day.weight)
-        weight = day.weight / (misfit.detach() + _LEAST_MISFIT)
+        slopes = _global_slopes(features, target, weight, sizes, stiffness)
+        misfit = target - combine(slopes, features)
+        weight = day.weight / (_local_variance(day, misfit) + _LEAST_MISFIT)
         weight = weight / weighted_mean(weight, day.weight).clamp_min(1e-6)
-    unexplained = (day.power(left) / day.power(target)).clamp(1e-3, 1).detach()
+    unexplained = float((day.power(misfit) / day.power(target)).clamp(1e-3, 1).detach())
 
-    terms, penalties = fitted, _GAIN_RIDGE * day.power(fitted)
-    if modes := min(_MODES, count - 1):
-        vectors, patterns = leading_modes(features[:, 1 : 1 + count], modes)
-        terms = torch.cat([terms, patterns], 1)
-        penalties = torch.cat([penalties, _MODE_RIDGE * day.power(features[:, :1]).expand(-1, modes, -1, -1)], 1)
-    penalties = penalties * (2 * math.pi * _WINDOW**2 * stiffness) * unexplained
-    local = _solve_scaled(terms, left, weight, GaussianWindow(_WINDOW, day.metric), penalties)
+    fit_scale = (power / day.power(target).clamp_min(1e-12)).sqrt()
+    varying = [combine(slopes, layers) * fit_scale, *groups[1:3]]
+    more_gain, more_departures, more_traits = local = _local_slopes(day, varying, misfit, power * stiffness)
+    left = misfit - day.of(combine(torch.cat(local, 1), torch.cat(varying, 1)))
 
-    gain = 1 + local[:, :1]
-    on_mean, on_departures = gain * slopes[:, :1], gain * slopes[:, 1 : 1 + count]
-    if modes:
-        on_departures = on_departures + torch.einsum("bnk,bkyx->bnyx", vectors, local[:, 1:])
-    on_departures = on_departures * scale
+    gain = 1 + more_gain * fit_scale
+    on_mean, on_departures, on_traits, on_guides = slopes.split(sizes, 1)
+    on_mean, on_departures = gain * on_mean, (gain * on_departures + more_departures) * departure_scale
     on_departures = on_departures + factors * (on_mean - combine(on_departures, means.cover))
+    on_traits = (gain * on_traits + more_traits) * trait_scale
     maps = torch.cat([on_mean, on_departures], 1)
-    return Weights(maps, slopes[:, 1 + count :], gain, (left - combine(local, terms)) * day.weight, float(unexplained))
+    return Weights(maps, on_traits, on_guides, gain, misfit, unexplained, left)
 
 
-def _global_slopes(features: Tensor, target: Tensor, weight: Tensor, count: int) -> Tensor:
-    """Solve for the slopes (1, k, 1, 1) of the mean, ``count`` departures and the guides, each with its own penalty."""
+def _local_variance(day: CoarseDetail, misfit: Tensor) -> Tensor:
+    """Return the variance of a misfit around each coarse pixel, over that in the whole image."""
+    return GaussianWindow(_MISFIT_WIDTH, day.metric).mean(misfit.square() / day.power(misfit), day.weight).detach()
+
+
+def _global_slopes(features: Tensor, target: Tensor, weight: Tensor, sizes: list[int], stiffness: float) -> Tensor:
+    """Solve for the slopes (1, k, 1, 1) of the mean, the departures, the traits and the guides, in those ``sizes``."""
+    _, departures, traits, guides = sizes
     values, cells = torch.cat([features, target], 1)[0].flatten(1), weight.sum().double().clamp_min(1)
     products = ((values * weight.flatten()) @ values.T).double() / cells
     power = products.diagonal() + 1e-20
     explained = (products[0, -1].square() / (power[0] * power[-1])).clamp(1e-3, 0.999)
-    on_mean = power[:1] * _CHANCE / cells * (1 - explained) / explained
-    on_departures = power[0] * (1 - explained) * (_DEPARTURE_RIDGE + _DEPARTURE_RIDGE_PER_SAMPLE * count / cells)
-    on_guides = power[1 + count : -1] * (_GUIDE_RIDGE + (len(power) - count - 2) / cells)
-    penalty = torch.cat([on_mean, on_departures.expand(count), on_guides]) + 1e-12
-    slopes = torch.linalg.solve_ex(products[:-1, :-1] + torch.diag(penalty), products[:-1, -1])[0]
+    misfit = power[:1] * (1 - explained)
+    penalties = [
+        misfit * _CHANCE / cells / explained,
+        (misfit * (_DEPARTURE_RIDGE + _DEPARTURE_RIDGE_PER_SAMPLE * departures / cells)).expand(departures),
+        misfit * like(_TRAIT_RIDGE[:traits], power) * (1 + _TRAIT_CELLS / cells) * stiffness,
+        power[-1 - guides : -1] * (_GUIDE_RIDGE + guides / cells),
+    ]
+    slopes = torch.linalg.solve_ex(products[:-1, :-1] + torch.diag(torch.cat(penalties) + 1e-12), products[:-1, -1])[0]
     return slopes.to(target.dtype)[None, :, None, None]
 
 
-def _solve_scaled(terms: Tensor, target: Tensor, weight: Tensor, window: GaussianWindow, penalties: Tensor) -> Tensor:
-    """Solve a local ridge regression in units of its penalties, so that albedo is as well conditioned as kelvin."""
-    scale = (penalties + 1e-12).rsqrt().detach()
-    return solve_local(local_moments(terms * scale, target, weight, window), 1.0) * scale
+def _local_slopes(day: CoarseDetail, groups: list[Tensor], misfit: Tensor, power: Tensor) -> list[Tensor]:
+    """Return the local slopes of the global fit, the departures and the traits that explain a misfit.
+
+    Args:
+        day: The coarse image.
+        groups: Those three groups of coarse layers.
+        misfit: The detail that the global slopes leave.
+        power: The variance of the detail of a layer whose slope has just the variance that is set for it.
+    """
+    layers, sizes = torch.cat(groups, 1), [each.shape[1] for each in groups]
+    _, departures, traits = sizes
+    noise, unit = _local_variance(day, misfit) + _LEAST_NOISE, day.power(misfit).sqrt()
+    spread = noise**_SLOPE_POWER / (power + 1e-12).sqrt()
+    near, far = (
+        like(variances, misfit)[:, None, None].sqrt() * spread
+        for variances in ([_GAIN_VARIANCE, *[_DEPARTURE_VARIANCE] * departures, *_TRAIT_NEAR[:traits]], _TRAIT_FAR)
+    )
+    priors = [SlopePrior(layers * near, GaussianWindow(_NEAR, day.metric))]
+    if traits:
+        priors.append(SlopePrior(groups[2] * far, GaussianWindow(_FAR, day.metric, truncate=4)))
+    found = varying_slopes(
+        priors, misfit / unit, day.weight, noise**_NOISE_POWER, GaussianWindow(day.width, day.metric)
+    )
+    slopes = list((found[0] * near).split(sizes, 1))
+    if traits:
+        slopes[2] = slopes[2] + found[1] * far
+    return [each * (unit * _CARRIED) for each in slopes]

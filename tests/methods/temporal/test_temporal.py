@@ -60,6 +60,15 @@ def test_missed_cloud_gives_the_result_that_a_mask_gives_and_is_reported(guides)
     assert np.isfinite(sharpen(cloudy, OTHERS[:1], steady=False).data).all()
 
 
+def test_cold_ground_can_have_another_contrast_than_hot_ground():
+    earlier = TRUTH.data - TRUTH.data.mean()
+    today = replace(TRUTH, data=300 + np.logaddexp(0, earlier))
+    line = np.polyval(np.polyfit(earlier.ravel(), today.data.ravel(), 1), earlier)
+    missed = today.data - line
+    inside = missed - np.kron(block_mean(missed, FACTOR, 1), np.ones((FACTOR, FACTOR)))
+    assert rmse(sharpen(coarse_of(today), [TRUTH]).data, today.data) < 0.8 * inside.std()
+
+
 def test_it_works_for_albedo():
     today, earlier = (replace(each, data=(each.data - 270) / 200, unit="albedo") for each in (TRUTH, OTHERS[0]))
     coarse = replace(COARSE, data=block_mean(today.data, FACTOR, 1), unit="albedo")
@@ -79,6 +88,12 @@ def test_the_hour_and_the_season_outweigh_the_date(tmp_path):
     references = [dated(each, tmp_path, *time) for each, time in zip(OTHERS, times, strict=True)]
     last_night, winter, last_year = fitted(sharpen(today, references), "weight")
     assert last_year > 2 * winter > 4 * last_night
+
+
+def test_a_reference_of_ten_years_ago_counts_for_little_beside_a_recent_one(tmp_path):
+    references = [dated(each, tmp_path, number) for each, number in zip(OTHERS, (-365, -3652), strict=False)]
+    recent, old = fitted(sharpen(dated(COARSE, tmp_path, 0, name="coarse"), references), "weight")
+    assert recent > 4 * old
 
 
 def test_references_are_registered():
