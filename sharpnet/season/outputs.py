@@ -116,7 +116,7 @@ class SeasonFolder:
 
         files = [file for file in maps.values() if file]
         table = zonal(files, site.fields, out=self.path / _TABLE, name=self._name, progress=progress)
-        device, *_ = choose_devices(devices, workers, scheduler)[1] or ["auto"]
+        device = next(iter(choose_devices(devices, workers, scheduler)[1]), "auto")
         with listening([]):  # The report says so if no date could be hidden, and zonal has warned of the fields.
             given |= {"area": site.widened(_LEAST_SCORED_SIDE).bounds, "max_dates": _HIDDEN_DATES, "device": device}
             hidden = holdout(paired, **given) if paired else []

@@ -46,8 +46,9 @@ def read_places(places: PathLike) -> Places:
         for name, area in (config.get(split) or {}).items():
             if not isinstance(area, str | list):
                 raise SharpnetError(f"In {path}, {name} has no box or file of polygons. {_REMEDY}")
-            is_path = isinstance(area, str) and ("," not in area or (path.parent / area).exists())
-            areas[f"{split}/{file_name(str(name))}"] = path.parent / os.path.expanduser(area) if is_path else area
+            if isinstance(area, str) and ("," not in area or (path.parent / area).exists()):
+                area = path.parent / os.path.expanduser(area)
+            areas[f"{split}/{file_name(str(name))}"] = area
     if not areas:
         raise SharpnetError(f"{path} lists no place. {_REMEDY}")
     return Places(areas, config.get("start"), config.get("end"))
