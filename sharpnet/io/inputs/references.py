@@ -11,6 +11,7 @@ from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,14 @@ from sharpnet.io.decode.image import BandClues, Overrides, decode
 from sharpnet.io.decode.roles import identify
 from sharpnet.io.decode.units import Quantity, hinted_quantity
 from sharpnet.io.decode.windowed import EmptyImageError, ImageDecoder
+from sharpnet.io.formats.assets import RASTERS
 from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.coarse import Coarse
 from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.target_grid import face, needed_window
+from sharpnet.io.products import registry
 from sharpnet.io.products.open import ResolvedInput, files_of, find, open_image, products_at
 from sharpnet.io.products.recorded import split_by_time
-from sharpnet.io.products.registry import expand
 from sharpnet.io.raster import sampling
 from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.resample import Aligner, Patch
@@ -228,10 +230,19 @@ def on_fine_grid(source: RasterSource, coarse: Coarse, grid: Grid) -> InputImage
     )
 
 
+def _each_file(item: RasterLike) -> Iterator[RasterLike]:
+    """Yield what a pattern matches, and for a folder that is no product, the rasters in it."""
+    for match in registry.expand(item):
+        rasters = []
+        if isinstance(match, str | os.PathLike) and os.path.isdir(folder := Path(match).expanduser()):
+            rasters = [path for path in sorted(folder.glob("[!.]*")) if path.suffix.lower() in RASTERS]
+        yield from rasters if rasters and not registry.read(folder) else [match]
+
+
 def _each_image(items: Sequence[RasterLike], screening: Mapping[str, Any]) -> list[ResolvedInput]:
     """Return an entry for each time in the items. A product's tiles of one overpass form one."""
     images: list[ResolvedInput] = []
-    for selection in (select(part, **screening) for item in items for part in expand(item)):
+    for selection in (select(part, **screening) for item in items for part in _each_file(item)):
         tiles, plain = products_at(selection)
         times = dict.fromkeys(tile.time for tile in tiles if selection.takes(tile.time))
         if len(times) > 1:

@@ -35,6 +35,13 @@ def test_the_finest_reference_sets_the_grid_unless_there_are_guides():
         assert inputs.grid == world().coarse(2).grid
 
 
+def test_a_folder_gives_each_raster_in_it(tmp_path):
+    for number in range(2):
+        save(FINE, tmp_path / f"{day(number)}.tif")
+    with opened(tmp_path) as inputs:
+        assert [str(image.time) for image in inputs.extras] == [day(0), day(1)]
+
+
 def test_each_keeps_its_own_gaps():
     cloudy = holed(FINE, np.s_[3:9, 4:20])
     with opened(cloudy, FINE) as inputs:
