@@ -8,7 +8,7 @@ from sharpnet.benchmark.leaderboard_text import counted
 from sharpnet.benchmark.paired import PairedDifference
 from sharpnet.benchmark.paper import table
 from sharpnet.benchmark.paper.figures import map_panels, paired_plot, paper_style, save
-from sharpnet.benchmark.paper.folder import FOLDER, MOST_MAPS, clear, maps_name
+from sharpnet.benchmark.paper.folder import FOLDER, MOST_MAPS, maps_name, replacing_earlier
 from sharpnet.benchmark.scoring import Scorer
 from sharpnet.benchmark.thumbnails import PairView, Plane
 from sharpnet.config.composer import top_key
@@ -28,14 +28,14 @@ _WITH_UNIT = ("rmse", "mae", "bias", "hot_bias", "cold_bias", "conservation", "z
 def write(plan: SweepPlan, groups: Sequence[ScoreGroup], found: Differences, out: Path) -> table.Table | None:
     """Write the tables into OUT/paper, with figures if they are asked for. Return the table of paired differences."""
     settings = plan.settings
-    clear(out)
-    _scores_table(groups, [settings.plot.metric, *settings.columns]).write(out / FOLDER, "scores")
-    paired = _paired_table(groups, found, plan.baseline) if any(found) else None
-    if paired is not None:
-        paired.write(out / FOLDER, "paired")
-    if kind := paper_format(settings.plot):
-        _draw(plan, groups, found, out, kind)
-    return paired
+    with replacing_earlier(out):
+        _scores_table(groups, [settings.plot.metric, *settings.columns]).write(out / FOLDER, "scores")
+        paired = _paired_table(groups, found, plan.baseline) if any(found) else None
+        if paired is not None:
+            paired.write(out / FOLDER, "paired")
+        if kind := paper_format(settings.plot):
+            _draw(plan, groups, found, out, kind)
+        return paired
 
 
 def _scores_table(groups: Sequence[ScoreGroup], extra: Sequence[str]) -> table.Table:

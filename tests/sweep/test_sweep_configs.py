@@ -24,7 +24,12 @@ def assert_scored(outcome):
 
 
 def test_every_group_is_tested_here():
-    assert {path.name for path in shipped("configs").iterdir() if path.is_dir()} == {*GROUPS, "network"}
+    assert {path.name for path in shipped("configs").iterdir() if path.is_dir()} == {
+        *GROUPS,
+        "network",
+        "catalog",
+        "places",
+    }
 
 
 @pytest.mark.parametrize("name", names("experiment"))

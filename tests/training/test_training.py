@@ -156,7 +156,7 @@ def test_a_sweep_scores_only_dates_that_it_did_not_train_on(archive, tmp_path):
     assert len(learned) == 3
     assert scored not in learned
     assert outcome.summary[1]["ratio"] < 0.9
-    assert json.loads(path.with_name("trained.json").read_text())["options"] == {"database": str(path)}
+    assert json.loads(path.with_name("trained.json").read_text())["options"] == {"database": path.name}
     with pytest.raises(SharpnetError, match="leaks"):
         sweep([*arguments, "trainer=auto", f"data.train={archive}"], dry_run=True)
     with pytest.raises(SharpnetError, match=r"(?s)No case could be scored.*trainer=auto"):

@@ -9,7 +9,7 @@ from sharpnet.benchmark.leaderboard import Leaderboard, by_factor
 from sharpnet.benchmark.leaderboard_text import extent
 from sharpnet.benchmark.paired import PairedDifference, paired_difference
 from sharpnet.benchmark.paper import table
-from sharpnet.benchmark.paper.folder import FOLDER, FORMATS, MOST_MAPS, clear, maps_name
+from sharpnet.benchmark.paper.folder import FOLDER, FORMATS, MOST_MAPS, maps_name, replacing_earlier
 from sharpnet.benchmark.results_csv import FORMAT, Row, method_title
 from sharpnet.benchmark.thumbnails import PairView
 from sharpnet.config import catalog
@@ -56,22 +56,22 @@ class PaperExport:
     def write(self, out: Path, records: Sequence[CachedCase]) -> None:
         """Write the tables, and any figures, into OUT/paper."""
         leaderboards, rows = by_factor([record.row for record in records]), []
-        clear(out)
-        for factor, leaderboard in leaderboards.items():
-            _scores(leaderboard, factor).write(out / FOLDER, f"scores-x{factor:g}")
-            found = _differences(leaderboard, self.baseline)
-            if not found and len(leaderboard.standings) > 1:
-                warn(f"The baseline {self.baseline} has no score at factor {factor:g}, so nothing is paired there.")
-            if found:
-                _paired_table(leaderboard, factor, self.baseline).write(out / FOLDER, f"paired-x{factor:g}")
-            names = [{"factor": factor, "method": method, "baseline": self.baseline} for method in found]
-            rows += [
-                name | each.columns() | {"format": FORMAT} for name, each in zip(names, found.values(), strict=True)
-            ]
-        if rows:
-            write_csv(out / FOLDER / "paired.csv", list(rows[0]), (row.values() for row in rows), digits=7)
-        if self.format and leaderboards:
-            self._draw(out / FOLDER, leaderboards, records)
+        with replacing_earlier(out):
+            for factor, leaderboard in leaderboards.items():
+                _scores(leaderboard, factor).write(out / FOLDER, f"scores-x{factor:g}")
+                found = _differences(leaderboard, self.baseline)
+                if not found and len(leaderboard.standings) > 1:
+                    warn(f"The baseline {self.baseline} has no score at factor {factor:g}, so nothing is paired there.")
+                if found:
+                    _paired_table(leaderboard, factor, self.baseline).write(out / FOLDER, f"paired-x{factor:g}")
+                names = [{"factor": factor, "method": method, "baseline": self.baseline} for method in found]
+                rows += [
+                    name | each.columns() | {"format": FORMAT} for name, each in zip(names, found.values(), strict=True)
+                ]
+            if rows:
+                write_csv(out / FOLDER / "paired.csv", list(rows[0]), (row.values() for row in rows), digits=7)
+            if self.format and leaderboards:
+                self._draw(out / FOLDER, leaderboards, records)
 
     def _draw(self, folder: Path, leaderboards: dict[float, Leaderboard], records: Sequence[CachedCase]) -> None:
         from sharpnet.benchmark.paper.figures import map_panels, paired_plot, paper_style, save

@@ -1,5 +1,7 @@
 """The names of the files in the folder ``paper`` of a benchmark or a sweep."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from sharpnet.utils.paths import file_name
@@ -20,10 +22,13 @@ PAPER_FILES = (
 """Glob patterns for all that an export writes or removes."""
 
 
-def clear(out: Path) -> None:
-    """Remove an earlier run's tables and figures, which would mislead beside the new ones."""
-    for pattern in PAPER_FILES:
-        for path in out.glob(pattern):
+@contextmanager
+def replacing_earlier(out: Path) -> Iterator[None]:
+    """Remove the earlier tables and figures that the block does not replace, which would mislead beside the new."""
+    earlier = {path: path.stat().st_ino for pattern in PAPER_FILES for path in out.glob(pattern)}
+    yield
+    for path, inode in earlier.items():
+        if path.stat().st_ino == inode:
             path.unlink()
 
 
