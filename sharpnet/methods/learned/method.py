@@ -32,6 +32,7 @@ from sharpnet.utils.tested_ratios import is_tested, untested_note
 
 _CACHED_SIDE = 480
 _HELD_PIXELS = 1024**2
+_WIDE_RATIO = 40
 _MIRRORS_FIRST = (0, 1, 4, 5, 2, 3, 6, 7)  # A scanner's noise has a direction, so real pairs are trained on unturned.
 
 
@@ -174,8 +175,11 @@ class Sharpnet(Sharpener[LearnedState]):
         close, strength = [not (self.exact and level) for level in noise], per_sample(shares, scene.coarse)
         strength = strength if edges is None or self.exact else edges.spared(strength, scene)
         halo = state.reach, state.reach
+        # A smooth step in each tile looks two coarse pixels away. Where those are wide, one more pass is cheaper.
+        whole = ridge is not None and _is_large(scene) and scene.footprint.ratio > _WIDE_RATIO
+        close = [each and not whole for each in close]
         plan = Conservation.fit(scene, lambda tile: state.compute(tile)[0], halo, close, strength, undo_blur=not rough)
-        return replace(state, conservation=plan if ridge is None else plan.with_smooth_step(scene))
+        return replace(state, conservation=plan if ridge is None or whole else plan.with_smooth_step(scene))
 
     def halo(self, state: LearnedState) -> Halo:
         return state.conservation.halo_plus(state.reach + (0 if state.alignment is None else state.alignment.reach))
