@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sharpnet.methods.learned.first_fit import FirstFitInputs, detail_of, rms_of
-from sharpnet.methods.learned.networks.guided import VARYING, Corrector, Encoder
+from sharpnet.methods.learned.networks.guided import VARYING
 from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.methods.regression.local_ridge import damped
 from sharpnet.methods.regression.trend import weigh_by_cover
@@ -20,6 +20,7 @@ from sharpnet.scene import Scene, Tile, Weighted
 
 _WIDE = 1.2  # In fine pixels: a further blur of the trend, which the corrector may mix in.
 _USUAL_BLUR = 0.7
+_LEAST_RESCALE = 0.25  # Even a field that reads as smooth has some sharp detail.
 _DETAIL = 0.6  # In coarse pixels: the width of the local mean that the ridge regressions take off.
 
 
@@ -28,8 +29,7 @@ class GuidedPredictor:
     """One orientation of the guided networks, with the ridge regression that was fitted to their features."""
 
     first_fit: FirstFitInputs
-    encoder: Encoder
-    corrector: Corrector
+    networks: Networks
     slopes: Tensor
     """(batch, k, 1, 1): the slopes of the global fit to all the learned features."""
     trend: LinearTrend
@@ -46,14 +46,12 @@ class GuidedPredictor:
     """(batch, 1, 1, 1): the root mean square of the residual's detail, which is the standard error's unit."""
 
     @classmethod
-    def fit(
-        cls, first_fit: FirstFitInputs, encoder: Encoder, corrector: Corrector, held: Tensor | None
-    ) -> "GuidedPredictor":
+    def fit(cls, first_fit: FirstFitInputs, networks: Networks, held: Tensor | None) -> "GuidedPredictor":
         """Average the encoder's features over the coarse pixels, and fit global and local slopes to them.
 
         ``held`` has those features on the whole fine grid. Without it they are computed tile by tile.
         """
-        ridge = first_fit.ridge
+        ridge, encoder = first_fit.ridge, networks.encoder
         scene, sensor, metric = ridge.scene, ridge.sensor, ridge.scene.footprint.metric
 
         def features(tile: Tile) -> Weighted:
@@ -91,12 +89,14 @@ class GuidedPredictor:
         learning = encoder.mix.weight.requires_grad  # The encoder must not learn to steer the corrector by it.
         facts = torch.cat([first_fit.facts, gain.detach() if learning else gain], 1)
         variables = None if held is None else _varying_features(held, slopes)
-        return cls(first_fit, encoder, corrector, slopes, trend, variables, coarse, cells, facts, error)
+        return cls(first_fit, networks, slopes, trend, variables, coarse, cells, facts, error)
 
     @property
     def halo(self) -> int:
         """How many fine pixels away a prediction looks."""
-        return self.first_fit.halo + self.encoder.reach + gaussian_radius(_WIDE) + self.corrector.reach
+        return (
+            self.first_fit.halo + self.networks.encoder.reach + gaussian_radius(_WIDE) + self.networks.corrector.reach
+        )
 
     def __call__(self, tile: Tile, inputs: Tensor, hidden: Tensor, result: Tensor) -> tuple[Tensor, Tensor]:
         """Predict a tile's value before conservation, and its standard error.
@@ -104,9 +104,10 @@ class GuidedPredictor:
         ``inputs`` and ``result`` come from `FirstFitInputs.inputs_and_result`, and ``hidden`` from `Encoder.hidden`.
         """
         ridge, scale, present = self.first_fit.ridge, self.first_fit.scale, tile.guides[1]
+        corrector = self.networks.corrector
         assert ridge.spread is not None
         if self.variables is None:
-            variables = _varying_features(self.encoder(inputs, hidden, present), self.slopes)
+            variables = _varying_features(self.networks.encoder(inputs, hidden, present), self.slopes)
         else:
             variables = crop(self.variables, tile.window)
         sharp, kept = self.trend.fine(variables, tile.view), per_sample(ridge.sensor.guidance, inputs)
@@ -121,14 +122,15 @@ class GuidedPredictor:
 
         # What a wide blur takes off is large, so it is scaled to what the usual one does.
         rescale = per_sample([(_USUAL_BLUR / max(blur, _USUAL_BLUR)) ** 2 for blur in ridge.sensor.blur], inputs)
+        rescale = rescale.clamp_min(_LEAST_RESCALE) if self.networks.steady else rescale
         blurs = [(sharp - local_trend) * rescale, 2 * (gaussian_blur(local_trend, _WIDE, present) - local_trend)]
         guided = [mean, 2 * (by_local - by_ridge), 2 * (by_local - by_global), *blurs, left]
-        context = self.corrector.cells(tile.cells(self.cells, self.corrector.cell_reach)).to(mean.dtype).contiguous()
+        context = corrector.cells(tile.cells(self.cells, corrector.cell_reach)).to(mean.dtype).contiguous()
         shown = tile.shown if present is None else tile.shown * present
         guided_unit, unguided_unit = shown / scale, tile.shown / scale
         layers = [image * guided_unit for image in guided] + [detail * unguided_unit, 0.3 * broad * unguided_unit]
         layers += [tile.view.sample(context) * tile.shown, shown]
-        correction, log_error = self.corrector(torch.cat(layers, 1), hidden, self.facts, tile.window)
+        correction, log_error = corrector(torch.cat(layers, 1), hidden, self.facts, tile.window)
 
         value = smooth + (mean if present is None else mean * present) + correction * (kept * scale) + ridge.mean
         unit = self.error if present is None else torch.lerp(scale, self.error, present)
@@ -156,8 +158,7 @@ class OrientationEnsemble:
             hidden = orientations[0].encoder.hidden(inputs)
             held = (each.encoder(inputs, hidden, whole.guides[1]) for each in orientations)
         members = (
-            GuidedPredictor.fit(first_fit, each.encoder, each.corrector, features)
-            for each, features in zip(orientations, held, strict=True)
+            GuidedPredictor.fit(first_fit, each, features) for each, features in zip(orientations, held, strict=True)
         )
         return cls(tuple(members), shares, hidden)
 
@@ -170,7 +171,7 @@ class OrientationEnsemble:
         """Predict a tile's value before conservation, and its standard error."""
         first = self.members[0]
         inputs, result = first.first_fit.inputs_and_result(tile)
-        hidden = first.encoder.hidden(inputs) if self.hidden is None else crop(self.hidden, tile.window)
+        hidden = first.networks.encoder.hidden(inputs) if self.hidden is None else crop(self.hidden, tile.window)
         values, errors = zip(*(member(tile, inputs, hidden, result) for member in self.members), strict=True)
         if len(values) == 1:
             return values[0], errors[0]

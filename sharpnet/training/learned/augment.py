@@ -14,6 +14,7 @@ from sharpnet.tasks.albedo.formulas import PUBLISHED
 
 BANDS = ("blue", "green", "red", "nir", "swir1", "swir2")
 _ALBEDO_GUIDES = (("green", "nir"), ("green", "red", "nir"), ("red", "nir"))
+_WATER = dict(zip(BANDS, (0.06, 0.05, 0.035, 0.02, 0.01, 0.008), strict=True))
 _GUIDE_SETS: dict[tuple[str, ...] | str, float] = {
     "all": 0.52,
     ("ndvi",): 0.12,
@@ -58,6 +59,25 @@ def vary_temperature(truth: Tensor, rng: np.random.Generator) -> Tensor:
         moved, known = translate(anomaly[None], clear[None].float(), rng.normal(0, 0.5, (1, 2)))
         anomaly, clear = moved[0], clear if known is None else known[0] > 0.5
     return (anomaly + mean).where(clear, math.nan)
+
+
+def add_sea(truth: Tensor, layers: Layers, rng: np.random.Generator, zoom: int = 1) -> tuple[Tensor, Layers]:
+    """Flood one side of a scene whose guides are `BANDS`. The coast's contrast says nothing of the slopes on land.
+
+    ``zoom`` is the number of pixels across one of the thermal sensor's own.
+    """
+    rows, cols = torch.meshgrid(*(torch.linspace(-1, 1, size) for size in truth.shape[1:]), indexing="ij")
+    angle, bays = rng.uniform(0, 2 * math.pi), torch.from_numpy(rng.normal(size=truth.shape)).float()
+    bays = gaussian_blur(bays[None], len(rows) / 20)
+    seaward = rows * math.sin(angle) + cols * math.cos(angle) + 0.15 * bays / bays.std()
+    sea = (seaward > rng.uniform(0.2, 0.6)).float()
+    shore, breeze = (gaussian_blur(sea, width * zoom)[0] for width in (0.8, rng.uniform(3, 12)))
+
+    land = truth[truth.isfinite()]
+    contrast = land.std() * rng.uniform(2, 6) * (1 if rng.random() < 0.25 else -1)
+    anomaly = (truth - land.mean()) * rng.uniform(0.15, 1) * (1 - shore)
+    truth = land.mean() + anomaly + contrast * shore.lerp(breeze, rng.uniform(0, 0.6))
+    return truth, {name: band.lerp(_WATER[name] + 0.02 * band, sea[0, 0]) for name, band in layers.items()}
 
 
 def smear_along_rows(image: Tensor, width: float) -> Tensor:

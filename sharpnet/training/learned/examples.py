@@ -27,6 +27,7 @@ from sharpnet.scene import Observation, Scene
 from sharpnet.scene.load import aggregate
 from sharpnet.training.learned.augment import (
     BANDS,
+    add_sea,
     as_albedo,
     invent_relation,
     pick,
@@ -211,6 +212,8 @@ class ExampleGenerator:
         if set(BANDS) <= set(names) and zoom == 1 and vary(0.05):
             (truth, layers), quantity = as_albedo(layers, rng), "albedo"
         elif self.variety:
+            if quantity == "temperature" and set(layers) <= set(BANDS) and vary(0.1):
+                truth, layers = add_sea(truth, layers, rng, zoom)
             layers = vary_guides(layers, rng)
             truth = vary_temperature(truth, rng) if quantity == "temperature" else truth
         footprint = Footprint.nested(cells, factor, law_of(quantity))

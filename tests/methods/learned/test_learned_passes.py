@@ -11,7 +11,7 @@ from sharpnet.methods.learned import method as learned
 from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.scene import tile_cache
 from sharpnet.synthetic.landscape import landscape
-from sharpnet.training.learned.augment import invent_relation
+from sharpnet.training.learned.augment import BANDS, add_sea, invent_relation
 from sharpnet.training.learned.schedule import Schedule
 
 
@@ -107,6 +107,16 @@ def test_averaging_leaves_out_the_first_third_and_keeps_the_rate_up():
     assert [plan.averaged(epoch) for epoch in range(7)] == [1, 1, 1, 2, 3, 4, 5]
     assert plan.rate_share(200) == 1
     assert plan.rate_share(599) == pytest.approx(0.5, abs=0.01)
+
+
+def test_an_added_sea_is_dark_even_and_far_from_the_lands_temperature(world):
+    made, _, guides = world
+    truth = torch.as_tensor(made.temperature.data).float()
+    flooded, bands = add_sea(truth, dict(zip(BANDS, guides[0], strict=True)), np.random.default_rng(0))
+    sea = bands["nir"] != guides[0, 3]
+    assert 0.05 < sea.float().mean() < 0.5
+    assert bands["nir"][sea].max() < 0.04
+    assert abs(flooded[0, sea].median() - flooded[0, ~sea].median()) > truth.std()
 
 
 def test_an_invented_relation_keeps_the_mean_and_the_gaps(world):
