@@ -143,7 +143,7 @@ class Sharpnet(Sharpener[LearnedState]):
         networks = self._networks(scene)
         pixels = math.prod(scene.footprint.fine.shape)
         passes = self.passes or _default_passes(pixels)
-        if pixels <= _HELD_PIXELS and scene.largest_tile is None:
+        if pixels <= min(_HELD_PIXELS, (scene.largest_tile or math.inf) ** 2):
             first_fit = first_fit.precomputed()
         chosen = [(_MIRRORS_FIRST if noise > 0.5 else range(8))[:passes] for noise in first_fit.ridge.sensor.noise]
         turns = sorted({turn for each in chosen for turn in each})
