@@ -1,6 +1,6 @@
 """The learned method's figures: python scripts/learned_accuracy.py {ablation,errors,misleading,folds} FOLDER...
 
-The folders hold scenes or real pairs. Scenes are scored at factors 4 and 10, as RMSE over bicubic's.
+The folders hold scenes or real pairs. Scenes are scored at factors 4, 10 and 30, as RMSE over bicubic's.
 """
 
 import argparse
@@ -22,21 +22,22 @@ from sharpnet.io.raster.memory import Raster
 from sharpnet.methods import Sharpnet
 from sharpnet.methods.learned.networks.weights import Networks, Sizes
 
-FACTORS, FEWEST_CELLS = (4, 10), 150
+FEWEST_CELLS = {4: 150, 10: 150, 30: 60}
+"""The factors, each with the fewest coarse pixels that a case must have."""
 FOLD_RECIPE = {"start": "scratch", "epochs": 1, "steps": 1100, "batch": 2, "rate": 0.008, "patience": None, "checks": 1}
-FOLD_RECIPE |= {"unguided": 0, "factors": FACTORS, "variety": False, "invented": 0.5}
+FOLD_RECIPE |= {"unguided": 0, "factors": (4, 10), "variety": False, "invented": 0.5}
 
 Scores = dict[str, dict[str, list[float]]]
 
 
 def cases(sources: Sequence[Source]) -> Iterator[tuple[str, Scorer]]:
     for source in sources:
-        for factor in FACTORS[:1] if source.kind == "pair" else FACTORS:
+        for factor in [4] if source.kind == "pair" else FEWEST_CELLS:
             try:
                 pair = make_pair(source, factor)
             except sharpnet.SharpnetError:
                 continue
-            if np.isfinite(pair.coarse.data).sum() >= FEWEST_CELLS:
+            if np.isfinite(pair.coarse.data).sum() >= FEWEST_CELLS[factor]:
                 yield "real" if pair.real else f"x{factor}", Scorer(pair)
 
 
