@@ -21,6 +21,7 @@ from sharpnet.scene import Scene, Tile, Weighted
 _WIDE = 1.2  # In fine pixels: a further blur of the trend, which the corrector may mix in.
 _USUAL_BLUR = 0.7
 _LEAST_RESCALE = 0.25  # Even a field that reads as smooth has some sharp detail.
+_LEAST_ERROR = 0.15  # In kelvin: fine variation that even the most uniform ground has, and no coarse image shows.
 _DETAIL = 0.6  # In coarse pixels: the width of the local mean that the ridge regressions take off.
 
 
@@ -134,7 +135,10 @@ class GuidedPredictor:
 
         value = smooth + (mean if present is None else mean * present) + correction * (kept * scale) + ridge.mean
         unit = self.error if present is None else torch.lerp(scale, self.error, present)
-        return value, log_error.clamp(-5, 5).exp() * unit.detach()
+        error = log_error.clamp(-5, 5).exp() * unit.detach()
+        if self.networks.steady and ridge.scene.footprint.law == "t4":
+            error = (error.square() + _LEAST_ERROR**2).sqrt()
+        return value, error
 
 
 @dataclass(frozen=True)

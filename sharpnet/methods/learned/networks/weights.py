@@ -50,7 +50,8 @@ class Networks(nn.Module):
     """The encoder, the corrector and the upsampler. Their attribute names are the keys in a checkpoint."""
 
     steady = True
-    """Whether they run with the ``steady`` option by default. Checkpoints from release 0.1.0 keep their results."""
+    """False for a checkpoint from release 0.1.0, which keeps its results. It runs without the ``steady`` option by
+    default, with no floor under its standard error, and with no sharp detail in a field that reads as smooth."""
 
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
@@ -115,7 +116,7 @@ class Networks(nn.Module):
             networks.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
         except (KeyError, IndexError, TypeError, RuntimeError, SharpnetError) as error:
             raise SharpnetError(f"{path} does not hold sharpnet's layers. Copy or train it again.") from error
-        networks.steady = path == shipped_weights() or header.extra.get("steady", found > 1)
+        networks.steady = header.extra.get("steady", found > 1)
         return networks.requires_grad_(False)
 
 
