@@ -21,6 +21,7 @@ from sharpnet.scene import Scene, Tile
 _INDEX_SPREAD = 0.3
 _INDEX_CENTRES = {"ndvi": 0.4, "ndwi": -0.4, "ndmi": 0.1}  # Indices mean the same everywhere, so they keep their level.
 _OUTLYING = 6.0
+_DETAIL_WIDTH = 0.8
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class FirstFitInputs:
         )
 
 
-def detail_of(image: Tensor, scene: Scene, width: float = 0.8) -> Tensor:
+def detail_of(image: Tensor, scene: Scene, width: float = _DETAIL_WIDTH) -> Tensor:
     """Return a coarse image less its local mean over ``width`` coarse pixels, and zero in gaps."""
     window = GaussianWindow(width, scene.footprint.metric)
 
@@ -106,6 +107,17 @@ def detail_of(image: Tensor, scene: Scene, width: float = 0.8) -> Tensor:
         return (part - window.mean(part, valid)) * valid
 
     return blockwise(block, image, scene.valid, halo=window.radius, size=512)
+
+
+def detail_kept(scene: Scene) -> Tensor:
+    """Return the share (batch, 1, 1, 1) of a scene's true detail that `detail_of` finds, from 1/3 to 1.
+
+    A pixel with few valid neighbours makes up most of its own local mean, so it seems to have little detail.
+    """
+    window = GaussianWindow(_DETAIL_WIDTH, scene.footprint.metric)
+    from_others = 1 - 1 / blockwise(window, scene.valid, halo=window.radius, size=512).clamp_min(1)
+    without_gaps = 1 - 1 / (2 * math.pi * _DETAIL_WIDTH**2)
+    return (weighted_mean(from_others, scene.valid) / without_gaps).clamp(1 / 3, 1)
 
 
 def rms_of(detail: Tensor, valid: Tensor, level: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sharpnet.methods.learned.first_fit import FirstFitInputs, detail_of, rms_of
+from sharpnet.methods.learned.first_fit import FirstFitInputs, detail_kept, detail_of, rms_of
 from sharpnet.methods.learned.networks.guided import VARYING
 from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.methods.regression.local_ridge import damped
@@ -43,8 +43,8 @@ class GuidedPredictor:
     """(batch, CELL_MAPS, y, x): the coarse maps that the corrector takes."""
     facts: Tensor
     """(batch, FACTS + 1): the scene's description, and how much the second fit gained on the first."""
-    error: Tensor
-    """(batch, 1, 1, 1): the root mean square of the residual's detail, which is the standard error's unit."""
+    error_units: Tensor
+    """(batch, 2, 1, 1): the standard error's unit with guides and without: the RMS detail of the residual and image."""
 
     @classmethod
     def fit(cls, first_fit: FirstFitInputs, networks: Networks, held: Tensor | None) -> "GuidedPredictor":
@@ -89,8 +89,9 @@ class GuidedPredictor:
         gain = (3 * (error / before).log().flatten(1)).clamp(-1, 1)
         learning = encoder.mix.weight.requires_grad  # The encoder must not learn to steer the corrector by it.
         facts = torch.cat([first_fit.facts, gain.detach() if learning else gain], 1)
+        units = torch.cat([error, first_fit.scale], 1).detach() / (detail_kept(scene) if networks.steady else 1)
         variables = None if held is None else _varying_features(held, slopes)
-        return cls(first_fit, networks, slopes, trend, variables, coarse, cells, facts, error)
+        return cls(first_fit, networks, slopes, trend, variables, coarse, cells, facts, units)
 
     @property
     def halo(self) -> int:
@@ -134,8 +135,9 @@ class GuidedPredictor:
         correction, log_error = corrector(torch.cat(layers, 1), hidden, self.facts, tile.window)
 
         value = smooth + (mean if present is None else mean * present) + correction * (kept * scale) + ridge.mean
-        unit = self.error if present is None else torch.lerp(scale, self.error, present)
-        error = log_error.clamp(-5, 5).exp() * unit.detach()
+        with_guides, without = self.error_units.split(1, 1)
+        unit = with_guides if present is None else torch.lerp(without, with_guides, present)
+        error = log_error.clamp(-5, 5).exp() * unit
         if self.networks.steady and ridge.scene.footprint.law == "t4":
             error = (error.square() + _LEAST_ERROR**2).sqrt()
         return value, error

@@ -8,6 +8,7 @@ import sharpnet
 from sharpnet.io.raster.memory import Raster
 from sharpnet.methods import Sharpnet
 from sharpnet.methods.learned import method as learned
+from sharpnet.methods.learned.first_fit import detail_kept, detail_of
 from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.scene import tile_cache
 from sharpnet.synthetic.landscape import landscape
@@ -76,6 +77,23 @@ def test_eight_passes_make_the_result_turn_with_the_scene(world):
         return (method(turn(coarse, 2), turn(guides, 2)) - turn(method(coarse, guides), 2)).abs().mean()
 
     assert gap(8) < 0.1 * gap(1)
+
+
+def test_pixels_with_few_neighbours_show_less_detail_and_that_is_allowed_for():
+    noise = torch.randn(1, 1, 200, 200, generator=torch.Generator().manual_seed(0))
+    gaps = torch.rand(noise.shape, generator=torch.Generator().manual_seed(1)) < 0.7
+    whole, cloudy = (Sharpnet(2).scene(image) for image in (noise, noise.masked_fill(gaps, torch.nan)))
+    full, scattered = (detail_of(each.coarse, each)[each.valid > 0].std() for each in (whole, cloudy))
+    assert float(detail_kept(whole)) == pytest.approx(1, abs=0.01)
+    assert scattered < 0.8 * full < scattered / detail_kept(cloudy) < 1.3 * full
+
+
+def test_even_ground_keeps_a_standard_error(world):
+    made, coarse, _ = world
+    grid = made.temperature.grid.refine(1 / 4)
+    even = Raster(300 + 1e-3 * (coarse[0] - coarse.mean()).numpy(), grid.transform, grid.crs, unit="K")
+    result = sharpnet.sharpen(even, made.guides, method="sharpnet", passes=1, uncertainty=True, progress=False)
+    np.testing.assert_allclose(result.layers["standard_error"], 0.15, atol=0.005)
 
 
 def test_passes_are_checked():
