@@ -102,12 +102,16 @@ class NestedView(View):
             matrix, cells = np.zeros((self.cells.shape[axis], size)), (placed[axis] + pixels) // self.factor
             np.add.at(matrix, (cells[:, None], sources.clip(0, size - 1)), weights / weights.sum(1, keepdims=True))
             matrices.append(matrix)
+        side_by_side = interleaved(fine)  # Each row then holds all channels, and is taken as it lies in memory.
+        image = fine.movedim(1, -1).flatten(2) if side_by_side else fine
         parts = []  # A few coarse rows at a time, which skips most of the zeros.
         for rows in np.array_split(matrices[0], math.ceil(len(matrices[0]) / _BANDED_ROWS)):
             used = np.flatnonzero(rows.any(0))
             reached = slice(used[0], used[-1] + 1) if len(used) else slice(1)
-            parts.append(like(rows[:, reached], fine) @ fine[..., reached, :])
-        return torch.cat(parts, -2) @ like(matrices[1].T, fine)
+            parts.append(like(rows[:, reached], fine) @ image[..., reached, :])
+        sums = torch.cat(parts, -2)
+        sums = sums.unflatten(2, (-1, fine.shape[1])).movedim(-1, 1).contiguous() if side_by_side else sums
+        return sums @ like(matrices[1].T, fine)
 
     def _sum_blocks(self, image: Tensor, dim: int, start: int) -> Tensor:
         size = image.shape[dim]

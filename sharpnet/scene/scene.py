@@ -15,7 +15,7 @@ from sharpnet.footprint import PSF, Footprint, View
 from sharpnet.footprint.optics import from_linear, to_linear
 from sharpnet.footprint.views import NestedView
 from sharpnet.grid import Window
-from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius, gaussian_taps, interleaved
+from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius, gaussian_taps
 from sharpnet.ops.windows import add_into, crop, map_ordered
 from sharpnet.scene.observation import GuideStack, Observation, Provenance, Weighted
 from sharpnet.utils.input_roles import Role
@@ -237,7 +237,7 @@ class Scene:
         def run(window: Window) -> tuple[Window, Tensor]:
             tile = self.tile(window, halo)
             image, weight = layers(tile)
-            if weight is None and fused and not interleaved(image):
+            if weight is None and fused:
                 view = footprint.view(window, image)
                 assert isinstance(view, NestedView)
                 sums = view.gather_blurred(to_linear(image, law), tile.window, gaussian_taps(blur)[0])

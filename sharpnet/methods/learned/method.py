@@ -30,7 +30,7 @@ from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.sharpener import Report, Sharpener
 from sharpnet.utils.tested_ratios import is_tested, untested_note
 
-_CACHED_SIDE = 480
+_CACHED_SIDE = 432
 _HELD_PIXELS = 1024**2
 _WIDE_RATIO = 40
 _MIRRORS_FIRST = (0, 1, 4, 5, 2, 3, 6, 7)  # A scanner's noise has a direction, so real pairs are trained on unturned.
@@ -155,7 +155,9 @@ class Sharpnet(Sharpener[LearnedState]):
         """Return the networks on the scene's device, in the type in which they are to run."""
         coarse = scene.coarse
         quick = scene.guides is not None and _is_large(scene) and coarse.dtype == torch.float32 and _has_bfloat16()
-        return self.networks.converted(coarse.device, torch.bfloat16 if quick else coarse.dtype)
+        return self.networks.converted(
+            coarse.device, torch.bfloat16 if quick and self.networks.steady else coarse.dtype
+        )
 
     def _conserved_state(
         self, scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor, edges: SharpEdges | None

@@ -64,9 +64,10 @@ class Kriging:
         The gaps are sorted where ``valid`` lies: keep it on the host, which then never waits for the device.
         """
         size = 2 * self.radius + 1
-        if valid is None and len(image) == 1 and image.device.type == "cpu":  # A GPU may convolve in low precision.
-            kernel = self.weights[0].T.reshape(-1, 1, size, size).to(image.dtype)
-            return F.pixel_shuffle(F.conv2d(image.transpose(0, 1), kernel), self.steps).transpose(0, 1)
+        if valid is None and len(image) == 1 and image.device.type == "cpu":  # The quickest layout there.
+            points = F.unfold(image.transpose(0, 1), size).mT @ self.weights.to(image.dtype)
+            points = points.view(image.shape[1], *self._inner(image).shape, self.steps, self.steps)
+            return points.transpose(2, 3).flatten(3).flatten(1, 2)[None]
         image = image if valid is None else image * upload(valid, image.device)
         patches = image.unfold(2, size, 1).unfold(3, size, 1).movedim(1, 3)
         batch, height, width, channels = patches.shape[:4]

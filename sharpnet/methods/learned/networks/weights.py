@@ -51,7 +51,8 @@ class Networks(nn.Module):
 
     steady = True
     """False for a checkpoint from release 0.1.0, which keeps its results. It runs without the ``steady`` option by
-    default, its standard errors are the corrector's alone, and a field that reads as smooth gets no sharp detail."""
+    default and never in bfloat16. Its standard errors are the corrector's alone, and a smooth field gets no sharp
+    detail."""
 
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
