@@ -94,8 +94,10 @@ class Corrector(nn.Module):
             layer.keep_inputs_(kept)
         for layer in (self.down, *self.deep):
             layer.keep_outputs_(kept)
-        near, far, overall = torch.arange(len(self.facts[-1].bias)).tensor_split([width, width + before])
-        self.facts[-1].keep_outputs_(torch.cat([near, far[kept], overall]))
+        shifts = self.facts[-1]
+        assert isinstance(shifts, Convolution)
+        near, far, overall = torch.arange(len(shifts.bias)).tensor_split([width, width + before])
+        shifts.keep_outputs_(torch.cat([near, far[kept], overall]))
 
     def forward(self, layers: Tensor, hidden: Tensor, facts: Tensor, window: Window) -> tuple[Tensor, Tensor]:
         """Return a correction and the logarithm of its error, (batch, 1, y, x) each, in the candidates' unit.

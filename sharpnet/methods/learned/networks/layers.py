@@ -50,7 +50,8 @@ class Convolution(nn.Module):
     def forward(self, image: Tensor, shift: Tensor | None = None) -> Tensor:
         """Convolve an image (batch, inputs, y, x), and add each sample's ``shift`` (batch, outputs, 1, 1)."""
         kernel = self.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
-        kind, bias = self.precision or kernel.dtype, self.bias
+        kind = self.precision or kernel.dtype
+        bias: Tensor = self.bias
         if shift is not None and len(shift) == 1:  # As part of the bias, it costs no pass over the image.
             bias, shift = bias + shift.flatten(), None
         image = image.to(kind).contiguous(memory_format=torch.channels_last)
