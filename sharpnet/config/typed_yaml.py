@@ -1,12 +1,13 @@
 """Reading a YAML file that a user typed."""
 
 import io
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from sharpnet.errors import SharpnetError
+from sharpnet.errors import SharpnetError, unknown
 from sharpnet.io.tables.read import read_text
 from sharpnet.utils.nesting import parse_nested
 
@@ -23,3 +24,11 @@ def read_yaml(path: Path, remedy: str) -> Any:
     except (OSError, ValueError, RecursionError, yaml.YAMLError, OmegaConfBaseException) as error:
         cause = " ".join(str(error).replace('in "<file>", ', "at ").split())
         raise SharpnetError(f"Cannot read {path}: {cause}. {remedy}") from error
+
+
+def check_keys(config: Mapping[str, Any], path: Path, version: int, keys: Sequence[str]) -> None:
+    """Refuse a file's config if it states another ``version``, or has a key that is not among ``keys``."""
+    if str(stated := config.get("version", version)) != str(version):
+        raise SharpnetError(f"{path} has version {stated!r}, and only {version} is known. Upgrade sharpnet.")
+    for key in config.keys() - keys:
+        raise unknown(f"key in {path}", key, keys)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 from sharpnet.config.catalog import is_file
-from sharpnet.config.typed_yaml import read_yaml
+from sharpnet.config.typed_yaml import check_keys, read_yaml
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.utils.options import check, options_of
 from sharpnet.utils.paths import PathLike
@@ -86,11 +86,7 @@ def _read(path: Path) -> Catalog:
     config = read_yaml(path, _REMEDY)
     if not isinstance(config, dict):
         raise SharpnetError(f"{path} is not a catalog: it holds no keys. {_REMEDY}")
-    if str(version := config.get("version", _VERSION)) != str(_VERSION):
-        raise SharpnetError(f"{path} has version {version!r}, and only {_VERSION} is known. Upgrade sharpnet.")
-    keys = ("version", "url", "sign", "others", *get_args(Role))
-    for key in config.keys() - keys:
-        raise unknown(f"key in {path}", key, keys)
+    check_keys(config, path, _VERSION, ("version", "url", "sign", "others", *get_args(Role)))
     if is_file(others := config.get("others")):
         raise SharpnetError(f"In {path}, others is a file. Give a shipped catalog's name, such as {DEFAULT}.")
 

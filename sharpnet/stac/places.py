@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sharpnet.config.catalog import is_file
-from sharpnet.config.typed_yaml import read_yaml
+from sharpnet.config.typed_yaml import check_keys, read_yaml
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.utils.paths import PathLike, file_name
 from sharpnet.utils.resources import shipped
@@ -36,10 +36,7 @@ def read_places(places: PathLike) -> Places:
     config = read_yaml(path, _REMEDY)
     if not (isinstance(config, dict) and all(isinstance(config.get(split) or {}, dict) for split in _SPLITS)):
         raise SharpnetError(f"{path} is not a list of places. {_REMEDY}")
-    if str(version := config.get("version", _VERSION)) != str(_VERSION):
-        raise SharpnetError(f"{path} has version {version!r}, and only {_VERSION} is known. Upgrade sharpnet.")
-    for key in config.keys() - (keys := ("version", "start", "end", *_SPLITS)):
-        raise unknown(f"key in {path}", key, keys)
+    check_keys(config, path, _VERSION, ("version", "start", "end", *_SPLITS))
 
     areas = {}
     for split in _SPLITS:
