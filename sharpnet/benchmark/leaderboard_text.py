@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from sharpnet.benchmark.leaderboard import Leaderboard, Standing, by_factor
 from sharpnet.benchmark.results_csv import Row
+from sharpnet.utils.lists import some_of
 
 BLANK = "–"
 
@@ -73,16 +74,7 @@ def omissions(rows: Sequence[Row]) -> str:
     everyone, total = max(len({row["method"] for row in rows}), 3), len({(r["scene"], r["factor"]) for r in rows})
     lines = []
     for (status, reason, shared), found in methods.items():
-        which = "" if len(shared) == total else f" ({some_of(shared)})"
+        which = "" if len(shared) == total else f" ({some_of(shared, 4)})"
         who = "Every method" if len(found) == everyone else ", ".join(found)
         lines.append(f"{who} {status} {counted(len(shared), 'pair')}{which}: {reason}")
     return "\n".join(lines)
-
-
-def some_of(names: Sequence[str], most: int = 4) -> str:
-    """List the first few names, and count the rest.
-
-    >>> some_of("abcdef")
-    'a, b, c, d and 2 more'
-    """
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

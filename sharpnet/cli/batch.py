@@ -13,6 +13,7 @@ from sharpnet.cli.list_options import ListCommand
 from sharpnet.cli.sharpen import parse_settings, sharpen
 from sharpnet.errors import SharpnetError
 from sharpnet.utils.input_roles import EXTRA_ROLES
+from sharpnet.utils.lists import some_of
 
 if TYPE_CHECKING:
     from sharpnet.batch import Outcome
@@ -125,8 +126,7 @@ def _show(lead: str, messages: Sequence[tuple[str, str]]) -> None:
     for name, message in messages:
         scenes.setdefault(message, []).append(name)
     for message, names in list(scenes.items())[:_MOST_SHOWN]:
-        more = f" and {len(names) - 1:,} more" if names[1:] else ""
-        click.echo(f"{lead}: {names[0]}{more}: {message}", err=True)
+        click.echo(f"{lead}: {some_of(names, 1)}: {message}", err=True)
     if len(scenes) > _MOST_SHOWN:
         click.echo(f"{lead}: {len(scenes) - _MOST_SHOWN:,} more are in summary.csv.", err=True)
 

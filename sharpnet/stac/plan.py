@@ -12,6 +12,7 @@ from sharpnet.stac.catalogs import Catalog, Role, Source
 from sharpnet.stac.items import Item
 from sharpnet.stac.search import Searcher
 from sharpnet.stac.site import Site, Span
+from sharpnet.utils.lists import some_of
 from sharpnet.utils.times import OVERPASS_HOURS, Acquisition
 
 _FOLDERS: dict[Role, str] = {"coarse": "coarse", "references": "fine", "guides": "guides", "elevation": "guides"}
@@ -180,8 +181,7 @@ def _stand_ins(
             found += _coarse_days(source, searcher, gap)
         days = days | {each.day for each in found}
     if gaps := [str(gap) for gap in _long_gaps(span, days)]:
-        more = f" and {len(gaps) - 3} more gaps" * (len(gaps) > 3)
-        warn(f"The catalog has no image of {main.name} from {', '.join(gaps[:3])}{more}. Those days are estimated.")
+        warn(f"The catalog has no image of {main.name} from {some_of(gaps)}. Those days are estimated.")
     return found
 
 

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 
 import numpy as np
 import shapely
@@ -14,7 +14,7 @@ from rasterio.crs import CRS
 from sharpnet.errors import SharpnetError
 from sharpnet.grid import LONLAT, Grid, Window, project
 from sharpnet.io.inputs.area import Area, AreaLike
-from sharpnet.io.tables.cells import parse_acquisition
+from sharpnet.io.tables.cells import parse_day
 from sharpnet.tasks.zonal.polygons import Fields, FieldsLike, read_fields
 
 MAX_DAYS = 3660
@@ -41,7 +41,7 @@ class Span:
     @classmethod
     def parse(cls, start: str | date, end: str | date) -> "Span":
         """Read the user's two dates, and refuse a span that is backwards, in the future or past the limit."""
-        span = cls(_day(start, "--start"), _day(end, "--end"))
+        span = cls(parse_day(start, "--start"), parse_day(end, "--end"))
         if span.end < span.start:
             raise SharpnetError(f"--end, {span.end}, is before --start, {span.start}. Swap them.")
         if len(span) > MAX_DAYS:
@@ -122,15 +122,6 @@ class Site:
         """The ground of ``grid`` on Landsat's pixels."""
         world, bounds = Grid(1, 1, _lattice(self.grid.crs, _LANDSAT_METRES), self.grid.crs), self.grid.bounds
         return world.crop(Window.around(*world.locate(bounds[::2], bounds[1::2], self.grid.crs)))
-
-
-def _day(given: str | date, flag: str) -> date:
-    if isinstance(given, date):
-        return given.date() if isinstance(given, datetime) else given
-    try:
-        return parse_acquisition(str(given).strip()).day
-    except ValueError as error:
-        raise SharpnetError(f"{flag} is {given!r}, which is no clear date. Write it like 2024-05-01.") from error
 
 
 def _as_fields(area: AreaLike) -> FieldsLike:

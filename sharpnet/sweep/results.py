@@ -13,12 +13,13 @@ import numpy as np
 
 from sharpnet.benchmark.case_cache import CachedCase
 from sharpnet.benchmark.leaderboard import interval
-from sharpnet.benchmark.leaderboard_text import aligned, counted, number, some_of
+from sharpnet.benchmark.leaderboard_text import aligned, counted, number
 from sharpnet.benchmark.paired import PairedDifference
 from sharpnet.benchmark.results_csv import COLUMNS, TEXTS, Row
 from sharpnet.config import schema
 from sharpnet.io.tables.write import write_csv
 from sharpnet.metrics.scores import ZONAL
+from sharpnet.utils.lists import some_of
 
 if TYPE_CHECKING:
     from sharpnet.sweep.plan import SweepPoint
@@ -160,11 +161,11 @@ def omissions(groups: Sequence[ScoreGroup]) -> list[str]:
     for (status, reason), found in sorted(cases.items(), key=lambda item: -len(item[1])):
         names, scenes = (list(dict.fromkeys(column)) for column in zip(*found, strict=True))
         who = (
-            f" of {some_of([f'({name})' if ',' in name else name for name in names])}"
+            f" of {some_of([f'({name})' if ',' in name else name for name in names], 4)}"
             if len(names) < len(groups)
             else ""
         )
-        where = f" on {some_of(scenes)}" if len(scenes) < len(every_scene) else ""
+        where = f" on {some_of(scenes, 4)}" if len(scenes) < len(every_scene) else ""
         lines.append(f"{counted(len(found), 'case')}{who}{where} {status}: {reason}")
     scored = {frozenset(row["scene"] for row in group.rows if row["status"] == "ok") for group in groups}
     if len(scored - {frozenset()}) > 1:

@@ -1,6 +1,6 @@
-"""Arguments that take one item or many."""
+"""Arguments that take one item or many, and long lists in messages."""
 
-from collections.abc import Iterator, Set
+from collections.abc import Iterable, Iterator, Set
 from typing import Any
 
 
@@ -9,3 +9,13 @@ def one_or_many(given: object) -> list[Any]:
     if given is None:
         return []
     return list(given) if isinstance(given, list | tuple | Set | Iterator) else [given]
+
+
+def some_of(names: Iterable[str], most: int = 3) -> str:
+    """List the first few names, and count the rest.
+
+    >>> some_of("abcde")
+    'a, b, c and 2 more'
+    """
+    every = list(names)
+    return ", ".join(every[:most]) + f" and {len(every) - most:,} more" * (len(every) > most)

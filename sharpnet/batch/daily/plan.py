@@ -20,9 +20,9 @@ from sharpnet.io.discovery import places
 from sharpnet.io.discovery.headers import PLAIN
 from sharpnet.io.discovery.scan import Entry, Listing, as_images, list_inputs
 from sharpnet.io.inputs.time_and_angle import CARRIED
+from sharpnet.io.tables.cells import parse_day
 from sharpnet.utils.output_folder import RECORDS
 from sharpnet.utils.paths import PathLike
-from sharpnet.utils.times import Acquisition
 
 MOST_DAYS = 20_000
 """The most days from the first result to the last."""
@@ -46,7 +46,8 @@ class DailyPlan:
     ) -> None:
         _check(inputs, settings)
         self._settings, self._folder = settings, settings.out / RECORDS / "daily"
-        self._start, self._end = _day("--start", daily.start), _day("--end", daily.end)
+        self._start = None if daily.start is None else parse_day(daily.start, "--start").toordinal()
+        self._end = None if daily.end is None else parse_day(daily.end, "--end").toordinal()
         self._any_hour = daily.any_hour
         self._background = list_background(daily.background, is_output)
         self._days: dict[object, tuple[Overpasses, int]] = {}
@@ -143,14 +144,6 @@ def _check(inputs: BatchInputs, settings: BatchSettings) -> None:
         raise SharpnetError("A --manifest has no row for a missing day. With --daily, give --coarse and patterns.")
     for layer in set(CARRIED).intersection(as_list(settings.options.get("layers", ()))):
         raise SharpnetError(f"An estimated pixel has no {layer}. With --daily, leave it out of --layers.")
-
-
-def _day(option: str, value: str | date | None) -> int | None:
-    """Return the day that an option names, as `date.toordinal` counts it."""
-    try:
-        return None if value is None else Acquisition.parse(str(value).strip()).day.toordinal()
-    except ValueError as error:
-        raise SharpnetError(f"{option} is '{value}', which is no date. Write it like 2024-05-01.") from error
 
 
 def list_background(patterns: Sequence[PathLike], is_output: Callable[[Path], bool]) -> list[Entry]:

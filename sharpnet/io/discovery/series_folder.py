@@ -10,6 +10,7 @@ from sharpnet.errors import SharpnetError
 from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.roles import is_quality
 from sharpnet.io.discovery.headers import read_header
+from sharpnet.io.formats.assets import rasters_in
 from sharpnet.io.tables.read import read_text
 from sharpnet.utils.nesting import parse_nested
 from sharpnet.utils.output_folder import RECORDS
@@ -89,7 +90,7 @@ class SeriesFolder:
 
 
 def _rasters(folder: Path) -> list[Path]:
-    return sorted(file for file in folder.glob("[!.]*") if file.suffix.lower() in RASTERS and not is_quality(file.stem))
+    return [file for file in rasters_in(folder, RASTERS) if not is_quality(file.stem)]
 
 
 def _read_description(path: Path) -> tuple[float | None, dict[str, Acquisition]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
@@ -144,3 +144,8 @@ class AssetGroup:
 def files(used: Iterable[Asset | None]) -> tuple[Path, ...]:
     """Return the files that hold the assets, each once."""
     return tuple(dict.fromkeys(asset.file for asset in used if asset is not None))
+
+
+def rasters_in(folder: Path, suffixes: Collection[str] = RASTERS) -> list[Path]:
+    """Return the files of a folder that end in one of ``suffixes``, by name and without the hidden ones."""
+    return sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() in suffixes)

@@ -23,6 +23,7 @@ from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.target_grid import needed_window
 from sharpnet.io.raster.resample import Aligner, Patch, Reader
 from sharpnet.io.raster.source import RasterSource
+from sharpnet.utils.lists import some_of
 
 Names = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -197,5 +198,5 @@ def _name_channels(guides: Sequence[Guide]) -> tuple[tuple[str, ...], list[str]]
         notes.insert(0, f"Band roles: {', '.join(roles)}.")
     for basis in dict.fromkeys(coding.basis for guide in guides for coding in guide.codings if coding.basis):
         labels = [guide.source.label for guide in guides if any(coding.basis == basis for coding in guide.codings)]
-        notes.append(f"{labels[0]}{f' and {len(labels) - 1} more' if labels[1:] else ''}: {basis}.")
+        notes.append(f"{some_of(labels, 1)}: {basis}.")
     return tuple(names), notes

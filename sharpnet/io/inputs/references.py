@@ -25,7 +25,7 @@ from sharpnet.io.decode.image import BandClues, Overrides, decode
 from sharpnet.io.decode.roles import identify
 from sharpnet.io.decode.units import Quantity, hinted_quantity
 from sharpnet.io.decode.windowed import EmptyImageError, ImageDecoder
-from sharpnet.io.formats.assets import RASTERS
+from sharpnet.io.formats.assets import rasters_in
 from sharpnet.io.inputs import limits
 from sharpnet.io.inputs.coarse import Coarse
 from sharpnet.io.inputs.image import InputImage
@@ -38,6 +38,7 @@ from sharpnet.io.raster.memory import RasterLike
 from sharpnet.io.raster.resample import Aligner, Patch
 from sharpnet.io.raster.selection import select
 from sharpnet.io.raster.source import Array, BoolArray, RasterSource, value_bands
+from sharpnet.utils.lists import some_of
 from sharpnet.utils.times import Acquisition, most_exact
 
 MOST_OPEN = 8
@@ -235,7 +236,7 @@ def _each_file(item: RasterLike) -> Iterator[RasterLike]:
     for match in registry.expand(item):
         rasters = []
         if isinstance(match, str | os.PathLike) and os.path.isdir(folder := Path(match).expanduser()):
-            rasters = [path for path in sorted(folder.glob("[!.]*")) if path.suffix.lower() in RASTERS]
+            rasters = rasters_in(folder)
         yield from rasters if rasters and not registry.read(folder) else [match]
 
 
@@ -334,4 +335,4 @@ def _learn_coding(source: RasterSource, window: Window, coarse: Coarse) -> Image
 
 def listed(sources: Sequence[RasterSource]) -> str:
     """Name the first few sources, and count the rest."""
-    return ", ".join(source.label for source in sources[:3]) + f" and {len(sources) - 3:,} more" * (len(sources) > 3)
+    return some_of(source.label for source in sources)

@@ -7,10 +7,11 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from datetime import datetime, time
+from datetime import date, datetime, time
 
 from dateutil import parser
 
+from sharpnet.errors import SharpnetError
 from sharpnet.utils.times import Acquisition
 from sharpnet.utils.zones import split_zone
 
@@ -95,6 +96,20 @@ def parse_acquisition(text: str) -> Acquisition:
     if moment.tzinfo is None and moment.time() != time():
         raise ValueError("which has no zone. Add Z for UTC, or an offset such as +02:00.")
     return Acquisition.of(moment if moment.tzinfo else moment.date())
+
+
+def parse_day(given: str | date, option: str) -> date:
+    """Read the day that an option such as ``--start`` names, and refuse one that is unclear.
+
+    >>> print(parse_day("1 May 2024", "--start"))
+    2024-05-01
+    """
+    if isinstance(given, date):
+        return given.date() if isinstance(given, datetime) else given
+    try:
+        return parse_acquisition(str(given).strip()).day
+    except ValueError as error:
+        raise SharpnetError(f"{option} is {given!r}, which is no clear date. Write it like 2024-05-01.") from error
 
 
 def _parse_date(text: str, order: str | None) -> datetime:

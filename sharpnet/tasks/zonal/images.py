@@ -16,6 +16,7 @@ from sharpnet.grid import WIDE_PIXEL_M, Grid, Window
 from sharpnet.io.decode.acquisition import time_of
 from sharpnet.io.decode.dated_bands import band_times, undated_name
 from sharpnet.io.decode.image import Overrides
+from sharpnet.io.formats.assets import rasters_in
 from sharpnet.io.inputs.coarse import read_declared
 from sharpnet.io.products import registry
 from sharpnet.io.products.open import files_of, find, open_image, products_at
@@ -113,7 +114,7 @@ def _in_folder(item: Any) -> Iterable[Any]:
     """List the results in a folder. If it has none, take it as a product, or else list its GeoTIFFs."""
     if not (isinstance(item, str | os.PathLike) and (folder := Path(item).expanduser()).is_dir()):
         return [item]
-    rasters = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() in (".tif", ".tiff"))
+    rasters = rasters_in(folder, (".tif", ".tiff"))
     if ours := [path for path in rasters if _is_result(path)]:
         return ours
     if registry.read(folder):

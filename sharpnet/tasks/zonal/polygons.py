@@ -18,6 +18,7 @@ from sharpnet.errors import SharpnetError, unknown, warn
 from sharpnet.grid import LONLAT
 from sharpnet.io.raster.source import Array
 from sharpnet.io.tables.read import read_text
+from sharpnet.utils.lists import some_of
 from sharpnet.utils.nesting import parse_nested
 
 FieldsLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -66,7 +67,7 @@ def read_fields(fields: FieldsLike, name: str | None) -> Fields:
 
 def listed(names: Sequence[str]) -> str:
     """Quote the first few names for a message, and count the rest."""
-    return ", ".join(map(repr, names[:3])) + f" and {len(names) - 3:,} more" * (len(names) > 3)
+    return some_of(map(repr, names))
 
 
 def _load(path: Path) -> Any:

@@ -236,7 +236,7 @@ def test_an_unusable_file_fails_and_its_day_is_estimated(tmp_path):
     ("options", "message"),
     [
         ({"daily": False, "start": day(0)}, "is for a daily series"),
-        ({"start": "May"}, "no date"),
+        ({"start": "May"}, "no clear date"),
         ({"start": day(9)}, "backwards"),
         ({"end": "2424-01-01"}, "more than 20,000 days"),
         ({"layers": ["view_zenith"]}, "no view_zenith"),
