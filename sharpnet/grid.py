@@ -19,6 +19,7 @@ EARTH_RADIUS = 6_371_007.181
 LONLAT = CRS.from_epsg(4326)
 SINUSOIDAL = CRS.from_dict(proj="sinu", R=EARTH_RADIUS, units="m")
 _EDGE_PROBES = 128
+_MOST_PAIRS = 256  # Of grids whose comparison is remembered. A series compares the same ones for every scene.
 _MODIS_PIXEL = math.pi * EARTH_RADIUS / 18 / 4800  # The finest. All others are whole multiples of it.
 # On these maps each parallel is a straight line along which x grows evenly with longitude.
 _CYLINDRICAL = ("cea", "eqc", "merc", "webmerc", "mill")
@@ -104,6 +105,9 @@ class Grid:
     width: int
     transform: Affine
     crs: CRS
+
+    def __hash__(self) -> int:
+        return hash((self.height, self.width, self.transform))  # Without the CRS, whose own hash is very slow.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -224,6 +228,7 @@ class Grid:
             return None
         return ~other.transform * self.transform
 
+    @lru_cache(_MOST_PAIRS)  # noqa: B019
     def is_torn_on(self, other: Grid) -> bool:
         """Tell whether neighbouring places of this grid lie far apart on ``other``, as at its seam or its pole."""
         if self.pixel_map(other) is not None:
@@ -241,6 +246,7 @@ class Grid:
         found = np.array(other.locate(*points, self.crs))
         return (found[:, 1::2] - found[:, ::2]) / 0.02
 
+    @lru_cache(_MOST_PAIRS)  # noqa: B019
     def overlap(self, other: Grid) -> Window:
         """Return the window of this grid that holds all it shares with ``other``, or an empty one."""
         if (matrix := other.pixel_map(self)) is not None:

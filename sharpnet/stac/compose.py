@@ -13,12 +13,12 @@ from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.decode.image import Overrides
 from sharpnet.io.inputs.coarse import read_declared
 from sharpnet.io.products import registry
-from sharpnet.io.products.open import open_guides
+from sharpnet.io.products.open import ResolvedInput, find, open_guides
 from sharpnet.io.products.sources import WindowReader, as_patch, from_patch
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.output import TILE, join_tiles
 from sharpnet.io.raster.resample import Aligner, Pixels
-from sharpnet.io.raster.source import NATIVE_TAG
+from sharpnet.io.raster.source import NATIVE_TAG, RasterSource
 from sharpnet.stac.catalogs import Role
 from sharpnet.stac.items import Item
 from sharpnet.stac.site import Site
@@ -51,7 +51,7 @@ def clear_pixels(raster: Raster) -> int:
 def _coarse(tiles: Copies, site: Site, night: bool) -> Raster | None:
     """Read the site's part of a coarse image, on its own grid. Return None if it has none."""
     with ExitStack() as stack:
-        image = PhysicalImage([path for _, folder in tiles for path in _openable(folder)], Overrides(), stack)
+        image = PhysicalImage(_find(*(folder for _, folder in tiles)), Overrides(), stack)
         if (window := image.grid.overlap(site.grid)).empty:
             return None
         values, grid, item = image.read(window)[:1], image.grid.crop(window), tiles[0][0]
@@ -70,7 +70,7 @@ def _reference(tiles: Copies, site: Site) -> Raster:
     grid, layers = site.reference_grid, []
     with ExitStack() as stack:
         for _, folder in tiles:
-            image = PhysicalImage(_openable(folder), Overrides(), stack)
+            image = PhysicalImage(_find(folder), Overrides(), stack)
             layers.append(_on_grid(image.read, len(image.names), image.grid, grid)[:1])
     native = {NATIVE_TAG: str(image.source.native or image.grid.pixel_size)}
     return Raster(_first_clear(layers), grid.transform, grid.crs, ("lst",), image.units[0], _tags(tiles[0][0]) | native)
@@ -80,7 +80,7 @@ def _guides(tiles: Copies, site: Site) -> Raster:
     grid, bands = site.grid, dict[str, list[Pixels]]()
     for _, folder in tiles:
         with ExitStack() as stack:
-            for source in open_guides(_openable(folder), stack):
+            for source in _open_bands(folder, stack):
                 values = _on_grid(partial(read_declared, source), len(source.bands), source.grid, grid)
                 for band, layer in zip(source.bands, values, strict=True):
                     bands.setdefault(band.name or source.stem, []).append(layer)
@@ -92,14 +92,21 @@ def _elevation(tiles: Copies, site: Site) -> Raster:
     grid, layers = site.grid, []
     for _, folder in tiles:
         with ExitStack() as stack:
-            source = open_guides(_openable(folder), stack)[0]
+            source = _open_bands(folder, stack)[0]
             layers.append(_on_grid(partial(read_declared, source), len(source.bands), source.grid, grid, True)[:1])
     return Raster(_first_clear(layers), grid.transform, grid.crs, ("elevation",), "m")
 
 
-def _openable(folder: Path) -> list[Path]:
-    """Return the folder if it is a product that a reader knows, and else the plain rasters in it."""
-    return [folder] if registry.read(folder) else sorted(folder.iterdir())
+def _find(*folders: Path) -> ResolvedInput:
+    """Return the folders as tiles of a product if a reader knows them, and else the plain rasters in them."""
+    found = find(folders)
+    files = (file for folder in folders for file in sorted(folder.iterdir()) if not registry.is_stray(file))
+    return found if found.tiles else find(tuple(files))
+
+
+def _open_bands(folder: Path, stack: ExitStack) -> list[RasterSource]:
+    found = _find(folder)
+    return open_guides(found.plain or [found], stack)
 
 
 def _on_grid(read: WindowReader, bands: int, source: Grid, target: Grid, smooth: bool = False) -> Pixels:

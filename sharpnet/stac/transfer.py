@@ -16,6 +16,9 @@ from sharpnet.stac.items import Item
 from sharpnet.stac.search import sign
 from sharpnet.utils.paths import file_name
 
+READS_SIDECARS = {"GDAL_PAM_ENABLED": "YES", "GDAL_DISABLE_READDIR_ON_OPEN": "FALSE"}
+"""GDAL's settings for writing and reading the copies, which keep their place and scale in ``.aux.xml`` files."""
+
 _ATTEMPTS = 3
 _MARGIN = 3  # Pixels, for resampling.
 _GDAL = {
@@ -69,7 +72,8 @@ def _copy_asset(address: str, site: Grid, path: Path) -> bool:
         source.check_size(window)
         stored, grid, bands = source.read(window), source.grid.crop(window), source.bands
     header = grid.width, grid.height, len(bands), grid.crs, grid.transform, stored.dtype, bands[0].nodata
-    with rasterio.open(path, "w", "GTiff", *header) as file:
+    # With this profile the CRS goes into a sidecar as text. As GeoTIFF keys, MODIS's takes most of the copy's time.
+    with rasterio.open(path, "w", "GTiff", *header, profile="BASELINE") as file:
         file.write(stored)
         file.scales, file.offsets = [band.scale for band in bands], [band.offset for band in bands]
         file.descriptions, file.units = [band.name for band in bands], [band.unit for band in bands]

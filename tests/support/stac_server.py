@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import contextmanager
 from datetime import date
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,18 +37,23 @@ class Served(NamedTuple):
     fields: dict
 
 
+@cache
+def _modis_cells(fine):
+    """Return the number of the MODIS cell under each pixel of a grid, and the grid of those cells."""
+    world = Grid(1, 1, Affine(CELL, 0, 0, 0, -CELL, 0), SINUSOIDAL)
+    rows, cols = np.floor(world.locate(*fine.to_map(*np.indices(fine.shape) + 0.5), fine.crs)).astype(int)
+    window = Window(rows.min(), cols.min(), rows.max() + 1, cols.max() + 1)
+    return (rows - window.top) * window.shape[1] + cols - window.left, world.crop(window)
+
+
 def modis_view(kelvin):
     """Return the T^4 mean of a 30 m image in MODIS's cells, and their grid. Cells that it barely covers are NaN."""
-    world = Grid(1, 1, Affine(CELL, 0, 0, 0, -CELL, 0), SINUSOIDAL)
-    centres = kelvin.grid.to_map(*np.indices(kelvin.grid.shape) + 0.5)
-    rows, cols = np.floor(world.locate(*centres, kelvin.crs)).astype(int)
-    window = Window(rows.min(), cols.min(), rows.max() + 1, cols.max() + 1)
-    cell, clear = (rows - window.top) * window.shape[1] + cols - window.left, np.isfinite(kelvin.data[0])
+    (cell, grid), clear = _modis_cells(kelvin.grid), np.isfinite(kelvin.data[0])
     count, power = (
-        np.bincount(cell[clear], weight, np.prod(window.shape)) for weight in (None, kelvin.data[0, clear] ** 4.0)
+        np.bincount(cell[clear], weight, np.prod(grid.shape)) for weight in (None, kelvin.data[0, clear] ** 4.0)
     )
     mean = np.where(count > 0.8 * (CELL / 30) ** 2, (power / count.clip(1)) ** 0.25, np.nan)
-    return mean.reshape(window.shape), world.crop(window)
+    return mean.reshape(grid.shape), grid
 
 
 class Items:

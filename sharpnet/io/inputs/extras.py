@@ -14,6 +14,7 @@ from sharpnet.io.inputs.image import InputImage
 from sharpnet.io.inputs.target_grid import READ_MARGIN, face, needed_window
 from sharpnet.io.raster.source import RasterSource, value_bands
 from sharpnet.utils.input_roles import Role
+from sharpnet.utils.times import Acquisition
 
 
 class Setting(NamedTuple):
@@ -64,9 +65,16 @@ def read_reference(source: RasterSource, run: Setting) -> InputImage:
     """
     if references.is_fine(source, run.coarse, run.native):
         return references.on_fine_grid(source, run.coarse, run.grid)
-    counts = source.dtype.kind != "f" and not source.bands[0].scaled  # Then the coarse image's --scale is its own too.
-    frame = read_frame(source, run._replace(overrides=run.overrides if counts else Overrides(), notes=[]))
-    return replace(frame, role="references", time=references.time_of(source), identity=references.identity_of(source))
+    identity, decoded = references.identity_of(source), {}
+    if identity is not None and isinstance(source, references.ReferenceSource):
+        decoded = source.decoded
+    key = identity, run.grid, run.native, run.overrides, run.coarse.quantity, len(run.coarse.values)
+    if (image := decoded.get(key)) is None:
+        counts = source.dtype.kind != "f" and not source.bands[0].scaled  # Then the coarse image's --scale is its own.
+        frame = read_frame(source, run._replace(overrides=run.overrides if counts else Overrides(), notes=[]))
+        decoded.clear()
+        decoded[key] = image = replace(frame, role="references", time=references.time_of(source), identity=identity)
+    return image
 
 
 def read_references(sources: Sequence[RasterSource], run: Setting) -> list[InputImage]:
@@ -77,10 +85,10 @@ def read_references(sources: Sequence[RasterSource], run: Setting) -> list[Input
             f"The reference {sources[0].label} is no finer than {run.coarse.label}, so it can add no detail. "
             "Give the coarse image first, and fine images of other dates after --references."
         )
-    days = {time.day for time in map(references.time_of, fine) if time}
+    times = [time for time in map(references.time_of, fine) if time]
     images, cloudy, unpaired = [], [], []
     for source in sources:
-        if source not in fine and not ((time := references.time_of(source)) and time.day in days):
+        if source not in fine and not _is_paired(references.time_of(source), times):
             unpaired.append(source)
             continue
         try:
@@ -100,6 +108,11 @@ def read_references(sources: Sequence[RasterSource], run: Setting) -> list[Input
     if cloudy:
         run.notes.append(references.cloud_note(cloudy))
     return images
+
+
+def _is_paired(coarse: Acquisition | None, fine: Sequence[Acquisition]) -> bool:
+    """Tell whether a coarse image is of a fine one's day, or of its overpass across midnight UTC."""
+    return coarse is not None and any(coarse.day == time.day or coarse.same_overpass(time) for time in fine)
 
 
 READERS: dict[Role, Callable[[RasterSource, Setting], InputImage]] = {

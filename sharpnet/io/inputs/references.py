@@ -86,6 +86,8 @@ class ReferenceSource(RasterSource):
             self._masked = source.read_valid(Window(0, 0, 1, 1)) is not None
         super().__init__(*header)
         self.files, self.is_product = files, bool(found.tiles)
+        self.decoded: dict[Hashable, InputImage] = {}
+        """A coarse reference as it was last read, by all that shaped it. The copies of a header share it."""
 
     @property
     def identity(self) -> Hashable | None:

@@ -72,6 +72,7 @@ class RasterWriter:
         self._tags, self._compress, self._cog = dict(tags), compress, cog
         self._partial: dict[Window, tuple[Pixels, int]] = {}
         self._queue: deque[tuple[Future[None], int]] = deque()
+        self._has_header = False
 
     def __enter__(self) -> RasterWriter:
         with ExitStack() as stack, self._reporting():
@@ -135,6 +136,10 @@ class RasterWriter:
             self._submit(whole)
 
     def _submit(self, blocks: list[tuple[Window, Pixels]]) -> None:
+        if blocks and not self._has_header:
+            # GDAL writes the CRS with the first block. On a new thread it would open PROJ's database for that.
+            self._store(blocks[:1])
+            blocks, self._has_header = blocks[1:], True
         if blocks:
             self._queue.append((self._thread.submit(self._store, blocks), sum(pixels.nbytes for _, pixels in blocks)))
         while self._queue and (self._queue[0][0].done() or sum(size for _, size in self._queue) > _QUEUE_BYTES):
