@@ -63,9 +63,8 @@ class LoadedScene:
                 shared[name] = pixels
             others.append((each, pixels))
         run.carried = [c._replace(read=_ArrayReader(c.read(whole))) for c in run.carried]
-        # A method that fits one sample after another still shares its references, networks and conservation.
-        stacks = choice.sharpener.batches or bool(shared)
-        stacks = stacks and "coefficients" not in choice.layers  # Each scene's fit would name its own bands.
+        # With the layer "coefficients", each scene's fit would name its own bands.
+        stacks = choice.sharpener.batches and "coefficients" not in choice.layers
         key = choice, inputs.window, _sensor(scene), tuple(map(_layout, observations))
         return cls(replace(scene, guides=None, extras=(), mask=None), others, key if stacks else None)
 
@@ -120,7 +119,7 @@ def _joined(counterparts: Sequence[tuple[Observation, Weighted]], device: torch.
     """Join the same input of several scenes into one observation."""
     first, pixels = counterparts[0]
     if first.identity is not None:
-        return replace(first, read=_repeated(pixels, len(counterparts), device))
+        return replace(first, read=_repeated(pixels, len(counterparts), device), shared=True)
     provenance = tuple(Provenance(each.label, each.time, {}) for each, _ in counterparts)
     return replace(first, read=_stacked([pixels for _, pixels in counterparts], device), provenance=provenance)
 

@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from sharpnet.grid import Window
+from sharpnet.ops.device_copy import upload
+from sharpnet.ops.filters import like
 from sharpnet.ops.windows import crop_extended, extent
 
 _LOBES = 3
@@ -40,18 +41,27 @@ def translate(image: Tensor, weight: Tensor | None, offsets: NDArray[np.float64]
 
 
 def _moved(images: Tensor, offsets: NDArray[np.float64]) -> Tensor:
-    moved = []
-    for image, offset in zip(images.split(1), offsets, strict=True):
-        whole, size = np.floor(offset).astype(int).tolist(), image.shape[-2:]
-        window = extent(image).pad(_LOBES)
-        image = crop_extended(image, Window(*np.add(window, whole * 2).tolist()))
-        for dim, fraction in zip((-2, -1), offset - whole, strict=True):
-            distance = np.arange(1 - _LOBES, _LOBES + 1) - fraction
-            taps = np.sinc(distance) * np.sinc(distance / _LOBES)
-            first, *rest = (taps / taps.sum()).tolist()
-            total = image.narrow(dim, 1, size[dim]) * first
-            for start, tap in enumerate(rest, 2):
-                total.add_(image.narrow(dim, start, size[dim]), alpha=tap)
-            image = total
-        moved.append(image)
-    return moved[0] if len(moved) == 1 else torch.cat(moved)
+    whole, size = np.floor(offsets).astype(int), images.shape[-2:]
+    distance = np.arange(1 - _LOBES, _LOBES + 1) - (offsets - whole)[..., None]
+    taps = np.sinc(distance) * np.sinc(distance / _LOBES)
+    taps = like((taps / taps.sum(2, keepdims=True)).transpose(1, 2, 0), images)[..., None, None, None]
+    images = _moved_by_whole_pixels(images, whole)
+    for dim, (first, *rest) in zip((-2, -1), taps, strict=True):
+        total = images.narrow(dim, 1, size[dim]) * first
+        for start, tap in enumerate(rest, 2):
+            total.addcmul_(images.narrow(dim, start, size[dim]), tap)
+        images = total
+    return images
+
+
+def _moved_by_whole_pixels(images: Tensor, offsets: NDArray[np.int64]) -> Tensor:
+    """Return each sample from its own offset on, with a margin of `_LOBES` pixels."""
+    if (offsets == offsets[0]).all():
+        return crop_extended(images, Window(*np.add(extent(images).pad(_LOBES), offsets[0].tolist() * 2).tolist()))
+    for dim, steps in zip((-2, -1), offsets.T, strict=True):
+        size = images.shape[dim]
+        places = (np.arange(-_LOBES, size + _LOBES) + steps[:, None]).clip(0, size - 1)
+        shape = list(images.shape)
+        shape[dim] = size + 2 * _LOBES
+        images = images.gather(dim, upload(places[:, None], images.device).unsqueeze(-3 - dim).expand(shape))
+    return images

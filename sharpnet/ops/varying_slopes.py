@@ -11,7 +11,7 @@ from sharpnet.ops.filters import GaussianWindow
 
 @dataclass(frozen=True)
 class SlopePrior:
-    """Features (1, k, y, x) whose slopes have unit variance, and a correlation that falls off as ``window`` does."""
+    """Features (batch, k, y, x) whose slopes have unit variance, and a correlation that falls off like ``window``."""
 
     features: Tensor
     window: GaussianWindow
@@ -27,9 +27,9 @@ def varying_slopes(
 
     Args:
         priors: Groups of features.
-        detail: (1, 1, y, x), an image less its local mean in ``window``.
-        weight: (1, 1, y, x), 1 on the pixels to learn from and 0 on the rest.
-        noise: (1, 1, y, x), the variance of the part of ``detail`` that no feature explains. It must be positive.
+        detail: (batch, 1, y, x), an image less its local mean in ``window``.
+        weight: (batch, 1, y, x), 1 on the pixels to learn from and 0 on the rest.
+        noise: (batch, 1, y, x), the variance of the part of ``detail`` that no feature explains. It must be positive.
         window: The window of that local mean.
         steps: The number of steps of conjugate gradients.
 
@@ -56,11 +56,14 @@ def varying_slopes(
 
 
 def _conjugate_gradients(matrix: Callable[[Tensor], Tensor], right: Tensor, diagonal: Tensor, steps: int) -> Tensor:
-    solution, direction, size = torch.zeros_like(right), right / diagonal, (right.square() / diagonal).sum()
+    def total(image: Tensor) -> Tensor:
+        return image.sum((1, 2, 3), keepdim=True)
+
+    solution, direction, size = torch.zeros_like(right), right / diagonal, total(right.square() / diagonal)
     for _ in range(steps):
         image = matrix(direction)
-        length = size / (direction * image).sum().clamp_min(1e-30)
+        length = size / total(direction * image).clamp_min(1e-30)
         solution, right = solution + length * direction, right - length * image
-        size, before = (right.square() / diagonal).sum(), size
+        size, before = total(right.square() / diagonal), size
         direction = right / diagonal + size / before.clamp_min(1e-30) * direction
     return solution

@@ -19,7 +19,7 @@ from sharpnet.ops.filters import GaussianWindow, block_mean
 from sharpnet.ops.gaps import fade_into_gaps, fade_reach, fill_from_pyramid
 from sharpnet.ops.regression import feature_scale, moments, ridge, weighted_mean
 from sharpnet.ops.windows import add_into, blocks_over, crop, interpolate_blocks
-from sharpnet.scene.observation import GuideStack, Observation, Weighted
+from sharpnet.scene.observation import GuideStack, Observation, Samples, Weighted, take
 from sharpnet.scene.scene import Scene
 
 Item = TypeVar("Item")
@@ -45,8 +45,8 @@ class FilledGuides(GuideStack):
     intercepts: list[Tensor]
     """The shape of ``levels``: the part of the guide that this regression leaves."""
 
-    def sample(self, index: int) -> GuideStack:
-        fitted = ([each[index : index + 1] for each in part] for part in (self.levels, self.slopes, self.intercepts))
+    def sample(self, index: Samples) -> GuideStack:
+        fitted = ([take(each, index) for each in part] for part in (self.levels, self.slopes, self.intercepts))
         return FilledGuides(super().sample(index).observations, self.fine, self.side, *fitted)
 
     def __call__(self, window: Window) -> Weighted:

@@ -8,18 +8,22 @@ from functools import partial, reduce
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sharpnet.footprint import Footprint
 from sharpnet.grid import Window
-from sharpnet.ops.device_copy import known_to_be_full
+from sharpnet.ops.device_copy import known_to_be_full, upload
 from sharpnet.ops.windows import crop
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import Acquisition
 
 Weighted = tuple[Tensor, Tensor | None]
 """An image and its (batch, 1, y, x) weights of 0 or 1, or None where all are 1."""
+
+Samples = int | list[int]
+"""The index of one sample of a batch, or those of several."""
 
 
 class Provenance(NamedTuple):
@@ -48,6 +52,8 @@ class Observation:
     """For an image on the fine grid, its sensor's pixel size in fine pixels."""
     identity: Hashable | None = None
     """Equal for the same image in unchanged files, so that work on it may be reused. None if that is not known."""
+    shared: bool = False
+    """Whether every sample of the batch has the same image, so that work on one serves them all."""
     provenance: tuple[Provenance, ...] = ()
     """In a stack of scenes, each sample's own label and time, which `sample` restores."""
 
@@ -90,16 +96,16 @@ class Observation:
         values, valid = self.read(self.footprint.coarse)
         return values, torch.ones_like(values) if valid is None else valid.expand_as(values)
 
-    def sample(self, index: int) -> Observation:
-        """Return one sample of the batch."""
+    def sample(self, index: Samples) -> Observation:
+        """Return one sample of the batch, or some."""
 
         def read(window: Window) -> Weighted:
             values, valid = self.read(window)
-            own = slice(index, index + 1)
-            return values[own], None if valid is None or known_to_be_full(valid[own]) else valid[own]
+            valid = None if valid is None else take(valid, index)
+            return take(values, index), None if valid is None or known_to_be_full(valid) else valid
 
-        label, time = self.provenance[index][:2] if self.provenance else (self.label, self.time)
-        return replace(self, read=read, label=label, time=time, provenance=())
+        (label, time, _), provenance = sample_provenance(self.provenance, index, Provenance(self.label, self.time, {}))
+        return replace(self, read=read, label=label, time=time, provenance=provenance)
 
     def band(self, index: int) -> Observation:
         """Return one band of an observation that has the coarse image's bands."""
@@ -123,8 +129,8 @@ class GuideStack:
         """The name of each channel."""
         return tuple(name for guide in self.observations for name in guide.names)
 
-    def sample(self, index: int) -> GuideStack:
-        """Return the guides of one sample of the batch."""
+    def sample(self, index: Samples) -> GuideStack:
+        """Return the guides of one sample of the batch, or of some."""
         return replace(self, observations=tuple(each.sample(index) for each in self.observations))
 
     def __call__(self, window: Window) -> Weighted:
@@ -138,6 +144,19 @@ class GuideStack:
             return values, None
         present = reduce(torch.mul, masks)
         return values * present, present
+
+
+def take(image: Tensor, index: Samples) -> Tensor:
+    """Return some samples of a batch, as a batch."""
+    return image[index : index + 1] if isinstance(index, int) else image[upload(np.array(index), image.device)]
+
+
+def sample_provenance(
+    stack: Sequence[Provenance], index: Samples, common: Provenance
+) -> tuple[Provenance, tuple[Provenance, ...]]:
+    """Return what some samples of a stack have in common, and if they are several, what each has of its own."""
+    own = tuple(stack[each] for each in np.atleast_1d(index)) if stack else ()
+    return (own[0], ()) if len(own) == 1 else (common, own)
 
 
 def _read_held(values: Tensor, valid: Tensor | None, window: Window) -> Weighted:

@@ -17,7 +17,7 @@ from sharpnet.footprint.views import NestedView
 from sharpnet.grid import Window
 from sharpnet.ops.filters import Widths, gaussian_blur, gaussian_radius, gaussian_taps
 from sharpnet.ops.windows import add_into, crop, map_ordered
-from sharpnet.scene.observation import GuideStack, Observation, Provenance, Weighted
+from sharpnet.scene.observation import GuideStack, Observation, Provenance, Samples, Weighted, sample_provenance, take
 from sharpnet.utils.input_roles import Role
 from sharpnet.utils.times import Acquisition
 
@@ -152,26 +152,26 @@ class Scene:
             scenes.append(replace(self, coarse=coarse, valid=valid, extras=extras, whole=self, band=band))
         return scenes
 
-    def sample(self, index: int) -> Scene:
-        """Return the scene of one sample of the batch."""
+    def sample(self, index: Samples) -> Scene:
+        """Return the scene of one sample of the batch, or of some."""
         if len(self.coarse) == 1:
             return self
-        own, mask = slice(index, index + 1), self.mask
-        label, time, tags = self.provenance[index] if self.provenance else (self.label, self.time, self.tags)
+        mask, common = self.mask, Provenance(self.label, self.time, self.tags)
+        (label, time, tags), provenance = sample_provenance(self.provenance, index, common)
         return replace(
             self,
             label=label,
             time=time,
             tags=tags,
-            provenance=(),
-            coarse=self.coarse[own],
-            valid=self.valid[own],
-            cloud=None if self.cloud is None else self.cloud[own],
-            imaged=None if self.imaged is None else self.imaged[own],
+            provenance=provenance,
+            coarse=take(self.coarse, index),
+            valid=take(self.valid, index),
+            cloud=None if self.cloud is None else take(self.cloud, index),
+            imaged=None if self.imaged is None else take(self.imaged, index),
             guides=None if self.guides is None else self.guides.sample(index),
             unfilled=None if self.unfilled is None else self.unfilled.sample(index),
             extras=tuple(each.sample(index) for each in self.extras),
-            mask=None if mask is None else lambda window: mask(window)[own],
+            mask=None if mask is None else lambda window: take(mask(window), index),
             whole=None if self.whole is None else self.whole.sample(index),
         )
 

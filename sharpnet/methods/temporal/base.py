@@ -11,6 +11,7 @@ from sharpnet.grid import Window
 from sharpnet.scene import Observation, Scene
 from sharpnet.sharpener import Sharpener, State
 from sharpnet.utils.input_roles import Role
+from sharpnet.utils.times import Acquisition
 
 _OVERPASS_HOURS = 1.5  # Terra passes a place up to this long after Landsat.
 _DAYLIGHT_HOURS = 12.0
@@ -53,8 +54,8 @@ class ReferenceSharpener(Sharpener[State]):
                     f"Reference {number} has shape {tuple(image.shape)}, but the result has {(len(coarse), *shape)}. "
                     "Crop it to match, or use sharpnet.sharpen, which takes any grids."
                 )
-            image = image.to(scene.coarse.dtype).expand(len(coarse), -1, -1, -1)
-            extras.append(replace(Observation.fine(image, "references"), label=f"reference {number}"))
+            reference = Observation.fine(image.to(scene.coarse.dtype).expand(len(coarse), -1, -1, -1), "references")
+            extras.append(replace(reference, label=f"reference {number}", shared=len(image) == 1))
         return self._sharpen(replace(scene, extras=tuple(extras)), coarse)
 
 
@@ -66,14 +67,14 @@ def fine_references(scene: Scene) -> list[Observation]:
 def coarse_partner(scene: Scene, reference: Observation) -> Observation | None:
     """Return the coarse sensor's image of a reference's overpass, if one is among the references."""
     coarse = [each for each in scene.observations("references") if each.footprint is not None]
-    return next((each for each in coarse if same_overpass(scene, each, reference)), None)
+    return next((each for each in coarse if same_overpass(scene, each.time, reference.time)), None)
 
 
-def same_overpass(scene: Scene, first: Observation | Scene, second: Observation) -> bool:
-    """Tell whether two images show the same moment. For albedo the same day is enough."""
-    if first.time is None or second.time is None:
+def same_overpass(scene: Scene, first: Acquisition | None, second: Acquisition | None) -> bool:
+    """Tell whether two images of a scene were taken at the same moment. For albedo the same day is enough."""
+    if first is None or second is None:
         return False
-    return first.time.same_overpass(second.time, _DAYLIGHT_HOURS if scene.reflective else _OVERPASS_HOURS)
+    return first.same_overpass(second, _DAYLIGHT_HOURS if scene.reflective else _OVERPASS_HOURS)
 
 
 def read_with_weight(reference: Observation, window: Window) -> tuple[Tensor, Tensor]:

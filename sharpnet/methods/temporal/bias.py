@@ -24,17 +24,19 @@ class Pair:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, coarse: Scene, fine: Observation) -> "Pair":
-        """Compare a scene's coarse image with a fine reference, each of one sample and one band."""
+    def of(cls, coarse: Scene, fine: Observation) -> list["Pair"]:
+        """Compare each sample of a scene's coarse image with a fine reference. Both have one band."""
         means, cover = coarse.degrade(lambda tile: fine.read(tile.window), name="Comparing sensors")
-        weight = coarse.valid * (cover >= 0.9 * (cover * coarse.valid).max()) * (cover > 0)
+        weight = coarse.valid * (cover >= 0.9 * (cover * coarse.valid).amax((2, 3), keepdim=True)) * (cover > 0)
         both = torch.cat([coarse.coarse, means], 1)
         levels = weighted_mean(both, weight)
         day = CoarseDetail(both - levels, weight, coarse.footprint.metric)
         details = day.of(day.image)
-        correlation = weighted_mean(details.prod(1, keepdim=True), weight) / day.power(details).sqrt().prod()
+        spreads = day.power(details).sqrt().prod(1, keepdim=True)
+        correlation = weighted_mean(details.prod(1, keepdim=True), weight) / spreads
         scatter = day.power(day.image.diff(dim=1)).sqrt()
-        return cls(float(levels[:, 0] - levels[:, 1]), float(correlation), float(weight.sum()), float(scatter))
+        found = torch.cat([-levels.diff(dim=1), correlation, weight.sum((2, 3), keepdim=True), scatter], 1)
+        return [cls(*each) for each in found.flatten(1).tolist()]
 
 
 def mean_bias(pairs: list[Pair]) -> float | None:

@@ -1,28 +1,29 @@
 """The report on a fit with references: which of them counted, what the sensor is like, and whose level results."""
 
+from collections.abc import Collection
 from typing import Any
 
 from sharpnet.methods.sensor.cloud import cloud_notes
 from sharpnet.methods.temporal.bias import Pair, mean_bias
-from sharpnet.methods.temporal.overpass import Overpass
 from sharpnet.methods.temporal.pattern import DayPattern
 from sharpnet.sharpener import Report
 
 _MOST_NAMED = 3
 
 
-def describe(day: DayPattern, overpass: Overpass | None, pairs: list[Pair], level: str, exact: bool) -> Report:
+def describe(day: DayPattern, sample: int, kept: Collection[int], pairs: list[Pair], level: str, exact: bool) -> Report:
     """Describe one sample's fit.
 
     Args:
-        day: The fit.
-        overpass: The references that were kept as measurements.
+        day: The fit of the batch.
+        sample: The sample's index.
+        kept: The places of the references that it keeps as measurements.
         pairs: Every comparison of the two sensors at one overpass.
         level: The sensor whose level the result has, ``"coarse"`` or ``"references"``.
         exact: Whether the user asked for conservation.
     """
     stack, roughness, bias = day.stack, day.roughness, mean_bias(pairs)
-    kept = {} if overpass is None else overpass.references
+    shifts = stack.shifts[stack.row(sample)].tolist()
     references: list[dict[str, Any]] = [
         {
             "name": each.label,
@@ -32,22 +33,24 @@ def describe(day: DayPattern, overpass: Overpass | None, pairs: list[Pair], leve
             "same_overpass": index in kept,
         }
         for index, (each, share, shift) in enumerate(
-            zip(stack.references, day.shares.flatten().tolist(), stack.shifts.tolist(), strict=True)
+            zip(stack.references, day.shares[sample].flatten().tolist(), shifts, strict=True)
         )
     ]
-    sensor = {"extra_width": roughness.width, "noise": roughness.level, "doubt": roughness.doubt, "bias": bias}
+    width, noise, doubt = (float(each[sample]) for each in (roughness.width, roughness.level, roughness.doubt))
+    sensor = {"extra_width": width, "noise": noise, "doubt": doubt, "bias": bias}
     model = {
         "references": references,
         "level": level,
-        "band_gains": day.calibration.gains.tolist(),
-        "sensor": sensor | {"shift_cells": list(roughness.shift)},
+        "band_gains": day.calibrations[sample].gains.tolist(),
+        "sensor": sensor | {"shift_cells": roughness.shift[sample].tolist()},
     }
-    notes = [*_reference_notes(references), *_sensor_notes(day, exact), _level_note(day, level, bias, len(pairs))]
-    notes += cloud_notes(day.scene, 0)
-    if day.scene.time is None:
-        notes.append(f"{day.scene.label} has no date, so the references are weighed by their fit alone.")
+    notes = [*_reference_notes(references), *_sensor_notes(noise, doubt, exact)]
+    notes += [_level_note(day, level, bias, len(pairs)), *cloud_notes(day.scene, sample)]
+    if day.scene.times[sample] is None:
+        label = day.scene.sample(sample).label
+        notes.append(f"{label} has no date, so the references are weighed by their fit alone.")
     explainer = "References explain" if day.scene.guides is None else "References and guides explain"
-    return Report(day.cells, 1 - day.unexplained, model, notes, explainer)
+    return Report(day.cells[sample], 1 - float(day.unexplained[sample]), model, notes, explainer)
 
 
 def _reference_notes(references: list[dict[str, Any]]) -> list[str]:
@@ -70,11 +73,11 @@ def _reference_notes(references: list[dict[str, Any]]) -> list[str]:
     return notes
 
 
-def _sensor_notes(day: DayPattern, exact: bool) -> list[str]:
+def _sensor_notes(noise: float, doubt: float, exact: bool) -> list[str]:
     notes = []
-    if day.roughness.doubt > 0.5:
+    if doubt > 0.5:
         notes.append("The coarse image is too rough to confirm the references' pattern, so its usual share is kept.")
-    if day.roughness.level and not exact:
+    if noise and not exact:
         notes.append(
             "The sensor reads as wide and noisy, so the result does not copy each coarse value; --exact makes it."
         )

@@ -30,9 +30,9 @@ class GuideTerms:
     wider: float
     """The further blur that makes them as sharp as the references."""
     means: Tensor
-    """(1, k, y, x), their coarse means."""
+    """(batch, k, y, x), their coarse means."""
     background: Tensor
-    """(1, k, y, x), what was taken off them."""
+    """(batch, k, y, x), what was taken off them."""
     weight: Tensor
     """1 on the coarse pixels that they cover."""
 
@@ -60,12 +60,12 @@ class GuideTerms:
         return CoarseGuides(self.features.names, features, trend, self.weight)
 
     def slopes_alone(self, means: Tensor, anomaly: Tensor) -> Tensor:
-        """Return the slopes (1, k, 1, 1) of a fit without references. ``means`` are as the sensor shows them."""
+        """Return the slopes (batch, k, 1, 1) of a fit without references. ``means`` are as the sensor shows them."""
         samples = Samples(means, anomaly, self.weight, self.scene.footprint.metric)
         return DetailRidge(ridge=0.05, window=0.0).fit(samples).overall[:, 1:]
 
     def trends(self, joint: Tensor, alone: Tensor, tile: Tile) -> tuple[Tensor, Tensor, Tensor]:
-        """Apply two sets of slopes (1, k, 1, 1) to a tile.
+        """Apply two sets of slopes (batch, k, 1, 1) to a tile.
 
         Returns:
             The trend of the ``joint`` fit, as sharp as the references; that of the guides ``alone``; and the part of

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal, Unpack, get_args
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from sharpnet.errors import SharpnetError, unknown
-from sharpnet.grid import Window
 from sharpnet.methods.learned.method import LearnedState, Sharpnet
 from sharpnet.methods.output_layers import OutputFlag, finish
 from sharpnet.methods.regression.local_ridge import LocalRidge
@@ -24,9 +23,10 @@ from sharpnet.methods.temporal.guide_terms import GuideTerms
 from sharpnet.methods.temporal.overpass import Overpass
 from sharpnet.methods.temporal.pattern import DayPattern
 from sharpnet.methods.temporal.prepared import ReferenceCache
+from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import per_sample
 from sharpnet.residuals import NO_CONSERVATION, Conservation
-from sharpnet.scene import GuideStack, Halo, Observation, Scene, Tile, Weighted
+from sharpnet.scene import GuideStack, Halo, Observation, Scene, Tile
 from sharpnet.scene.guide_gaps import with_filled_guides
 from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.sharpener import Report
@@ -41,48 +41,25 @@ _PATTERN_NAME = "references"
 
 
 @dataclass(frozen=True)
-class _Sample:
-    """The fit of one sample of the batch."""
-
+class _State:
     day: DayPattern
     estimate: Callable[[Tile], Tensor]
     """Returns a tile's value before conservation, at the coarse sensor's level."""
-    overpass: Overpass | None
-    pairs: list[Pair]
-    offset: float
-    """What is added to the result to bring it to the chosen sensor's level."""
-
-    def __call__(self, tile: Tile) -> tuple[Tensor, Tensor | None]:
-        """Return a tile's value before conservation, and a mask of the pixels that were measured."""
-        value = self.estimate(tile)
-        return (value, None) if self.overpass is None else self.overpass.keep(value, tile)
-
-
-@dataclass(frozen=True)
-class _State:
-    samples: list[_Sample]
+    overpass: Overpass
+    pairs: list[list[Pair]]
+    """For each sample, every comparison of the two sensors at one overpass."""
+    offsets: Tensor
+    """(batch, 1, 1, 1): what is added to the result to bring it to the chosen sensor's level."""
     conservation: Conservation = NO_CONSERVATION
 
     @property
     def reach(self) -> int:
-        return max(max(each.day.halo, each.overpass.halo if each.overpass else 0) for each in self.samples)
+        return max(self.day.halo, self.overpass.halo)
 
-    @property
-    def cloud(self) -> Tensor | None:
-        """1 on the coarse pixels that were left out as cloud, or None if there are none."""
-        scenes = [each.day.scene for each in self.samples]
-        if all(scene.cloud is None for scene in scenes):
-            return None
-        return torch.cat([torch.zeros_like(scene.valid) if scene.cloud is None else scene.cloud for scene in scenes])
-
-    def tiles(self, tile: Tile) -> list[Tile]:
-        """Return a tile of the batch as one of each sample."""
-        if len(self.samples) == 1:
-            return [tile.for_band(self.samples[0].day.scene)]
-        return [each.day.scene.tile(tile.window) for each in self.samples]
-
-    def unconserved(self, tile: Tile) -> Tensor:
-        return torch.cat([each(own)[0] for each, own in zip(self.samples, self.tiles(tile), strict=True)])
+    def unconserved(self, tile: Tile) -> tuple[Tensor, Tensor]:
+        """Return a tile's value before conservation, and a mask of the pixels that were measured."""
+        tile = tile.for_band(self.day.scene)
+        return self.overpass.keep(self.estimate(tile), tile)
 
 
 class Temporal(ReferenceSharpener[_State]):
@@ -110,7 +87,7 @@ class Temporal(ReferenceSharpener[_State]):
 
     takes = ("guides", "references")
     layers = ("standard_error", "flags")
-    differentiable = extra_gradients = batches = False
+    differentiable = extra_gradients = False
 
     def __init__(
         self,
@@ -143,27 +120,6 @@ class Temporal(ReferenceSharpener[_State]):
         self._cache = ReferenceCache()
 
     def fit(self, scene: Scene) -> _State:
-        samples = [self._fit_sample(scene.sample(index)) for index in range(len(scene.coarse))]
-        scene = scene.without_cloud(_State(samples).cloud)
-        if scene.guides is not None:
-            needed = [any(_learned_shares(each.day)) for each in samples]
-            if all(needed):
-                samples = self._refined(scene, samples)
-            else:
-                pairs = zip(samples, needed, strict=True)
-                samples = [self._refined(each.day.scene, [each])[0] if need else each for each, need in pairs]
-        state = _State(samples)
-        clean = [not each.overpass and not each.day.roughness.level for each in state.samples]
-        strength = [0.0 if each.overpass else max(0.0, 1 - 4 * each.day.roughness.level) for each in state.samples]
-        strength = [1.0] * len(clean) if self.exact else strength
-        if self.exact is False or not any(strength):
-            return state
-        close = [each or not self.exact for each in clean]
-        halo, undo_blur = (state.reach, state.reach), bool(self.exact) or not scene.typical_psf
-        plan = Conservation.fit(scene, state.unconserved, halo, close, per_sample(strength, scene.coarse), undo_blur)
-        return replace(state, conservation=plan.with_smooth_step(scene))
-
-    def _fit_sample(self, scene: Scene) -> _Sample:
         prepared = self._cache(scene, self.register)
         guides = self._guide_terms(scene, prepared.stack.native)
         cloud = find_cloud(scene, None if guides is None else guides.on_coarse_grid()) if self.linear.steady else None
@@ -171,18 +127,36 @@ class Temporal(ReferenceSharpener[_State]):
             scene = scene.without_cloud(cloud)
             guides = self._guide_terms(scene, prepared.stack.native)
         overpass = Overpass.find(scene)
-        kept = {} if overpass is None else dict(zip(overpass.references, overpass.pairs, strict=True))
-        pairs = [pair for pair in (prepared.pairs | kept).values() if pair.cells]
-        offset = 0.0
-        if self.level == "references":
-            if (bias := mean_bias(pairs)) is None:
-                raise SharpnetError(
-                    "level=references needs a coarse and a fine image of the same overpass, to measure their bias. "
-                    "Add the coarse images of the references' dates to --references, or leave the option out."
-                )
-            offset = -bias
-        day = DayPattern.fit(scene, prepared, guides, kept.keys())
-        return _Sample(day, day, overpass, pairs, offset)
+        pairs = [list((prepared.pairs_of(sample) | kept).values()) for sample, kept in enumerate(overpass.pairs)]
+        offsets = per_sample([self._offset(each) for each in pairs], scene.coarse)
+        day = DayPattern.fit(scene, prepared, guides, overpass.pairs)
+        state = _State(day, self._refined(day), overpass, pairs, offsets)
+        return replace(state, conservation=self._conservation(state))
+
+    def _offset(self, pairs: list[Pair]) -> float:
+        """Return what brings one sample's result from the coarse sensor's level to the chosen one."""
+        if self.level == "coarse":
+            return 0.0
+        if (bias := mean_bias(pairs)) is None:
+            raise SharpnetError(
+                "level=references needs a coarse and a fine image of the same overpass, to measure their bias. "
+                "Add the coarse images of the references' dates to --references, or leave the option out."
+            )
+        return -bias
+
+    def _conservation(self, state: _State) -> Conservation:
+        """Plan conservation. By default it spares a rough sensor, and a sample that keeps a reference."""
+        scene, roughness = state.day.scene, state.day.roughness.level
+        estimated = np.array([not kept for kept in state.overpass.pairs])
+        strength = np.ones_like(roughness) if self.exact else estimated * (1 - 4 * roughness).clip(0)
+        if self.exact is False or not strength.any():
+            return NO_CONSERVATION
+        close = ((estimated & (roughness == 0)) | (not self.exact)).tolist()
+        halo, undo_blur = (state.reach, state.reach), bool(self.exact) or not scene.typical_psf
+        plan = Conservation.fit(
+            scene, lambda tile: state.unconserved(tile)[0], halo, close, per_sample(strength, scene.coarse), undo_blur
+        )
+        return plan.with_smooth_step(scene)
 
     def _guide_terms(self, scene: Scene, native: float) -> GuideTerms | None:
         if scene.guides is None:
@@ -190,60 +164,51 @@ class Temporal(ReferenceSharpener[_State]):
         filled = with_filled_guides(scene)
         return GuideTerms.of(filled, self.linear.features(filled, []), native)
 
-    def _refined(self, scene: Scene, samples: list[_Sample]) -> list[_Sample]:
+    def _refined(self, day: DayPattern) -> Callable[[Tile], Tensor]:
         """Mix each day's estimate with that of the learned method, which takes its pattern as one more guide."""
-        days, state = [each.day for each in samples], _State(samples)
-        share, in_gaps = (per_sample(part, scene.coarse) for part in zip(*map(_learned_shares, days), strict=True))
-
-        def patterns(window: Window) -> Weighted:
-            return torch.cat([day.pattern(window) for day in days]), None
-
-        pattern = Observation("guides", patterns, (_PATTERN_NAME,))
+        scene, (share, in_gaps) = day.scene, _learned_shares(day)
+        needy = np.flatnonzero(in_gaps).tolist()  # The network is the costliest step, so it runs on these alone.
+        if scene.guides is None or not needy:
+            return day
+        pattern = Observation("guides", lambda window: (day.pattern(window), None), (_PATTERN_NAME,))
         guided = replace(scene, guides=GuideStack((*scene.observations("guides"), pattern)))
+        guided = guided if len(needy) == len(share) else guided.sample(needy)
         learned: LearnedState = self.learned.fit(guided)
+        places = upload(np.array(needy), scene.coarse.device)
+        where_clear, where_not = per_sample(share, scene.coarse), per_sample(in_gaps, scene.coarse)
 
         def compute(tile: Tile) -> Tensor:
-            value = self.learned.predict(learned, tile.for_band(guided))["value"]
-            parts = [(day(own), day.covered(own)) for day, own in zip(days, state.tiles(tile), strict=True)]
-            plain, covered = (torch.cat(part) for part in zip(*parts, strict=True))
-            return torch.lerp(plain, value, in_gaps + (share - in_gaps) * covered)
+            own = tile.for_band(guided) if len(needy) == len(share) else guided.tile(tile.window)
+            plain, weight = day(tile), where_not + (where_clear - where_not) * day.covered(tile)
+            return torch.lerp(plain, plain.index_copy(0, places, self.learned.predict(learned, own)["value"]), weight)
 
-        def estimate(index: int, tile: Tile) -> Tensor:
-            return read(tile.window)[index : index + 1]
-
-        rows, cols = (max(reach, *(day.halo for day in days)) for reach in self.learned.halo(learned))
+        rows, cols = (max(reach, day.halo) for reach in self.learned.halo(learned))
         read = cached_layer(scene, compute, (rows, cols), "Refining")
-        return [replace(each, estimate=partial(estimate, index)) for index, each in enumerate(samples)]
+        return lambda tile: read(tile.window)
 
     def halo(self, state: _State) -> Halo:
         return state.conservation.halo_plus(state.reach)
 
     def predict(self, state: _State, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
-        values, variances, measured, unseen = [], [], [], []
-        for sample, own in zip(state.samples, state.tiles(tile), strict=True):
-            value, kept = sample(own)
-            values.append(value)
-            measured.append(torch.zeros_like(value) if kept is None else kept)
-            unseen.append(sample.day.stack.clear(tile.window) == 0)
-            if "standard_error" in layers:
-                variance = sample.day.variance(own)
-                known = 0.0 if sample.overpass is None else sample.overpass.variance
-                variances.append(variance + measured[-1] * (known - variance))
-        value = state.conservation(torch.cat(values), tile) + per_sample([s.offset for s in state.samples], values[0])
-        flags = {OutputFlag.NO_REFERENCE: torch.cat(unseen), OutputFlag.MEASURED: torch.cat(measured)}
-        return finish(value, tile, layers, torch.cat(variances) if variances else None, flags)
+        (value, measured), plan, variance = state.unconserved(tile), state.conservation, None
+        if isinstance(plan.strength, Tensor):  # At a strength of 0 it would still clip, and bend the guides' gaps.
+            value = torch.where(plan.strength > 0, plan(value, tile), value)
+        if "standard_error" in layers:
+            variance = torch.lerp(state.day.variance(tile), per_sample(state.overpass.variances, value), measured)
+        flags = {OutputFlag.NO_REFERENCE: state.day.stack.clear(tile.window) == 0, OutputFlag.MEASURED: measured}
+        return finish(value + state.offsets, tile, layers, variance, flags)
 
     def cloud(self, state: _State) -> Tensor | None:
-        return state.cloud
+        return state.day.scene.cloud
 
     def report(self, state: _State, sample: int = 0) -> Report:
-        found = state.samples[sample]
-        return describe(found.day, found.overpass, found.pairs, self.level, bool(self.exact))
+        kept, pairs = state.overpass.pairs[sample], state.pairs[sample]
+        return describe(state.day, sample, kept, pairs, self.level, bool(self.exact))
 
 
-def _learned_shares(day: DayPattern) -> tuple[float, float]:
-    """Return the learned method's share of a day's result: where references are clear, and where none is."""
-    share = _MOST_LEARNED * float(ramp(np.array(day.unexplained), *_UNEXPLAINED))
-    in_gaps = max(share, float(ramp(np.array(day.stack.unseen), *_UNSEEN)))
+def _learned_shares(day: DayPattern) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the learned method's share (batch,) of the result: where references are clear, and where none is."""
+    share = _MOST_LEARNED * ramp(day.unexplained, *_UNEXPLAINED)
+    in_gaps = np.maximum(share, ramp(day.stack.unseen, *_UNSEEN))
     clean = 1 - day.roughness.level
     return clean * share, clean * in_gaps

@@ -14,22 +14,32 @@ from sharpnet.scene import Scene
 
 @dataclass(frozen=True)
 class PreparedReferences:
-    """The references of one sample and band, ready to serve any day on the same grids."""
+    """The references of one band, ready to serve any day on the same grids.
+
+    If all the samples of a batch have the same references, their tensors have a batch size of 1.
+    """
 
     stack: ReferenceStack
     traits: Traits
     calibrator: Calibrator
-    pairs: dict[int, Pair]
-    """For each reference whose coarse image was given too, the comparison of the two."""
+    pairs: dict[int, list[Pair]]
+    """For each reference whose coarse image was given too, each sample's comparison of the two."""
 
     @classmethod
     def of(cls, scene: Scene, register: bool) -> "PreparedReferences":
         """Read and stack a scene's references."""
+        if all(each.shared for each in scene.observations("references")):
+            scene = scene.sample(0)
         references = fine_references(scene)
         stack = ReferenceStack.of(scene, references, register)
         partners = {index: coarse_partner(scene, each) for index, each in enumerate(references)}
         pairs = {index: Pair.of(Scene.of([each]), references[index]) for index, each in partners.items() if each}
         return cls(stack, Traits.of(scene, stack), Calibrator(scene, stack), pairs)
+
+    def pairs_of(self, sample: int) -> dict[int, Pair]:
+        """Return one sample's `pairs`, less those that have no pixel in common."""
+        own = {index: pairs[self.stack.row(sample)] for index, pairs in self.pairs.items()}
+        return {index: pair for index, pair in own.items() if pair.cells}
 
 
 class ReferenceCache:
@@ -42,7 +52,7 @@ class ReferenceCache:
         return ReferenceCache, ()  # A copy starts empty, since temporary files cannot be pickled.
 
     def __call__(self, scene: Scene, register: bool) -> PreparedReferences:
-        """Return the prepared references of a scene with one sample and one band."""
+        """Return the prepared references of a scene with one band."""
         identities, footprint = tuple(each.identity for each in scene.observations("references")), scene.footprint
         if None in identities:
             return PreparedReferences.of(scene, register)

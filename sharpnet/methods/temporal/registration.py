@@ -18,6 +18,7 @@ from sharpnet.scene import Observation
 MOST_SHIFT = 4
 """The largest shift that is searched, in pixels of the references' sensor."""
 
+_REACH = MOST_SHIFT + 1
 _BAND = (0.8, 3.0)  # The scales that are compared, in those pixels: above the sensor's noise and below the weather.
 _SIDE = 128
 _ROUNDS = 3
@@ -26,35 +27,38 @@ _EVIDENCE = (12.0, 20.0)  # The correlation times the root of the pixel count. C
 _LEAST_SHIFT = (0.05, 0.15)
 
 
-def estimate_shifts(references: Sequence[Observation], area: Window, native: float) -> NDArray[np.float64]:
+def estimate_shifts(references: Sequence[Observation], batch: int, area: Window, native: float) -> NDArray[np.float64]:
     """Estimate how far each reference lies off the others.
 
     Args:
-        references: n references with one sample and one band.
+        references: n references with one band.
+        batch: The number of their samples.
         area: The part of the fine grid to compare them in. Up to four patches of it are read.
         native: The size of their sensor's pixels, in fine pixels.
 
     Returns:
-        (n, 2): how many fine rows and columns further on a place appears in each than in their median.
+        (batch, n, 2): how many fine rows and columns further on a place appears in each than in their median.
     """
     count, step = len(references), max(int(native), 1)
-    shifts = np.zeros((count, 2))
+    shifts = np.zeros((batch, count, 2))
     if count < 2 or min(area.shape) < 4 * MOST_SHIFT * step:
         return shifts
     patches = _patches(area, _SIDE * step)
-    details, weights = map(torch.cat, zip(*(_detail(each, patches, step) for each in references), strict=True))
+    details, weights = zip(*(_detail(each, patches, step) for each in references), strict=True)
+    moved = list(details)
     for round_ in range(_ROUNDS):
-        moved = translate(details, None, shifts)[0]
-        total = moved.sum(0, keepdim=True)
+        total = torch.stack(moved).sum(0)
         # In turn, so that each is compared with those that were already corrected.
         for index in range(count):
-            others = total - moved[index : index + 1]
-            found = _best_shift(details[index : index + 1], weights[index : index + 1], others)
-            if np.abs(found - shifts[index]).max() > _LEAST_SHIFT[0] or round_ == _ROUNDS - 1:
-                shifts[index] = found
-                total = others + translate(details[index : index + 1], None, shifts[index : index + 1])[0]
-    shifts -= np.median(shifts, 0)
-    return np.round(shifts * ramp(np.linalg.norm(shifts, axis=1, keepdims=True), *_LEAST_SHIFT) * step, 2) + 0.0
+            others = total - moved[index]
+            found = _best_shifts(details[index], weights[index], others)
+            changed = (np.abs(found - shifts[:, index]).max(1) > _LEAST_SHIFT[0]) | (round_ == _ROUNDS - 1)
+            if changed.any():
+                shifts[changed, index] = found[changed]
+                moved[index] = translate(details[index], None, shifts[:, index])[0]
+                total = others + moved[index]
+    shifts -= np.median(shifts, 1, keepdims=True)
+    return np.round(shifts * ramp(np.linalg.norm(shifts, axis=2, keepdims=True), *_LEAST_SHIFT) * step, 2) + 0.0
 
 
 def _patches(area: Window, side: int) -> list[Window]:
@@ -68,7 +72,7 @@ def _patches(area: Window, side: int) -> list[Window]:
 
 
 def _detail(reference: Observation, patches: Sequence[Window], step: int) -> tuple[Tensor, Tensor]:
-    """Return a reference's standardised detail in the patches, and its weight, each (1, patch, y, x)."""
+    """Return a reference's standardised detail in the patches, and its weight, each (batch, patch, y, x)."""
     values, weight = (
         torch.cat(part, 1) for part in zip(*(read_with_weight(reference, w) for w in patches), strict=True)
     )
@@ -76,27 +80,39 @@ def _detail(reference: Observation, patches: Sequence[Window], step: int) -> tup
     weight = (block_mean(weight, step) > 0.99).to(values.dtype)
     narrow, wide = (gaussian_blur(values, sigma, weight) for sigma in _BAND)
     detail = (narrow - wide) * weight
-    spread = (detail.square().sum() / weight.sum().clamp_min(1)).sqrt().clamp_min(1e-12)
+    power, pixels = (image.sum((1, 2, 3), keepdim=True) for image in (detail.square(), weight))
+    spread = (power / pixels.clamp_min(1)).sqrt().clamp_min(1e-12)
     return torch.tanh(detail / (2 * spread)), weight  # A few hot roofs or missed clouds must not decide.
 
 
-def _best_shift(detail: Tensor, weight: Tensor, others: Tensor) -> NDArray[np.float64]:
-    """Return the shift at which a reference's detail correlates best with the others', or zero if none does well."""
-    reach = MOST_SHIFT + 1
-    shape = [-(-(size + reach) // 16) * 16 for size in detail.shape[-2:]]
+def _best_shifts(detail: Tensor, weight: Tensor, others: Tensor) -> NDArray[np.float64]:
+    """Return each sample's shift (batch, 2) at which a reference's detail correlates best with the others'."""
+    shape, side = [-(-(size + _REACH) // 16) * 16 for size in detail.shape[-2:]], 2 * _REACH + 1
 
     def lagged(moving: Tensor, fixed: Tensor) -> Tensor:
-        product = (torch.fft.rfft2(moving, shape) * torch.fft.rfft2(fixed, shape).conj()).sum((0, 1))
-        return torch.fft.irfft2(product, shape).roll((reach, reach), (0, 1))[: 2 * reach + 1, : 2 * reach + 1]
+        product = (torch.fft.rfft2(moving, shape) * torch.fft.rfft2(fixed, shape).conj()).sum(1)
+        return torch.fft.irfft2(product, shape).roll((_REACH, _REACH), (1, 2))[:, :side, :side]
 
-    shared, power = to_numpy(torch.stack([lagged(detail, others), lagged(weight, others.square())]))
-    own, pixels = to_numpy(torch.stack([detail.square().sum(), (weight * (others != 0)).sum()]))
+    products = to_numpy(torch.stack([lagged(detail, others), lagged(weight, others.square())], 1))
+    totals = to_numpy(torch.stack([image.sum((1, 2, 3)) for image in (detail.square(), weight * (others != 0))], 1))
+    return np.array([_peak(*lags, *sums) for lags, sums in zip(products, totals, strict=True)])
+
+
+def _peak(shared: NDArray[np.float64], power: NDArray[np.float64], own: float, pixels: float) -> NDArray[np.float64]:
+    """Return the shift with the highest correlation, or zero if none does well.
+
+    Args:
+        shared: For each lag, the sum of the products of a reference's detail and the others'.
+        power: For each lag, the sum of the squares of the others' detail.
+        own: The sum of the squares of the reference's detail.
+        pixels: The number of pixels that both show.
+    """
     correlation = shared / np.sqrt(own * power.clip(0.5 * power.max()).clip(0) + 1e-12)
     row, col = np.unravel_index(correlation.argmax(), correlation.shape)
-    if {row, col} & {0, 2 * reach}:
+    if {row, col} & {0, 2 * _REACH}:
         return np.zeros(2)
     lines = correlation[row - 1 : row + 2, col], correlation[row, col - 1 : col + 2]
     fractions = [(before - after) / (2 * (before - 2 * at + after) - 1e-12) for before, at, after in lines]
     peak = correlation[row, col]
     confidence = ramp(peak, *_CORRELATION) * ramp(peak * np.sqrt(pixels), *_EVIDENCE)
-    return (np.array([row, col]) - reach + fractions) * confidence
+    return (np.array([row, col]) - _REACH + fractions) * confidence

@@ -1,6 +1,5 @@
 """How rough the coarse sensor is, judged by how it shows the references' pattern."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +9,11 @@ from torch import Tensor
 
 from sharpnet.methods.sensor.scene_sample import ramp, to_numpy
 from sharpnet.methods.temporal.weights import CoarseDetail
-from sharpnet.ops.filters import GaussianWindow, differences, filter_separable, masked_mean
+from sharpnet.ops.filters import GaussianWindow, differences, filter_separable, masked_mean, per_sample
+from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.translation import translate
+
+Numbers = NDArray[np.float64]
 
 USUAL_WIDTH = 0.5
 """The Gaussian blur of a scanner such as MODIS, in its own pixels."""
@@ -34,98 +36,103 @@ _SMOOTHER = (0.08, 0.16)  # How far the image's share of finest detail falls sho
 
 @dataclass(frozen=True)
 class Roughness:
-    """What a day's image shows of its sensor. The default is a sharp, clean one."""
+    """What each sample's image shows of its sensor. Zeros stand for a sharp, clean one."""
 
-    level: float = 0.0
-    """From 0 for a sharp, clean sensor to 1 for a wide, noisy one."""
-    width: float = 0.0
-    """The Gaussian blur beyond the declared footprint, in coarse pixels."""
-    shift: tuple[float, float] = (0.0, 0.0)
-    """How many coarse rows and columns further on the ground of each coarse pixel lies."""
-    doubt: float = 0.0
-    """1 where the image does not show the references' pattern and its sensor is to blame, else less."""
+    level: Numbers
+    """(batch,): from 0 for a sharp, clean sensor to 1 for a wide, noisy one."""
+    width: Numbers
+    """(batch,): the Gaussian blur beyond the declared footprint, in coarse pixels."""
+    shift: Numbers
+    """(batch, 2): how many coarse rows and columns further on the ground of each coarse pixel lies."""
+    doubt: Numbers
+    """(batch,): 1 where the image does not show the references' pattern and its sensor is to blame, else less."""
 
-    def seen(self, layers: Tensor, weight: Tensor, metric: NDArray[np.float64]) -> Tensor:
-        """Return coarse means (1, channel, y, x) much as this sensor would show them. ``weight`` marks the known."""
-        if self.width:
-            layers = masked_mean(GaussianWindow(self.width, metric), layers, weight)
-        return translate(layers, None, np.array([self.shift]))[0]
+    def seen(self, layers: Tensor, weight: Tensor, metric: Numbers) -> Tensor:
+        """Return coarse means (batch, channel, y, x) much as the sensor would show them. ``weight`` marks the known."""
+        if self.width.any():
+            blurred = masked_mean(GaussianWindow(self.width.tolist(), metric), layers, weight)
+            layers = torch.where(per_sample(self.width, layers) > 0, blurred, layers)
+        return translate(layers, None, self.shift)[0]
 
 
 @torch.no_grad()
 def estimate_roughness(
-    day: CoarseDetail, pattern: Tensor, known: Tensor, alike: float, blind: float, declared: float | None = None
+    day: CoarseDetail, pattern: Tensor, known: Tensor, alike: Numbers, blind: Numbers, declared: float | None = None
 ) -> Roughness:
     """Estimate the sensor's blur and shift, as those with which a pattern fits the day's image best.
 
     Args:
         day: The coarse image.
-        pattern: (1, 1, y, x), the coarse means of the references' pattern, in the image's unit.
-        known: (1, 1, y, x), the share of each coarse pixel in which that is known.
-        alike: How alike the day and the references should be. See `similarity`.
-        blind: From 0 to 1, how surely the sensor missed the pattern on the references' own dates.
+        pattern: (batch, 1, y, x), the coarse means of the references' pattern, in the image's unit.
+        known: (batch, 1, y, x), the share of each coarse pixel in which that is known.
+        alike: (batch,), how alike the day and the references should be. See `similarity`.
+        blind: (batch,), from 0 to 1, how surely the sensor missed the pattern on the references' own dates.
         declared: The width of the sensor's blur, if it was stated. The pattern's means then have it already.
     """
     day = replace(day, width=_DETAIL)
     widths = _WIDTHS if declared is None else _WIDTHS[:1]
-    cells, target, fits = min(float(day.weight.sum()), _MOST_CELLS), day.of(day.image), []
+    cells, target = to_numpy(day.weight.sum((1, 2, 3))).clip(max=_MOST_CELLS), day.of(day.image)
+    fits = []
     for width in widths:
-        blurred = Roughness(width=width).seen(pattern, known, day.metric)
-        fits.append(_fit_shift(day.of(torch.cat([blurred, *differences(blurred, None)], 1)), target, cells))
-    explained, shifts = (np.array(part) for part in zip(*fits, strict=True))
+        blurred = masked_mean(GaussianWindow(width, day.metric), pattern, known) if width else pattern
+        values = (
+            torch.cat([day.of(torch.cat([blurred, *differences(blurred, None)], 1)), target], 1).flatten(2).double()
+        )
+        fits.append([_fit_shift(*each) for each in zip(to_numpy(values @ values.mT), cells, strict=True)])
+    explained, shifts = np.array(fits)[..., 0], np.array(fits)[..., 1:]  # By width, and then by sample.
     scores = -cells * np.log1p(-explained.clip(0, 1 - 1e-6))
-    odds = np.exp((scores - scores.max()) / 2)
-    found, shift = np.average(widths, weights=odds), _SHIFT_GAIN * np.average(shifts, 0, odds)
+    odds = np.exp((scores - scores.max(0)) / 2)
+    odds /= odds.sum(0)
+    found, shift = widths @ odds, _SHIFT_GAIN * (shifts * odds[..., None]).sum(0)
 
     # There are three signs: where the pattern fits, where it does not though it should, and noise in either case.
+    own = day.of(pattern)
     if declared is None:
-        width = (USUAL_WIDTH + _WIDTH_GAIN * max(found, USUAL_WIDTH)) / 2
-        wide = _ramp(found, _WIDE) * _ramp(scores.max() - scores[0], _EVIDENCE)
-        smooth = _ramp(1 - _finest_share(day, day.image) / _finest_share(day, pattern), _SMOOTHER)
-        noisy = _ramp(_chequered_share(day, day.image) / max(_chequered_share(day, pattern), 1), _NOISIER)
+        extra = (USUAL_WIDTH + _WIDTH_GAIN * found.clip(USUAL_WIDTH)) / 2
+        wide = ramp(found, *_WIDE) * ramp(scores.max(0) - scores[0], *_EVIDENCE)
+        smooth = ramp(1 - _finest_share(day, day.image) / _finest_share(day, pattern), *_SMOOTHER)
+        noisy = ramp(_chequered_share(day, day.image) / _chequered_share(day, pattern).clip(1), *_NOISIER)
     else:
-        own = day.of(pattern)
-        residual = day.image - pattern * (own * target).sum() / own.square().sum().clamp_min(1e-20)
-        width, smooth = 0.0, _ramp(declared, _DECLARED)
-        wide = noisy = smooth * _ramp(_chequered_share(day, residual), _CHEQUERED)
-    correlated = _ramp(math.sqrt(max(explained.max(), 0)), _CORRELATED)
-    stronger = _ramp(math.sqrt(float(day.power(day.of(pattern)) / day.power(target))), _STRONGER)
-    doubt = (1 - correlated) * max(smooth * stronger * _ramp(alike, _ALIKE), blind)
-    level = round(correlated * wide + max(doubt, (1 - correlated) * noisy), 2)
-    rows, cols = (np.round(shift * level * correlated, 2) + 0.0).tolist()
-    return Roughness(level, round(float(width) * level, 2), (rows, cols), round(doubt, 2))
+        shared, power = ((own * image).sum((2, 3), keepdim=True) for image in (target, own))
+        residual = day.image - pattern * shared / power.clamp_min(1e-20)
+        extra, smooth = np.zeros_like(found), ramp(np.array(declared), *_DECLARED)
+        wide = noisy = smooth * ramp(_chequered_share(day, residual), *_CHEQUERED)
+    correlated = ramp(np.sqrt(explained.max(0).clip(0)), *_CORRELATED)
+    stronger = ramp(np.sqrt(to_numpy((day.power(own) / day.power(target)).flatten())), *_STRONGER)
+    doubt = (1 - correlated) * np.maximum(smooth * stronger * ramp(alike, *_ALIKE), blind)
+    level = (correlated * wide + np.maximum(doubt, (1 - correlated) * noisy)).round(2)
+    shift = (shift * (level * correlated)[:, None]).round(2) + 0.0
+    return Roughness(level, (extra * level).round(2), shift, doubt.round(2))
 
 
 def noise_variance(residual: Tensor, weight: Tensor) -> Tensor:
     """Estimate the variance of the sensor's noise from a residual's chequerboard part, which no blurred scene has."""
     inner = (filter_separable(weight, np.ones((1, 3))) > 8.5).to(weight.dtype)
     chequered = filter_separable(residual, np.array([[1.0, -2.0, 1.0]])) / 6
-    return (chequered.square() * inner).sum() / inner.sum().clamp_min(1)
+    return weighted_mean(chequered.square(), inner)
 
 
-def _fit_shift(layers: Tensor, target: Tensor, cells: float) -> tuple[float, NDArray[np.float64]]:
-    """Fit a pattern and its two gradients to a target. Return the share that they explain, and the implied shift."""
-    values = torch.cat([layers, target], 1)[0].flatten(1).double()
-    sums = to_numpy(values @ values.T)
+def _fit_shift(sums: Numbers, cells: float) -> Numbers:
+    """Fit a pattern and its two gradients to a target, given the sums (4, 4) of their products over some ``cells``.
+
+    Returns:
+        The share of the target that they explain, and then the rows and columns of the implied shift.
+    """
     if not (sums[0, 3] and sums[0, 0]):
-        return 0.0, np.zeros(2)
+        return np.zeros(3)
     slope, left = sums[0, 3] / sums[0, 0], max(sums[3, 3] - sums[0, 3] ** 2 / sums[0, 0], 1e-9 * sums[3, 3])
     penalty = left / max(cells, 1) / (slope * _SHIFT_SPREAD) ** 2
     found = np.linalg.solve(sums[:3, :3] + np.diag([0, penalty, penalty]), sums[:3, 3])
     shift = found[1:] / slope / max(found[0] / slope, 0.5)
-    return found @ sums[:3, 3] / sums[3, 3], shift.clip(-_MOST_SHIFT, _MOST_SHIFT)
+    return np.append(found @ sums[:3, 3] / sums[3, 3], shift.clip(-_MOST_SHIFT, _MOST_SHIFT))
 
 
-def _finest_share(day: CoarseDetail, image: Tensor) -> float:
-    """Return the strength of an image's detail between neighbours, over that of its broader detail."""
+def _finest_share(day: CoarseDetail, image: Tensor) -> Numbers:
+    """Return the strength (batch,) of an image's detail between neighbours, over that of its broader detail."""
     finest, broad = (day.power(replace(day, width=width).of(image)) for width in (0.5, 1.5))
-    return math.sqrt(float(finest / broad))
+    return np.sqrt(to_numpy((finest / broad).flatten()))
 
 
-def _chequered_share(day: CoarseDetail, image: Tensor) -> float:
-    """Return the variance of an image's chequerboard part, over that of all its detail."""
-    return float(noise_variance(image, day.weight) / day.power(day.of(image)))
-
-
-def _ramp(value: float, ends: tuple[float, float]) -> float:
-    return float(ramp(np.array(value), *ends))
+def _chequered_share(day: CoarseDetail, image: Tensor) -> Numbers:
+    """Return the variance (batch,) of an image's chequerboard part, over that of all its detail."""
+    return to_numpy((noise_variance(image, day.weight) / day.power(day.of(image))).flatten())

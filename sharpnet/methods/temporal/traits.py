@@ -26,9 +26,9 @@ class Traits:
     """
 
     means: Tensor
-    """(1, 6, y, x), their coarse means less ``level``."""
+    """(batch, 6, y, x), their coarse means less ``level``."""
     level: Tensor
-    """(1, 6, 1, 1), their means over the scene."""
+    """(batch, 6, 1, 1), their means over the scene."""
     store: LayerStore
     """The six layers, and then the changeability."""
 
@@ -50,15 +50,15 @@ class Traits:
         return cls((means - level) * stack.known, level, store)
 
     def combine(self, slopes: Tensor, tile: Tile) -> Tensor:
-        """Add up the layers on a tile. ``slopes`` (1, 6, y, x) lie on its coarse pixels, and are interpolated."""
-        total = torch.zeros_like(self.changeability(tile.window))
+        """Add up the layers on a tile. ``slopes`` (batch, 6, y, x) lie on its coarse pixels and are interpolated."""
+        total = slopes.new_zeros(len(slopes), 1, *tile.window.shape)
         for index, slope in enumerate(slopes.split(1, 1)):
             layer = self.store.read(tile.window, slice(index, index + 1))
             total.addcmul_(tile.view.sample(slope), layer - self.level[:, index : index + 1])
         return total
 
     def changeability(self, window: Window) -> Tensor:
-        """Return the log (1, 1, y, x) of how much each pixel varies between the dates, against the scene's mean.
+        """Return the log (batch, 1, y, x) of how much each pixel varies between the dates, against the scene's mean.
 
         It is 0 where one date alone shows the ground.
         """

@@ -7,8 +7,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from sharpnet.methods.sensor.scene_sample import to_numpy
 from sharpnet.methods.temporal.stack import StackMeans
-from sharpnet.ops.filters import GaussianWindow, like, masked_mean
+from sharpnet.ops.filters import GaussianWindow, Widths, like, masked_mean
 from sharpnet.ops.regression import combine, weighted_mean
 from sharpnet.ops.varying_slopes import SlopePrior, varying_slopes
 
@@ -44,18 +45,18 @@ class CoarseDetail:
     """A coarse image, and the filter that gives the detail which a fit compares."""
 
     image: Tensor
-    """(1, 1, y, x), less its mean."""
+    """(batch, 1, y, x), less its mean."""
     weight: Tensor
     """1 on the coarse pixels to learn from, and 0 on the rest."""
     metric: NDArray[np.float64]
-    width: float = DETAIL
+    width: Widths = DETAIL
 
     def of(self, layers: Tensor) -> Tensor:
         """Return coarse layers less their local means, and zero where they have no weight."""
         return (layers - GaussianWindow(self.width, self.metric).mean(layers, self.weight)) * self.weight
 
     def power(self, detail: Tensor) -> Tensor:
-        """Return the mean square (1, channel, 1, 1) of some detail. It is never zero."""
+        """Return the mean square (batch, channel, 1, 1) of some detail. It is never zero."""
         return weighted_mean(detail.square(), self.weight) + 1e-20
 
 
@@ -64,23 +65,23 @@ class Weights:
     """The factors with which the references and the guides add up to a day's pattern."""
 
     maps: Tensor
-    """(1, 1 + n, y, x): the factors on the common pattern and on each departure."""
+    """(batch, 1 + n, y, x): the factors on the common pattern and on each departure."""
     trait_slopes: Tensor
-    """(1, t, y, x)"""
+    """(batch, t, y, x)"""
     guide_slopes: Tensor
-    """(1, k, 1, 1)"""
+    """(batch, k, 1, 1)"""
     guide_gain: Tensor
-    """(1, 1, y, x): the local factor on all those slopes."""
+    """(batch, 1, y, x): the local factor on all those slopes."""
     misfit: Tensor
-    """(1, 1, y, x): the coarse detail that the global slopes leave."""
-    unexplained: float
-    """Its share of all the coarse detail."""
+    """(batch, 1, y, x): the coarse detail that the global slopes leave."""
+    unexplained: NDArray[np.float64]
+    """(batch,): its share of all the coarse detail."""
     left: Tensor
-    """(1, 1, y, x): what the local slopes leave of it."""
+    """(batch, 1, y, x): what the local slopes leave of it."""
 
 
 def trust(day: CoarseDetail, means: StackMeans, prior: Tensor) -> Tensor:
-    """Return each reference's share (1, n, 1, 1): its prior weight times its signal-to-noise ratio on this day."""
+    """Return each reference's share (batch, n, 1, 1): its prior weight times its signal-to-noise ratio on this day."""
     target, own, weight = day.of(day.image), day.of(means.common + means.departures), day.weight * means.cover
     shared, ours, theirs = (weighted_mean(product, weight) for product in (own * target, target**2, own**2))
     cells = weight.sum((2, 3), keepdim=True)
@@ -88,13 +89,18 @@ def trust(day: CoarseDetail, means: StackMeans, prior: Tensor) -> Tensor:
     squared = correlation.clamp(*_CORRELATIONS).square()
     shares = prior * squared / (1 - squared)
     if shares.shape[1] > MOST_USED:  # The factor keeps a tie from leaving none.
-        shares = (shares - 0.999 * shares.flatten().sort().values[-MOST_USED - 1]).clamp_min(0)
+        shares = (shares - 0.999 * shares.sort(1).values[:, -MOST_USED - 1, None]).clamp_min(0)
         shares = shares * (shares.argsort(1, descending=True).argsort(1) < MOST_USED)
-    return (shares / shares.sum().clamp_min(1e-30)).detach()
+    return (shares / shares.sum(1, keepdim=True).clamp_min(1e-30)).detach()
+
+
+def in_use(shares: Tensor) -> list[int]:
+    """Return the references that have a share (batch, n, 1, 1) in any sample."""
+    return shares.amax(0).flatten().nonzero()[:, 0].tolist()
 
 
 def mean_factors(means: StackMeans, shares: Tensor, metric: NDArray[np.float64]) -> Tensor:
-    """Return the factors (1, n, y, x) on the departures that give the weighted mean of the clear references."""
+    """Return the factors (batch, n, y, x) on the departures that give the weighted mean of the clear references."""
     clear = masked_mean(GaussianWindow(0.5, metric), combine(shares, means.cover), None)
     return shares * (1 + _COMMON_WEIGHT) / (clear + _COMMON_WEIGHT)
 
@@ -105,7 +111,7 @@ def fit_weights(
     shares: Tensor,
     traits: Tensor | None = None,
     guides: Tensor | None = None,
-    stiffness: float = 1.0,
+    stiffness: Tensor | float = 1.0,
 ) -> Weights:
     """Fit the references' weighted mean, each one's departure from it, traits and guides to a day's coarse detail.
 
@@ -115,31 +121,33 @@ def fit_weights(
     Args:
         day: The coarse image.
         means: The n references' coarse means.
-        shares: (1, n, 1, 1), from `trust`.
-        traits: (1, t, y, x), the coarse means of `Traits`.
-        guides: (1, k, y, x), the guides' coarse means.
-        stiffness: A factor on the penalties of the traits and the local terms.
+        shares: (batch, n, 1, 1), from `trust`. A reference with no share in a sample plays no part in it.
+        traits: (batch, t, y, x), the coarse means of `Traits`.
+        guides: (batch, k, y, x), the guides' coarse means.
+        stiffness: A number, or (batch, 1, 1, 1): the factor on the penalties of the traits and the local terms.
     """
     factors, nothing = mean_factors(means, shares, day.metric), means.common[:, :0]
     offset = combine(factors, means.departures)
     mean = means.common + offset
     # Scaled by its share, a departure enters the fit gradually as its reference gains trust.
-    departure_scale = (shares / shares.square().sum().clamp_min(1e-12)).clamp_max(1) ** _SHARE_POWER
+    concentration = shares.square().sum(1, keepdim=True)
+    departure_scale = (shares / concentration.clamp_min(1e-12)).clamp_max(1) ** _SHARE_POWER
     departures = (means.departures - offset * means.cover) * departure_scale
     traits, guides = (nothing if each is None else each for each in (traits, guides))
     power = day.power(day.of(mean))
     trait_scale = (power / (day.power(day.of(traits)) + _FAINT * power + 1e-12)).sqrt()  # As strong as the mean.
-    trait_scale = trait_scale * shares.square().sum() ** like(_TRAIT_FADE[: traits.shape[1]], power)[:, None, None]
+    trait_scale = trait_scale * concentration ** like(_TRAIT_FADE[: traits.shape[1]], power)[:, None, None]
     groups = [mean, departures, traits * trait_scale, guides]
     layers, sizes = torch.cat(groups, 1), [each.shape[1] for each in groups]
 
     features, target, weight = day.of(layers), day.of(day.image), day.weight
+    counted = (shares > 0).sum(1, keepdim=True)
     for _ in range(2):  # Where the first round leaves much, the coarse pixels say less about the slopes.
-        slopes = _global_slopes(features, target, weight, sizes, stiffness)
+        slopes = _global_slopes(features, target, weight, sizes, counted, stiffness)
         misfit = target - combine(slopes, features)
         weight = day.weight / (_local_variance(day, misfit) + _LEAST_MISFIT)
         weight = weight / weighted_mean(weight, day.weight).clamp_min(1e-6)
-    unexplained = float((day.power(misfit) / day.power(target)).clamp(1e-3, 1).detach())
+    unexplained = to_numpy((day.power(misfit) / day.power(target)).clamp(1e-3, 1).flatten())
 
     fit_scale = (power / day.power(target).clamp_min(1e-12)).sqrt()
     varying = [combine(slopes, layers) * fit_scale, *groups[1:3]]
@@ -160,22 +168,27 @@ def _local_variance(day: CoarseDetail, misfit: Tensor) -> Tensor:
     return GaussianWindow(_MISFIT_WIDTH, day.metric).mean(misfit.square() / day.power(misfit), day.weight).detach()
 
 
-def _global_slopes(features: Tensor, target: Tensor, weight: Tensor, sizes: list[int], stiffness: float) -> Tensor:
-    """Solve for the slopes (1, k, 1, 1) of the mean, the departures, the traits and the guides, in those ``sizes``."""
+def _global_slopes(
+    features: Tensor, target: Tensor, weight: Tensor, sizes: list[int], counted: Tensor, stiffness: Tensor | float
+) -> Tensor:
+    """Solve for the slopes (batch, k, 1, 1) of the mean, the departures, the traits and the guides, in those ``sizes``.
+
+    ``counted`` (batch, 1, 1, 1) is the number of references that each sample uses.
+    """
     _, departures, traits, guides = sizes
-    values, cells = torch.cat([features, target], 1)[0].flatten(1), weight.sum().double().clamp_min(1)
-    products = ((values * weight.flatten()) @ values.T).double() / cells
-    power = products.diagonal() + 1e-20
-    explained = (products[0, -1].square() / (power[0] * power[-1])).clamp(1e-3, 0.999)
-    misfit = power[:1] * (1 - explained)
+    values, cells = torch.cat([features, target], 1).flatten(2), weight.sum((2, 3), keepdim=True).double().clamp_min(1)
+    products = ((values * weight.flatten(2)) @ values.mT).double() / cells[..., 0]
+    power = products.diagonal(dim1=1, dim2=2)[..., None, None] + 1e-20
+    explained = (products[:, :1, -1:, None].square() / (power[:, :1] * power[:, -1:])).clamp(1e-3, 0.999)
+    misfit = power[:, :1] * (1 - explained)
     penalties = [
         misfit * _CHANCE / cells / explained,
-        (misfit * (_DEPARTURE_RIDGE + _DEPARTURE_RIDGE_PER_SAMPLE * departures / cells)).expand(departures),
-        misfit * like(_TRAIT_RIDGE[:traits], power) * (1 + _TRAIT_CELLS / cells) * stiffness,
-        power[-1 - guides : -1] * (_GUIDE_RIDGE + guides / cells),
+        (misfit * (_DEPARTURE_RIDGE + _DEPARTURE_RIDGE_PER_SAMPLE * counted / cells)).expand(-1, departures, -1, -1),
+        misfit * like(_TRAIT_RIDGE[:traits], power)[:, None, None] * (1 + _TRAIT_CELLS / cells) * stiffness,
+        power[:, -1 - guides : -1] * (_GUIDE_RIDGE + guides / cells),
     ]
-    slopes = torch.linalg.solve_ex(products[:-1, :-1] + torch.diag(torch.cat(penalties) + 1e-12), products[:-1, -1])[0]
-    return slopes.to(target.dtype)[None, :, None, None]
+    system = products[:, :-1, :-1] + torch.diag_embed(torch.cat(penalties, 1).flatten(1) + 1e-12)
+    return torch.linalg.solve_ex(system, products[:, :-1, -1:])[0].to(target.dtype)[..., None]
 
 
 def _local_slopes(day: CoarseDetail, groups: list[Tensor], misfit: Tensor, power: Tensor) -> list[Tensor]:
