@@ -27,7 +27,9 @@ class NetworkTrainer:
     Args:
         start: ``"scratch"``, ``"shipped"`` or a checkpoint's file. A file to extend, or the method's own, comes first.
         epochs, steps: There are ``epochs`` rounds of ``steps`` updates. Each ends with a check and a checkpoint.
-        batch: The guided cuts in an update, on each device.
+        batch: The stacks of guided cuts in an update, on each device.
+        stack: The cuts in a stack, which share a size, a factor and a set of guides. A GPU takes 32 as fast as 1.
+        workers: The processes that draw the cuts for each device. With 0, the training process does.
         unguided: The share of updates that also train the network for images with no guides.
         rate: The greatest learning rate.
         patience: Stop after so many epochs with no better check, and keep the best weights. None keeps the last.
@@ -64,9 +66,11 @@ class NetworkTrainer:
         nodes: int = 1,
         precision: Literal["32", "bf16-mixed", 32] = 32,
         logger: Literal["csv", "tensorboard"] = "csv",
+        stack: int = 1,
+        workers: int = 0,
     ) -> None:
         self.schedule = Schedule(
-            epochs, steps, batch, unguided, rate, patience, checks, precision == "bf16-mixed", average
+            epochs, steps, batch, unguided, rate, patience, checks, precision == "bf16-mixed", average, stack, workers
         )
         self.launch = Launch(devices, nodes, logger)
         if len(factors) not in (1, 2) or not all(2 <= factor <= 100 for factor in factors):

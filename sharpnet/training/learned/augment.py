@@ -1,44 +1,25 @@
-"""Data augmentation: simulating other sensors, hours and sets of guides from one real scene."""
+"""Data augmentation: simulating other sensors, hours and places from one real scene."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sharpnet.features.indices import INDICES
 from sharpnet.ops.filters import filter_axis, gaussian_blur, gaussian_taps, masked_mean
 from sharpnet.ops.translation import translate
 from sharpnet.tasks.albedo.formulas import PUBLISHED
 
 BANDS = ("blue", "green", "red", "nir", "swir1", "swir2")
-_ALBEDO_GUIDES = (("green", "nir"), ("green", "red", "nir"), ("red", "nir"))
 _WATER = dict(zip(BANDS, (0.06, 0.05, 0.035, 0.02, 0.01, 0.008), strict=True))
-_GUIDE_SETS: dict[tuple[str, ...] | str, float] = {
-    "all": 0.52,
-    ("ndvi",): 0.12,
-    ("ndvi", "ndbi", "ndwi"): 0.1,
-    ("blue", "green", "red", "nir"): 0.07,
-    ("blue", "green", "red"): 0.06,
-    ("red", "nir"): 0.03,
-    "unnamed": 0.1,
-}
 
 Layers = dict[str, Tensor]
 
 
-def pick(weights: Sequence[float], rng: np.random.Generator) -> int:
-    """Draw an index, with chances in proportion to ``weights``."""
-    return int(rng.choice(len(weights), p=np.divide(weights, sum(weights))))
-
-
-def as_albedo(layers: Layers, rng: np.random.Generator) -> tuple[Tensor, Layers]:
-    """Return the broadband albedo of all six bands, and a few of the bands to guide it."""
-    albedo = sum(
-        (weight * layers[name] for name, weight in PUBLISHED["landsat"].weights.items()), start=0 * layers["red"]
-    )
-    return albedo[None].clamp(0, 1), {name: layers[name] for name in _ALBEDO_GUIDES[rng.integers(len(_ALBEDO_GUIDES))]}
+def albedo_of(layers: Layers) -> Tensor:
+    """Return the broadband albedo (1, y, x) of all six bands."""
+    weighted = [weight * layers[name] for name, weight in PUBLISHED["landsat"].weights.items()]
+    return torch.stack(weighted).sum(0, keepdim=True).clamp(0, 1)
 
 
 def vary_temperature(truth: Tensor, rng: np.random.Generator) -> Tensor:
@@ -120,21 +101,10 @@ def invent_relation(truth: Tensor, layers: Layers, rng: np.random.Generator, zoo
     return truth, layers | bent
 
 
-def vary_guides(layers: Layers, rng: np.random.Generator) -> Layers:
-    """Return the guides as another sensor, atmosphere or user might give them."""
+def vary_bands(layers: Layers, rng: np.random.Generator) -> Layers:
+    """Return the guides with the gains and the haze that another sensor or atmosphere might give their bands."""
     layers = dict(layers)
     for name in (name for name in BANDS if name in layers):
         haze = rng.uniform(-0.02, 0.02) * (0.3 + (name in BANDS[:3]))
         layers[name] = layers[name] * rng.uniform(0.85, 1.15) + haze
-    known = layers | {
-        name: formula(*(layers[band] for band in inputs))
-        for name, (inputs, formula) in INDICES.items()
-        if name not in layers and set(inputs) <= set(layers)
-    }
-    chosen = list(_GUIDE_SETS)[pick(list(_GUIDE_SETS.values()), rng)]
-    if chosen == "unnamed":
-        names = rng.permutation(list(known))[: rng.integers(1, 7)]
-        return {f"guide{i}": known[name] for i, name in enumerate(names)}
-    if chosen == "all" or not set(chosen) <= set(known):
-        return {name: image for name, image in layers.items() if name != "elevation" or rng.random() < 0.7} or layers
-    return {name: known[name] for name in chosen}
+    return layers

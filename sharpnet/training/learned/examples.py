@@ -11,36 +11,36 @@ from affine import Affine
 from torch import Tensor
 
 from sharpnet.data import Degradation, Source
-from sharpnet.data.degradation import CLEAN
-from sharpnet.data.extras import observe_extras
+from sharpnet.data.degradation import CLEAN, fine_size
 from sharpnet.data.patches.clear_windows import Lattice
 from sharpnet.data.patches.orientation import Orientation
 from sharpnet.data.patches.sampler import PatchSampler, Region, RegionImages, RegionSet
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint import Footprint
 from sharpnet.footprint.optics import law_of
-from sharpnet.grid import Grid
+from sharpnet.grid import Grid, Window
 from sharpnet.io.decode.units import Quantity
 from sharpnet.ops.filters import gaussian_blur
 from sharpnet.ops.windows import crop
-from sharpnet.scene import Observation, Scene
+from sharpnet.scene import Observation
 from sharpnet.scene.load import aggregate
 from sharpnet.training.learned.augment import (
     BANDS,
     add_sea,
-    as_albedo,
+    albedo_of,
     invent_relation,
-    pick,
     smear_along_rows,
-    vary_guides,
+    vary_bands,
     vary_temperature,
 )
+from sharpnet.training.learned.cuts import Cut, Example
+from sharpnet.training.learned.guide_sets import can_give, draw_guide_names, guides_named, pick, unnamed
 from sharpnet.utils.input_roles import Role
 
 _SHARES = {"scene": 0.69, "finer guides": 0.06, "pair": 0.21, "pair's truth": 0.04}
 _LEAST_CELLS = 60
 _USUAL_FACTORS, _LARGE_FACTORS = (3.2, 10.5), 16
-_TRIES = 200
+_TRIES, _TRIES_IN_STACK = 200, 12
 _UNGUIDED_SIDE = 64
 _REGION_SIDE = 768
 _CENTRES = Lattice(side=1, stride=4)  # The clear pixels around which patches are drawn.
@@ -48,18 +48,14 @@ _LEAST_CLEAR_SIDE = 32
 
 
 @dataclass(frozen=True)
-class Example:
-    """A scene to sharpen, and the truth against which the result is scored."""
+class _Layout:
+    """What the simulated cuts of one stack share."""
 
-    scene: Scene
-    truth: Tensor
-    """(batch, 1, y, x), and 0 on the pixels that do not count."""
-    scored: Tensor
-    """(batch, 1, y, x): 1 on the pixels that count."""
-    real: bool = False
-    """Whether the truth comes from another sensor, whose mean difference does not count."""
-    zoom: int = 1
-    """The pixels across one of the thermal sensor's own. Above 1, the truth is less sharp than its grid."""
+    factor: float
+    shape: tuple[int, int]
+    names: tuple[str, ...]
+    quantity: Quantity
+    zoom: int
 
 
 class ExampleGenerator:
@@ -122,18 +118,44 @@ class ExampleGenerator:
 
     def guided(self, rng: np.random.Generator) -> Example:
         """Draw one example with guides, from a scene or a real pair."""
+        return self.cut(rng).example(self.device)
+
+    def cut(self, rng: np.random.Generator, count: int = 1) -> Cut:
+        """Draw a stack of up to ``count`` guided cuts. They have one size, factor and set of guides."""
+        kind, first = self._first_cut(rng)
+        cuts, layout = [first], _Layout(first.factor, first.grid.shape, first.names, first.quantity, first.zoom)
+        # Cuts with extra inputs, or on grids that do not nest, each have a footprint of their own.
+        alone = count == 1 or first.extras or not (first.observed is None or first.footprint().aligned)
+        for _ in range(0 if alone else _TRIES_IN_STACK * count):
+            found = self._draw(kind, rng, layout)
+            if found is not None and found.layout == first.layout and not found.extras:
+                cuts.append(found)
+            if len(cuts) == count:
+                break
+        return Cut.stack(cuts)
+
+    def _first_cut(self, rng: np.random.Generator) -> tuple[str, Cut]:
+        """Draw a kind of image, and a cut of it."""
         kinds = list(self._kinds)
         drawn = kinds.pop(pick([_SHARES[kind] for kind in kinds], rng))
         for kind in (drawn, *kinds):  # The images of one kind may all be too small.
             for _ in range(_TRIES):
-                images = self.sampler.load(self._kinds[kind].draw(rng))
-                found = self._observed(images, rng) if kind == "pair" else self._degraded(images, rng)
-                if found is not None:
-                    return found
+                if (found := self._draw(kind, rng)) is not None:
+                    return kind, found
         raise SharpnetError(
             f"The images are too small or cloudy for a factor of {min(self.factors):g}: a cut needs {_LEAST_CELLS} "
             "clear coarse pixels. Give larger images, or lower trainer.factors."
         )
+
+    def _draw(self, kind: str, rng: np.random.Generator, layout: _Layout | None = None) -> Cut | None:
+        """Draw a cut of one kind of image. Return None if too little of it has a coarse value, a truth and guides."""
+        images = self.sampler.load(self._kinds[kind].draw(rng))
+        cut = self._observed(images, rng, layout) if kind == "pair" else self._degraded(images, rng, layout)
+        if cut is None:
+            return None
+        both = cut.truth.isfinite() & cut.guides.isfinite().all(1, keepdim=True)
+        clear = min(int(both.sum()), int(cut.coarse.isfinite().sum()) * cut.factor**2)
+        return cut if clear >= max(0.8 * _LEAST_CELLS * cut.factor**2, 0.4 * both.numel()) else None
 
     def unguided(self, rng: np.random.Generator, count: int) -> Example:
         """Draw a batch of up to ``count`` patches with no guides, all of one size and factor."""
@@ -154,7 +176,7 @@ class ExampleGenerator:
                     coarse = aggregate(truth, footprint, 0.9)
                 else:
                     coarse = self.degradation.apply(truth, (cells, cells), factor, quantity, rng)
-                return _example([Observation.coarse(coarse.to(self.device), footprint)], truth)
+                return Example.of([Observation.coarse(coarse.to(self.device), footprint)], truth)
         raise SharpnetError(
             f"The images are too small or cloudy to train with no guides: a cut needs {cells * factor} x "
             f"{cells * factor} pixels, half of them clear. Give larger images"
@@ -181,23 +203,29 @@ class ExampleGenerator:
         factor = math.floor(factor) + 0.5 if factor < 7 and rng.random() < 0.15 else round(factor)
         return min(max(factor, low), high)
 
-    def _degraded(self, images: RegionImages, rng: np.random.Generator) -> Example | None:
-        """Draw an example whose coarse image is simulated. Return None if the patch is too small or cloudy."""
+    def _degraded(self, images: RegionImages, rng: np.random.Generator, layout: _Layout | None) -> Cut | None:
+        """Draw a cut with a simulated coarse image. Return None if the image has none of that ``layout``."""
 
         def vary(chance: float) -> bool:
             return self.variety and rng.random() < chance
 
         truth, guides, names, quantity = images.truth, images.guides, images.names, images.region.coding.quantity
-        zoom = self._zooms.get(images.region.source, 1)
-        factor = self._guided_factor(min(truth.shape[1:]), zoom, rng)
-        if vary(0.25) and (other := self._another_date(images, rng)) is not None:
+        zoom, sizes = self._zooms.get(images.region.source, 1), np.array(truth.shape[1:])
+        earlier = vary(0.07) if layout is None else "earlier" in layout.names
+        if (earlier or vary(0.19)) and (other := self._another_date(images, rng)) is not None:
             guides, names = other.guides, other.names
-            if vary(0.3):  # That date's temperature is a guide too.
+            if earlier:  # That date's temperature is a guide too.
                 guides, names = torch.cat([guides, other.truth]), (*names, "earlier")
-        sharp = zoom == 1 and vary(0.1) and min(truth.shape[1:]) >= 24 * factor  # A sensor as sharp as its pixels.
-        step = 2 if sharp else 1
-        window = images.draw_window(_cut_side(factor, rng) * step, rng)
-        turn = Orientation.draw(rng)
+        if layout is None:
+            factor = self._guided_factor(sizes.min(), zoom, rng)
+            shape = np.minimum(_cut_side(factor, rng), sizes.min() if self.variety else sizes)
+            albedo = set(BANDS) <= set(names) and zoom == 1 and vary(0.05)
+        else:
+            factor, shape, albedo = layout.factor, np.array(layout.shape), layout.quantity != quantity
+            if zoom != layout.zoom or (shape > sizes).any() or not can_give(names, layout.names, albedo):
+                return None
+        step = 2 if zoom == 1 and vary(0.1) and (2 * shape <= sizes).all() else 1  # A sensor as sharp as its pixels.
+        window, turn = images.draw_window(shape.max() * step, rng), Orientation.draw(rng)
         truth, guides = turn.image(crop(truth, window)), turn.guides(crop(guides, window), names)
         if step > 1:
             blocks = Footprint.nested((truth.shape[1] // step, truth.shape[2] // step), step)
@@ -207,17 +235,21 @@ class ExampleGenerator:
             return None
 
         layers = dict(zip(names, guides, strict=True))
-        if self.invented and quantity == "temperature" and rng.random() < self.invented:
+        if self.invented and quantity == "temperature" and not albedo and rng.random() < self.invented:
             truth, layers = invent_relation(truth, layers, rng, zoom)
-        if set(BANDS) <= set(names) and zoom == 1 and vary(0.05):
-            (truth, layers), quantity = as_albedo(layers, rng), "albedo"
+        if albedo:
+            truth, quantity = albedo_of(layers), "albedo"
         elif self.variety:
             if quantity == "temperature" and set(layers) <= set(BANDS) and vary(0.1):
                 truth, layers = add_sea(truth, layers, rng, zoom)
-            layers = vary_guides(layers, rng)
+            layers = vary_bands(layers, rng)
             truth = vary_temperature(truth, rng) if quantity == "temperature" else truth
-        footprint = Footprint.nested(cells, factor, law_of(quantity))
-        truth, guides = (crop(part, footprint.fine)[None] for part in (truth, torch.stack(list(layers.values()))))
+        if layout is not None:
+            names = layout.names
+        elif self.variety:
+            names = draw_guide_names(names, albedo, rng)
+        fine = Window(0, 0, *(fine_size(count, factor) for count in cells))
+        truth, guides = (crop(part, fine)[None] for part in (truth, guides_named(layers, names, rng)))
         degradation, seen = self.degradation, truth
         if degradation == CLEAN and quantity == "temperature" and vary(0.1):  # A wide and noisy scanner.
             noise = rng.uniform(0.05, 0.25) * float(truth[truth.isfinite()].std().nan_to_num())
@@ -230,9 +262,9 @@ class ExampleGenerator:
         if vary(0.02):  # Guides that say nothing.
             guides = guides.flip(2, 3)
         grid = turn.grid(images.grid.crop(window))
-        grid = Grid(*footprint.fine.shape, grid.transform * Affine.scale(step), grid.crs)
-        example = self._guided_example(images, grid, footprint, coarse, truth, guides, tuple(layers), quantity)
-        return None if example is None else replace(example, zoom=zoom)
+        grid = Grid(*fine.shape, grid.transform * Affine.scale(step), grid.crs)
+        extras = {} if albedo else images.extras  # They do not hold an albedo that was made from the guides.
+        return Cut(coarse, guides, truth, names, quantity, factor, grid, None, zoom, images.region.source.time, extras)
 
     def _another_date(self, images: RegionImages, rng: np.random.Generator) -> RegionImages | None:
         """Draw the same region on another date, if there is one on the same grid."""
@@ -243,53 +275,40 @@ class ExampleGenerator:
         other = self.sampler.load(others[rng.integers(len(others))]) if others else None
         return other if other is not None and other.grid == images.grid else None
 
-    def _observed(self, images: RegionImages, rng: np.random.Generator) -> Example | None:
-        """Draw an example from a real pair, on its own two grids. Return None if the patch is too small or cloudy."""
-        observed, quantity = images.observed, images.region.coding.quantity
+    def _observed(self, images: RegionImages, rng: np.random.Generator, layout: _Layout | None) -> Cut:
+        """Draw a cut of a real pair, on its own two grids."""
+        observed, source = images.observed, images.region.source
         assert observed is not None
         footprint = Footprint.between(observed.grid, images.grid)
         window = images.draw_window(int(np.clip(32 * footprint.ratio, 96, 256)), rng)
-        cells = footprint.mapping.cells(window).clip(observed.grid.window)
+        if footprint.aligned:
+            window, cells = _whole_cells(footprint, window)
+        else:
+            cells = footprint.mapping.cells(window).clip(observed.grid.window)
         upside_down, sideways = (rng.random(2) < 0.5).tolist()
         turn = Orientation(2 * upside_down, upside_down != sideways)
         coarse = turn.image(crop(torch.from_numpy(observed.values[:1]), cells))[None]
         truth, names = turn.image(crop(images.truth, window))[None], images.names
         guides = turn.guides(crop(images.guides, window), names)[None]
-        if self.variety and rng.random() < 0.1:
-            names = tuple(f"guide{i}" for i in range(len(names)))
-        grid = turn.grid(images.grid.crop(window))
-        footprint = replace(Footprint.between(turn.grid(observed.grid.crop(cells)), grid, law_of(quantity)), grids=None)
-        example = self._guided_example(images, grid, footprint, coarse, truth, guides, names, quantity)
-        return None if example is None else replace(example, real=True)
-
-    def _guided_example(
-        self,
-        images: RegionImages,
-        grid: Grid,
-        footprint: Footprint,
-        coarse: Tensor,
-        truth: Tensor,
-        guides: Tensor,
-        names: tuple[str, ...],
-        quantity: Quantity,
-    ) -> Example | None:
-        """Build the example of a patch that lies on ``grid``. Return None if too little has a truth and guides."""
-        observations = [
-            Observation.coarse(coarse.to(self.device), footprint, time=images.region.source.time),
-            Observation.fine(guides.to(self.device), "guides", names),
-        ]
-        if quantity == images.region.coding.quantity:  # The extra inputs do not hold an albedo made from the guides.
-            observations += [extra.band(0) for extra in observe_extras(images.extras, grid, footprint, self.device)]
-        example = _example(observations, truth, albedo=quantity == "albedo")
-        both = example.scored.cpu() * guides.isfinite().all(1, keepdim=True)
-        return example if both.sum() >= 0.8 * _LEAST_CELLS * footprint.ratio**2 and both.mean() > 0.4 else None
+        if self.variety and (rng.random() < 0.1 if layout is None else layout.names != names):
+            names = unnamed(len(names))
+        grid, coarse_grid = turn.grid(images.grid.crop(window)), turn.grid(observed.grid.crop(cells))
+        quantity, factor = images.region.coding.quantity, footprint.ratio
+        return Cut(coarse, guides, truth, names, quantity, factor, grid, coarse_grid, 1, source.time, images.extras)
 
 
-def _example(observations: Sequence[Observation], truth: Tensor, albedo: bool = False) -> Example:
-    scene = Scene.of(observations, albedo=albedo)
-    truth = truth.to(scene.coarse.device)
-    scored = truth.isfinite() * scene.tile(scene.footprint.fine).shown
-    return Example(scene, truth.nan_to_num() * scored, scored)
+def _whole_cells(footprint: Footprint, window: Window) -> tuple[Window, Window]:
+    """Shrink a fine window to whole coarse pixels of a grid that it nests in, and return it with those pixels.
+
+    Their number depends on the window's size and not on its place, so cuts of several pairs can be stacked.
+    """
+    factor = round(footprint.ratio)
+    origin = np.round(footprint.mapping.nodes[:, 0, 0] * factor).astype(int)
+    first = -(-(np.array(window[:2]) + origin) // factor)
+    cells = Window(*first.tolist(), *(first + (np.array(window.shape) + 1) // factor - 1).tolist()).clip(
+        footprint.coarse
+    )
+    return Window(*(np.array(cells) * factor - np.tile(origin, 2)).tolist()), cells
 
 
 def _cut_side(factor: float, rng: np.random.Generator) -> int:

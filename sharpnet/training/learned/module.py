@@ -58,7 +58,7 @@ class NetworkModule(lightning.LightningModule):
     def on_fit_start(self) -> None:
         self.examples.device = self.checks.device = self.device
         key = self.seed, self.global_rank
-        self._stream = ExampleStream(self.examples, self.method, key, self.schedule.total * self.schedule.batch)
+        self._stream = ExampleStream(self.examples, self.method, key, self.schedule)
         for layer in self.modules():
             if isinstance(layer, Convolution):
                 layer.precision = torch.bfloat16 if self.schedule.mixed else None

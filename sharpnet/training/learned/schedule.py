@@ -24,9 +24,14 @@ class Schedule:
     checks: int
     mixed: bool
     average: bool = False
+    stack: int = 1
+    workers: int = 0
 
     def __post_init__(self) -> None:
         check_counts(epochs=self.epochs, steps=self.steps, batch=self.batch, checks=self.checks, patience=self.patience)
+        check_counts(stack=self.stack)
+        if self.workers < 0:
+            raise SharpnetError(f"trainer.workers is {self.workers}. Give 0 or more.")
         if not 0 < self.rate <= 1:
             raise SharpnetError(f"trainer.rate is {self.rate}. Give more than 0 and at most 1; 0.003 is usual.")
         if not 0 <= self.unguided <= 1:

@@ -1,5 +1,6 @@
 """The order in which training sees its examples, and the loss on each."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,15 +8,18 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from sharpnet.methods.learned.first_fit import FirstFitInputs
 from sharpnet.methods.learned.method import Sharpnet
 from sharpnet.ops.filters import gaussian_blur
 from sharpnet.residuals import Interpolated
-from sharpnet.training.learned.examples import Example, ExampleGenerator
+from sharpnet.training.learned.cuts import Cut, Example
+from sharpnet.training.learned.examples import ExampleGenerator
+from sharpnet.training.learned.schedule import Schedule
 
 _REUSE = 6
-_LONGEST_STRIDE = 50
+_LONGEST_STRIDE, _STRIDE_OF_STACKS = 50, 8  # Five times as many examples wait in memory.
 _UNGUIDED_BATCH = 16
 _ERROR_WEIGHT = 0.1
 _CAUTION = 1.1  # Errors in a new place are about this much larger than in those that were trained on.
@@ -50,8 +54,8 @@ class PreparedExample:
 
     @cached_property
     def baseline(self) -> Tensor:
-        """The RMSE of bicubic interpolation."""
-        return self.rmse(self.bicubic()).mean()
+        """The RMSE of bicubic interpolation, as (batch, 1, 1, 1)."""
+        return self.rmse(self.bicubic())
 
     def residual(self, value: Tensor) -> Tensor:
         """Return a result less the truth. For a real pair, the mean difference is removed.
@@ -84,7 +88,9 @@ class PreparedExample:
         tails = F.huber_loss(scores, torch.zeros_like(scores), reduction="none", delta=2.5)
         error_loss = self._mean((error / rmse.detach()).log() + tails).mean()
         error_weight = _ERROR_WEIGHT if self.example.zoom == 1 else 0.0  # A blurred truth hides part of the error.
-        return (rmse.mean() / self.baseline).log() + error_weight * error_loss
+        # Without guides, a patch can be so flat that its own ratio says nothing.
+        ratio = rmse.mean() / self.baseline.mean() if self.first_fit is None else rmse / self.baseline
+        return ratio.log().mean() + error_weight * error_loss
 
     def _mean(self, image: Tensor) -> Tensor:
         scored = self.example.scored
@@ -98,23 +104,47 @@ class ExampleStream:
     example costs as much as learning from it, so each comes back several times, well apart.
     """
 
-    def __init__(self, examples: ExampleGenerator, method: Sharpnet, key: tuple[int, ...], draws: int) -> None:
-        self.examples, self.method, self.key = examples, method, key
-        self._stride = int(np.clip(draws // (2 * _REUSE**2), 1, _LONGEST_STRIDE))
+    def __init__(self, examples: ExampleGenerator, method: Sharpnet, key: tuple[int, ...], schedule: Schedule) -> None:
+        self.examples, self.method, self.key, self.schedule = examples, method, key, schedule
+        self._draws = schedule.total * schedule.batch
+        longest = max(_LONGEST_STRIDE // schedule.stack, _STRIDE_OF_STACKS)
+        self._stride = int(np.clip(self._draws // (2 * _REUSE**2), 1, longest))
         self._ready: dict[int, PreparedExample] = {}
+        self._cuts: Iterator[Cut] | None = None
 
     def guided(self, draw: int) -> PreparedExample:
-        """Return the guided example for a draw. Draws must come in rising order to reuse examples."""
-        oldest, turn = divmod(draw, _REUSE)
-        number = oldest + turn * self._stride
-        self._ready = {old: prepared for old, prepared in self._ready.items() if old >= oldest}
-        if number not in self._ready:
-            example = self.examples.guided(np.random.default_rng([*self.key, 0, number]))
-            self._ready[number] = PreparedExample.of(example, self.method)
+        """Return the guided example for a draw. After the first, no draw may be left out."""
+        if self._cuts is None:
+            numbers = list(dict.fromkeys(map(self._number, range(draw, self._draws))))
+            cuts = _NumberedCuts(self.examples, self.key, numbers, self.schedule.stack)
+            self._cuts = iter(DataLoader(cuts, batch_size=None, num_workers=self.schedule.workers))
+        self._ready = {old: prepared for old, prepared in self._ready.items() if old >= draw // _REUSE}
+        if (number := self._number(draw)) not in self._ready:
+            self._ready[number] = PreparedExample.of(next(self._cuts).example(self.examples.device), self.method)
         return self._ready[number]
+
+    def _number(self, draw: int) -> int:
+        oldest, turn = divmod(draw, _REUSE)
+        return oldest + turn * self._stride
 
     def unguided(self, draw: int) -> PreparedExample:
         """Return the batch with no guides for a draw."""
         return PreparedExample(
             self.examples.unguided(np.random.default_rng([*self.key, 1, draw]), _UNGUIDED_BATCH), None
         )
+
+
+@dataclass(frozen=True)
+class _NumberedCuts(Dataset[Cut]):
+    """The stacks of cuts that have the given numbers, in that order."""
+
+    examples: ExampleGenerator
+    key: tuple[int, ...]
+    numbers: list[int]
+    stack: int
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: int) -> Cut:
+        return self.examples.cut(np.random.default_rng([*self.key, 0, self.numbers[index]]), self.stack)
