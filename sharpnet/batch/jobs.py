@@ -48,6 +48,10 @@ class DailyRecord:
     pixel_size: float
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    own: str
+    """A digest of what was taken on the day itself, and of the fine grid."""
+    span: str = ""
+    """The first and last day that the batch writes."""
 
     @property
     def paths(self) -> list[str]:
@@ -71,6 +75,8 @@ class Job:
     """A digest of all that shapes the result."""
     daily: DailyRecord | None = None
     """With ``--daily``, the record of ``coarse``, which is then a completed image in a temporary file."""
+    own_key: str = ""
+    """With ``--daily``, a digest like ``key`` that leaves out the images of other days."""
 
     @property
     def time_text(self) -> str | None:

@@ -29,8 +29,7 @@ class Origin(NamedTuple):
 
     @classmethod
     def at(cls, tiles: list[str], layer: str | None, sha256: str | None) -> "Origin":
-        paths = [digest(os.path.realpath(os.path.expanduser(tile))) for tile in tiles]
-        return cls(layer, paths, os.path.basename(tiles[0]), sha256)
+        return cls(layer, [*map(_path_digest, tiles)], os.path.basename(tiles[0]), sha256)
 
     @classmethod
     def of(cls, settings: BatchSettings, job: Job) -> "Origin":
@@ -44,18 +43,24 @@ class Origin(NamedTuple):
         return moved or not {*self.paths}.isdisjoint(other.paths)
 
 
-def check_replacements(settings: BatchSettings, jobs: Iterable[Job], inputs: object) -> None:
-    """Refuse the batch if one of ``jobs`` would replace anything but its own earlier result."""
+def check_replacements(
+    settings: BatchSettings, jobs: Iterable[Job], inputs: object, series: Iterable[str] = ()
+) -> None:
+    """Refuse the batch if one of ``jobs`` would replace anything but its own earlier result.
+
+    ``series`` holds the paths of a daily batch's coarse images. An earlier estimate may rest on any of them.
+    """
     taken = [(job, path) for job in jobs if (path := settings.result(job)).is_file()]
     files = files_behind(inputs) if taken else set()
+    in_series = set(map(_path_digest, series))
     for job, path in taken:
         if path.resolve() in files:
             raise SharpnetError(f"The result {path} would replace an input. Give another folder with -o.")
-        if other := _what_else(settings, job):
+        if other := _what_else(settings, job, in_series):
             raise SharpnetError(f"{path} would be replaced, but it is {other}. Move it, or choose another folder.")
 
 
-def _what_else(settings: BatchSettings, job: Job) -> str | None:
+def _what_else(settings: BatchSettings, job: Job, in_series: set[str]) -> str | None:
     """Describe the file in the place of a job's result. Return None if it is an earlier result of that job."""
     path, foreign = settings.result(job), f"no result of {settings.task}"
     record = resume.any_record(settings.out, path)
@@ -69,11 +74,15 @@ def _what_else(settings: BatchSettings, job: Job) -> str | None:
     if (earlier := _recorded(record, tags)) is None:
         return None if record is not None or settings.task == "fill" else foreign
     now, tile = Origin.of(settings, job), _tiles(settings, job)[0]
-    if not now.same_image(earlier):
+    if not now.same_image(earlier) and in_series.isdisjoint(earlier.paths):
         return f"the result of another image, {earlier.name}"
     if earlier.layer != now.layer and describe(tile, earlier.layer)[0].layer != describe(tile, now.layer)[0].layer:
         return f"the result of another layer, {earlier.layer or 'the main one'}"
     return None
+
+
+def _path_digest(path: str) -> str:
+    return digest(os.path.realpath(os.path.expanduser(path)))
 
 
 def _task_of(tags: dict[str, str]) -> str | None:

@@ -38,7 +38,13 @@ def with_keys(jobs: Iterable[Job], settings: BatchSettings, files: Iterable[Path
             parts.append({role: len(images) for role, images in job.extras.items()})
         return digest(parts)
 
-    return [replace(job, key=key(job)) for job in jobs]
+    def own_key(job: Job) -> str:
+        if job.daily is None:
+            return ""
+        undated = [(image.item, [*map(stamps, image.files)]) for (image, *_) in job.guides if image.days is None]
+        return digest([common, job.daily.own, sorted(job.roles), undated])
+
+    return [replace(job, key=key(job), own_key=own_key(job)) for job in jobs]
 
 
 def cube_key(path: Path, results: Iterable[tuple[Path, str]]) -> str:
@@ -88,9 +94,24 @@ def write_record(out: Path, result: Path, key: str, found: Mapping[str, Any]) ->
         temporary.write_text(json.dumps({"format": _FORMAT, "key": key, "file": file_stamp(result), "found": found}))
 
 
-def finished(settings: BatchSettings, job: Job, status: Status) -> Outcome | None:
+def day_record(job: Job) -> dict[str, str]:
+    """Return what to record of a daily job, so that a batch with another span can keep its result."""
+    return {"own_key": job.own_key, "span": job.daily.span} if job.daily else {}
+
+
+def _kept_key(settings: BatchSettings, job: Job) -> str | None:
+    """Return the key of a day's result that was made for another span, if the day's own inputs are the same."""
+    with suppress(LookupError, TypeError):
+        record = any_record(settings.out, settings.result(job)) or {}
+        if job.daily and record["found"]["own_key"] == job.own_key and record["found"]["span"] != job.daily.span:
+            return str(record["key"])
+    return None
+
+
+def finished(settings: BatchSettings, job: Job, status: Status, keep_days: bool = False) -> Outcome | None:
     """Return the outcome of a job that an earlier run completed, or None if it has to be done."""
-    if (found := read_record(settings.out, settings.result(job), job.key)) is None:
+    key = (keep_days and _kept_key(settings, job)) or job.key
+    if (found := read_record(settings.out, settings.result(job), key)) is None:
         return None
     with suppress(LookupError, TypeError):
         listed: dict[str, Any] = {name: tuple(found[name]) for name in ("guides", "notes", "warnings")}

@@ -56,6 +56,7 @@ def run_batch(
     end: str | date | None = None,
     background: Patterns | None = None,
     any_hour: bool = False,
+    keep_days: bool = False,
     cube: PathLike | None = None,
     devices: str | torch.device | Sequence[str | torch.device] = "auto",
     batch_size: int | None = None,
@@ -111,6 +112,8 @@ def run_batch(
         end: With ``daily``, the last day to write. Images outside the two still inform the estimates.
         background: With ``daily``, images that see through cloud, such as microwave or reanalysis temperatures.
         any_hour: With ``daily``, make one series of images however their hours differ, as when an orbit drifts.
+        keep_days: With ``daily``, keep the days that a run with another first or last day finished, unless their own
+            images have changed. By default a day is redone whenever a new image bears on it.
         cube: Also write the series as one CF cube, whose name ends in ``.nc`` or ``.zarr``.
         devices: Such as ``"cuda:0,cuda:1"``. ``"auto"`` is every CUDA device, or else the CPU.
         batch_size: The scenes to stack on a device. By default its free memory decides.
@@ -165,7 +168,8 @@ def run_batch(
     options |= {name: value for name, value in locals().items() if name in general}
     extras = {role: patterns for role in EXTRA_ROLES if (patterns := one_or_many(options.pop(role, None)))}
     names, places = choose_devices(devices, workers, scheduler, batch_size)
-    for name, value in ("--start", start), ("--end", end), ("--background", background), ("--any-hour", any_hour):
+    for_daily = {"--start": start, "--end": end, "--background": background}
+    for name, value in (for_daily | {"--any-hour": any_hour, "--keep-days": keep_days}).items():
         if value and not daily:
             raise SharpnetError(f"{name} is for a daily series. Add --daily, or leave it out.")
     settings, cube_path = (
@@ -200,8 +204,10 @@ def run_batch(
     jobs = resume.with_keys(jobs, settings, files_of(settings), weights_of(settings, jobs))
     read = [manifest, settings.method, settings.options, *(image.files for job in jobs for image in job.images)]
     read += days.files if days else []
-    outcomes = {job.name: _initial_outcome(settings, job) for job in jobs}
-    check_replacements(settings, (job for job in jobs if outcomes[job.name].status == "pending"), read)
+    outcomes = {job.name: _initial_outcome(settings, job, keep_days) for job in jobs}
+    # Scenes of one place go together, so that they share their guides and can be stacked.
+    pending = sorted((job for job in jobs if outcomes[job.name].status == "pending"), key=lambda job: job.place)
+    check_replacements(settings, pending, read, days.coarse_paths if days else ())
     folder = OutputFolder(settings.out, "batch", read)
     folder.check(status_table.NAME)
     if cube_path and cube_path.is_file():
@@ -211,8 +217,6 @@ def run_batch(
 
     written = [*map(settings.result, jobs), settings.out / status_table.NAME, *([cube_path] if cube_path else [])]
     with folder.writing(status_table.NAME), resume.without_drafts(settings.out, written), ExitStack() as stack:
-        # Scenes of one place go together, so that they share their guides and can be stacked.
-        pending = sorted((job for job in jobs if outcomes[job.name].status == "pending"), key=lambda job: job.place)
         if days:
             stack.enter_context(days.staged(pending))
         if pending and (workers is not None or scheduler is not None):
@@ -239,11 +243,11 @@ def choose_devices(
     return names, local.resolve(names) if scheduler is None else []
 
 
-def _initial_outcome(settings: BatchSettings, job: Job) -> Outcome:
+def _initial_outcome(settings: BatchSettings, job: Job, keep_days: bool) -> Outcome:
     """Return a job's outcome before any work: failed, skipped or pending."""
     if job.problem:
         return _noting_old_result(Outcome.of(job, "failed", job.problem), settings.out)
-    return resume.finished(settings, job, "skipped") or Outcome.of(job, "pending")
+    return resume.finished(settings, job, "skipped", keep_days) or Outcome.of(job, "pending")
 
 
 def _noting_old_result(outcome: Outcome, out: Path) -> Outcome:

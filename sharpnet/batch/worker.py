@@ -274,7 +274,9 @@ class Worker:
         path, found = self.settings.result(active.job), describe_result(result, active.used, active.warnings)
         found["diagnostics"] |= diagnostics
         origin = Origin.of(self.settings, active.job)._asdict()
-        resume.write_record(self.settings.out, path, active.job.key, found | {"origin": origin})
+        resume.write_record(
+            self.settings.out, path, active.job.key, found | {"origin": origin} | resume.day_record(active.job)
+        )
         active.outcome = Outcome.of(active.job, "ok", result=path, **found)
 
 

@@ -53,6 +53,7 @@ class _Batch(ListCommand):
 @click.option("--end", metavar="DATE", help="With --daily, the last day to write.")
 @click.option("--background", multiple=True, metavar="PATTERN...", help="With --daily, microwave or reanalysis LST.")
 @click.option("--any-hour", is_flag=True, help="With --daily, make one series however the images' hours differ.")
+@click.option("--keep-days", is_flag=True, help="With --daily, add days to a series without redoing the earlier ones.")
 @click.option("--dry-run", is_flag=True, help="Show the plan, and write nothing.")
 @click.option("--cube", metavar="FILE", help="Also write the series as one CF cube, .nc or .zarr.")
 @click.option("--task", type=click.Choice(["sharpen", "fill", "microwave"]), help="sharpen by default.")

@@ -106,8 +106,9 @@ class SeasonFolder:
         given: dict[str, Any] = {"guides": [*inputs.guides.values()], "static": [*inputs.static], "progress": progress}
         given |= {"references": [*inputs.references.values(), *paired], "like": self._template(), "area": grid.bounds}
         batch: dict[str, Any] = {"out": self.path / _DAYS, "cube": self.path / _CUBE, "background": background}
+        batch |= {"any_hour": True, "keep_days": True}
         batch |= {"devices": devices, "workers": workers, "scheduler": scheduler}
-        days = run_batch(coarse, daily=True, any_hour=True, start=span.start, end=span.end, **given, **batch)
+        days = run_batch(coarse, daily=True, start=span.start, end=span.end, **given, **batch)
         results = {outcome.name: outcome.result for outcome in days if outcome.status != "failed"}
         maps = {day: results.get(str(day)) for day in span}
         failures = [f"{outcome.name} has no map. {outcome.reason}" for outcome in days if outcome.status == "failed"]

@@ -21,7 +21,7 @@ from sharpnet.io.inputs.options import ReadOptions
 from sharpnet.io.inputs.references import read_headers
 from sharpnet.io.products.remarks import SCREENED_TAG
 from sharpnet.io.raster.output import split_tiles, write_tiles
-from sharpnet.utils.fingerprint import digest
+from sharpnet.utils.fingerprint import digest, file_stamp
 from sharpnet.utils.options import options_of
 from sharpnet.utils.paths import PathLike
 
@@ -59,7 +59,7 @@ class CompletedDays:
         _, south, _, north = lonlat_bounds(grid)
         items = job.extra_items.get("references", ())
         fine = reference_days(series, self._site, read_headers(items, options.screening))
-        self._bands = []
+        self._reference_days, self._bands = fine[0].days, []
         for band, stored in enumerate(self._stored.bands):
             typical = float(np.nanmean(stored.read(stored.days[0]))) if stored.days else 0.0
             climate = Climate.of(first.quantity, (south + north) / 2, typical)
@@ -97,7 +97,13 @@ class CompletedDays:
         near = sorted(self._stored.days, key=lambda other: abs(other - day))[: _NEAREST if estimated else 1]
         sources = tuple(entry.header.item for other in near for entry in self._series.by_day[other])
         content = digest([values, variance, grid.transform[:6], grid.crs.to_wkt(), first.names, first.unit, notes])
-        return DailyRecord(content, sources, grid.pixel_size, tuple(notes), tuple(warnings))
+        return DailyRecord(content, sources, grid.pixel_size, tuple(notes), tuple(warnings), self._own_digest(day))
+
+    def _own_digest(self, day: int) -> str:
+        """Digest a day's own coarse files, whether it has a reference and a background, and the fine grid."""
+        files = [(file, file_stamp(file)) for entry in self._series.by_day.get(day, ()) for file in entry.header.files]
+        has_background, fine = self._other is not None and day in self._other.days, self._site.fine
+        return digest([files, day in self._reference_days, has_background, fine.shape, fine.transform[:6]])
 
     def _on_own_grid(self, day: int, values: Image, variance: Image) -> tuple[Grid, Image, Image]:
         """Move a completed day to the grid of its own image, so that what was observed is not blurred."""

@@ -20,6 +20,7 @@ from sharpnet.io.discovery import places
 from sharpnet.io.discovery.headers import PLAIN
 from sharpnet.io.discovery.scan import Entry, Listing, as_images, list_inputs
 from sharpnet.io.inputs.time_and_angle import CARRIED
+from sharpnet.io.raster.selection import select
 from sharpnet.io.tables.cells import parse_day
 from sharpnet.utils.output_folder import RECORDS
 from sharpnet.utils.paths import PathLike
@@ -48,7 +49,7 @@ class DailyPlan:
         self._settings, self._folder = settings, settings.out / RECORDS / "daily"
         self._start = None if daily.start is None else parse_day(daily.start, "--start").toordinal()
         self._end = None if daily.end is None else parse_day(daily.end, "--end").toordinal()
-        self._any_hour = daily.any_hour
+        self._any_hour, self._span = daily.any_hour, ""
         self._background = list_background(daily.background, is_output)
         self._days: dict[object, tuple[Overpasses, int]] = {}
         self._unusable: dict[str, str] = {}
@@ -60,8 +61,16 @@ class DailyPlan:
     @property
     def files(self) -> list[Path]:
         """The coarse and the background files."""
-        coarse = (entry for series in {series for series, _ in self._days.values()} for entry in series.entries)
-        return [file for entry in (*coarse, *self._background) for file in entry.header.files]
+        return [file for entry in (*self._coarse, *self._background) for file in entry.header.files]
+
+    @property
+    def coarse_paths(self) -> list[str]:
+        """The paths of the coarse images, as their results name them."""
+        return [path for entry in self._coarse for path in select(entry.header.item).items]
+
+    @property
+    def _coarse(self) -> list[Entry]:
+        return [entry for series in {series for series, _ in self._days.values()} for entry in series.entries]
 
     def complete(self) -> list[Job]:
         """Complete each series. Return the jobs, and after them a failed one for each file that could not be used."""
@@ -82,7 +91,7 @@ class DailyPlan:
             for day, job in jobs:
                 assert job.coarse is not None
                 name = f"{place.strip('_')}_{job.coarse.label}" if place else job.name
-                record = days.write(day, self._waiting / f"{name}.tif")
+                record = replace(days.write(day, self._waiting / f"{name}.tif"), span=self._span)
                 labels = " + ".join(entry.label for entry in series.by_day.get(day, ()))
                 coarse = Image(str(self._folder / f"{name}.tif"), labels, (), job.coarse.bounds)
                 done[job.name] = replace(job, name=name, coarse=coarse, daily=record)
@@ -128,7 +137,7 @@ class DailyPlan:
     def _range(self, known: list[int]) -> range:
         """Return the days that get a result, given those that have an image."""
         first, last = self._start or min(known), self._end or max(known)
-        span = f"{date.fromordinal(first)} to {date.fromordinal(last)}"
+        self._span = span = f"{date.fromordinal(first)} to {date.fromordinal(last)}"
         if first > last:
             raise SharpnetError(f"The series would run backwards, from {span}. Correct --start or --end.")
         if last - first >= MOST_DAYS:

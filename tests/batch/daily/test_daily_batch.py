@@ -211,6 +211,31 @@ def test_a_later_day_redoes_only_the_days_that_it_changes(tmp_path, monkeypatch)
     assert_same(results(tmp_path / "out"), results(tmp_path / "fresh"))
 
 
+def test_with_keep_days_a_later_end_adds_only_new_days_and_those_whose_own_images_came(tmp_path):
+    def redone(end, **changes):
+        options = {"references": tmp_path / "fine", "daily": True, "keep_days": True, "end": day(end)} | changes
+        outcomes = sharpnet.run_batch(tmp_path / "coarse", out=tmp_path / "out", **options)
+        assert {each.status for each in outcomes} <= {"ok", "skipped"}
+        return [n for n, each in enumerate(outcomes) if each.status == "ok"]
+
+    write_days(tmp_path, (0, 1))
+    write_references(tmp_path, [-20])
+    assert redone(3) == [0, 1, 2, 3]
+    write_days(tmp_path, (3, 5))
+    write_references(tmp_path, (1, 5))
+    assert redone(5) == [1, 3, 4, 5]
+    assert redone(5) == []
+    write_references(tmp_path, [30])  # As when a download that failed is tried again.
+    assert redone(5) == [1, 3, 4, 5]
+    assert redone(2, register=False) == [0, 1, 2]
+
+
+def test_an_estimated_day_is_redone_when_its_image_comes(tmp_path):
+    sharpnet.run_batch(write_days(tmp_path, (0, 3)), out=tmp_path / "out", **QUICK)
+    outcomes = sharpnet.run_batch(write_days(tmp_path, [1]), out=tmp_path / "out", **QUICK)
+    assert (outcomes[1].status, outcomes[1].diagnostics["observed"]) == ("ok", 1)
+
+
 def test_results_of_another_series_are_not_replaced(tmp_path):
     coarse = write_days(tmp_path, (5, 7))
     sharpnet.run_batch(coarse, out=tmp_path / "out", **QUICK)
