@@ -1,8 +1,13 @@
-"""Stacking small scenes on the same grids into one tensor, and deciding which scenes may share one."""
+"""Stacking scenes on the same grids into one tensor, and deciding which scenes may share one.
+
+Small scenes are read whole beforehand. Large ones stay in their files, and the same tile of each is stacked as the
+method asks for it. A file that they share is then read and sent to the device once for all of them.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,59 +19,75 @@ from sharpnet.ops.device_copy import upload
 from sharpnet.ops.windows import crop
 from sharpnet.pipeline.request import Choice
 from sharpnet.pipeline.run import Run
-from sharpnet.pipeline.tiling import Piece
 from sharpnet.scene import Observation, Scene, Weighted
+from sharpnet.scene.load import on_fine_grid
 from sharpnet.scene.observation import Provenance
 
 MOST_SCENES = 64
+_MOST_LARGE_SCENES = 8  # Each keeps its files open, with their caches.
 
 _MOST_LOADED = 64 << 20  # Bytes of one scene's fine layers.
 _MOST_SHARED = 256 << 20
 _MOST_STACKED = 512 << 20
 _CPU_PIXELS = 1 << 18  # Beyond this a stack falls out of the processor's cache, and gains nothing.
+_LEAST_TILE_PIXELS = 1 << 20  # A stack of large scenes leaves room for tiles of this size,
+_PIXEL_BYTES = 128  # and this much for each fine pixel, so that the layers which a method keeps stay on the device.
+_HOST = torch.device("cpu")
 
 SharedImages = dict[Hashable, Weighted]
 """The pixels of the references that the last scene had. The next scene usually has the same."""
 
 
+class _Input(NamedTuple):
+    """A guide, an extra input or the mask of one scene, on the host."""
+
+    observation: Observation
+    pixels: Weighted | None
+    """All of them, or None if they stay in the file."""
+    source: Hashable
+    """Equal for the inputs of other scenes that have the same pixels."""
+
+
 @dataclass(eq=False)
-class LoadedScene:
-    """A scene that has been read whole, on the host."""
+class HostScene:
+    """A scene on the host, ready to be stacked."""
 
     scene: Scene
     """Without its guides, extra inputs and mask, which ``others`` holds."""
-    others: list[tuple[Observation, Weighted]]
-    """Each of those observations, and all its pixels."""
+    others: list[_Input]
     key: Hashable | None
     """Equal for the scenes that it can be stacked with."""
+    in_memory: bool
+    """Whether it was read whole, so that its files may be closed."""
 
     @classmethod
-    def read(cls, run: Run, shared: SharedImages) -> "LoadedScene | None":
-        """Read a run's scene whole, or return None if it is too large. Afterwards the run's files may be closed.
+    def read(cls, run: Run, shared: SharedImages) -> "HostScene":
+        """Read a run's coarse image, and the rest of the scene too if it is small.
 
-        Its references come from ``shared``, and are read into it if they are not there.
+        A small scene's references come from ``shared``, and are read into it if they are not there.
         """
-        inputs, choice, whole = run.inputs, run.choice, run.inputs.grid.window
-        if _bytes(run) > _MOST_LOADED or _shared_bytes(run) > _MOST_SHARED:
-            return None
-        scene = run.load(torch.device("cpu"))
+        inputs, choice, whole, small = run.inputs, run.choice, run.inputs.grid.window, _is_small(run)
+        scene = replace(run, inputs=replace(inputs, mask=None)).load(_HOST)  # `stack` applies the mask.
         observations = [*scene.observations("guides"), *scene.extras]
-        if (mask := scene.mask) is not None:
-            observations.append(Observation("mask", lambda window: (mask(window), None)))
-        names = {each: (each.identity, scene.footprint.grids, scene.reflective) for each in observations}
-        for name in shared.keys() - names.values():
+        if inputs.mask is not None:
+            observations.append(on_fine_grid(inputs.images[-1], _HOST))
+        names = [(each.identity, scene.footprint.grids, scene.reflective) for each in observations]
+        for name in shared.keys() - names:
             del shared[name]
         others = []
-        for each, name in names.items():
-            pixels = shared.get(name) or each.read(whole if each.footprint is None else each.footprint.coarse)
-            if each.identity is not None:
-                shared[name] = pixels
-            others.append((each, pixels))
-        run.carried = [c._replace(read=_ArrayReader(c.read(whole))) for c in run.carried]
+        for each, name, image in zip(observations, names, inputs.images[1:], strict=True):
+            pixels = None
+            if small or each.footprint is not None:
+                pixels = shared.get(name) or each.read(whole if each.footprint is None else each.footprint.coarse)
+                if each.identity is not None:
+                    shared[name] = pixels
+            others.append(_Input(each, pixels, each.identity or image.read))  # A cached guide has one reader.
+        if small:
+            run.carried = [c._replace(read=_ArrayReader(c.read(whole))) for c in run.carried]
         # With the layer "coefficients", each scene's fit would name its own bands.
         stacks = choice.sharpener.batches and "coefficients" not in choice.layers
-        key = choice, inputs.window, _sensor(scene), tuple(map(_layout, observations))
-        return cls(replace(scene, guides=None, extras=(), mask=None), others, key if stacks else None)
+        key = choice, inputs.window, small, _sensor(scene), tuple(map(_layout, observations))
+        return cls(replace(scene, guides=None, extras=()), others, key if stacks else None, small)
 
 
 def _sensor(scene: Scene) -> Hashable:
@@ -91,9 +112,9 @@ class _ArrayReader:
         return self.values[window.slices]
 
 
-def stack(loaded: Sequence[LoadedScene], device: torch.device) -> Scene:
-    """Join loaded scenes into one scene on the device, with a sample for each."""
-    scenes = [each.scene for each in loaded]
+def stack(hosted: Sequence[HostScene], device: torch.device) -> Scene:
+    """Join scenes into one scene on the device, with a sample for each."""
+    scenes = [each.scene for each in hosted]
     first, several = scenes[0], len(scenes) > 1
     coarse = Observation(
         "coarse",
@@ -103,7 +124,7 @@ def stack(loaded: Sequence[LoadedScene], device: torch.device) -> Scene:
         label=first.label,
         provenance=tuple(Provenance(each.label, each.time, each.tags) for each in scenes if several),
     )
-    others = [_joined(counterparts, device) for counterparts in zip(*(each.others for each in loaded), strict=True)]
+    others = [_joined(counterparts, device) for counterparts in zip(*(each.others for each in hosted), strict=True)]
     return Scene.of(
         [coarse, *others],
         albedo=first.reflective,
@@ -115,19 +136,49 @@ def stack(loaded: Sequence[LoadedScene], device: torch.device) -> Scene:
     )
 
 
-def _joined(counterparts: Sequence[tuple[Observation, Weighted]], device: torch.device) -> Observation:
+def _joined(counterparts: Sequence[_Input], device: torch.device) -> Observation:
     """Join the same input of several scenes into one observation."""
-    first, pixels = counterparts[0]
-    if first.identity is not None:
-        return replace(first, read=_repeated(pixels, len(counterparts), device), shared=True)
-    provenance = tuple(Provenance(each.label, each.time, {}) for each, _ in counterparts)
-    return replace(first, read=_stacked([pixels for _, pixels in counterparts], device), provenance=provenance)
+    first, pixels, _ = counterparts[0]
+    shared = first.identity is not None
+    if pixels is None:
+        read = _streamed(counterparts, device)
+    elif shared:
+        read = _repeated(pixels, len(counterparts), device)
+    else:
+        read = _stacked([each.pixels for each in counterparts if each.pixels is not None], device)
+    provenance = tuple(Provenance(each.observation.label, each.observation.time, {}) for each in counterparts)
+    return replace(first, read=read, shared=shared, provenance=() if shared else provenance)
+
+
+def _streamed(counterparts: Sequence[_Input], device: torch.device) -> Callable[[Window], Weighted]:
+    """Return a reader of the same window of several scenes' files. A file that they share is read once."""
+    order = [each.source for each in counterparts]
+    readers = {each.source: each.observation.read for each in counterparts}
+
+    def batch(parts: dict[Hashable, torch.Tensor]) -> torch.Tensor:
+        moved = {source: upload(part, device) for source, part in parts.items()}
+        if len(moved) == 1:
+            return moved[order[0]].expand(len(order), -1, -1, -1)
+        return torch.cat([moved[source] for source in order])
+
+    def read(window: Window) -> Weighted:
+        parts = {source: reader(window) for source, reader in readers.items()}
+        values = batch({source: image for source, (image, _) in parts.items()})
+        if all(valid is None for _, valid in parts.values()):
+            return values, None
+        return values, batch({source: _mask_of(part) for source, part in parts.items()})
+
+    return read
+
+
+def _mask_of(image: Weighted) -> torch.Tensor:
+    return torch.ones_like(image[0][:, :1]) if image[1] is None else image[1]
 
 
 def _stacked(images: Sequence[Weighted], device: torch.device) -> Callable[[Window], Weighted]:
     """Put images on the device as one batch, and return its reader. A window with no gap gets no mask."""
     values = upload(torch.cat([image for image, _ in images]), device)
-    masks = torch.cat([torch.ones_like(image[:, :1]) if valid is None else valid for image, valid in images])
+    masks = torch.cat([_mask_of(each) for each in images])
     clear, present = masks.bool().all(1).all(0).numpy(), upload(masks, device)
     whole = Window(0, 0, *clear.shape)
 
@@ -153,10 +204,15 @@ def _repeated(image: Weighted, count: int, device: torch.device) -> Callable[[Wi
 
 def most_scenes(run: Run, device: torch.device, free: int) -> int:
     """Return how many scenes like this one to stack."""
-    if device.type == "cpu" and not run.choice.sharpener.stacks_on_cpu:
-        return 1
-    pixels = min(run.affordable_pixels(free), _CPU_PIXELS) if device.type == "cpu" else run.affordable_pixels(free)
-    return max(min(pixels // math.prod(run.inputs.grid.shape), _MOST_STACKED // _bytes(run), MOST_SCENES), 1)
+    affordable, pixels = run.affordable_pixels(free), math.prod(run.inputs.grid.shape)
+    if device.type == "cpu":
+        if not (run.choice.sharpener.stacks_on_cpu and _is_small(run)):
+            return 1
+        affordable = min(affordable, _CPU_PIXELS)
+    if _is_small(run):
+        return max(min(affordable // pixels, _MOST_STACKED // _bytes(run), MOST_SCENES), 1)
+    at_once = max(math.prod(run.inputs.coarse.grid.shape), _LEAST_TILE_PIXELS)  # A fit holds every coarse pixel.
+    return max(min(affordable // at_once, free // (_PIXEL_BYTES * pixels), _MOST_LARGE_SCENES), 1)
 
 
 def is_shipped(choice: Choice) -> bool:
@@ -165,11 +221,8 @@ def is_shipped(choice: Choice) -> bool:
     return choice.name in catalog.names() and packages <= {"sharpnet", "torch"}
 
 
-def ends_with(stacked: Sequence[Piece], alone: Sequence[Piece]) -> bool:
-    """Tell whether the last sample of a stack got the result that it got alone, but for rounding."""
-    found, expected = (np.concatenate([each.pixels[-1, 0].ravel() for each in pieces]) for pieces in (stacked, alone))
-    spread = float(np.ma.masked_invalid(expected).std() or 0)
-    return bool(np.allclose(found, expected, rtol=1e-6, atol=1e-4 * spread, equal_nan=True))
+def _is_small(run: Run) -> bool:
+    return _bytes(run) <= _MOST_LOADED and _shared_bytes(run) <= _MOST_SHARED
 
 
 def _bytes(run: Run) -> int:

@@ -13,7 +13,7 @@ import rasterio
 import torch
 from torch import nn
 
-from sharpnet.batch import resume, stacking
+from sharpnet.batch import held_pieces, resume, stacking
 from sharpnet.batch.daily import estimates
 from sharpnet.batch.guide_cache import GuideCache
 from sharpnet.batch.jobs import BatchSettings, Image, Job, Outcome
@@ -24,6 +24,7 @@ from sharpnet.errors import Caller, SharpnetError, as_typed, listening, speaking
 from sharpnet.io.decode.acquisition import acquisition_time, time_tags
 from sharpnet.io.inputs import references
 from sharpnet.io.raster.selection import select
+from sharpnet.ops.precision import full_precision
 from sharpnet.pipeline.assemble import deliver
 from sharpnet.pipeline.request import Choice, Request
 from sharpnet.pipeline.result import Result
@@ -33,6 +34,7 @@ from sharpnet.scene.scene import WIDEST_TILE
 from sharpnet.tasks import allweather
 from sharpnet.utils import devices
 from sharpnet.utils.input_roles import Role
+from sharpnet.utils.scratch import ScratchSpaceError
 from sharpnet.utils.times import most_exact
 
 Finish = Callable[[], list[Outcome]]
@@ -50,7 +52,7 @@ class _ActiveJob:
     warnings: list[str] = field(default_factory=list)
     guides: NearestDateGuides | None = None
     run: Run | None = None
-    loaded: stacking.LoadedScene | None = None
+    hosted: stacking.HostScene | None = None
     outcome: Outcome | None = None
 
     @contextmanager
@@ -107,7 +109,7 @@ class Worker:
             yield from writing.result()
 
     def _groups(self, jobs: Iterable[Job]) -> Iterator[list[_ActiveJob]]:
-        """Open the jobs, read those that are small enough, and group them into stacks."""
+        """Open the jobs, read those that are small whole, and group them into stacks."""
         group: list[_ActiveJob] = []
         key = None
         for job in jobs:
@@ -115,14 +117,14 @@ class Worker:
             if self.settings.task == "sharpen":
                 with active.attempt():
                     self._open(active)
-            if active.outcome is not None or active.run is None or active.loaded is None or active.loaded.key is None:
+            if active.outcome is not None or active.run is None or active.hosted is None or active.hosted.key is None:
                 yield [active]
                 continue
-            if group and active.loaded.key != key:
+            if group and active.hosted.key != key:
                 yield group
                 group = []
             group.append(active)
-            key = active.loaded.key
+            key = active.hosted.key
             suitable = self.settings.batch_size or stacking.most_scenes(active.run, self.device, self._free)
             if len(group) >= min(suitable, self._most_scenes):
                 yield group
@@ -151,8 +153,8 @@ class Worker:
         active.run = active.guides.apply(start, active.warnings)
         image = active.run.inputs.coarse
         image.time = most_exact([job.time, image.time])
-        active.loaded = stacking.LoadedScene.read(active.run, self._shared)
-        if active.loaded is not None:
+        active.hosted = stacking.HostScene.read(active.run, self._shared)
+        if active.hosted.in_memory:
             active.stack.close()
 
     def _compute(self, group: list[_ActiveJob]) -> Iterator[Finish]:
@@ -183,24 +185,29 @@ class Worker:
 
         That is for want of memory, to find the scene behind an error or a warning, or if the method mixes samples.
         """
-        assert group[0].run is not None
-        if not self._keeps_apart.get(choice := group[0].run.choice, True):
+        run, hosted = group[0].run, group[0].hosted
+        assert run is not None
+        assert hosted is not None
+        if not self._keeps_apart.get(choice := run.choice, True):
             return None
         warnings: list[str] = []
+        side, pieces = self._side(run, 1 if hosted.in_memory else len(group)), None
         try:
-            with listening(warnings), torch.no_grad():
-                fit = self._fit(group)
-                pieces = list(fit.prediction.fetch())
-                if choice not in self._keeps_apart:
-                    self._keeps_apart[choice] = stacking.is_shipped(choice) or stacking.ends_with(
-                        pieces, list(self._fit(group[-1:]).prediction.fetch())
+            with listening(warnings), rasterio.Env(), torch.no_grad():
+                fit = self._fit(group, side)
+                pieces = None if warnings else held_pieces.hold(fit.prediction)
+                if pieces is not None and choice not in self._keeps_apart:
+                    self._keeps_apart[choice] = stacking.is_shipped(choice) or held_pieces.ends_with(
+                        pieces, self._fit(group[-1:], side).prediction.fetch()
                     )
         except Exception as error:
-            if devices.out_of_memory(error):
+            if devices.out_of_memory(error) or isinstance(error, ScratchSpaceError):
                 self._most_scenes = (len(group) + 1) // 2
             return None
         self._usual_warnings = warnings
-        return None if warnings or not self._keeps_apart[choice] else partial(self._write, group, fit, pieces)
+        if warnings or pieces is None or not self._keeps_apart[choice]:
+            return None
+        return partial(self._write, group, fit, pieces)
 
     def _alone(self, active: _ActiveJob) -> Finish:
         """Sharpen one scene by itself, and halve its tiles whenever memory runs out."""
@@ -219,26 +226,28 @@ class Worker:
                 self._most_side = side // 2
             torch.cuda.empty_cache()  # CUDA's libraries allocate outside torch's cache.
 
-    def _side(self, run: Run) -> int:
-        """Return the side in fine pixels of the largest tile that fits in memory."""
-        return int(max(min(run.affordable_side(self._free), self._most_side), LEAST_SIDE))
+    def _side(self, run: Run, scenes: int = 1) -> int:
+        """Return the side in fine pixels of the largest tile that fits in memory, for each of some scenes at once."""
+        return int(max(min(run.affordable_side(self._free // scenes), self._most_side / scenes**0.5), LEAST_SIDE))
 
-    def _fit(self, group: list[_ActiveJob]) -> Fit:
-        run, loaded = group[0].run, [active.loaded for active in group if active.loaded is not None]
+    def _fit(self, group: list[_ActiveJob], side: int) -> Fit:
+        run = group[0].run
         assert run is not None
-        scene, side = stacking.stack(loaded, self.device) if loaded else run.load(self.device), self._side(run)
+        with full_precision(self.device):
+            scene = stacking.stack([active.hosted for active in group if active.hosted is not None], self.device)
         tile = None if run.output.tile is None else min(run.output.tile, side)
         return Fit(run.choice, replace(scene, largest_tile=side), run.inputs.window, tile)
 
     def _sharpen(self, active: _ActiveJob) -> Finish:
         """Fit and predict one scene. If it is too large to hold, it is written here, as its tiles arrive."""
-        fit = self._fit([active])
-        if active.loaded is not None:
+        assert active.run is not None
+        fit = self._fit([active], self._side(active.run))
+        if active.hosted is not None and active.hosted.in_memory:
             return partial(self._write, [active], fit, list(fit.prediction.fetch()))
         self._deliver(active, fit, fit.prediction.fetch(), 0)
         return partial(_outcomes, [active])
 
-    def _write(self, group: list[_ActiveJob], fit: Fit, pieces: list[Piece]) -> list[Outcome]:
+    def _write(self, group: list[_ActiveJob], fit: Fit, pieces: Iterable[Piece]) -> list[Outcome]:
         for sample, active in enumerate(group):
             with active.attempt():
                 self._deliver(active, fit, pieces, sample)

@@ -24,7 +24,7 @@ def deliver(
 
     ``sample`` is the run's index in the fit's batch. ``amend`` may change each piece of that sample first.
     """
-    pieces = (piece._replace(pixels=piece.pixels[sample : sample + 1]) for piece in pieces)
+    pieces = (piece._replace(pixels=np.require(piece.pixels[sample, None], requirements="W")) for piece in pieces)
     pieces = pieces if amend is None else map(amend, pieces)
     inputs, name, prediction, reports = run.inputs, run.choice.name, fit.prediction, fit.reports(sample)
     summary.check_samples(inputs, fit.scene.valid[sample], reports, fit.guided)

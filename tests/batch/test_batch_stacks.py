@@ -1,9 +1,11 @@
 """Scenes that are stacked get the results and the reports of single runs."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 import torch.nn.functional as F
 from affine import Affine
 from archives import trained_options
@@ -13,9 +15,13 @@ from series import coarse_on, day, save, statuses, write_series
 from torch import nn
 
 import sharpnet
-from sharpnet.batch import worker
+from sharpnet.batch import guide_cache, held_pieces, stacking, worker
 from sharpnet.config import catalog
 from sharpnet.io.inputs.coarse import read_raster
+from sharpnet.io.raster.resample import Aligner
+from sharpnet.pipeline.request import Request
+from sharpnet.pipeline.run import open_run
+from sharpnet.utils.scratch import ScratchSpaceError
 
 SHAPE = (64, 80)
 
@@ -83,6 +89,55 @@ def test_every_method(tmp_path, varied, device, fits, written, method):
         assert_equal(result, sharpnet.sharpen(varied / "coarse" / name, guides, device=device, **options))
 
 
+@pytest.fixture
+def large(monkeypatch):
+    """Every scene counts as too large to read whole, and every stack's result as too large for memory."""
+    monkeypatch.setattr(stacking, "_MOST_LOADED", 0)
+    monkeypatch.setattr(held_pieces, "_MOST_IN_MEMORY", 0)
+
+
+@pytest.mark.parametrize("method", ["local-ridge", "temporal"])
+def test_the_tiles_of_large_scenes_are_stacked(tmp_path, varied, device, large, fits, written, method):
+    dem, mask = varied / "dem.tif", replace(world().elevation, data=np.tri(*SHAPE, 60)[None], unit=None, names=())
+    options = {"method": method, "tile": 48, "uncertainty": True, "mask": save(mask, tmp_path / "keep.tif")}
+    if method == "temporal":
+        options["references"] = sorted(varied.glob("fine/*.tif"))
+    batch = {"static": dem, "out": tmp_path / "out", "devices": device, "batch_size": 3}
+    sharpnet.run_batch(varied / "coarse", varied / "guides", **batch, **options)
+    assert (fits, len(written)) == ([3], 3)
+    for name, result in written.items():
+        guides = [varied / "guides" / name, dem]
+        assert_equal(result, sharpnet.sharpen(varied / "coarse" / name, guides, device=device, **options))
+
+
+def test_a_stack_of_large_scenes_reads_shared_guides_as_often_as_one_scene_does(tmp_path, monkeypatch, large):
+    monkeypatch.setattr(guide_cache, "_MOST_IN_MEMORY", 0)
+    coarse, guides = write_series(tmp_path, 4, every=9)
+    read, counts = Aligner.read, Counter()
+    for size in 1, 4:
+        monkeypatch.setattr(Aligner, "read", lambda *given, size=size: counts.update([size]) or read(*given))
+        sharpnet.run_batch(coarse, guides, out=tmp_path / f"{size}", method="tsharp", tile=48, batch_size=size)
+    assert counts[1] == 4 * counts[4] > 0
+
+
+def test_large_scenes_run_in_smaller_stacks_without_room_for_their_results(tmp_path, monkeypatch, large, fits):
+    def no_room(*_, **__):
+        raise ScratchSpaceError("No space left on device.")
+
+    monkeypatch.setattr(held_pieces, "ScratchArray", no_room)
+    outcomes = sharpnet.run_batch(
+        *write_series(tmp_path, 4, every=9), out=tmp_path / "out", method="pbim", batch_size=4
+    )
+    assert (statuses(outcomes), fits) == (["ok"] * 4, [4, 2, 1, 1, 1, 1])
+
+
+@pytest.mark.parametrize(("kind", "gigabytes", "expected"), [("cuda", 80, 8), ("cuda", 2, 1), ("cpu", 80, 1)])
+def test_a_gpus_memory_decides_how_many_large_scenes_are_stacked(large, kind, gigabytes, expected):
+    request = Request("pbim", {}, ["guides"])
+    with open_run(request, coarse_on(0), {"guides": [world().guides]}, None) as run:
+        assert stacking.most_scenes(run, torch.device(kind), gigabytes << 30) == expected
+
+
 @pytest.mark.parametrize(("hours", "expected"), [(("07", "14"), [2]), (("10", "23"), [2, 1, 1])])
 def test_each_scene_has_its_own_sun(tmp_path, fits, written, hours, expected):
     guides = [save(world().guides, tmp_path / "bands.tif"), save(world().elevation, tmp_path / "dem.tif")]
@@ -130,7 +185,12 @@ class Network(nn.Module):
     ],
     ids=["sound", "mixes samples", "declines"],
 )
-def test_a_users_network_is_stacked_if_one_scene_alone_agrees(tmp_path, fits, written, network, expected):
+@pytest.mark.parametrize("size", ["small", "large"])
+def test_a_users_network_is_stacked_if_one_scene_alone_agrees(
+    request, tmp_path, fits, written, network, expected, size
+):
+    if size == "large":
+        request.getfixturevalue("large")
     coarse, guides = write_series(tmp_path, 4, every=9)
     sharpnet.run_batch(coarse, guides, out=tmp_path / "out", method=network, batch_size=2)
     assert (fits, len(written)) == (expected, 4)
