@@ -113,7 +113,7 @@ def estimate_offsets(sample: SceneSample, wary: bool = False) -> NDArray[np.floa
         moving &= distance > 0.15  # Nearer than this, the first slopes were good enough.
         if round_ or not moving.any():
             break
-    caution = np.clip((sample.footprint.ratio * sample.step - 5) / 4, 1, 6) if wary else 1
+    caution = np.clip(sample.footprint.ratio * sample.step - 5, 1, 6) if wary else 1
     size = ramp(distance / caution, *_LEAST) * (distance < MOST_LAG + 1)
     if size.any():
         after = to_numpy(unexplained(moments_of(sample.moved(offsets).details(_SEARCH_BLUR))))

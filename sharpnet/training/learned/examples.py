@@ -40,6 +40,7 @@ from sharpnet.utils.input_roles import Role
 _SHARES = {"scene": 0.69, "finer guides": 0.06, "pair": 0.21, "pair's truth": 0.04}
 _LEAST_CELLS = 60
 _USUAL_FACTORS, _LARGE_FACTORS = (3.2, 10.5), 16
+_STACKED_PIXELS = 128**2  # A stack of cuts that are larger than this has fewer of them.
 _TRIES, _TRIES_IN_STACK = 200, 12
 _UNGUIDED_SIDE = 64
 _REGION_SIDE = 768
@@ -124,6 +125,7 @@ class ExampleGenerator:
         """Draw a stack of up to ``count`` guided cuts. They have one size, factor and set of guides."""
         kind, first = self._first_cut(rng)
         cuts, layout = [first], _Layout(first.factor, first.grid.shape, first.names, first.quantity, first.zoom)
+        count = min(count, math.ceil(count * _STACKED_PIXELS / first.truth.numel()))
         # Cuts with extra inputs, or on grids that do not nest, each have a footprint of their own.
         alone = count == 1 or first.extras or not (first.observed is None or first.footprint().aligned)
         for _ in range(0 if alone else _TRIES_IN_STACK * count):
