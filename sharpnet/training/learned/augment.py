@@ -22,8 +22,8 @@ def albedo_of(layers: Layers) -> Tensor:
     return torch.stack(weighted).sum(0, keepdim=True).clamp(0, 1)
 
 
-def vary_temperature(truth: Tensor, rng: np.random.Generator) -> Tensor:
-    """Return a (1, y, x) temperature as another hour or sensor might have it."""
+def vary_temperature(truth: Tensor, rng: np.random.Generator, factor: float) -> Tensor:
+    """Return a (1, y, x) temperature as another hour or sensor might have it, for sharpening by ``factor``."""
     clear = truth.isfinite()
     mean = truth[clear].mean()
     anomaly = (truth - mean).nan_to_num()
@@ -33,8 +33,8 @@ def vary_temperature(truth: Tensor, rng: np.random.Generator) -> Tensor:
         anomaly = anomaly * -0.5
     if rng.random() < 0.17:  # A sensor that is blurrier than its pixels.
         anomaly = gaussian_blur(anomaly[None], math.exp(rng.uniform(-0.9, 0.7)), clear[None].float())[0]
-    if rng.random() < 0.05:  # Wind that evens out small contrasts, and leaves wide ones such as a coast's.
-        mixed = gaussian_blur(anomaly[None], rng.uniform(3, 10), clear[None].float())[0]
+    if rng.random() < 0.07:  # Wind that evens out small contrasts, and leaves wide ones such as a coast's.
+        mixed = gaussian_blur(anomaly[None], rng.uniform(3, max(10, 0.8 * factor)), clear[None].float())[0]
         anomaly = anomaly.lerp(mixed, rng.uniform(0.3, 0.8))
     if rng.random() < 0.07:  # One that lies a little off its guides.
         moved, known = translate(anomaly[None], clear[None].float(), rng.normal(0, 0.5, (1, 2)))

@@ -245,7 +245,7 @@ class ExampleGenerator:
             if quantity == "temperature" and set(layers) <= set(BANDS) and vary(0.1):
                 truth, layers = add_sea(truth, layers, rng, zoom)
             layers = vary_bands(layers, rng)
-            truth = vary_temperature(truth, rng) if quantity == "temperature" else truth
+            truth = vary_temperature(truth, rng, factor) if quantity == "temperature" else truth
         if layout is not None:
             names = layout.names
         elif self.variety:
