@@ -11,6 +11,7 @@ presets:
     covariates: 1
     guide_blur: 0.0
   tuned:
+    calibrated: true
     covariates: null
     scene_blur: true
     damping: 0.05

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Unpack
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.features import Feature, Features
+from sharpnet.methods.regression.error_bars import ErrorModel
 from sharpnet.methods.regression.options import GuideSettings, SceneOptions, split_options
 from sharpnet.methods.regression.samples import collect_samples
 from sharpnet.methods.regression.state import RegressionState, add_conservation, add_residual
@@ -70,6 +72,7 @@ class DCK(Sharpener[_State]):
         guide_blur: The standard deviation in fine pixels of a Gaussian that blurs the guides; 0 by default.
         guide_blur_m: That standard deviation in metres.
         scene_blur, damping: See `TunableRegression`.
+        calibrated: See `RegressionSharpener`.
         **options: See `Sharpener` and `FeatureOptions`.
 
     Examples:
@@ -98,6 +101,7 @@ class DCK(Sharpener[_State]):
         guide_blur_m: float | None = None,
         scene_blur: bool = False,
         damping: float = 0.0,
+        calibrated: bool = False,
         **options: Unpack[SceneOptions],
     ) -> None:
         tensor_options, feature_options = split_options(options)
@@ -108,7 +112,7 @@ class DCK(Sharpener[_State]):
             raise SharpnetError(f"reach is {reach}, but it counts fine pixels. Give 0 to {_MOST_REACH}.")
         self.guides = GuideSettings(features, guide_blur, guide_blur_m, feature_options)
         self.covariates, self.reach, self.kriged = covariates, reach, Kriged(neighbours, variogram)
-        self.softening = Softening(scene_blur, damping)
+        self.softening, self.calibrated = Softening(scene_blur, damping), calibrated
         self.exact, self.conserves = exact, exact is not False
 
     def fit(self, scene: Scene) -> _State:
@@ -125,6 +129,8 @@ class DCK(Sharpener[_State]):
         fit = apply_trend(collect_samples(scene, estimate, sensor, None, []), trend)
         kriging = Kriging.solve(covariates.cokriging.remainder, scene.footprint.support(), self.kriged.radius)
         state = add_residual(fit, KrigedSpread(kriging))
+        if self.calibrated:
+            state = replace(state, errors=cache(partial(ErrorModel.of, fit)))
         return _State(covariates, add_conservation(state, self.exact, keeps_means=True))
 
     @torch.no_grad()
@@ -158,4 +164,5 @@ class DCK(Sharpener[_State]):
             for reach, sills in zip(found.model.ranges[sample].tolist(), found.model.sills[sample], strict=True)
         ]
         variograms = {"model": self.kriged.model, "variables": [*names, "target"], "structures": structures}
-        return replace(report, model={"features": names, "variograms": variograms, "sensor": report.model["sensor"]})
+        shared = {key: report.model[key] for key in ("sensor", "calibrated") if key in report.model}
+        return replace(report, model={"features": names, "variograms": variograms} | shared)
