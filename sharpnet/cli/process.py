@@ -1,6 +1,8 @@
 """Running a command as a process: plain messages, clean exits, and a quick allocator."""
 
+import atexit
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -17,6 +19,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 def run(command: click.Command) -> NoReturn:
     _keep_freed_memory()
+    _collect_garbage_rarely()
     # As an exception, termination removes unfinished files just as Ctrl-C does.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
@@ -43,10 +46,16 @@ def run(command: click.Command) -> NoReturn:
         sys.exit("Error: The memory ran out. Give a smaller --tile or --area, or another --device.")
 
 
+def _collect_garbage_rarely() -> None:
+    """Spare the collector's searches through torch's million objects, as they are imported and again at the exit."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def _keep_freed_memory() -> None:
     """Tell glibc to keep freed memory, since getting it back from the system for each tile is slow."""
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Torch then asks for huge pages for large tensors.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_ARENA_MAX, 1)
-        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 1 << 30)

@@ -100,19 +100,23 @@ class Features:
             wet = None
         elif wet is not None:
             wet = wet * next(iter(self.on_water.values())).isfinite()
-        image = torch.cat([get(name) for name in self.names], 1)
-        layers = [self._tamed(layer, name, wet) for layer, name in zip(image.split(1, 1), self.names, strict=True)]
-        return torch.cat(layers, 1) if image.requires_grad else image, tile.guides[1]
+        layers = {name: get(name) for name in self.names}
+        if any(layer.requires_grad for layer in layers.values()):
+            return torch.cat([self._tamed(layers[name], name, wet) for name in self.names], 1), tile.guides[1]
+        first = layers[self.names[0]]
+        image = first.new_empty(len(first), len(self.names), *first.shape[2:])
+        for name, channel in zip(self.names, image.split(1, 1), strict=True):
+            self._tamed(layers[name], name, wet, out=channel)
+        return image, tile.guides[1]
 
-    def _tamed(self, layer: Tensor, name: str, wet: Tensor | None) -> Tensor:
-        """Apply a feature's limits and its value on water. Without gradients, this changes ``layer`` itself."""
-        out = None if layer.requires_grad else layer
-        if name in self.limits:
-            low, high = self.limits[name]
-            if out is not None and len(layer) == 1 and layer.device.type == "cpu":  # Numbers are far quicker here.
-                layer = layer.clamp_(float(low), float(high))
-            else:
-                layer = torch.clamp(layer, low, high, out=out)
+    def _tamed(self, layer: Tensor, name: str, wet: Tensor | None, out: Tensor | None = None) -> Tensor:
+        """Apply a feature's limits and its value on water. The result goes into ``out`` if that is given."""
+        if name not in self.limits:
+            layer = layer if out is None else out.copy_(layer)
+        elif out is not None and len(layer) == 1 and layer.device.type == "cpu":  # Numbers are far quicker here.
+            layer = torch.clamp(layer, *map(float, self.limits[name]), out=out)
+        else:
+            layer = torch.clamp(layer, *self.limits[name], out=out)
         if wet is not None and (usual := self.on_water.get(name)) is not None:
             layer = torch.lerp(layer, usual.nan_to_num(), wet, out=out)
         return layer

@@ -9,7 +9,7 @@ _DARKEST = 1e-3  # Reflectances that sum to less are noise, and their ratio woul
 
 def normalised_difference(a: Tensor, b: Tensor) -> Tensor:
     """Return (a - b) / (a + b), kept from -1 to 1."""
-    return ((a - b) / (a + b).clamp_min(_DARKEST)).clamp(-1, 1)
+    return (a - b).div_((a + b).clamp_min_(_DARKEST)).clamp_(-1, 1)
 
 
 def evi(nir: Tensor, red: Tensor, blue: Tensor) -> Tensor:

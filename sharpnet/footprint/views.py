@@ -11,11 +11,10 @@ from torch import Tensor
 
 from sharpnet.footprint.overlap import Slivers, overlap_shares, sparse_overlap_shares
 from sharpnet.grid import Window
-from sharpnet.ops.filters import interleaved, like
+from sharpnet.ops.filters import interleaved, like, mix_rows, share_inside
 from sharpnet.ops.windows import crop
 
 _CUBIC_STEPS = 8
-_BANDED_ROWS = 6
 _FEW_CROSSING = 0.15  # Below this share of fine pixels on a border, a CPU is quicker with a list of them.
 
 
@@ -90,28 +89,28 @@ class NestedView(View):
         return F.pad(self._sum_blocks(rows, -1, inside.left), [self._margin] * 4)
 
     def gather_blurred(self, fine: Tensor, window: Window, taps: NDArray[np.float64]) -> Tensor:
-        """Blur an image with ``taps`` and `gather` it, by two matrix products, which is quicker than the two steps.
+        """Blur an image with ``taps`` and `gather` it, in one pass, which is quicker than the two steps.
 
         ``fine`` covers ``window``, the view's own window with the blur's reach around it, up to the grid's edge.
         """
-        inside, placed, matrices = self.window.within(window), self._within(self.cells), []
-        for axis, size in enumerate(window.shape):
-            pixels = np.arange(self.window.shape[axis])
-            sources = (inside[axis] + pixels)[:, None] + np.arange(len(taps)) - len(taps) // 2
-            weights = taps * ((sources >= 0) & (sources < size))
-            matrix, cells = np.zeros((self.cells.shape[axis], size)), (placed[axis] + pixels) // self.factor
-            np.add.at(matrix, (cells[:, None], sources.clip(0, size - 1)), weights / weights.sum(1, keepdims=True))
-            matrices.append(matrix)
-        side_by_side = interleaved(fine)  # Each row then holds all channels, and is taken as it lies in memory.
-        image = fine.movedim(1, -1).flatten(2) if side_by_side else fine
-        parts = []  # A few coarse rows at a time, which skips most of the zeros.
-        for rows in np.array_split(matrices[0], math.ceil(len(matrices[0]) / _BANDED_ROWS)):
-            used = np.flatnonzero(rows.any(0))
-            reached = slice(used[0], used[-1] + 1) if len(used) else slice(1)
-            parts.append(like(rows[:, reached], fine) @ image[..., reached, :])
-        sums = torch.cat(parts, -2)
-        sums = sums.unflatten(2, (-1, fine.shape[1])).movedim(-1, 1).contiguous() if side_by_side else sums
-        return sums @ like(matrices[1].T, fine)
+        rows, cols = (self._blurred_cells(axis, window, taps) for axis in (0, 1))
+        if interleaved(fine):  # Each row holds all channels, and is taken as it lies in memory.
+            sums = mix_rows(fine.movedim(1, -1).flatten(2), *rows).unflatten(2, (-1, fine.shape[1]))
+            return mix_rows(sums, *cols).movedim(-1, 1)
+        sums = mix_rows(fine, *rows)
+        return mix_rows(sums.flatten(0, 2).T, *cols).T.unflatten(0, sums.shape[:3])
+
+    def _blurred_cells(
+        self, axis: int, window: Window, taps: NDArray[np.float64]
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """Return the pixels of ``window`` that each coarse pixel sees along an axis, and their weights: (cell, tap)."""
+        first, size = self.window.within(window)[axis], window.shape[axis]
+        starts = first - self._within(self.cells)[axis] + self.factor * np.arange(self.cells.shape[axis])[:, None]
+        pixels = starts + np.arange(self.factor)
+        counted = (pixels >= first) & (pixels < first + self.window.shape[axis])
+        shares = counted / share_inside(taps[None], size)[0, pixels.clip(0, size - 1)]
+        weights = np.array([np.convolve(cell, taps) for cell in shares])
+        return starts + np.arange(weights.shape[1]) - len(taps) // 2, weights
 
     def _sum_blocks(self, image: Tensor, dim: int, start: int) -> Tensor:
         size = image.shape[dim]

@@ -20,6 +20,7 @@ TINY = 1e-12
 _SHORT_KERNEL = 9  # Up to this length, adding shifted copies beats a banded matrix product.
 _SHORT_SHEARED = 48  # And up to this many taps it beats a Fourier transform.
 _BAND_BLOCK = 32
+_MIXED_RADIUS, _MIXED_WIDTH = 8, 128
 _CACHED_PLANE = 1 << 16
 
 
@@ -57,6 +58,30 @@ def interleaved(image: Tensor) -> bool:
     )
 
 
+def mix_rows(image: Tensor, sources: NDArray[np.int64], weights: NDArray[np.float64]) -> Tensor:
+    """Build an image in which each row is a weighted sum of a few rows of another, in one pass over that.
+
+    Args:
+        image: (..., y, x).
+        sources: (row, tap): the rows of ``image`` that each new row draws on. Those outside it count as zero.
+        weights: Their weights, which broadcast to that shape.
+
+    Returns:
+        (..., row, x).
+
+    Examples:
+        >>> mix_rows(torch.tensor([[1.0], [3.0]]), np.array([[0, 1], [1, 2]]), np.array([0.5, 0.5])).tolist()
+        [[2.0], [1.5]]
+    """
+    *planes, height, width = image.shape
+    inside = sources.clip(0, height - 1)
+    places = inside + height * np.arange(math.prod(planes))[:, None, None]
+    shares = np.tile(weights * (inside == sources), (len(places), 1))
+    bags = upload(places.reshape(shares.shape), image.device)
+    sums = F.embedding_bag(bags, image.reshape(-1, width), mode="sum", per_sample_weights=like(shares, image))
+    return sums.view(*planes, len(sources), width)
+
+
 def filter_axis(image: Tensor, taps: NDArray[np.float64], dim: int) -> Tensor:
     """Convolve along ``dim`` (-1 or -2) with symmetric ``taps`` (sample, tap), taking zeros outside."""
     size, middle = image.shape[dim], taps.shape[1] // 2
@@ -65,6 +90,8 @@ def filter_axis(image: Tensor, taps: NDArray[np.float64], dim: int) -> Tensor:
     if len(taps) == 1 and interleaved(image):
         kernel = like(taps, image).expand(image.shape[1], 1, -1).unsqueeze(-3 - dim).contiguous()
         return F.conv2d(image, kernel, padding=(0, radius) if dim == -1 else (radius, 0), groups=image.shape[1])
+    if dim == -2 and len(taps) == 1 and radius <= _MIXED_RADIUS and _mixes_quickly(image):
+        return mix_rows(image, np.arange(size)[:, None] + np.arange(-radius, radius + 1), taps)
     if taps.shape[1] <= _SHORT_KERNEL:
         weights = like(taps.T, image)[:, :, None, None, None]
         out = image * weights[radius]
@@ -83,6 +110,12 @@ def filter_axis(image: Tensor, taps: NDArray[np.float64], dim: int) -> Tensor:
         part = image.narrow(dim, low, high - low)
         parts.append(part @ matrix if dim == -1 else matrix.mT @ part)
     return torch.cat(parts, dim)
+
+
+def _mixes_quickly(image: Tensor) -> bool:
+    """Tell whether `mix_rows` has a quick kernel for an image, and rows long enough to gain by it."""
+    on_cpu = image.device.type == "cpu" and image.dtype == torch.float32
+    return on_cpu and not image.requires_grad and image.shape[-1] >= _MIXED_WIDTH
 
 
 def filter_separable(image: Tensor, taps: NDArray[np.float64]) -> Tensor:
@@ -113,7 +146,18 @@ def gaussian_blur(image: Tensor, sigma: Widths, weight: Tensor | None = None) ->
         The weighted mean around each pixel, with the image's shape.
     """
     taps = gaussian_taps(sigma)
-    return image if taps.shape[1] == 1 else masked_mean(lambda x: filter_separable(x, taps), image, weight)
+    if taps.shape[1] == 1:
+        return image
+    if weight is not None:
+        return masked_mean(lambda x: filter_separable(x, taps), image, weight)
+    rows, cols = (like(1 / share_inside(taps, size), image) for size in image.shape[-2:])
+    return filter_separable(image, taps).mul_(rows[:, None, :, None]).mul_(cols[:, None, None, :])
+
+
+def share_inside(taps: NDArray[np.float64], size: int) -> NDArray[np.float64]:
+    """Return the sum (sample, pixel) of the ``taps`` (sample, tap) that fall inside a line of ``size`` pixels."""
+    sources = np.arange(size) + np.arange(taps.shape[1])[:, None] - taps.shape[1] // 2
+    return taps @ ((sources >= 0) & (sources < size))
 
 
 @dataclass(frozen=True)

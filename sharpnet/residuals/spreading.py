@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.footprint import PSF, Footprint
-from sharpnet.ops.device_copy import on_host
+from sharpnet.ops.device_copy import known_to_be_full, on_host
 from sharpnet.ops.filters import grow
 from sharpnet.ops.kriging.area_to_point import MAX_RADIUS, Kriging
 from sharpnet.ops.kriging.variogram import MODELS, Variogram, fit_variogram
@@ -155,5 +155,7 @@ class Kriged(Residual):
 
 def grown_cells(image: Tensor, tile: Tile, margin: int, steps: int) -> Tensor:
     """Return a tile's coarse pixels and a margin, with gaps filled up to ``steps`` pixels deep."""
+    if known_to_be_full(tile.cells(tile.scene.valid, margin)):
+        return tile.cells(image, margin)
     grown = grow(tile.cells(image, margin + steps), tile.cells(tile.scene.valid, margin + steps), steps)
     return grown[..., steps:-steps, steps:-steps]

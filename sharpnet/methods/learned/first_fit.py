@@ -33,8 +33,8 @@ class FirstFitInputs:
     encoder_inputs: Callable[[Tile], Tensor]
     """Returns the encoder's channels on a tile: two combinations of the guides, the named guides, and their mask."""
     inputs_and_result: Callable[[Tile], tuple[Tensor, Tensor]]
-    """Returns the encoder's inputs on a tile, and four channels of the fit's own. These are the kriged anomaly, what
-    the fit adds to it, and the kriged detail and ``broad`` detail."""
+    """Returns the encoder's inputs on a tile, and some channels of the fit's own. These are the kriged anomaly, what
+    the fit adds to it, the kriged detail and, for a noisy sensor, the kriged ``broad`` detail."""
     anomaly: Tensor
     """The coarse image less its mean."""
     details: Tensor
@@ -66,7 +66,7 @@ class FirstFitInputs:
         if sensor.noisy:
             broad = detail_of(ridge.denoised[:, 1:], scene, 3.0) * per_sample(sensor.noise, anomaly)
         residual, smooth = ridge.denoised.split(1, 1)
-        coarse = torch.cat([smooth, residual - smooth, details[:, :1], broad], 1)
+        coarse = torch.cat([smooth, residual - smooth, details[:, :1], *([broad] if sensor.noisy else [])], 1)
 
         def inputs(tile: Tile) -> Tensor:
             return _project(*ridge.features(tile), matrix, offset)
@@ -195,9 +195,9 @@ def _projection(ridge: RegressionState, mean: Tensor, covariance: Tensor) -> tup
 
 
 def _project(image: Tensor, present: Tensor | None, matrix: Tensor, offset: Tensor) -> Tensor:
-    # The product is taken pixel-major, the layout that the convolutions want. A last row of ones marks presence.
+    # A last channel of ones marks presence.
     matrix = torch.cat([matrix, torch.zeros_like(matrix[:, :1])], 1)
     offset = torch.cat([offset, torch.ones_like(offset[:, :1])], 1)
-    found = torch.baddbmm(offset.mT, image.flatten(2).mT, matrix.mT).mT.unflatten(2, image.shape[2:])
+    found = torch.baddbmm(offset, matrix, image.flatten(2)).unflatten(2, image.shape[2:])
     found = found.clamp_(-_OUTLYING, _OUTLYING)
     return found if present is None else found * present

@@ -105,42 +105,63 @@ class GuidedPredictor:
 
         ``inputs`` and ``result`` come from `FirstFitInputs.inputs_and_result`, and ``hidden`` from `Encoder.hidden`.
         """
-        ridge, scale, present = self.first_fit.ridge, self.first_fit.scale, tile.guides[1]
-        corrector = self.networks.corrector
-        assert ridge.spread is not None
-        if self.variables is None:
-            variables = _varying_features(self.networks.encoder(inputs, hidden, present), self.slopes)
-        else:
-            variables = crop(self.variables, tile.window)
-        sharp, kept = self.trend.fine(variables, tile.view), per_sample(ridge.sensor.guidance, inputs)
-        local_trend, global_trend = gaussian_blur(
-            torch.cat([sharp, variables[:, :1] * kept], 1), ridge.sensor.blur, present
-        ).split(1, 1)
-        local_rest, global_rest, left = ridge.spread(self.coarse, tile).split(1, 1)
-        # What each of the three fits adds to the kriged coarse image.
-        smooth, by_ridge, detail, broad = result.split(1, 1)
-        by_local, by_global = local_trend + local_rest, global_trend + global_rest
-        mean = (by_ridge + by_local) / 2
-
-        # What a wide blur takes off is large, so it is scaled to what the usual one does.
-        rescale = per_sample([(_USUAL_BLUR / max(blur, _USUAL_BLUR)) ** 2 for blur in ridge.sensor.blur], inputs)
-        rescale = rescale.clamp_min(_LEAST_RESCALE) if self.networks.steady else rescale
-        blurs = [(sharp - local_trend) * rescale, 2 * (gaussian_blur(local_trend, _WIDE, present) - local_trend)]
-        guided = [mean, 2 * (by_local - by_ridge), 2 * (by_local - by_global), *blurs, left]
-        context = corrector.cells(tile.cells(self.cells, corrector.cell_reach)).to(mean.dtype).contiguous()
-        shown = tile.shown if present is None else tile.shown * present
-        guided_unit, unguided_unit = shown / scale, tile.shown / scale
-        layers = [image * guided_unit for image in guided] + [detail * unguided_unit, 0.3 * broad * unguided_unit]
-        layers += [tile.view.sample(context) * tile.shown, shown]
-        correction, log_error = corrector(torch.cat(layers, 1), hidden, self.facts, tile.window)
-
-        value = smooth + (mean if present is None else mean * present) + correction * (kept * scale) + ridge.mean
+        ridge, present, corrector = self.first_fit.ridge, tile.guides[1], self.networks.corrector
+        value, candidates = self._candidates(tile, inputs, hidden, result)
+        correction, log_error = corrector(candidates, self._context(tile), hidden, self.facts, tile.window)
+        value = value + correction * (per_sample(ridge.sensor.guidance, value) * self.first_fit.scale) + ridge.mean
         with_guides, without = self.error_units.split(1, 1)
         unit = with_guides if present is None else torch.lerp(without, with_guides, present)
         error = log_error.clamp(-5, 5).exp() * unit
         if self.networks.steady and ridge.scene.footprint.law == "t4":
             error = (error.square() + _LEAST_ERROR**2).sqrt()
         return value, error
+
+    def _trends(self, tile: Tile, inputs: Tensor, hidden: Tensor) -> Tensor:
+        """Return the trends of the local and the global fit on a tile, as (batch, 2, y, x)."""
+        if self.variables is None:
+            features = self.networks.encoder(inputs, hidden, tile.guides[1], planar=True)
+            variables = _varying_features(features, self.slopes)
+        else:
+            variables = crop(self.variables, tile.window)
+        kept = per_sample(self.first_fit.ridge.sensor.guidance, variables)
+        return torch.cat([self.trend.fine(variables, tile.view), variables[:, :1] * kept], 1)
+
+    def _candidates(self, tile: Tile, inputs: Tensor, hidden: Tensor, result: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean of the first and the second fit on a tile, and the details that the corrector weighs."""
+        ridge, scale, present = self.first_fit.ridge, self.first_fit.scale, tile.guides[1]
+        assert ridge.spread is not None
+        sharp = self._trends(tile, inputs, hidden)
+        local_trend, global_trend = gaussian_blur(sharp, ridge.sensor.blur, present).split(1, 1)
+        local_rest, global_rest, left = ridge.spread(self.coarse, tile).split(1, 1)
+        # What each of the three fits adds to the kriged coarse image.
+        smooth, by_ridge, detail, *broad = result.split(1, 1)
+        by_local, by_global = local_trend + local_rest, global_trend + global_rest
+        mean = torch.lerp(by_ridge, by_local, 0.5)
+
+        # What a wide blur takes off is large, so it is scaled to what the usual one does.
+        rescale = per_sample([(_USUAL_BLUR / max(blur, _USUAL_BLUR)) ** 2 for blur in ridge.sensor.blur], mean)
+        rescale = rescale.clamp_min(_LEAST_RESCALE) if self.networks.steady else rescale
+        unguided_unit = tile.shown / scale
+        unit = unguided_unit if present is None else unguided_unit * present
+        twice = 2 * unit
+        candidates = [
+            mean * unit,
+            (by_local - by_ridge).mul_(twice),
+            (by_local - by_global).mul_(twice),
+            (sharp[:, :1] - local_trend).mul_(rescale).mul_(unit),
+            (gaussian_blur(local_trend, _WIDE, present) - local_trend).mul_(twice),
+            left * unit,
+            detail * unguided_unit,
+            0.3 * broad[0] * unguided_unit if broad else torch.zeros_like(mean),
+        ]
+        return smooth + (mean if present is None else mean * present), torch.cat(candidates, 1)
+
+    def _context(self, tile: Tile) -> Tensor:
+        """Return what the corrector makes of the coarse maps on a tile, then the mask of shown pixels with guides."""
+        corrector, shown, present = self.networks.corrector, tile.shown, tile.guides[1]
+        cells = corrector.cells(tile.cells(self.cells, corrector.cell_reach)).to(shown.dtype).contiguous()
+        layers = tile.view.sample(cells) * shown, shown if present is None else shown * present
+        return torch.cat([layer.to(corrector.enter.kind) for layer in layers], 1)
 
 
 @dataclass(frozen=True)
@@ -193,13 +214,9 @@ def _local_mean_square(detail: Tensor, scene: Scene) -> Tensor:
 
 
 def _varying_features(features: Tensor, slopes: Tensor) -> Tensor:
-    """Return the variables of the local fit: the global fit, then `VARYING` of the learned features.
-
-    The one matrix product also turns the network's interleaved channels into planes.
-    """
-    picks = torch.eye(features.shape[1], dtype=slopes.dtype, device=slopes.device)[1 : 1 + VARYING]
-    rows = torch.cat([slopes.flatten(1)[:, None], picks.expand(len(slopes), -1, -1)], 1)
-    return (rows @ features.flatten(2)).unflatten(2, features.shape[2:])
+    """Return the variables of the local fit: the global fit, then `VARYING` of the learned features."""
+    overall = (slopes.flatten(1)[:, None] @ features.flatten(2)).unflatten(2, features.shape[2:])
+    return torch.cat([overall, features[:, 1 : 1 + VARYING]], 1)
 
 
 def _keep_global_fit(local: Tensor) -> Tensor:

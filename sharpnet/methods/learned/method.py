@@ -23,6 +23,7 @@ from sharpnet.methods.regression.state import RegressionState
 from sharpnet.methods.sensor.cloud import cloud_notes, find_cloud
 from sharpnet.methods.sensor.shift import Align, Alignment
 from sharpnet.ops.filters import like, per_sample
+from sharpnet.ops.fused import has_bfloat16
 from sharpnet.residuals import NO_CONSERVATION, Conservation
 from sharpnet.residuals.edges import SharpEdges
 from sharpnet.scene import Halo, Scene, Tile
@@ -30,7 +31,8 @@ from sharpnet.scene.tile_cache import cached_layer
 from sharpnet.sharpener import Report, Sharpener
 from sharpnet.utils.tested_ratios import is_tested, untested_note
 
-_CACHED_SIDE = 432
+_LARGE_PIXELS = 864**2
+_CACHED_SIDE = 640
 _HELD_PIXELS = 1024**2
 _WIDE_RATIO = 40
 _MIRRORS_FIRST = (0, 1, 4, 5, 2, 3, 6, 7)  # A scanner's noise has a direction, so real pairs are trained on unturned.
@@ -42,8 +44,8 @@ class LearnedState:
 
     scene: Scene
     predictor: OrientationEnsemble | UnguidedPredictor
-    compute: Callable[[Tile], tuple[Tensor, Tensor]]
-    """Returns a tile's value before conservation and its standard error, from the predictor or from a cache."""
+    compute: Callable[[Tile, int], Tensor]
+    """Returns 1 or 2 channels on a tile: the value before conservation, and its standard error. It may read a cache."""
     edges: SharpEdges | None
     """The jumps in the coarse image that were kept from the networks."""
     reach: int
@@ -154,7 +156,7 @@ class Sharpnet(Sharpener[LearnedState]):
     def _networks(self, scene: Scene) -> Networks:
         """Return the networks on the scene's device, in the type in which they are to run."""
         coarse = scene.coarse
-        quick = scene.guides is not None and _is_large(scene) and coarse.dtype == torch.float32 and _has_bfloat16()
+        quick = scene.guides is not None and _is_large(scene) and coarse.dtype == torch.float32 and has_bfloat16()
         return self.networks.converted(
             coarse.device, torch.bfloat16 if quick and self.networks.steady else coarse.dtype
         )
@@ -180,7 +182,7 @@ class Sharpnet(Sharpener[LearnedState]):
         # A smooth step in each tile looks two coarse pixels away. Where those are wide, one more pass is cheaper.
         whole = ridge is not None and _is_large(scene) and scene.footprint.ratio > _WIDE_RATIO
         close = [each and not whole for each in close]
-        plan = Conservation.fit(scene, lambda tile: state.compute(tile)[0], halo, close, strength, undo_blur=not rough)
+        plan = Conservation.fit(scene, lambda tile: state.compute(tile, 1), halo, close, strength, undo_blur=not rough)
         return replace(state, conservation=plan if ridge is None or whole else plan.with_smooth_step(scene))
 
     def halo(self, state: LearnedState) -> Halo:
@@ -188,10 +190,10 @@ class Sharpnet(Sharpener[LearnedState]):
 
     def predict(self, state: LearnedState, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
         tile = tile.for_band(state.scene)
-        value, error = state.compute(tile)
+        value, *error = state.compute(tile, 2 if "standard_error" in layers else 1).split(1, 1)
         value = state.conservation(value, tile)
         flags = state.ridge.flags(tile) if "flags" in layers and state.ridge is not None else {}
-        found = finish(value, tile, layers, error.square() if "standard_error" in layers else None, flags)
+        found = finish(value, tile, layers, error[0].square() if error else None, flags)
         return found if state.alignment is None else state.alignment.restore(found, tile)
 
     def cloud(self, state: LearnedState) -> Tensor | None:
@@ -216,13 +218,7 @@ def _default_passes(pixels: int) -> int:
 def _is_large(scene: Scene) -> bool:
     """Tell whether a scene is on a CPU and large enough to be predicted once, in tiles that the user cannot change."""
     pixels = math.prod(scene.footprint.fine.shape)
-    return scene.streamed and pixels > (2 * _CACHED_SIDE) ** 2 and scene.coarse.device.type == "cpu"
-
-
-def _has_bfloat16() -> bool:
-    """Tell whether the CPU multiplies bfloat16 in hardware, which doubles the convolutions' speed."""
-    found = torch.cpu.get_capabilities()
-    return any(found.get(name) for name in ("avx512_bf16", "amx_bf16"))
+    return scene.streamed and pixels > _LARGE_PIXELS and scene.coarse.device.type == "cpu"
 
 
 def _unconserved_state(
@@ -230,25 +226,19 @@ def _unconserved_state(
 ) -> LearnedState:
     """Return the state before conservation. On a CPU, a large scene is predicted once and cached.
 
-    The tiles for that are small enough for the processor's cache, and need no halo for conservation.
+    The tiles for that need no halo for conservation.
     """
 
-    def predict(tile: Tile) -> tuple[Tensor, Tensor]:
+    def predict(tile: Tile, channels: int = 2) -> Tensor:
         value, error = predictor(tile)
-        if edges is None:
-            return value, error
-        trend = None
-        if isinstance(predictor, OrientationEnsemble):  # The networks' detail is kept, and only the residual replaced.
-            trend = partial(predictor.members[0].first_fit.ridge.without_residual, value, tile)
-        return edges.replace(value, tile, trend), edges.widened(error, tile)
+        if edges is not None:
+            trend = None
+            if isinstance(predictor, OrientationEnsemble):  # The networks' detail is kept, and the residual replaced.
+                trend = partial(predictor.members[0].first_fit.ridge.without_residual, value, tile)
+            value, error = edges.replace(value, tile, trend), edges.widened(error, tile)
+        return torch.cat([value, error][:channels], 1)
 
     if not (_is_large(scene) and predictor.halo):
         return LearnedState(scene, predictor, predict, edges, predictor.halo)
-    halo = predictor.halo, predictor.halo
-    read = cached_layer(scene, lambda tile: torch.cat(predict(tile), 1), halo, "Refining", 2, _CACHED_SIDE)
-
-    def compute(tile: Tile) -> tuple[Tensor, Tensor]:
-        both = read(tile.window)
-        return both[:, :1], both[:, 1:]
-
-    return LearnedState(scene, predictor, compute, edges, 0)
+    read = cached_layer(scene, predict, (predictor.halo, predictor.halo), "Refining", 2, _CACHED_SIDE)
+    return LearnedState(scene, predictor, lambda tile, channels: read(tile.window, slice(channels)), edges, 0)

@@ -65,8 +65,9 @@ class Kriging:
         """
         size = 2 * self.radius + 1
         if valid is None and len(image) == 1 and image.device.type == "cpu":  # The quickest layout there.
-            points = F.unfold(image.transpose(0, 1), size).mT @ self.weights.to(image.dtype)
-            points = points.view(image.shape[1], *self._inner(image).shape, self.steps, self.steps)
+            kernels = self.weights[0].T.to(image.dtype).reshape(-1, 1, size, size)
+            points = F.conv2d(image.transpose(0, 1), kernels.clone(memory_format=torch.channels_last))
+            points = points.movedim(1, -1).unflatten(3, (self.steps, self.steps))
             return points.transpose(2, 3).flatten(3).flatten(1, 2)[None]
         image = image if valid is None else image * upload(valid, image.device)
         patches = image.unfold(2, size, 1).unfold(3, size, 1).movedim(1, 3)

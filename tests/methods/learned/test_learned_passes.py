@@ -114,8 +114,9 @@ def test_a_large_scene_is_predicted_as_a_small_one_is(world, monkeypatch, most, 
 
     direct = run()
     monkeypatch.setattr(learned, "_CACHED_SIDE", 33)
+    monkeypatch.setattr(learned, "_LARGE_PIXELS", 0)
     monkeypatch.setattr(learned, "_HELD_PIXELS", 0)
-    monkeypatch.setattr(learned, "_has_bfloat16", lambda: bfloat16)
+    monkeypatch.setattr(learned, "has_bfloat16", lambda: bfloat16)
     monkeypatch.setattr(tile_cache, "_MOST_IN_MEMORY", most)
     np.testing.assert_allclose(run(), direct, atol=tolerance, rtol=0)
 

@@ -40,15 +40,17 @@ class Encoder(nn.Module):
 
     def hidden(self, inputs: Tensor) -> Tensor:
         """Return the hidden layer (batch, width, y, x). It looks at no neighbour, so all orientations share it."""
-        inputs = inputs.to(self.mix.precision or self.mix.weight.dtype)
-        return self.bend(self.mix(inputs).relu_()).add_(self.straight(inputs)).relu_()
+        inputs = inputs.to(self.mix.kind).contiguous(memory_format=torch.channels_last)
+        return self.bend(self.mix(inputs, relu=True), onto=self.straight(inputs), relu=True)
 
-    def forward(self, inputs: Tensor, hidden: Tensor, present: Tensor | None) -> Tensor:
+    def forward(self, inputs: Tensor, hidden: Tensor, present: Tensor | None, planar: bool = False) -> Tensor:
         """Return the learned features (batch, channel, y, x), given the `hidden` layer of the ``inputs``.
 
         ``present`` is 1 where the guides have values. Before training, the first features equal the first inputs.
+        With ``planar`` each channel is a plane in memory, and otherwise they lie side by side.
         """
-        features = self.look(hidden if present is None else hidden * present.to(hidden.dtype)).to(inputs.dtype)
+        features = self.look(hidden if present is None else hidden * present.to(hidden.dtype))
+        features = (features.contiguous() if planar else features).to(inputs.dtype)
         features[:, :PATTERNS] += inputs[:, :PATTERNS]
         return features
 
@@ -99,27 +101,36 @@ class Corrector(nn.Module):
         near, far, overall = torch.arange(len(shifts.bias)).tensor_split([width, width + before])
         shifts.keep_outputs_(torch.cat([near, far[kept], overall]))
 
-    def forward(self, layers: Tensor, hidden: Tensor, facts: Tensor, window: Window) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, candidates: Tensor, context: Tensor, hidden: Tensor, facts: Tensor, window: Window
+    ) -> tuple[Tensor, Tensor]:
         """Return a correction and the logarithm of its error, (batch, 1, y, x) each, in the candidates' unit.
 
         Args:
-            layers: (batch, channel, y, x): the `CANDIDATES`, then context from the coarse image, then a mask.
+            candidates: (batch, CANDIDATES, y, x), the detail images to weigh.
+            context: (batch, channel, y, x): what `cells` makes of the coarse maps, then a mask.
             hidden: The encoder's hidden layer.
             facts: (batch, FACTS + 1), the scene's description.
             window: Where the tile lies in the scene.
         """
-        width = len(self.enter.bias)
+        width, kind = len(self.enter.bias), self.enter.kind
         near, far, overall = self.facts(facts[..., None, None]).split([width, len(self.down.bias), CANDIDATES + 2], 1)
-        fine = self.enter(layers, near).add_(self.guides(hidden)).relu_()
+        # One name serves for all the steps, so that each large image is freed as soon as it has been used.
+        image = torch.cat([candidates.to(kind), context.to(kind)], 1).contiguous(memory_format=torch.channels_last)
+        image = self.enter(image, near, onto=self.guides(hidden), relu=True)
+        image = self._from_half_resolution(image, far, window).add_(image).relu_()
+        image = self.join(image, relu=True)
+        image = self.leave(image, overall).contiguous()
+        gates, own, log_error = (part.to(candidates.dtype, copy=True) for part in image.split([CANDIDATES, 1, 1], 1))
+        return gates.clamp_(-1.5, 1.5).mul_(candidates).sum(1, keepdim=True) + own, log_error
+
+    def _from_half_resolution(self, fine: Tensor, shift: Tensor, window: Window) -> Tensor:
+        """Run the deep layers on pairs of pixels, and interpolate what they find back to the pixels."""
         # Pixels pair up by their place in the scene, whatever the tile.
         top, left, bottom, right = (edge % 2 for edge in window)
         paired = F.pad(fine, (left, right, top, bottom)) if top or left or bottom or right else fine
-        coarse = self.down(paired, far).relu_()
+        coarse = self.down(paired, shift, relu=True)
         for layer in self.deep:
-            coarse = coarse + layer(coarse).relu_()
+            coarse = coarse + layer(coarse, relu=True)
         wide = F.interpolate(self.up(coarse), scale_factor=2, mode="bilinear")
-        if wide.shape != fine.shape:
-            wide = wide[..., top : top + window.shape[0], left : left + window.shape[1]]
-        out = self.leave(self.join(wide.add_(fine).relu_()).relu_(), overall)
-        gates, own, log_error = out.contiguous().to(layers.dtype).split([CANDIDATES, 1, 1], 1)
-        return (gates.clamp(-1.5, 1.5) * layers[:, :CANDIDATES]).sum(1, keepdim=True) + own, log_error
+        return wide if paired is fine else wide[..., top : top + window.shape[0], left : left + window.shape[1]]

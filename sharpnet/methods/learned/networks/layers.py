@@ -1,8 +1,9 @@
 """The one kind of layer that the networks are made of."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+
+from sharpnet.ops.fused import convolve
 
 
 class Convolution(nn.Module):
@@ -34,6 +35,11 @@ class Convolution(nn.Module):
         self.weight = nn.Parameter(torch.randn(outputs, fan) * (0.0 if blank else (0.7 / fan) ** 0.5))
         self.bias = nn.Parameter(torch.zeros(outputs))
 
+    @property
+    def kind(self) -> torch.dtype:
+        """The type that the layer computes in."""
+        return self.precision or self.weight.dtype
+
     def turned_weight(self, turn: int) -> Tensor:
         """Return the weights turned or mirrored in one of a square's 8 ways. 1 is half a turn, 2 and 3 are quarters."""
         kernel = self.weight.unflatten(1, (self.size, self.size, -1)).rot90((0, 2, 1, 3)[turn % 4], (1, 2))
@@ -47,13 +53,20 @@ class Convolution(nn.Module):
         """Drop all output channels but those listed."""
         self.weight.data, self.bias.data = self.weight.data[channels], self.bias.data[channels]
 
-    def forward(self, image: Tensor, shift: Tensor | None = None) -> Tensor:
-        """Convolve an image (batch, inputs, y, x), and add each sample's ``shift`` (batch, outputs, 1, 1)."""
+    def forward(
+        self, image: Tensor, shift: Tensor | None = None, *, onto: Tensor | None = None, relu: bool = False
+    ) -> Tensor:
+        """Convolve an image (batch, inputs, y, x), and add each sample's ``shift`` (batch, outputs, 1, 1).
+
+        ``onto`` and ``relu`` are as in `convolve`.
+        """
         kernel = self.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
-        kind = self.precision or kernel.dtype
+        kind = self.kind
         bias: Tensor = self.bias
         if shift is not None and len(shift) == 1:  # As part of the bias, it costs no pass over the image.
             bias, shift = bias + shift.flatten(), None
-        image = image.to(kind).contiguous(memory_format=torch.channels_last)
-        out = F.conv2d(image, kernel.to(kind), bias.to(kind), self.stride, self.padding, self.dilation)
-        return out if shift is None else out.add_(shift)
+        layer = kernel.to(kind), bias.to(kind), self.stride, self.padding, self.dilation
+        if shift is None:
+            return convolve(image.to(kind), *layer, onto=onto, relu=relu)
+        out = convolve(image.to(kind), *layer, onto=onto).add_(shift)
+        return out.relu_() if relu else out
