@@ -1,6 +1,5 @@
 """From a site's local inputs to its daily maps, cube, table of fields and report."""
 
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -10,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from sharpnet.batch import Outcome, run_batch
-from sharpnet.batch.hidden_dates import holdout
+from sharpnet._version import __version__
+from sharpnet.batch import Outcome, resume, run_batch
+from sharpnet.batch.hidden_dates import Row, holdout
 from sharpnet.batch.run import choose_devices
 from sharpnet.errors import SharpnetError, listening
 from sharpnet.io.decode.acquisition import time_of
@@ -23,8 +23,7 @@ from sharpnet.season.report.page import Report
 from sharpnet.stac.plan import pairing_days
 from sharpnet.stac.site import Site, Span
 from sharpnet.tasks.zonal import zonal
-from sharpnet.tasks.zonal.polygons import read_fields
-from sharpnet.utils.fingerprint import digest
+from sharpnet.utils.fingerprint import digest, file_stamp
 from sharpnet.utils.output_folder import RECORDS, OutputFolder
 from sharpnet.utils.paths import PathLike
 
@@ -75,8 +74,8 @@ class Series:
 class SeasonFolder:
     """The folder of a season's outputs. Making one refuses a folder in which another's file would be replaced."""
 
-    def __init__(self, path: PathLike, site: Site, name: str | None = None) -> None:
-        self._folder, self._site, self._name = OutputFolder(path, "series", site.fields), site, name
+    def __init__(self, path: PathLike, site: Site) -> None:
+        self._folder, self._site = OutputFolder(path, "series", site.file), site
         self._folder.check(_TABLE, _REPORT, _CUBE)
         self.path = self._folder.path
 
@@ -103,10 +102,10 @@ class SeasonFolder:
         if not (coarse := [path for day, path in inputs.coarse.items() if day in near]):
             raise SharpnetError(f"No coarse image from {span} has a clear pixel here. Give a longer span.")
         grid, paired = site.grid.crop(site.inner), inputs.paired()
-        given: dict[str, Any] = {"guides": [*inputs.guides.values()], "static": [*inputs.static], "progress": progress}
-        given |= {"references": [*inputs.references.values(), *paired], "like": self._template(), "area": grid.bounds}
+        given: dict[str, Any] = {"guides": [*inputs.guides.values()], "static": [*inputs.static]}
+        given |= {"references": [*inputs.references.values(), *paired], "like": self._template()}
         batch: dict[str, Any] = {"out": self.path / _DAYS, "cube": self.path / _CUBE, "background": background}
-        batch |= {"any_hour": True, "keep_days": True}
+        batch |= {"area": grid.bounds, "any_hour": True, "keep_days": True, "progress": progress}
         batch |= {"devices": devices, "workers": workers, "scheduler": scheduler}
         days = run_batch(coarse, daily=True, start=span.start, end=span.end, **given, **batch)
         results = {outcome.name: outcome.result for outcome in days if outcome.status != "failed"}
@@ -116,17 +115,25 @@ class SeasonFolder:
             raise SharpnetError(f"No day could be made. {failures[0]}")
 
         files = [file for file in maps.values() if file]
-        table = zonal(files, site.fields, out=self.path / _TABLE, name=self._name, progress=progress)
+        table = zonal(files, site.fields, out=self.path / _TABLE, progress=progress)
         device = next(iter(choose_devices(devices, workers, scheduler)[1]), "auto")
-        with listening([]):  # The report says so if no date could be hidden, and zonal has warned of the fields.
-            given |= {"area": site.widened(_LEAST_SCORED_SIDE).bounds, "max_dates": _HIDDEN_DATES, "device": device}
-            hidden = holdout(paired, **given) if paired else []
-            fields = read_fields(site.fields, self._name)
-        title = Path(site.fields).stem if isinstance(site.fields, str | os.PathLike) else "The area"
+        hidden = self._hidden_dates(paired, given, device, progress)
+        title = site.file.stem if site.file else "The area"
         footer = [*inputs.notes, *failures], inputs.credits, not background
-        report = Report(title, inputs.about, maps, grid, fields, table, inputs.references, hidden, *footer)
+        report = Report(title, inputs.about, maps, grid, site.fields, table, inputs.references, hidden, *footer)
         report.write(self.path / _REPORT)
         return Series(self.path, _summary(self.path, days, hidden, not background), days, table, hidden)
+
+    def _hidden_dates(self, coarse: list[Path], given: dict[str, Any], device: Any, progress: bool) -> list[Row]:
+        """Return the errors on some hidden fine dates. They are measured again only if an input has changed."""
+        options = given | {"area": self._site.widened(_LEAST_SCORED_SIDE).bounds, "max_dates": _HIDDEN_DATES}
+        stamps = [file_stamp(file) for role in ("references", "guides", "static") for file in given[role]]
+        name, key = self.path / "hidden-dates", digest([__version__, options, stamps])
+        if (found := resume.read_record(self.path, name, key)) is None:
+            with listening([]):  # The report says so if no date could be hidden.
+                found = {"rows": holdout(coarse, device=device, progress=progress, **options) if coarse else []}
+            resume.write_record(self.path, name, key, found)
+        return list(found["rows"])
 
     def _template(self) -> Path:
         """Return an empty raster on the site's grid. It is written once, or a batch would redo every day."""

@@ -1,7 +1,6 @@
 """`series`: from an area and two dates to a season of daily maps."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from sharpnet.errors import keywords_in_messages
 from sharpnet.io.inputs.area import AreaLike
 from sharpnet.season.outputs import Inputs, SeasonFolder, Series
 from sharpnet.stac.catalogs import DEFAULT, Role
-from sharpnet.stac.estimate import Estimate
 from sharpnet.stac.fetch import Fetched
 from sharpnet.stac.site import Site, Span
 from sharpnet.utils.lists import one_or_many
@@ -81,16 +79,16 @@ def series(
         (['2024-06-02.tif', '2024-06-03.tif'], 'area')
     """
     span, site = Span.parse(start, end), Site.around(area, resolution, name)
-    folder, background = SeasonFolder(out, site, name), one_or_many(background)
+    folder, background = SeasonFolder(out, site), one_or_many(background)
     choose_devices(devices, workers, scheduler)  # These two are refused now, and not after the downloads.
     list_background(background, lambda _: False)
-    fetched = Fetched.planned(site, span, folder.path / "inputs", catalog, night, sensor, guides)
-    fetched = replace(fetched, estimate=Estimate.of(fetched.plan, fetched.pending, folder.days_to_make(span)))
+    inputs, maps = folder.path / "inputs", folder.days_to_make(span)
+    fetched = Fetched.planned(site, span, inputs, catalog, night, sensor, guides, maps=maps)
     if dry_run:
         return Series(folder.path, fetched.listing)
     with folder.writing():
-        inputs = _inputs_of(fetched.download(progress))
-        return folder.make(inputs, span, progress, devices, background, workers=workers, scheduler=scheduler)
+        files = _inputs_of(fetched.download(progress))
+        return folder.make(files, span, progress, devices, background, workers=workers, scheduler=scheduler)
 
 
 def _inputs_of(fetched: Fetched) -> Inputs:

@@ -46,12 +46,16 @@ class Fetched:
         sensor: str | None,
         guides: str | None,
         every_day: bool = True,
+        maps: int = 0,
     ) -> "Fetched":
-        """Search and choose, and write nothing. A folder keeps the coarse sensor of its first run."""
+        """Search and choose, and write nothing. The estimate includes so many daily ``maps``.
+
+        A folder keeps the coarse sensor of its first run.
+        """
         sources, searcher, folder = load_catalog(catalog), Searcher(site, night), InputFolder(out, site, night)
         plan = make_plan(sources, searcher, span, sensor or folder.sensor, guides, every_day)
         pending = folder.pending(plan)
-        return cls(plan, pending, Estimate.of(plan, pending), folder, searcher)
+        return cls(plan, pending, Estimate.of(plan, pending, maps), folder, searcher)
 
     def download(self, progress: bool) -> "Fetched":
         """Make the pending files."""

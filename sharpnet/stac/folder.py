@@ -45,7 +45,7 @@ class InputFolder:
     """A folder of one site's inputs: ``coarse``, ``fine`` and ``guides``, each with a file for each day."""
 
     def __init__(self, path: PathLike, site: Site, night: bool) -> None:
-        self._folder = OutputFolder(path, "fetch", site.fields)
+        self._folder = OutputFolder(path, "fetch", site.file)
         self.path = self._folder.path
         self._folder.check(DESCRIPTION)
         grid = site.grid.crop(site.inner)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from pathlib import Path
 
 import numpy as np
 import shapely
@@ -77,13 +78,15 @@ class Site:
     """An area, on its UTM zone.
 
     Attributes:
-        fields: Its polygons, as `sharpnet.zonal` takes them.
+        file: The file that it was read from, if any.
+        fields: Its polygons.
         grid: The fine grid of the ground that is read, which is wider than the area.
         inner: The window of ``grid`` around the area.
         longitude: The longitude of its middle.
     """
 
-    fields: FieldsLike
+    file: Path | None
+    fields: Fields
     grid: Grid
     inner: Window
     longitude: float
@@ -93,8 +96,8 @@ class Site:
         """Lay a grid of ``resolution`` metres over an area, and refuse one that is past a limit."""
         if isinstance(resolution, bool) or not _RESOLUTIONS[0] <= resolution <= _RESOLUTIONS[1]:
             raise SharpnetError(f"--resolution is {resolution}. Give {_RESOLUTIONS[0]} to {_RESOLUTIONS[1]} metres.")
-        fields = _as_fields(area)
-        polygons = read_fields(fields, name)
+        given = _as_fields(area)
+        file, polygons = Path(given) if isinstance(given, str | os.PathLike) else None, read_fields(given, name)
         longitude, crs, bounds = _on_utm(polygons)
         width, height = bounds[2] - bounds[0], bounds[3] - bounds[1]
         if not max(width, height) <= 1000 * MAX_SIDE_KM:
@@ -110,7 +113,7 @@ class Site:
         inner = Window.around(*world.locate(bounds[::2], bounds[1::2], crs))
         margins = (math.ceil(max(_MARGIN, (_LEAST_SIDE - side) / 2) / resolution) for side in (height, width))
         outer = inner.pad(*margins)
-        return cls(fields, world.crop(outer), inner.within(outer), longitude)
+        return cls(file, polygons, world.crop(outer), inner.within(outer), longitude)
 
     def widened(self, side: float) -> Grid:
         """Return the area's grid, widened to at least ``side`` metres each way."""

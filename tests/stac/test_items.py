@@ -19,7 +19,7 @@ from sharpnet.stac.transfer import copy_item
 from sharpnet.utils.times import Acquisition
 
 GRID = Grid(8, 8, Affine(30, 0, 500_025, 0, -30, 4_600_005), CRS.from_epsg(32631))
-SITE = Site({}, GRID, GRID.window, 3.0)
+SITE = Site(None, None, GRID, GRID.window, 3.0)
 BANDS = ("blue", "green", "red", "nir", "swir1", "swir2")
 
 

@@ -44,8 +44,10 @@ class Fields:
     """Each field's value of every property but the one that names it."""
 
 
-def read_fields(fields: FieldsLike, name: str | None) -> Fields:
+def read_fields(fields: FieldsLike | Fields, name: str | None) -> Fields:
     """Read polygons from a file or a GeoJSON mapping. ``name`` is the property that names each field."""
+    if isinstance(fields, Fields):
+        return fields
     if not isinstance(fields, str | os.PathLike):
         label, crs = "The fields", getattr(fields, "crs", None)
         shapes, properties, stated = _from_geojson(getattr(fields, "__geo_interface__", fields), label)

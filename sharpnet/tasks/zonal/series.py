@@ -28,7 +28,7 @@ _OWN_COLUMNS = "name", "date", "mean", "valid_share", "standard_error", "time", 
 @keywords_in_messages
 def zonal(
     results: Any,
-    fields: FieldsLike,
+    fields: FieldsLike | Fields,
     *,
     out: PathLike | None = None,
     name: str | None = None,
