@@ -1,16 +1,16 @@
 """Decoding a day's copied items with sharpnet's readers, and joining them into one raster in physical units."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import UTC, date, datetime, time, timedelta
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from sharpnet.grid import Grid
 from sharpnet.io.decode.acquisition import time_tags
 from sharpnet.io.decode.image import Overrides
+from sharpnet.io.formats.assets import AssetGroup
 from sharpnet.io.inputs.coarse import read_declared
 from sharpnet.io.products import registry
 from sharpnet.io.products.open import ResolvedInput, find, open_guides
@@ -22,22 +22,23 @@ from sharpnet.io.raster.source import NATIVE_TAG, RasterSource
 from sharpnet.stac.catalogs import Role
 from sharpnet.stac.items import Item
 from sharpnet.stac.site import Site
+from sharpnet.stac.transfer import CopiedRaster
 from sharpnet.tasks.physical_image import PhysicalImage
 from sharpnet.utils.times import Acquisition
 
 _ONE_PASS = 0.25  # Hours.
 
-Copies = Sequence[tuple[Item, Path]]
-"""Items, each with the folder that it was copied to."""
+Copies = Sequence[tuple[Item, AssetGroup]]
+"""Items, each with the copies of its assets."""
 
 
 def compose(role: Role, copies: Copies, site: Site, night: bool) -> Raster | None:
     """Return the clearest overpass among a day's items, with its tiles joined. Return None if no pixel is clear."""
-    passes: list[list[tuple[Item, Path]]] = []
-    for item, folder in copies:
+    passes: list[list[tuple[Item, AssetGroup]]] = []
+    for item, group in copies:
         if not (passes and (role == "elevation" or item.time.same_overpass(passes[-1][0][0].time, _ONE_PASS))):
             passes.append([])
-        passes[-1].append((item, folder))
+        passes[-1].append((item, group))
     readers = {"references": _reference, "guides": _guides, "elevation": _elevation}
     rasters = [_coarse(tiles, site, night) if role == "coarse" else readers[role](tiles, site) for tiles in passes]
     return max((raster for raster in rasters if raster and clear_pixels(raster)), key=clear_pixels, default=None)
@@ -51,7 +52,7 @@ def clear_pixels(raster: Raster) -> int:
 def _coarse(tiles: Copies, site: Site, night: bool) -> Raster | None:
     """Read the site's part of a coarse image, on its own grid. Return None if it has none."""
     with ExitStack() as stack:
-        image = PhysicalImage(_find(*(folder for _, folder in tiles)), Overrides(), stack)
+        image = PhysicalImage(_find(stack, *(group for _, group in tiles)), Overrides(), stack)
         if (window := image.grid.overlap(site.grid)).empty:
             return None
         values, grid, item = image.read(window)[:1], image.grid.crop(window), tiles[0][0]
@@ -69,8 +70,8 @@ def _coarse(tiles: Copies, site: Site, night: bool) -> Raster | None:
 def _reference(tiles: Copies, site: Site) -> Raster:
     grid, layers = site.reference_grid, []
     with ExitStack() as stack:
-        for _, folder in tiles:
-            image = PhysicalImage(_find(folder), Overrides(), stack)
+        for _, group in tiles:
+            image = PhysicalImage(_find(stack, group), Overrides(), stack)
             layers.append(_on_grid(image.read, len(image.names), image.grid, grid)[:1])
     native = {NATIVE_TAG: str(image.source.native or image.grid.pixel_size)}
     return Raster(_first_clear(layers), grid.transform, grid.crs, ("lst",), image.units[0], _tags(tiles[0][0]) | native)
@@ -78,9 +79,9 @@ def _reference(tiles: Copies, site: Site) -> Raster:
 
 def _guides(tiles: Copies, site: Site) -> Raster:
     grid, bands = site.grid, dict[str, list[Pixels]]()
-    for _, folder in tiles:
+    for _, group in tiles:
         with ExitStack() as stack:
-            for source in _open_bands(folder, stack):
+            for source in _open_bands(group, stack):
                 values = _on_grid(partial(read_declared, source), len(source.bands), source.grid, grid)
                 for band, layer in zip(source.bands, values, strict=True):
                     bands.setdefault(band.name or source.stem, []).append(layer)
@@ -90,22 +91,23 @@ def _guides(tiles: Copies, site: Site) -> Raster:
 
 def _elevation(tiles: Copies, site: Site) -> Raster:
     grid, layers = site.grid, []
-    for _, folder in tiles:
+    for _, group in tiles:
         with ExitStack() as stack:
-            source = _open_bands(folder, stack)[0]
+            source = _open_bands(group, stack)[0]
             layers.append(_on_grid(partial(read_declared, source), len(source.bands), source.grid, grid, True)[:1])
     return Raster(_first_clear(layers), grid.transform, grid.crs, ("elevation",), "m")
 
 
-def _find(*folders: Path) -> ResolvedInput:
-    """Return the folders as tiles of a product if a reader knows them, and else the plain rasters in them."""
-    found = find(folders)
-    files = (file for folder in folders for file in sorted(folder.iterdir()) if not registry.is_stray(file))
-    return found if found.tiles else find(tuple(files))
+def _find(stack: ExitStack, *groups: AssetGroup) -> ResolvedInput:
+    """Return the groups as tiles of a product if a reader knows them, and else as plain rasters."""
+    with suppress(registry.UnknownProductError):
+        return find(groups)
+    assets = (asset for group in groups for asset in group.assets if not asset.name.endswith(".json"))
+    return find(tuple(asset.open(stack) if isinstance(asset, CopiedRaster) else asset.file for asset in assets))
 
 
-def _open_bands(folder: Path, stack: ExitStack) -> list[RasterSource]:
-    found = _find(folder)
+def _open_bands(group: AssetGroup, stack: ExitStack) -> list[RasterSource]:
+    found = _find(stack, group)
     return open_guides(found.plain or [found], stack)
 
 

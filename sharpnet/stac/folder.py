@@ -26,7 +26,7 @@ from sharpnet.stac.compose import clear_pixels, compose
 from sharpnet.stac.plan import Download, Plan
 from sharpnet.stac.search import Searcher
 from sharpnet.stac.site import Site
-from sharpnet.stac.transfer import READS_SIDECARS, copy_item
+from sharpnet.stac.transfer import copy_item
 from sharpnet.utils.atomic import atomic_path, write_failure
 from sharpnet.utils.fingerprint import digest
 from sharpnet.utils.output_folder import RECORDS, OutputFolder
@@ -115,7 +115,7 @@ class InputFolder:
     ) -> SharpnetError | None:
         """Make one file. A fault of its items is returned, and one of the disk is raised."""
         path, site = self.path / download.name, searcher.site
-        with tempfile.TemporaryDirectory(dir=scratch) as name, rasterio.Env(**READS_SIDECARS):
+        with tempfile.TemporaryDirectory(dir=scratch) as name, rasterio.Env():
             try:
                 copies = [(item, copy_item(item, site.grid, Path(name), searcher.renew)) for item in download.items]
                 with decoding, listening([]):  # One at a time bounds the memory, and netCDF allows no more.

@@ -1,23 +1,23 @@
 """Copying the part of an item's assets that covers a site, as stored and under the provider's file names."""
 
+import copy
 import json
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import rasterio
 
-from sharpnet.grid import Grid
-from sharpnet.io.formats.assets import RASTERS
+from sharpnet.grid import Grid, Window
+from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup
 from sharpnet.io.raster.remote import AccessRefusedError, open_bytes, with_retries
-from sharpnet.io.raster.source import open_plain
+from sharpnet.io.raster.source import Array, RasterSource, open_plain
 from sharpnet.stac.items import Item
 from sharpnet.stac.search import sign
 from sharpnet.utils.paths import file_name
-
-READS_SIDECARS = {"GDAL_PAM_ENABLED": "YES", "GDAL_DISABLE_READDIR_ON_OPEN": "FALSE"}
-"""GDAL's settings for writing and reading the copies, which keep their place and scale in ``.aux.xml`` files."""
 
 _ATTEMPTS = 3
 _MARGIN = 3  # Pixels, for resampling.
@@ -30,52 +30,72 @@ _GDAL = {
 }
 
 
-def copy_item(item: Item, site: Grid, parent: Path, renew: Callable[[Item], Item]) -> Path | None:
-    """Copy an item into a new folder in ``parent``, and return that. Return None if it does not reach the site.
+class _SavedWindow(RasterSource):
+    """A window of a raster. Its values wait in a raw file, which is far quicker to write and open than a GeoTIFF."""
+
+    def __init__(self, source: RasterSource, window: Window, path: Path) -> None:
+        super().__init__(path.name, source.grid.crop(window), source.bands, source.dtype, source.tags, path.name, path)
+        self._values, self._shape = Path(f"{path}.raw"), (len(self.bands), *window.shape)
+        self._values.write_bytes(np.ascontiguousarray(source.read(window), self.dtype).data)
+
+    def _read(self, window: Window) -> Array:
+        return np.array(np.memmap(self._values, self.dtype, "r", shape=self._shape)[:, *window.slices])
+
+
+@dataclass(frozen=True)
+class CopiedRaster(Asset):
+    """The part of a raster asset that covers a site."""
+
+    source: RasterSource = field(compare=False)
+
+    def header(self) -> tuple[list[str], dict[str, str]]:
+        return [band.name for band in self.source.bands], self.source.tags
+
+    def open(self, stack: ExitStack) -> RasterSource:
+        return copy.copy(self.source)
+
+
+def copy_item(item: Item, site: Grid, parent: Path, renew: Callable[[Item], Item]) -> AssetGroup | None:
+    """Copy an item into a new folder in ``parent``, and return its assets. Return None if it does not reach the site.
 
     Each address is signed just before it is read. After a refusal, ``renew`` asks the catalog for the item again.
     """
-    folder = parent / file_name(item.id)
+    folder, assets = parent / file_name(item.id), []
     folder.mkdir()
     for key, name in item.file_names.items():
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                if not _copy_asset(sign(item.addresses[key], item.source), site, folder / name):
-                    return None
+                asset = _copy_asset(sign(item.addresses[key], item.source), site, folder / name)
                 break
             except AccessRefusedError:
                 if attempt == _ATTEMPTS:
                     raise
                 item = renew(item)
+        if asset is None:
+            return None
+        assets.append(asset)
     if "s2:processing_baseline" in item.properties:  # The reader learns from it whether the counts have an offset.
         known = {key: value for key, value in item.properties.items() if "://" not in str(value)}
-        (folder / f"{folder.name}.json").write_text(json.dumps({"properties": known}))
-    return folder
+        (path := folder / f"{folder.name}.json").write_text(json.dumps({"properties": known}))
+        assets.append(Asset.at(path))
+    return AssetGroup(folder.name, assets)
 
 
-def _copy_asset(address: str, site: Grid, path: Path) -> bool:
-    """Copy a raster's window over the site, or any other file whole. Return whether there was anything to copy."""
+def _copy_asset(address: str, site: Grid, path: Path) -> Asset | None:
+    """Copy a raster's window over the site, or any other file whole. Return None for a raster that lies elsewhere."""
     if not path.name.lower().endswith(RASTERS):
 
-        def copy() -> None:
+        def copy_whole() -> None:
             with open_bytes(address) as remote, path.open("wb") as file:
                 shutil.copyfileobj(remote, file)
 
-        with_retries(copy, address)
-        return True
+        with_retries(copy_whole, address)
+        return Asset.at(path)
 
     with rasterio.Env(**_GDAL), ExitStack() as stack:
         source = open_plain(address, path.name, stack)
         if (window := source.grid.overlap(site)).empty:
-            return False
+            return None
         window = window.pad(_MARGIN).clip(source.grid.window)
         source.check_size(window)
-        stored, grid, bands = source.read(window), source.grid.crop(window), source.bands
-    header = grid.width, grid.height, len(bands), grid.crs, grid.transform, stored.dtype, bands[0].nodata
-    # With this profile the CRS goes into a sidecar as text. As GeoTIFF keys, MODIS's takes most of the copy's time.
-    with rasterio.open(path, "w", "GTiff", *header, profile="BASELINE") as file:
-        file.write(stored)
-        file.scales, file.offsets = [band.scale for band in bands], [band.offset for band in bands]
-        file.descriptions, file.units = [band.name for band in bands], [band.unit for band in bands]
-        file.update_tags(**source.tags)
-    return True
+        return CopiedRaster(path.name, str(path), _SavedWindow(source, window, path))

@@ -11,7 +11,7 @@ from rasterio.crs import CRS
 from swath_files import write_slstr
 
 from sharpnet.grid import Grid
-from sharpnet.stac.catalogs import load_catalog
+from sharpnet.stac.catalogs import Source, load_catalog
 from sharpnet.stac.compose import clear_pixels, compose
 from sharpnet.stac.items import Item
 from sharpnet.stac.site import Site
@@ -99,6 +99,18 @@ def test_elevation(recorded, tmp_path):
     assert (raster.names[0], raster.unit) == ("elevation", "m")
 
 
+def test_tiles_that_no_reader_knows_are_joined_as_they_declare_themselves(tmp_path):
+    source, copies = Source(name="own", url="", collection="", assets=["lst"], metres=30), []
+    for number, window in enumerate(GRID.window.tiles(8, 4)):
+        grid, path = GRID.crop(window), tmp_path / f"lst_{number}.tif"
+        with rasterio.open(path, "w", "GTiff", 4, 8, 1, grid.crs, grid.transform, "uint16", 0) as file:
+            file.write(np.full((1, 8, 4), 3000 + 10 * number))
+            file.scales, file.units = [0.1], ["K"]
+        item = Item(source, str(number), Acquisition.parse("2021-06-04T08:12Z"), {"lst": str(path)}, {}, {}, None)
+        copies.append((item, copy_item(item, GRID, tmp_path, None)))
+    np.testing.assert_allclose(compose("coarse", copies, SITE, False).data[0, 0], [300] * 4 + [301] * 4)
+
+
 def test_sentinel_3(recorded):
     item = item_of(recorded("pc-sentinel-3-slstr-lst-l2-netcdf"), "planetary-computer", "coarse")
     assert list(item.file_names.values()) == ["LST_in.nc", "flags_in.nc", "geodetic_in.nc"]
@@ -107,11 +119,14 @@ def test_sentinel_3(recorded):
 
 @pytest.mark.parametrize(("box", "seen"), [((25.2, 38.38, 25.25, 38.42), True), ((25.2, 39.5, 25.25, 39.55), False)])
 def test_a_swaths_granules_are_joined_and_none_is_read_beside_the_site(tmp_path, box, seen):
-    source, site, copies = load_catalog("planetary-computer")["coarse"][1], Site.around(box, 30), []
+    source, site, copies = replace(load_catalog("planetary-computer")["coarse"][1], sign=None), Site.around(box, 30), []
     for row in 0, 40:
         (folder := tmp_path / str(row)).mkdir()
         item = Item(source, str(row), Acquisition.parse("2021-06-04T08:12Z"), {}, {}, {}, None)
-        copies.append((item, write_slstr(folder, row)))
+        files = sorted(write_slstr(folder, row).iterdir())
+        copies.append(
+            (item, copy_item(replace(item, addresses={f.name: str(f) for f in files}), site.grid, folder, None))
+        )
     joined, *alone = (compose("coarse", some, site, False) for some in (copies, copies[:1], copies[1:]))
     if seen:
         assert clear_pixels(joined) == pytest.approx(sum(map(clear_pixels, alone)), rel=0.1)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -216,9 +217,10 @@ def files_of(sources: Iterable[RasterSource | None]) -> list[Path]:
 
 def _open_plain(found: ResolvedInput, what: str, stack: ExitStack, temperature: bool) -> RasterSource:
     selection = found.selection
-    if isinstance(found.plain[0], RasterSource):
+    if len(found.plain) == 1 and isinstance(found.plain[0], RasterSource):
         return found.plain[0]
-    source, *others = _join_tiles([open_plain(item, what, stack, temperature=temperature) for item in found.plain])
+    opener = partial(open_plain, what=what, stack=stack, temperature=temperature)
+    source, *others = _join_tiles([item if isinstance(item, RasterSource) else opener(item) for item in found.plain])
     if others:
         raise SharpnetError(
             f"{source.label} and {others[0].label} are neither a known product nor tiles of one image, so they form "

@@ -29,6 +29,10 @@ _STRAY = re.compile(
 )
 
 
+class UnknownProductError(SharpnetError):
+    """No reader knows a group of assets."""
+
+
 def read(item: str | os.PathLike[str] | AssetGroup) -> list[Product] | None:
     """Return the products at a path or URL, or in a group of assets. Return None for a plain raster."""
     if isinstance(item, AssetGroup):
@@ -73,7 +77,7 @@ def _read_group(group: AssetGroup) -> list[Product]:
     meant = [group.chosen] if group.chosen else group.assets
     on_disk = [asset.file for asset in meant if asset.file.is_file() and asset.file.suffix.lower() != ".json"]
     if not (products := _describe(group) or _each_product(on_disk)):
-        raise SharpnetError(
+        raise UnknownProductError(
             f"{group.label} lists no known product. Give each asset the file name that its provider gave it, or give "
             "a plain raster by its address."
         )

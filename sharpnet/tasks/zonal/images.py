@@ -19,7 +19,7 @@ from sharpnet.io.decode.image import Overrides
 from sharpnet.io.formats.assets import rasters_in
 from sharpnet.io.inputs.coarse import read_declared
 from sharpnet.io.products import registry
-from sharpnet.io.products.open import files_of, find, open_image, products_at
+from sharpnet.io.products.open import ResolvedInput, files_of, find, open_image, products_at
 from sharpnet.io.products.recorded import split_by_time
 from sharpnet.io.raster.memory import Raster
 from sharpnet.io.raster.selection import Selection, select
@@ -84,10 +84,12 @@ def items_in(results: Any, band: str | None) -> list[tuple[Any, str | None]]:
         if hasattr(item, "to_raster"):  # A Result.
             item = Raster(item.data, item.transform, item.crs, item.names, item.unit, item.tags)
         same = os.path.realpath(os.path.expanduser(item)) if isinstance(item, str | os.PathLike) else len(found)
-        if products_at(select(item))[0]:
+        tiles, plain = products_at(select(item))
+        if tiles:
             found.setdefault(same, [(part, band) for part in split_by_time(item)])
         else:
-            found.setdefault(same, [(item, each) for each in _dated_bands(item, band) or [band]])
+            raster = ResolvedInput(select(item), (), plain)  # So that the readers are not asked about it again.
+            found.setdefault(same, [(raster, each) for each in _dated_bands(raster, band) or [band]])
     if not found:
         raise SharpnetError("There are no results to summarise. Give rasters, or a folder of them.")
     return [image for images in found.values() for image in images]
