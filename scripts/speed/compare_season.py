@@ -20,17 +20,24 @@ def run(bench: Bench) -> None:
         return
     shutil.rmtree(folder := bench.work / "season", ignore_errors=True)
     (folder / "server").mkdir(parents=True)
-    sharpnet = [sys.executable, "-m", "sharpnet"]
+    sharpnet, inputs, farm = [sys.executable, "-m", "sharpnet"], folder / "inputs", folder / "farm.geojson"
     with serve_season(folder / "server", 150 // bench.shrink, (690, 690), landsat_every=16) as served:
         fields, days = served.season.fields(500, margin=178), served.season.days
-        (folder / "farm.geojson").write_text(json.dumps(fields))
-        common = ["--start", days[0], "--end", days[-1], "--devices", "cpu", "--quiet"]
-        where = ["--area", folder / "farm.geojson", "--catalog", served.url, "-o", folder / "series"]
-        series = bench.command([*sharpnet, "series", *where, *common])
+        farm.write_text(json.dumps(fields))
+        span = ["--start", days[0], "--end", days[-1], "--quiet"]
+        search = ["--area", farm, "--catalog", served.url, *span]
+        bench.show("fetch", bench.command([*sharpnet, "fetch", *search, "-o", inputs]))
 
-    site = Site.around(fields, 30)
-    area = ",".join(map(str, site.grid.crop(site.inner).bounds))
-    outputs = ["-o", folder / "batch", "--cube", folder / "lst.nc", "--area", area]
-    batch = bench.command([*sharpnet, "batch", "--coarse", folder / "series" / "inputs", "--daily", *outputs, *common])
-    bench.show("batch --daily, with its cube", batch, batch)
-    bench.show(f"series, with downloads, {len(fields['features'])} fields and the report", series, batch)
+        # These are the options with which series makes its maps.
+        site = Site.around(fields, 30)
+        area = ",".join(map(str, site.grid.crop(site.inner).bounds))
+        paired = [path for fine in inputs.glob("fine/*.tif") if (path := inputs / "coarse" / fine.name).exists()]
+        given = ["--coarse", inputs, "--references", *paired, "--daily", "--any-hour", "--area", area, *span]
+        outputs = ["-o", folder / "batch", "--cube", folder / "lst.nc"]
+        batch = bench.command([*sharpnet, "batch", *given, *outputs, "--devices", bench.device])
+        bench.show("batch --daily on those files, with its cube", batch, batch)
+
+        series = [*sharpnet, "series", *search, "-o", folder / "series", "--devices", bench.device]
+        label = f"series, with downloads, {len(fields['features'])} fields and the report"
+        bench.show(label, bench.command(series), batch)
+        bench.show("the same again, with nothing new", bench.command(series), batch)

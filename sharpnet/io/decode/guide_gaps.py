@@ -26,10 +26,11 @@ class GapFinder:
         source = self._source
         suspects = fills.storable((*fills.SUSPECTS, fills.ASTER_FILL), source.dtype)
         for band, role in zip(sample, roles, strict=True):
-            present = suspects[np.isin(suspects, band)]
+            suspect = np.isin(band, suspects)
+            present = np.unique(band[suspect])
             if role == CLASSES or not (len(present) or source.dtype.kind == "f"):
                 continue
-            others = np.unique(band[~np.isin(band, suspects) & (band != 0)]).astype(float)
+            others = np.unique(band[~suspect & (band != 0)]).astype(float)
             if len(others) < 10:
                 continue
             found = [value for value in present if _is_fill(float(value), band, others, role)]
