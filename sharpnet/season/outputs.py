@@ -1,7 +1,9 @@
 """From a site's local inputs to its daily maps, cube, table of fields and report."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from contextvars import copy_context
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -29,7 +31,7 @@ from sharpnet.utils.paths import PathLike
 
 _TABLE, _REPORT, _CUBE, _DAYS = "fields.csv", "report.html", "lst.nc", "days"
 _COARSE_BESIDE = 60  # Days. Images further from the span tell nothing of its weather.
-_HIDDEN_DATES = 5
+_HIDDEN_DATES = 3
 _LEAST_SCORED_SIDE = 5_000  # Metres. In less, taking off the mean difference would take off most of the error.
 
 
@@ -114,24 +116,27 @@ class SeasonFolder:
         if not any(maps.values()):
             raise SharpnetError(f"No day could be made. {failures[0]}")
 
-        files = [file for file in maps.values() if file]
-        table = zonal(files, site.fields, out=self.path / _TABLE, progress=progress)
         device = next(iter(choose_devices(devices, workers, scheduler)[1]), "auto")
-        hidden = self._hidden_dates(paired, given, device, progress)
-        title = site.file.stem if site.file else "The area"
-        footer = [*inputs.notes, *failures], inputs.credits, not background
-        report = Report(title, inputs.about, maps, grid, site.fields, table, inputs.references, hidden, *footer)
-        report.write(self.path / _REPORT)
+        with ThreadPoolExecutor(1, "sharpnet-hidden") as pool:  # The table and the pictures need only one core.
+            checking = pool.submit(copy_context().run, self._hidden_dates, paired, given, device)
+            files = [file for file in maps.values() if file]
+            table = zonal(files, site.fields, out=self.path / _TABLE, progress=progress)
+            title = site.file.stem if site.file else "The area"
+            footer = [*inputs.notes, *failures], inputs.credits, not background
+            report = Report(title, inputs.about, maps, grid, site.fields, table, inputs.references, *footer)
+            report.write(self.path / _REPORT, checking.result)
+        hidden = checking.result()
         return Series(self.path, _summary(self.path, days, hidden, not background), days, table, hidden)
 
-    def _hidden_dates(self, coarse: list[Path], given: dict[str, Any], device: Any, progress: bool) -> list[Row]:
+    def _hidden_dates(self, coarse: list[Path], given: dict[str, Any], device: Any) -> list[Row]:
         """Return the errors on some hidden fine dates. They are measured again only if an input has changed."""
-        options = given | {"area": self._site.widened(_LEAST_SCORED_SIDE).bounds, "max_dates": _HIDDEN_DATES}
+        area = self._site.widened(_LEAST_SCORED_SIDE).bounds
+        options: dict[str, Any] = given | {"area": area, "max_dates": _HIDDEN_DATES}
         stamps = [file_stamp(file) for role in ("references", "guides", "static") for file in given[role]]
         name, key = self.path / "hidden-dates", digest([__version__, options, stamps])
         if (found := resume.read_record(self.path, name, key)) is None:
             with listening([]):  # The report says so if no date could be hidden.
-                found = {"rows": holdout(coarse, device=device, progress=progress, **options) if coarse else []}
+                found = {"rows": holdout(coarse, device=device, progress=False, **options) if coarse else []}
             resume.write_record(self.path, name, key, found)
         return list(found["rows"])
 

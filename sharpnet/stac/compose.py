@@ -22,14 +22,11 @@ from sharpnet.io.raster.source import NATIVE_TAG, RasterSource
 from sharpnet.stac.catalogs import Role
 from sharpnet.stac.items import Item
 from sharpnet.stac.site import Site
-from sharpnet.stac.transfer import CopiedRaster
+from sharpnet.stac.transfer import CopiedRaster, Copies
 from sharpnet.tasks.physical_image import PhysicalImage
 from sharpnet.utils.times import Acquisition
 
 _ONE_PASS = 0.25  # Hours.
-
-Copies = Sequence[tuple[Item, AssetGroup]]
-"""Items, each with the copies of its assets."""
 
 
 def compose(role: Role, copies: Copies, site: Site, night: bool) -> Raster | None:

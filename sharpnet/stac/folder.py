@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import tempfile
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -26,11 +25,11 @@ from sharpnet.stac.compose import clear_pixels, compose
 from sharpnet.stac.plan import Download, Plan
 from sharpnet.stac.search import Searcher
 from sharpnet.stac.site import Site
-from sharpnet.stac.transfer import copy_item
+from sharpnet.stac.transfer import copy_items
 from sharpnet.utils.atomic import atomic_path, write_failure
 from sharpnet.utils.fingerprint import digest
 from sharpnet.utils.output_folder import RECORDS, OutputFolder
-from sharpnet.utils.paths import PathLike
+from sharpnet.utils.paths import PathLike, file_name
 from sharpnet.utils.progress import bar
 
 THREADS = 8
@@ -79,7 +78,6 @@ class InputFolder:
             waiting = self.pending(plan)
             self._write_description(plan)
             try:
-                scratch.mkdir(exist_ok=True)
                 for folder in {(self.path / download.name).parent for download in waiting}:
                     (folder / RECORDS).mkdir(parents=True, exist_ok=True)
                 most_failures = min(_MOST_FAILURES, len(plan.downloads))
@@ -115,15 +113,18 @@ class InputFolder:
     ) -> SharpnetError | None:
         """Make one file. A fault of its items is returned, and one of the disk is raised."""
         path, site = self.path / download.name, searcher.site
-        with tempfile.TemporaryDirectory(dir=scratch) as name, rasterio.Env():
-            try:
-                copies = [(item, copy_item(item, site.grid, Path(name), searcher.renew)) for item in download.items]
+        own = scratch / file_name(download.name)
+        try:
+            with rasterio.Env():
+                copies = copy_items(download.items, site.grid, own, searcher.renew)
                 with decoding, listening([]):  # One at a time bounds the memory, and netCDF allows no more.
-                    raster = compose(download.role, [(i, f) for i, f in copies if f], site, searcher.night)
-            except SharpnetError as error:
-                return type(error)(str(error).replace(f"{name}/", ""))
-            except (OSError, *GDAL_ERRORS) as error:
-                raise write_failure(self.path, getattr(error, "strerror", None) or "a write failed") from None
+                    raster = compose(download.role, copies, site, searcher.night)
+        except SharpnetError as error:
+            return type(error)(str(error).replace(f"{own}/", ""))
+        except (OSError, *GDAL_ERRORS) as error:
+            raise write_failure(self.path, getattr(error, "strerror", None) or "a write failed") from None
+        finally:
+            shutil.rmtree(own, ignore_errors=True)
         clear = clear_pixels(raster) / raster.data[0].size if raster else 0
         clear = clear if download.role == "coarse" or clear >= _LEAST_CLEAR else 0
         if raster and clear:

@@ -3,7 +3,7 @@
 import copy
 import json
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 import rasterio
 
 from sharpnet.grid import Grid, Window
+from sharpnet.io.decode.fills import declared_missing
 from sharpnet.io.formats.assets import RASTERS, Asset, AssetGroup
 from sharpnet.io.raster.remote import AccessRefusedError, open_bytes, with_retries
 from sharpnet.io.raster.source import Array, RasterSource, open_plain
@@ -21,6 +22,7 @@ from sharpnet.utils.paths import file_name
 
 _ATTEMPTS = 3
 _MARGIN = 3  # Pixels, for resampling.
+_MOST_IN_MEMORY = 1 << 20  # Bytes of one window.
 _GDAL = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
     "CPL_VSIL_CURL_USE_HEAD": "NO",
@@ -29,24 +31,34 @@ _GDAL = {
     "GDAL_HTTP_RETRY_DELAY": "0.2",
 }
 
+Copies = Sequence[tuple[Item, AssetGroup]]
+"""Items, each with the copies of its assets."""
+
 
 class _SavedWindow(RasterSource):
-    """A window of a raster. Its values wait in a raw file, which is far quicker to write and open than a GeoTIFF."""
+    """A window of a raster. A large one waits in a raw file, which is far quicker to write and open than a GeoTIFF."""
 
     def __init__(self, source: RasterSource, window: Window, path: Path) -> None:
         super().__init__(path.name, source.grid.crop(window), source.bands, source.dtype, source.tags, path.name, path)
-        self._values, self._shape = Path(f"{path}.raw"), (len(self.bands), *window.shape)
-        self._values.write_bytes(np.ascontiguousarray(source.read(window), self.dtype).data)
+        values = np.ascontiguousarray(source.read(window), self.dtype)
+        self.blank = bool(declared_missing(values[0], self.bands[0].nodata).all())
+        self._values: Array | Path = values
+        if values.nbytes > _MOST_IN_MEMORY:
+            self._values = _with_folder(Path(f"{path}.raw"))
+            self._values.write_bytes(values.data)
 
     def _read(self, window: Window) -> Array:
-        return np.array(np.memmap(self._values, self.dtype, "r", shape=self._shape)[:, *window.slices])
+        if isinstance(self._values, Path):
+            stored = np.memmap(self._values, self.dtype, "r", shape=(len(self.bands), *self.grid.shape))
+            return np.array(stored[:, *window.slices])
+        return self._values[:, *window.slices]
 
 
 @dataclass(frozen=True)
 class CopiedRaster(Asset):
     """The part of a raster asset that covers a site."""
 
-    source: RasterSource = field(compare=False)
+    source: _SavedWindow = field(compare=False)
 
     def header(self) -> tuple[list[str], dict[str, str]]:
         return [band.name for band in self.source.bands], self.source.tags
@@ -55,13 +67,28 @@ class CopiedRaster(Asset):
         return copy.copy(self.source)
 
 
-def copy_item(item: Item, site: Grid, parent: Path, renew: Callable[[Item], Item]) -> AssetGroup | None:
-    """Copy an item into a new folder in ``parent``, and return its assets. Return None if it does not reach the site.
+def copy_items(items: Sequence[Item], site: Grid, scratch: Path, renew: Callable[[Item], Item]) -> Copies:
+    """Copy the items that reach a site. If their measurements are all fill there, the other assets are not asked for.
 
-    Each address is signed just before it is read. After a refusal, ``renew`` asks the catalog for the item again.
+    Args:
+        items: Those of one day.
+        site: The ground that is needed.
+        scratch: A folder for large copies. It is made when the first needs it.
+        renew: Asks the catalog for an item again, after one of its addresses was refused.
     """
-    folder, assets = parent / file_name(item.id), []
-    folder.mkdir()
+    copiers = [_copy_assets(item, site, scratch / file_name(item.id), renew) for item in items]
+    measurements = [next(copier) for copier in copiers]
+    if all(each is None or (isinstance(each, CopiedRaster) and each.source.blank) for each in measurements):
+        return []
+    copies = []
+    for item, measurement, copier in zip(items, measurements, copiers, strict=True):
+        if measurement and None not in (others := list(copier)):
+            copies.append((item, AssetGroup(file_name(item.id), [measurement, *filter(None, others)])))
+    return copies
+
+
+def _copy_assets(item: Item, site: Grid, folder: Path, renew: Callable[[Item], Item]) -> Iterator[Asset | None]:
+    """Copy an item's assets one by one, as they are asked for. Each address is signed just before it is read."""
     for key, name in item.file_names.items():
         for attempt in range(1, _ATTEMPTS + 1):
             try:
@@ -71,14 +98,16 @@ def copy_item(item: Item, site: Grid, parent: Path, renew: Callable[[Item], Item
                 if attempt == _ATTEMPTS:
                     raise
                 item = renew(item)
-        if asset is None:
-            return None
-        assets.append(asset)
+        yield asset
     if "s2:processing_baseline" in item.properties:  # The reader learns from it whether the counts have an offset.
         known = {key: value for key, value in item.properties.items() if "://" not in str(value)}
-        (path := folder / f"{folder.name}.json").write_text(json.dumps({"properties": known}))
-        assets.append(Asset.at(path))
-    return AssetGroup(folder.name, assets)
+        (path := _with_folder(folder / f"{folder.name}.json")).write_text(json.dumps({"properties": known}))
+        yield Asset.at(path)
+
+
+def _with_folder(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
 
 
 def _copy_asset(address: str, site: Grid, path: Path) -> Asset | None:
@@ -86,7 +115,7 @@ def _copy_asset(address: str, site: Grid, path: Path) -> Asset | None:
     if not path.name.lower().endswith(RASTERS):
 
         def copy_whole() -> None:
-            with open_bytes(address) as remote, path.open("wb") as file:
+            with open_bytes(address) as remote, _with_folder(path).open("wb") as file:
                 shutil.copyfileobj(remote, file)
 
         with_retries(copy_whole, address)

@@ -13,6 +13,7 @@ from sharpnet.synthetic.season import Season
 from sharpnet.tasks.zonal.polygons import read_fields
 
 NAMES = ["</script><script>alert(1)</script>", '<img src=x onerror="alert(2)">', 'Поле {{ 7 }} & "北"']
+CHECKS = [{"date": "2024-06-25", "rmse": 1.0, "bicubic_rmse": 2.0, "bias": -0.5, "coverage": 0.94}]
 
 
 @pytest.fixture(scope="module")
@@ -32,17 +33,14 @@ def report(tmp_path_factory):
             write_tiles(split_tiles(bands), maps[day], grid, ["lst", "standard_error", "flags"], ["K", "K", None], tags)
     with pytest.warns(sharpnet.SharpnetWarning, match="coarse grid"):
         table = sharpnet.zonal([path for path in maps.values() if path], fields)
-    checks = [{"date": "2024-06-25", "rmse": 1.0, "bicubic_rmse": 2.0, "bias": -0.5, "coverage": 0.94}]
-    return page.Report(
-        NAMES[0], "", maps, grid, read_fields(fields, None), table, season.days[:1], checks, NAMES, NAMES
-    )
+    return page.Report(NAMES[0], "", maps, grid, read_fields(fields, None), table, season.days[:1], NAMES, NAMES)
 
 
 def test_names_stay_text_and_the_pictures_keep_to_their_budget(report, tmp_path, monkeypatch):
-    report.write(tmp_path / "large.html")
+    report.write(tmp_path / "large.html", CHECKS.copy)
     monkeypatch.setattr(page, "_PAGE_BYTES", 0)
     monkeypatch.setattr(page, "_LEAST_PICTURE_BYTES", 24_000)
-    report.write(tmp_path / "small.html")
+    report.write(tmp_path / "small.html", CHECKS.copy)
     large, small = ((tmp_path / f"{name}.html").read_text(encoding="utf-8") for name in ("large", "small"))
     assert len(small) < 24_000 * 4 / 3 + 25_000 < len(large)
     assert not any(name in large for name in NAMES[:2])
@@ -52,7 +50,7 @@ def test_the_report_works_in_a_browser_offline(report, tmp_path):
     api, browser = pytest.importorskip("playwright.sync_api"), shutil.which("chromium")
     if browser is None:
         pytest.skip("chromium is not on the PATH")
-    report.write(tmp_path / "report.html")
+    report.write(tmp_path / "report.html", CHECKS.copy)
     with api.sync_playwright() as playwright:
         tab, problems = playwright.chromium.launch(executable_path=browser).new_page(offline=True), []
         tab.on("pageerror", lambda error: problems.append(error))

@@ -119,6 +119,18 @@ def test_a_rerun_reads_nothing_and_a_later_end_only_the_new_days(catalog, fetche
     assert {name.split(".")[1] for name in requested} == {"A2024165", "A2024166"}  # Eight days past each end are read.
 
 
+def test_of_an_overcast_day_only_the_temperature_is_read(catalog, tmp_path, requested):
+    fetch(catalog, tmp_path)
+    assert {name.partition("_")[2] for name in requested if f"A{OVERCAST:%Y%j}" in name} == {"LST_Day_1km.tif"}
+
+
+def test_large_windows_wait_on_disk_with_the_same_values(catalog, fetched, tmp_path, monkeypatch):
+    monkeypatch.setattr(transfer, "_MOST_IN_MEMORY", 0)
+    for name in (download.name for download in fetch(catalog, tmp_path, guides=None).files("guides")):
+        np.testing.assert_array_equal(*(sharpnet.convert(top / name).data for top in (tmp_path, fetched.path)))
+    assert not list(tmp_path.rglob("*.raw"))
+
+
 def test_a_dry_run_lists_the_scenes_and_writes_nothing(catalog, tmp_path, requested):
     area = "2.06,41.68,2.10,41.71"
     words = f"fetch --area {area} --start {START} --end {END} --catalog {catalog.url} --dry-run -o".split()
@@ -128,7 +140,8 @@ def test_a_dry_run_lists_the_scenes_and_writes_nothing(catalog, tmp_path, reques
     assert ("2024200000000" in said, "MYD" in said, requested, list(tmp_path.iterdir())) == (False, False, [], [])
 
 
-def test_a_bad_scene_is_left_out_and_tried_again(catalog, tmp_path, requested):
+def test_a_bad_scene_is_left_out_and_tried_again(catalog, tmp_path, requested, monkeypatch):
+    monkeypatch.setattr(planetary_computer, "sign", "{}?anew".format)  # GDAL remembers what other tests have read.
     damaged = next(catalog.files.glob("modis/MOD11A1.A2024156.h18*LST_Day*"))
     good = damaged.read_bytes()
     damaged.write_bytes(good[:200])

@@ -15,7 +15,7 @@ from sharpnet.stac.catalogs import Source, load_catalog
 from sharpnet.stac.compose import clear_pixels, compose
 from sharpnet.stac.items import Item
 from sharpnet.stac.site import Site
-from sharpnet.stac.transfer import copy_item
+from sharpnet.stac.transfer import copy_items
 from sharpnet.utils.times import Acquisition
 
 GRID = Grid(8, 8, Affine(30, 0, 500_025, 0, -30, 4_600_005), CRS.from_epsg(32631))
@@ -50,7 +50,7 @@ def decoded(item, role, counts, folder, night=False):
         with rasterio.open(addresses[key], "w", "GTiff", 8, 8, 1, GRID.crs, GRID.transform, "uint16", 0) as file:
             file.write(values)
     local = replace(item, addresses=addresses, source=replace(item.source, sign=None))
-    return compose(role, [(local, copy_item(local, GRID, folder, None))], SITE, night)
+    return compose(role, copy_items([local], GRID, folder, None), SITE, night)
 
 
 def assert_first_row_masked(raster, value, time):
@@ -107,7 +107,7 @@ def test_tiles_that_no_reader_knows_are_joined_as_they_declare_themselves(tmp_pa
             file.write(np.full((1, 8, 4), 3000 + 10 * number))
             file.scales, file.units = [0.1], ["K"]
         item = Item(source, str(number), Acquisition.parse("2021-06-04T08:12Z"), {"lst": str(path)}, {}, {}, None)
-        copies.append((item, copy_item(item, GRID, tmp_path, None)))
+        copies += copy_items([item], GRID, tmp_path, None)
     np.testing.assert_allclose(compose("coarse", copies, SITE, False).data[0, 0], [300] * 4 + [301] * 4)
 
 
@@ -124,9 +124,7 @@ def test_a_swaths_granules_are_joined_and_none_is_read_beside_the_site(tmp_path,
         (folder := tmp_path / str(row)).mkdir()
         item = Item(source, str(row), Acquisition.parse("2021-06-04T08:12Z"), {}, {}, {}, None)
         files = sorted(write_slstr(folder, row).iterdir())
-        copies.append(
-            (item, copy_item(replace(item, addresses={f.name: str(f) for f in files}), site.grid, folder, None))
-        )
+        copies += copy_items([replace(item, addresses={f.name: str(f) for f in files})], site.grid, folder, None)
     joined, *alone = (compose("coarse", some, site, False) for some in (copies, copies[:1], copies[1:]))
     if seen:
         assert clear_pixels(joined) == pytest.approx(sum(map(clear_pixels, alone)), rel=0.1)

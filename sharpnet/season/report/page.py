@@ -1,7 +1,7 @@
 """Fill the template of a season's report, and write it."""
 
 import base64
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -34,7 +34,6 @@ class Report:
         fields: The polygons.
         table: The columns that `sharpnet.zonal` gives for them.
         fine_days: The days that have a fine thermal image.
-        checks: A row for each hidden fine date.
         notes: What went wrong or was left out.
         credits: A line for each provider.
         clear_sky: Whether the estimates had no background to see through cloud.
@@ -47,13 +46,15 @@ class Report:
     fields: Fields
     table: Mapping[str, Array]
     fine_days: Collection[date]
-    checks: Sequence[Mapping[str, Any]]
     notes: Sequence[str]
     credits: Sequence[str]
     clear_sky: bool = True
 
-    def write(self, path: Path) -> None:
-        """Write the page. The maps' pictures shrink as the days and the fields grow, so that it stays small."""
+    def write(self, path: Path, checks: Callable[[], Sequence[Mapping[str, Any]]]) -> None:
+        """Write the page. The maps' pictures shrink as the days and the fields grow, so that it stays small.
+
+        ``checks`` returns a row for each hidden fine date. It is called last, so it may wait for another thread.
+        """
         days, curves = list(self.maps), self._curves()
         budget = max(_PAGE_BYTES - sum(map(len, curves.values())), _LEAST_PICTURE_BYTES) / len(days)
         shape = frame_shape(self.grid.shape, budget)
@@ -71,7 +72,7 @@ class Report:
             "colours": colour_table("inferno"),
         }
         observed = [frame["observed"] if frame else 0 for frame in frames]
-        write_page(path, Path(__file__).parent, report=self, days=days, observed=observed, data=data)
+        write_page(path, Path(__file__).parent, report=self, days=days, observed=observed, data=data, checks=checks())
 
     def _curves(self) -> dict[str, bytes]:
         """Return each column as (field, day) hundredths in 16 bits, with temperatures in Celsius."""
