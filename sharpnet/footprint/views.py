@@ -12,6 +12,7 @@ from torch import Tensor
 from sharpnet.footprint.overlap import Slivers, overlap_shares, sparse_overlap_shares
 from sharpnet.grid import Window
 from sharpnet.ops.filters import interleaved, like, mix_rows, share_inside
+from sharpnet.ops.precision import for_scattered_sums
 from sharpnet.ops.windows import crop
 
 _CUBIC_STEPS = 8
@@ -184,14 +185,14 @@ class WarpedView(View):
             return self._gather_interleaved(fine)
         if fine.shape[1] > 1 and fine.device.type == "cpu":  # One channel at a time stays in the cache.
             return torch.cat([self.gather(channel) for channel in fine.split(1, 1)], 1)
-        flat = fine.flatten(0, 1).flatten(1)
+        flat = for_scattered_sums(fine.flatten(0, 1).flatten(1))
         out = flat.new_zeros(len(flat), math.prod(self.cells.shape))
         for offset, share in self._taps:  # Adding into a shifted slice directly would take a slow path.
             sums = torch.zeros_like(out).index_add_(1, self._index, flat * share)
             out[:, offset:] += sums[:, : out.shape[1] - offset]
         if (slivers := self._slivers) is not None:
             out.index_add_(1, slivers.cells, flat[:, slivers.pixels] * slivers.shares)
-        return out.reshape(*fine.shape[:2], *self.cells.shape)
+        return out.to(fine.dtype).reshape(*fine.shape[:2], *self.cells.shape)
 
     def _gather_interleaved(self, fine: Tensor) -> Tensor:
         """Gather an image whose channels lie side by side in memory, all channels at a time."""
@@ -259,12 +260,12 @@ class PerSampleView(WarpedView):
         self._grid = torch.stack([axis.to(area.dtype) for axis in axes], -1)
 
     def gather(self, fine: Tensor) -> Tensor:
-        flat, index = fine.flatten(2), self._index.expand(-1, fine.shape[1], -1)
+        flat, index = for_scattered_sums(fine.flatten(2)), self._index.expand(-1, fine.shape[1], -1)
         out = flat.new_zeros(*index.shape[:2], math.prod(self.cells.shape))
         for offset, share in self._taps:
             sums = torch.zeros_like(out).scatter_add_(2, index, flat * share)
             out[..., offset:] += sums[..., : out.shape[2] - offset]
-        return out.unflatten(2, self.cells.shape)
+        return out.to(fine.dtype).unflatten(2, self.cells.shape)
 
     def spread(self, coarse: Tensor) -> Tensor:
         flat, index = coarse.flatten(2), self._index.expand(-1, coarse.shape[1], -1)

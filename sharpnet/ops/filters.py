@@ -20,6 +20,7 @@ TINY = 1e-12
 _SHORT_KERNEL = 9  # Up to this length, adding shifted copies beats a banded matrix product.
 _SHORT_SHEARED = 48  # And up to this many taps it beats a Fourier transform.
 _BAND_BLOCK = 32
+_DEPTHWISE_RADIUS = 32
 _MIXED_RADIUS, _MIXED_WIDTH = 8, 128
 _CACHED_PLANE = 1 << 16
 
@@ -90,6 +91,8 @@ def filter_axis(image: Tensor, taps: NDArray[np.float64], dim: int) -> Tensor:
     if len(taps) == 1 and interleaved(image):
         kernel = like(taps, image).expand(image.shape[1], 1, -1).unsqueeze(-3 - dim).contiguous()
         return F.conv2d(image, kernel, padding=(0, radius) if dim == -1 else (radius, 0), groups=image.shape[1])
+    if radius <= _DEPTHWISE_RADIUS and _has_planes_on_gpu(image):
+        return _filter_planes(image, taps, dim)
     if dim == -2 and len(taps) == 1 and radius <= _MIXED_RADIUS and _mixes_quickly(image):
         return mix_rows(image, np.arange(size)[:, None] + np.arange(-radius, radius + 1), taps)
     if taps.shape[1] <= _SHORT_KERNEL:
@@ -110,6 +113,19 @@ def filter_axis(image: Tensor, taps: NDArray[np.float64], dim: int) -> Tensor:
         part = image.narrow(dim, low, high - low)
         parts.append(part @ matrix if dim == -1 else matrix.mT @ part)
     return torch.cat(parts, dim)
+
+
+def _has_planes_on_gpu(image: Tensor) -> bool:
+    return image.device.type != "cpu" and image.dtype == torch.float32 and image.ndim == 4 and image.numel() > 0
+
+
+def _filter_planes(image: Tensor, taps: NDArray[np.float64], dim: int) -> Tensor:
+    """Do `filter_axis` as one depthwise convolution. On a GPU, each launch costs more than its arithmetic."""
+    batch, channels, radius = *image.shape[:2], taps.shape[1] // 2
+    kernels = like(np.broadcast_to(taps, (batch, taps.shape[1])).repeat(channels, 0), image)
+    kernels, padding = (kernels[:, None, None], (0, radius)) if dim == -1 else (kernels[:, None, :, None], (radius, 0))
+    planes = image.contiguous().view(1, len(kernels), *image.shape[2:])
+    return F.conv2d(planes, kernels, padding=padding, groups=len(kernels)).view(image.shape)
 
 
 def _mixes_quickly(image: Tensor) -> bool:

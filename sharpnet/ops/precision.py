@@ -59,3 +59,11 @@ def full_precision(device: torch.device) -> Iterator[None]:
     has_autocast = torch.amp.is_autocast_available(device.type)
     with torch.autocast(device.type, enabled=False) if has_autocast else nullcontext(), _rounding.off(device):
         yield
+
+
+def for_scattered_sums(values: torch.Tensor) -> torch.Tensor:
+    """Return values in a type in which their scattered sums round to the same result on every run.
+
+    A GPU adds them in no fixed order, so there it is float64. A forest can turn the last bit into tenths of a kelvin.
+    """
+    return values if values.device.type == "cpu" else values.double()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sharpnet.grid import Window
+from sharpnet.ops.precision import for_scattered_sums
 from sharpnet.ops.windows import extent
 
 BLOCK = 256
@@ -48,6 +49,6 @@ def superpixel_mean(image: Tensor, numbers: Tensor, weight: Tensor | None) -> Te
     weight = torch.ones_like(image) if weight is None else weight
     # No block has more superpixels than pixels. Asking for the true count would make the host wait for the device.
     most = (image.shape[-2] + 2 * BLOCK) * (image.shape[-1] + 2 * BLOCK)
-    index, empty = numbers.flatten(1), image.new_zeros(len(image), most)
-    total, count = (empty.scatter_add(1, index, part.flatten(1)) for part in (image * weight, weight))
-    return (total.gather(1, index) / count.gather(1, index).clamp_min(1e-6)).reshape(image.shape)
+    index, parts = numbers.flatten(1), [for_scattered_sums(part.flatten(1)) for part in (image * weight, weight)]
+    total, count = (part.new_zeros(len(image), most).scatter_add(1, index, part) for part in parts)
+    return (total / count.clamp_min(1e-6)).to(image.dtype).gather(1, index).reshape(image.shape)

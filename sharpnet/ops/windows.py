@@ -103,13 +103,13 @@ def blocks(function: Callable[..., Out], *images: Tensor, halo: int, size: int =
         function: Takes the block's window within the padded parts, then each image's part.
         *images: (..., y, x), all of one size.
         halo: The pixels by which each part is padded.
-        size: The side of a block.
+        size: The side of a block on a CPU. A GPU takes larger ones.
 
     Returns:
         Each block's window in the images, with the function's result.
     """
     whole = extent(images[0])
-    size = max(size, 4 * halo)
+    size = max(size if images[0].device.type == "cpu" else 4 * size, 4 * halo)
     windows = [whole] if max(whole.shape) <= size + 2 * halo else list(whole.tiles(size))
 
     def run(window: Window) -> Out:

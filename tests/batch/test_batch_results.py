@@ -44,6 +44,7 @@ def test_other_ways_equal_single_runs(tmp_path, monkeypatch, fits, way):
         options["features"] = "ndvi,radiation"
     elif way == "streamed":
         monkeypatch.setattr(stacking, "_MOST_LOADED", 0)
+        more["devices"] = "cpu"  # A GPU stacks large scenes too.
     elif way == "masked":
         keep = replace(world().elevation, data=np.arange(64 * 80).reshape(64, 80) % 80 > 13, names=(), unit=None)
         options["mask"] = save(keep, tmp_path / "mask.tif")

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from affine import Affine
 from archives import trained_options
+from operations import rounding_of
 from other_dates import coarse_of, dated, fine_on
 from scenes import SINUSOIDAL, holed, observe, world
 from series import coarse_on, day, save, statuses, write_series
@@ -40,8 +41,8 @@ def written(monkeypatch):
     return found
 
 
-def assert_equal(stacked, single):
-    np.testing.assert_allclose(read_raster(stacked.path).data, single.data, atol=1e-3, rtol=0)
+def assert_equal(stacked, single, atol=1e-3):
+    np.testing.assert_allclose(read_raster(stacked.path).data, single.data, atol=atol, rtol=0)
     assert_close(stacked.model["bands"], single.model["bands"])
     assert len(stacked.summary) == len(single.summary)
 
@@ -86,7 +87,8 @@ def test_every_method(tmp_path, varied, device, fits, written, method):
     assert (fits, len(written)) == ([3], 3)
     for name, result in written.items():
         guides = [varied / "guides" / name, dem]
-        assert_equal(result, sharpnet.sharpen(varied / "coarse" / name, guides, device=device, **options))
+        single = sharpnet.sharpen(varied / "coarse" / name, guides, device=device, **options)
+        assert_equal(result, single, rounding_of(method, device))
 
 
 @pytest.fixture

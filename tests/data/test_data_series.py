@@ -130,7 +130,7 @@ def test_a_network_gets_the_same_reference_channels_in_training_and_in_use(place
     sample = PatchDataset([as_training_scene(source)], 4, 128, guides=Spy.guides)[0]
     sharpnet.sharpen(source.coarse, references=source.references[::-1], method=ModuleAdapter(spy))
     assert_allclose(sample["guides"], expected, atol=2e-3)
-    assert_allclose(spy.seen[0], expected, atol=2e-3)
+    assert_allclose(spy.seen[0].cpu(), expected, atol=2e-3)
 
 
 def test_a_network_learns_from_references_and_then_needs_them(place, tmp_path):

@@ -12,7 +12,7 @@ from archives import trained_options
 from device_guard import PRETEND, DeviceGuard, on_device
 from hydra.utils import get_object
 from locations import ROOT
-from operations import counted
+from operations import counted, rounding_of
 from scenes import ROLES, SINUSOIDAL, block_mean, holed, observe, rmse, tensors, world
 
 import sharpnet
@@ -201,7 +201,7 @@ def test_tiled_equals_untiled(name, device, grid):
     options = {"method": name, "device": device, "exact": True, "uncertainty": "standard_error" in build(name).layers}
     whole, tiled = (sharpen(coarse, guides, tile=tile, **options).data for tile in (4096, 27))
     assert np.isfinite(whole).mean() > 0.7
-    np.testing.assert_allclose(tiled, whole, atol=1e-3, rtol=0)
+    np.testing.assert_allclose(tiled, whole, atol=rounding_of(name, device), rtol=0)
 
 
 def test_a_rerun_gives_the_same_result(name, device):

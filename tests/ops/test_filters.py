@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from device_guard import PRETEND, DeviceGuard
 from scipy import ndimage
 
 from sharpnet.footprint import Footprint
@@ -39,3 +40,13 @@ def test_blurred_sums_over_tiles_add_up_to_those_of_the_blurred_image(layout, si
         view, padded = footprint.view(window, image), window.pad(4).clip(Window(0, 0, 30, 35))
         add_into(total, view.gather_blurred(crop(image, padded), padded, gaussian_taps(1.2)[0]), view.cells)
     torch.testing.assert_close(total / 25, torch.nn.functional.avg_pool2d(blurred_by_scipy(image, 1.2), 5))
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+@pytest.mark.parametrize("sigmas", [[1.3], [0.6, 4.0], [9.0, 0.0]])
+def test_a_gpus_blur_gives_each_sample_its_own_width(sigmas, layout):
+    image = noise((2, 3, 21, 34), layout)
+    with DeviceGuard():
+        found = gaussian_blur(image.to(PRETEND), sigmas).cpu()
+    for sample, sigma in enumerate(np.broadcast_to(sigmas, 2)):
+        np.testing.assert_allclose(found[sample, None], blurred_by_scipy(image[sample, None], sigma), atol=1e-5)

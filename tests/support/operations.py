@@ -15,3 +15,11 @@ def counted(function, *arguments, **keywords):
     """The function's result, and the number of tensor operations that it took."""
     with _Counter() as counter:
         return function(*arguments, **keywords), counter.count
+
+
+def rounding_of(method, device):
+    """The kelvins by which two ways to one result may differ.
+
+    The STARFMs weigh by the inverse of small differences, which magnifies a GPU's other order of sums.
+    """
+    return 0.02 if method.endswith("starfm") and device.type != "cpu" else 1e-3

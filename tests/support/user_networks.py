@@ -19,7 +19,7 @@ class Small(nn.Module):
         )
 
     def forward(self, coarse, guides, mask=None):
-        SEEN.append(None if guides is None else guides.detach())
+        SEEN.append(None if guides is None else guides.detach().cpu())
         smooth = F.interpolate(coarse, scale_factor=self.factor, mode="bicubic")
         if guides is not None:
             guides = guides - F.interpolate(F.avg_pool2d(guides, self.factor), scale_factor=self.factor, mode="bicubic")

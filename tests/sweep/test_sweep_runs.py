@@ -132,7 +132,7 @@ def serial(own, tiny, tmp_path_factory):
 @pytest.mark.parametrize("launcher", [["launcher=joblib", "launcher.n_jobs=2"], ["launcher=submitit"]], ids=str)
 def test_parallel_launchers_give_the_serial_numbers(launcher, serial, own, tmp_path):
     arguments, expected = serial
-    (log := own / "swept_module.py.pids").unlink()
+    (log := own / "swept_module.py.pids").unlink(missing_ok=True)
     assert numbers(sweep([*arguments, *launcher], config_dirs=[own], out=tmp_path).folder) == expected
     assert str(os.getpid()) not in log.read_text().split()
     assert (tmp_path / ".submitit").is_dir() == ("launcher=submitit" in launcher)

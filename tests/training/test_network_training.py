@@ -18,12 +18,16 @@ import sharpnet
 from sharpnet import SharpnetError
 from sharpnet.cli import commands
 from sharpnet.data import find_sources
+from sharpnet.data.degradation import CLEAN
 from sharpnet.io import database
 from sharpnet.io.inputs.coarse import read_raster
 from sharpnet.io.raster.writer import RasterWriter
+from sharpnet.methods.learned.method import Sharpnet
 from sharpnet.methods.learned.networks.layers import Convolution
 from sharpnet.methods.learned.networks.weights import Networks
+from sharpnet.training.learned.examples import ExampleGenerator
 from sharpnet.training.learned.module import NetworkModule
+from sharpnet.training.learned.stream import PreparedExample
 
 SMALL = QUICK_NETWORKS | {"factors": [4], "patience": None}
 SCRATCH = SMALL | {"start": "scratch", "epochs": 3, "steps": 2, "unguided": 0.5}
@@ -232,7 +236,7 @@ def test_one_scale_up_needs_no_fine_truth_and_reads_none(tmp_path, layout):
         truth = {"aster": world((144, 144), seed).temperature} if layout == "real pair" else {}
         folder = write(tmp_path / str(seed) / "place", lst=land.coarse(2), guides=land.guides, **truth)
         outs.append(tmp_path / f"{seed}.safetensors")
-        command("train", "experiment=one-scale-up", f"data.root={folder}", f"out={outs[-1]}", *QUICK)
+        command("train", "experiment=one-scale-up", f"data.root={folder}", f"out={outs[-1]}", "device=cpu", *QUICK)
     header = database.peek(outs[0])
     assert header.pixel_size == pytest.approx(60, rel=0.01)
     assert header.extra["scores"][0] < 0.7  # So the guides lay on the coarse image.
@@ -306,6 +310,8 @@ def test_small_images_are_refused_before_the_work(tmp_path, shape, words):
     [
         ("trainer.epochs=0", "trainer.epochs is 0"),
         ("trainer.patience=0", "trainer.patience is 0"),
+        ("trainer.stack=0", "trainer.stack is 0"),
+        ("trainer.workers=-1", "trainer.workers is -1"),
         ("trainer.devices=0", "trainer.devices is 0"),
         ("trainer.steps=1.5", "a whole number"),
         ("trainer.epoch=3", "Did you mean 'epochs'"),
@@ -330,3 +336,26 @@ def test_mistakes_leave_nothing_behind(arguments, words, scene, tmp_path):
 def test_an_experiment_does_not_fall_back_on_simulated_scenes(tmp_path):
     with pytest.raises(SharpnetError, match="needs images"):
         command("train", "experiment=fine-tune", f"out={tmp_path / 'out'}", *QUICK)
+
+
+def test_workers_draw_the_stacks_that_the_training_process_would(scene, tmp_path):
+    outs = [tmp_path / f"{workers}.safetensors" for workers in (0, 1)]
+    for workers, out in enumerate(outs):
+        train(scene, out, stack=3, workers=workers)
+    assert changed(outs[0]) >= GUIDED
+    assert not changed(*outs)
+
+
+def test_the_loss_of_a_stack_is_the_mean_of_its_cuts_losses(scene):
+    examples, method = ExampleGenerator(find_sources(scene), (2, 8), CLEAN, variety=True), Sharpnet(passes=1)
+
+    def loss(cut):
+        prepared = PreparedExample.of(cut.example(torch.device("cpu")), method)
+        return float(prepared.loss(*prepared.predict(method)))
+
+    for seed in range(3):
+        stack = examples.cut(np.random.default_rng(seed), 3)
+        parts = zip(stack.coarse.split(1), stack.guides.split(1), stack.truth.split(1), strict=True)
+        singles = [loss(replace(stack, coarse=coarse, guides=guides, truth=truth)) for coarse, guides, truth in parts]
+        assert len(set(singles)) == 3
+        assert loss(stack) == pytest.approx(np.mean(singles), abs=2e-3)

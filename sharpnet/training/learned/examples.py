@@ -37,7 +37,7 @@ from sharpnet.training.learned.cuts import Cut, Example
 from sharpnet.training.learned.guide_sets import can_give, draw_guide_names, guides_named, pick, unnamed
 from sharpnet.utils.input_roles import Role
 
-_SHARES = {"scene": 0.69, "finer guides": 0.06, "pair": 0.21, "pair's truth": 0.04}
+_SHARES = {"scene": 0.66, "finer guides": 0.1, "pair": 0.2, "pair's truth": 0.04}
 _LEAST_CELLS = 60
 _USUAL_FACTORS, _LARGE_FACTORS = (3.2, 10.5), 16
 _STACKED_PIXELS = 128**2  # A stack of cuts that are larger than this has fewer of them.
@@ -198,7 +198,7 @@ class ExampleGenerator:
         largest = min(high, side / math.sqrt(_LEAST_CELLS))
         if zoom > 1:
             return zoom * int(rng.uniform(0.5, 1) * high / zoom + 0.5)
-        if largest > _LARGE_FACTORS and rng.random() < 0.2:
+        if largest > _LARGE_FACTORS and rng.random() < 0.25:
             factor = rng.uniform(_LARGE_FACTORS, largest)
         else:
             factor = self._factor(rng, 0.7, _USUAL_FACTORS)
@@ -315,8 +315,8 @@ def _whole_cells(footprint: Footprint, window: Window) -> tuple[Window, Window]:
 
 def _cut_side(factor: float, rng: np.random.Generator) -> int:
     """Draw a cut's side in fine pixels. There are few sizes, because a kernel is compiled for each."""
-    across, least = ((9, 72), (13, 84), (18, 120))[pick((0.25, 0.4, 0.35), rng)]
-    return int(np.clip(across * factor, least, max(200, 9 * factor)))
+    across, least_side, least_across = ((9, 72, 9), (13, 84, 9), (18, 120, 15))[pick((0.25, 0.4, 0.35), rng)]
+    return int(np.clip(across * factor, least_side, max(200, least_across * factor)))
 
 
 def _zoom(source: Source) -> int:

@@ -18,7 +18,7 @@ def covered(result, where=np.s_[:]):
     return np.mean((abs(value - TRUTH) < 1.645 * error)[where])
 
 
-@pytest.mark.parametrize("method", ["local-ridge", "atprk", "gwrk"])
+@pytest.mark.parametrize("method", ["local-ridge", "atprk", "gwrk", "dck"])
 @pytest.mark.parametrize("factor", [4, 20])
 def test_ninety_percent_intervals_hold_about_that_share(method, factor):
     assert (
