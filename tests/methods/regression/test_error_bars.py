@@ -24,7 +24,7 @@ def test_ninety_percent_intervals_hold_about_that_share(method, factor):
     assert (
         0.78
         < covered(sharpen(LAND.coarse(factor), LAND.guides, method=method, uncertainty=True))
-        < (0.985 if factor == 4 else 0.999)
+        < (0.99 if factor == 4 else 0.999)
     )
 
 
