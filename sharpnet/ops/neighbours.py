@@ -13,7 +13,7 @@ from torch import Tensor
 
 _CPU_BLOCK, _ACCELERATOR_BLOCK = (256, 4096), (2048, 32768)  # Queries and keys in one matrix product.
 _SPARE_GROUPS = 1  # The product rounds differently from the distances that decide.
-_MOST_SETS = 8  # With more sets, a product takes fewer queries of each.
+_MOST_SAMPLES = 8  # With more, a product takes fewer queries of each.
 _UNUSABLE, _NEVER = -1e20, -1e30
 
 
@@ -36,8 +36,10 @@ class Index:
         bias = bias if usable is None else bias.masked_fill(~usable[..., None], _UNUSABLE)
         self._keys = torch.cat([F.pad(keys, (0, 0, 0, spare)), F.pad(bias, (0, 0, 0, spare), value=_NEVER)], 2)
 
-    def search(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    def search(self, queries: Tensor, k: int, samples: int = 1) -> tuple[Tensor, Tensor]:
         """Find the ``k`` nearest keys of each set's own queries (set, query, dim).
+
+        If a set's queries come from several ``samples`` of a batch, each product takes as many times more of them.
 
         Returns:
             The squared distances and the indices within the set, as (set, query, k), the nearest first.
@@ -46,7 +48,7 @@ class Index:
             raise ValueError(f"k is {k}, but there are {self.count} keys.")
         rows, cols = _CPU_BLOCK if queries.device.type == "cpu" else _ACCELERATOR_BLOCK
         queries = F.pad(queries.detach().float() - self._centre, (0, 1), value=1.0)
-        rows = max(rows * _MOST_SETS // max(len(queries), _MOST_SETS), 1)
+        rows = max(rows * min(samples * len(queries), _MOST_SAMPLES) // len(queries), 1)
         distances, indices = zip(*(self._search(part, k, cols) for part in queries.split(rows, 1)), strict=True)
         return torch.cat(distances, 1), torch.cat(indices, 1)
 

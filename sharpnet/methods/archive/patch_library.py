@@ -179,6 +179,10 @@ class Matcher:
         self.library, self.metric, self.search = library, metric, search
         self.reach = library.radius + search.iterations + RIM
         """The coarse pixels on every side that an enlargement uses up."""
+        self.searches = bool(search.trust) and len(library) > search.candidates
+        """Whether it looks for examples. Otherwise it only interpolates, and needs no index."""
+        if not self.searches:
+            return
         usable = library.usable if among is None else library.usable & among
         self._enough = (usable.sum(1) > search.candidates)[:, None, None, None]
         with torch.no_grad():
@@ -199,9 +203,10 @@ class Matcher:
         Where the image is a part of a larger one, the result is final only ``reach`` pixels from the edge.
         """
         library, metric = self.library, self.metric
-        smooth, active = library.interpolate(image), trim(active, library.radius) * self._enough
-        if len(library) <= self.search.candidates or not self.search.trust:
+        smooth = library.interpolate(image)
+        if not self.searches:
             return smooth
+        active = trim(active, library.radius) * self._enough
         keys, contrast = metric.keys(library.around(image))
         layers = keys.movedim(3, 1), self._nearest(keys, active[:, 0] > 0).movedim(3, 1), active
         chosen = blockwise(self._choose, *layers, halo=self.search.iterations, size=_BLOCK).movedim(1, 3)
@@ -212,10 +217,10 @@ class Matcher:
 
         sets, wanted = len(self._sets), self.search.candidates + 1
         if keys.device.type != "cpu" or sets > 1:  # Picking out the keys would make the host wait for their count.
-            found = self.index.search(keys.reshape(sets, -1, keys.shape[-1]), wanted)[1]
+            found = self.index.search(keys.reshape(sets, -1, keys.shape[-1]), wanted, len(keys) // sets)[1]
             return found.view(*asked.shape, wanted) * asked[..., None]
         indices = torch.zeros(*asked.shape, wanted, dtype=torch.int64)
-        indices[asked] = self.index.search(keys[asked][None], wanted)[1][0]
+        indices[asked] = self.index.search(keys[asked][None], wanted, len(keys))[1][0]
         return indices
 
     def _choose(self, keys: Tensor, indices: Tensor, active: Tensor) -> Tensor:

@@ -4,9 +4,9 @@ import itertools
 import math
 import os
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, replace
-from typing import Literal, Unpack
+from typing import Any, Literal, NamedTuple, TypeVar, Unpack
 
 import numpy as np
 import torch
@@ -32,6 +32,7 @@ PATCH = 7
 """The side of a patch, unless the user gives another."""
 
 Keys = Literal["tuned", "plain"]
+Kept = TypeVar("Kept")
 
 _STRETCH = 1.6  # Interpolation may do so much of the factor, which spares the costliest enlargement.
 _SAME_SIZE = 1.25
@@ -45,7 +46,18 @@ class _State:
     mean: Tensor
     matchers: list[Matcher]
     """The matcher of each enlargement, in order."""
+    notes: list[str]
+    """Remarks on how well the examples suit the scene."""
     conservation: Conservation = NO_CONSERVATION
+
+
+class _Placed(NamedTuple):
+    """A database's cuts on one coarse grid."""
+
+    library: Library | None
+    """Their pairs through its footprint, or None if they do not show its ground at a useful scale."""
+    ratio: float
+    """How many of their pixels lie across a coarse one."""
 
 
 class _SRR(Sharpener[_State]):
@@ -80,15 +92,15 @@ class _SRR(Sharpener[_State]):
         self._starting_metric = Metric.plain if keys == "plain" else Metric.untuned
 
     @abstractmethod
-    def _matchers(self, scene: Scene, anomaly: Tensor) -> list[Matcher]:
-        """Return the matcher of each enlargement."""
+    def _matchers(self, scene: Scene, anomaly: Tensor) -> tuple[list[Matcher], list[str]]:
+        """Return the matcher of each enlargement, and remarks on how well the examples suit the scene."""
 
     def _keeps_means(self) -> bool:
         return self.linear
 
     def fit(self, scene: Scene) -> _State:
         mean = weighted_mean(scene.coarse, scene.valid)
-        state = _State(scene, mean, self._matchers(scene, scene.coarse - mean))
+        state = _State(scene, mean, *self._matchers(scene, scene.coarse - mean))
         if not self.conserves:
             return state
         conservation = Conservation.fit(scene, lambda tile: _unconserved(state, tile), (0, 0), self._keeps_means())
@@ -103,7 +115,7 @@ class _SRR(Sharpener[_State]):
     def report(self, state: _State, sample: int = 0) -> Report:
         counts, factors = state.matchers[0].library.counts, [matcher.library.factor for matcher in state.matchers]
         model = {"examples": counts[sample % len(counts)], "enlargements": factors}
-        return Report(int(state.scene.valid[sample].sum()), model=model)
+        return Report(int(state.scene.valid[sample].sum()), model=model, notes=list(state.notes))
 
 
 class ExampleSRR(_SRR):
@@ -138,6 +150,8 @@ class ExampleSRR(_SRR):
 
     cuts: Tensor
     """(cut, 1, y, x): the archive's fine anomalies."""
+    coarse_cuts: Tensor
+    """Their coarse anomalies, as they were trained."""
 
     def __init__(
         self,
@@ -158,41 +172,65 @@ class ExampleSRR(_SRR):
         search = Search(candidates, iterations, matching, beta)
         super().__init__(factor, PATCH if patch is None else patch, search, keys, linear, exact, options)
         self.header, self._untuned, self.repeat = None, False, repeat
+        self._made: dict[str, tuple[Hashable, Any]] = {}
         if database is not None:
             self.header, cuts, self._places, tuned = read_examples(database)
             trained = math.isqrt(len(tuned.embedding))
             self.patch = patch or trained
             self.register_buffer("cuts", cuts.fine, persistent=False)
-            self.library = Library([cuts], round(self.header.factor), self.patch, linear)
+            self.register_buffer("coarse_cuts", cuts.coarse, persistent=False)
             self._untuned = self.patch != trained and keys == "tuned"
             self.metric = self._starting_metric(self.library) if self._untuned or keys == "plain" else tuned
 
-    def _matchers(self, scene: Scene, anomaly: Tensor) -> list[Matcher]:
+    @property
+    def library(self) -> Library:
+        """The pairs as they were trained. They are made when first needed, which ground under the cuts never does."""
+        assert self.header is not None
+        cuts, factor = Cuts(self.coarse_cuts, self.cuts), round(self.header.factor)
+        return self._kept("trained", (), lambda: Library([cuts], factor, self.patch, self.linear))
+
+    def _kept(self, name: str, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Return what ``make`` gave last under this name, if that was for the same key and device."""
+        key = key, self.cuts.device, self.cuts.dtype
+        last = self._made.get(name)
+        if last is None or last[0] != key:
+            with torch.inference_mode(False):  # It may serve a later call that needs gradients.
+                last = self._made[name] = key, make()
+        return last[1]
+
+    def _matchers(self, scene: Scene, anomaly: Tensor) -> tuple[list[Matcher], list[str]]:
         if self.header is None:
             raise SharpnetError(
                 f"{NAME} needs a database. Make one with 'sharpnet train method={NAME} data.root=ARCHIVE out=FILE' "
                 "and give --set database=FILE, or use self-srr, which needs none."
             )
-        library, trust = self.library, 1.0
-        if (pairs := self._pairs_on_grid(scene, self.header)) is not None:
-            library = Library([pairs], pairs.fine.shape[-1] // pairs.coarse.shape[-1], self.patch, self.linear)
-        elif scene.footprint.grids is not None and self._places is not None:
-            trust = _LOOSE_TRUST
-        first = Matcher(library, self.metric, replace(self.search, trust=trust))
-        if (levels := _levels(scene.footprint.ratio / library.factor, self.library.factor)) < 1:
-            return [first]
-        later = replace(self.search, trust=trust) if self.repeat else replace(self.search, trust=0, iterations=0)
-        return [first, *[Matcher(self.library, self.metric, later)] * levels]
+        placed, factor = self._placed(scene, self.header), round(self.header.factor)
+        library = self.library if placed is None or placed.library is None else placed.library
+        trust = _LOOSE_TRUST if placed is not None and placed.library is None else 1.0
+        matchers = [Matcher(library, self.metric, replace(self.search, trust=trust))]
+        if (levels := _levels(scene.footprint.ratio / library.factor, factor)) >= 1:
+            later = replace(self.search, trust=trust) if self.repeat else replace(self.search, trust=0, iterations=0)
+            matchers += [Matcher(self.library, self.metric, later)] * levels
+        grids = scene.footprint.grids
+        return matchers, [] if grids is None else self._notes_on_grid(matchers, placed, self.header, grids[0])
 
-    def _pairs_on_grid(self, scene: Scene, header: database_file.Header) -> Cuts | None:
-        """Pair the cuts through the scene's own footprint, if they show its ground at a useful scale."""
-        footprint = scene.footprint
-        if footprint.grids is None or self._places is None:
+    def _placed(self, scene: Scene, header: database_file.Header) -> _Placed | None:
+        """Place the cuts on the scene's coarse grid, which a series does once. None if either has no place."""
+        footprint, places = scene.footprint, self._places
+        if footprint.grids is None or places is None:
             return None
-        width = header.footprint.get("width")
+        grid, width = footprint.grids[0], header.footprint.get("width")
         trained = PSF(width, header.footprint["psf"]) if width else PSF()
-        maps = self._places.onto(footprint.grids[0], self.cuts.shape[-1])
-        return pair_cuts(self.cuts, maps, footprint.law, footprint.psf if scene.known_psf else trained)
+        psf = footprint.psf if scene.known_psf else trained
+
+        def place() -> _Placed:
+            maps = places.onto(grid, self.cuts.shape[-1])
+            if (pairs := pair_cuts(self.cuts, maps, footprint.law, psf)) is None:
+                return _Placed(None, pixels_per_cell(maps))
+            factor = pairs.fine.shape[-1] // pairs.coarse.shape[-1]
+            return _Placed(Library([pairs], factor, self.patch, self.linear), pixels_per_cell(maps))
+
+        return self._kept("placed", (grid, footprint.law, psf), place)
 
     def _keeps_means(self) -> bool:
         return self.linear and self.header is not None and not self.header.footprint.get("width")
@@ -201,24 +239,25 @@ class ExampleSRR(_SRR):
         report, header, footprint = super().report(state, sample), self.header, state.scene.footprint
         assert header is not None
         report.model["database"] = {"pixel_size": header.pixel_size, "images": len(header.sources)}
-        if footprint.grids is not None:
-            report.notes += self._notes_on_grid(state, header, footprint.grids[0])
         if header.footprint.get("law") != footprint.law and footprint.grids is not None:
             report.notes.append("The database was trained on another quantity than this image holds.")
         if self._untuned:
             report.notes.append(f"The database was tuned for another patch than {self.patch}, so it was used untuned.")
         return report
 
-    def _notes_on_grid(self, state: _State, header: database_file.Header, grid: Grid) -> list[str]:
+    def _notes_on_grid(
+        self, matchers: list[Matcher], placed: _Placed | None, header: database_file.Header, grid: Grid
+    ) -> list[str]:
         """Say where the database suits the coarse grid badly."""
         notes, side = [], self.cuts.shape[-1]
-        if self._places is None:
+        if placed is None:
             notes.append("The database records no places, so it only knows ground on its own grid. Train it again.")
-        elif (ratio := pixels_per_cell(self._places.onto(grid, side))) > side / LEAST_CELLS:
+        elif (ratio := placed.ratio) > side / LEAST_CELLS:
             notes.append(f"The database's cuts are only {side / ratio:.1f} coarse pixels wide. Raise trainer.cut.")
         size, learned, stored = grid.pixel_size, header.pixel_size * header.factor, []
-        for matcher in state.matchers:
-            stored += [size] if matcher.library is self.library and matcher.search.trust else []
+        for matcher in matchers:
+            as_trained = placed is None or matcher.library is not placed.library
+            stored += [size] if as_trained and matcher.search.trust else []
             size /= matcher.library.factor
         if any(abs(math.log(start / learned)) > math.log(_SAME_SIZE) for start in stored):
             notes.append(
@@ -268,11 +307,11 @@ class SelfSRR(_SRR):
             raise SharpnetError(f"step is {step} and size {size}. Give a step from 2 to 5, and a size of 1 or more.")
         self.step, self.size = step, size
 
-    def _matchers(self, scene: Scene, anomaly: Tensor) -> list[Matcher]:
+    def _matchers(self, scene: Scene, anomaly: Tensor) -> tuple[list[Matcher], list[str]]:
         images = anomaly.detach().masked_fill(scene.valid == 0, torch.nan).transpose(0, 1)
         library = Library(self._pyramid(images), self.step, self.patch, self.linear, strict=True)
         matcher = Matcher(library, self._starting_metric(library), replace(self.search, trust=_LOOSE_TRUST))
-        return [matcher] * max(_levels(scene.footprint.ratio, self.step), 1)
+        return [matcher] * max(_levels(scene.footprint.ratio, self.step), 1), []
 
     def _pyramid(self, images: Tensor) -> list[Cuts]:
         """Pair each scale of the images (1, sample, y, x) with the next coarser one, at every offset."""

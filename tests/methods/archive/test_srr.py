@@ -16,6 +16,8 @@ import sharpnet
 import sharpnet.data
 from sharpnet.io.raster.output import write_raster
 from sharpnet.methods import ExampleSRR, SelfSRR
+from sharpnet.methods.archive import srr
+from sharpnet.methods.archive.patch_library import Library
 from sharpnet.ops.belief_propagation import blend, propagate
 from sharpnet.ops.neighbours import Index
 from sharpnet.synthetic.landscape import landscape
@@ -115,6 +117,19 @@ def test_examples_gain_in_another_projection(mapped_database):
     places = {"src_transform": image.transform, "src_crs": image.crs, "dst_transform": truth.transform, "dst_crs": crs}
     warp.reproject(image.data, truth.data, resampling=warp.Resampling.cubic, **places)
     assert error_against_kriging(truth, 5, database) < 0.7
+
+
+def test_a_series_on_one_grid_pairs_the_cuts_once(mapped_database, monkeypatch):
+    (database, image), made = mapped_database, []
+    monkeypatch.setattr(srr, "Library", lambda *arguments: made.append(1) or Library(*arguments))
+    method = ExampleSRR(database=database)
+    for left, libraries in (0, 1), (0, 1), (2, 2):
+        transform = image.transform * Affine.translation(left, 0) * Affine.scale(4)
+        coarse = sharpnet.Raster(block_mean(image.data[:, :64, left : left + 64], 4), transform, image.crs, unit="K")
+        result = sharpnet.sharpen(coarse, factor=4, method=method)
+        assert len(made) == libraries
+    fresh = sharpnet.sharpen(coarse, factor=4, method=ExampleSRR(database=database))
+    np.testing.assert_array_equal(result.data, fresh.data)
 
 
 def test_on_unseen_ground_examples_do_no_harm(mapped_database):
