@@ -5,18 +5,19 @@ about:
   guided: true
 levels: 1  # sizes of superpixel: about 4, 8, 16, ... pixels
 trees: 50
-dos1: false  # true for Level 1 reflectances
 preset: tuned
 presets:
   paper:
     density: null  # every fine pixel
     samples: 500000
+    dos1: null  # for the bands of Level 1 products
     choose_trees: true
     min_leaf: 5
     split_share: 0.33
     residual: none
     guide_blur: 0.0
   tuned:
+    dos1: false
     indices_only: false
     resample: true
     min_leaf: 5

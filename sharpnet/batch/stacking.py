@@ -101,7 +101,7 @@ def _layout(image: Observation) -> Hashable:
     """Return what one input must have in common with its counterparts in a stack."""
     grids = None if image.footprint is None else image.footprint.grids
     reference = (image.identity, image.label, image.time, image.native_factor) if image.role == "references" else None
-    return image.role, image.names, grids, reference
+    return image.role, image.names, image.hazy, grids, reference
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Dark-object subtraction, DOS1 (Chavez 1996), for reflectances at the top of the atmosphere."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,9 +16,9 @@ _DARK_SHARE = 1e-4
 _DARK_REFLECTANCE = 0.01
 
 
-def subtract_haze(scene: Scene, features: Features) -> Features:
-    """Return the features with each reflectance band shifted until its darkest 0.01% reach up to 1%."""
-    bands = [name for name in scene.names if name in REFLECTANCES]
+def subtract_haze(scene: Scene, features: Features, bands: Sequence[str] = ()) -> Features:
+    """Return the features with ``bands``, or else all reflectances, shifted until their darkest 0.01% reach 1%."""
+    bands = bands or [name for name in scene.names if name in REFLECTANCES]
     if not bands:
         raise SharpnetError(
             f"dos1=true corrects reflectance bands, but the guides are {', '.join(scene.names)}. "

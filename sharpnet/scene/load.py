@@ -86,7 +86,9 @@ def on_fine_grid(image: InputImage, device: torch.device) -> Observation:
         return move(values)[None], None if valid is None or valid.all() else move(valid)[None, None]
 
     native = image.native_factor or 1.0
-    return Observation(image.role, read, image.names, None, image.time, image.label, native, image.identity)
+    return Observation(
+        image.role, read, image.names, None, image.time, image.label, native, image.identity, hazy=image.hazy
+    )
 
 
 def _on_own_grid(image: InputImage, grid: Grid, fine: Grid, law: Law, psf: PSF, device: torch.device) -> Observation:

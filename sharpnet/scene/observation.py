@@ -56,6 +56,8 @@ class Observation:
     """Whether every sample of the batch has the same image, so that work on one serves them all."""
     provenance: tuple[Provenance, ...] = ()
     """In a stack of scenes, each sample's own label and time, which `sample` restores."""
+    hazy: tuple[str, ...] = ()
+    """Those of ``names`` that are known to be reflectances at the top of the atmosphere."""
 
     @classmethod
     def coarse(
@@ -128,6 +130,11 @@ class GuideStack:
     def names(self) -> tuple[str, ...]:
         """The name of each channel."""
         return tuple(name for guide in self.observations for name in guide.names)
+
+    @property
+    def hazy(self) -> tuple[str, ...]:
+        """The channels that are known to be reflectances at the top of the atmosphere."""
+        return tuple(name for guide in self.observations for name in guide.hazy)
 
     def sample(self, index: Samples) -> GuideStack:
         """Return the guides of one sample of the batch, or of some."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from optical_files import write_landsat
 from scenes import ROLES, rmse, tensors, world
 from scipy import ndimage
 from sklearn.ensemble import RandomForestRegressor
@@ -223,6 +224,19 @@ def test_with_dos1_haze_makes_no_difference():
     )
     with pytest.raises(SharpnetError, match="--roles"):
         RandomForest(dos1=True)(coarse, guides)
+
+
+@pytest.mark.parametrize("level", [1, 2])
+def test_the_papers_ts2urf_subtracts_haze_from_level_1_alone(tmp_path, level):
+    land = world()
+    folder = write_landsat(tmp_path, land.temperature.data[0], land.guides.data[:6] + 0.05, level=level)
+    options = {"method": "ts2urf:paper", "trees": 3, "native": 120, "progress": False}
+    found, cleared, plain = (
+        sharpnet.sharpen(folder, **options, **own) for own in ({}, {"dos1": True}, {"dos1": False})
+    )
+    assert rmse(cleared.data, plain.data) > 0.01
+    np.testing.assert_array_equal(found.data, (cleared if level == 1 else plain).data)
+    assert ("DOS1" in found.summary) == (level == 1)
 
 
 def test_mixed_pixels_weigh_less():

@@ -71,6 +71,8 @@ class Layer:
     """Whether the numbers may be counts of unstated scale, which are then judged as a plain raster's are."""
     notes: tuple[str, ...] = ()
     """Sentences for the closing lines of a run that uses this layer."""
+    hazy: bool = False
+    """Whether it is a reflectance at the top of the atmosphere."""
 
     @classmethod
     def coded(cls, open: Opener, unit: str | None, coding: Coding, **others: Any) -> Layer:

@@ -116,8 +116,11 @@ class Guides:
         names = iter(self.names)
         for source, each in zip(sources, prepared, strict=True):
             time = stated_time(source)
+            hazy = {band.name for band in source.bands if band.hazy}
             for channels, read in each.runs or [(each.guide.channels, each.read)]:
-                self.images.append(InputImage("guides", source.label, read, tuple(islice(names, channels)), time))
+                own = tuple(islice(names, channels))
+                uncorrected = tuple(name for name in own if name in hazy)
+                self.images.append(InputImage("guides", source.label, read, own, time, hazy=uncorrected))
         _check_extents([source for source, each in zip(sources, prepared, strict=True) if not each.gaps_filled], grid)
 
     def check_scales(self) -> None:

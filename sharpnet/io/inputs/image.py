@@ -31,3 +31,5 @@ class InputImage:
     """Equal for the same image in unchanged files, so that work on it may be reused. None if that is not known."""
     sensor_grid: Grid | None = None
     """The sensor's pixels, to which an image that is finer on its own grid is averaged."""
+    hazy: tuple[str, ...] = ()
+    """Those of ``names`` that are known to be reflectances at the top of the atmosphere."""

@@ -195,7 +195,14 @@ def from_patch(patch: Patch) -> Pixels:
 def _band(name: str, reading: LayerReader, stored: bool) -> Band:
     layer = reading.layer
     if not stored:
-        return Band(layer.role or name, layer.unit, nodata=np.nan, decoded=not layer.counts, basis=reading.basis)
+        return Band(
+            layer.role or name,
+            layer.unit,
+            nodata=np.nan,
+            decoded=not layer.counts,
+            basis=reading.basis,
+            hazy=layer.hazy,
+        )
     if layer.convert is not None:
         return Band(layer.role or "", nodata=np.nan)
     return Band(layer.role or name, layer.unit, *reading.own, nodata=np.nan)

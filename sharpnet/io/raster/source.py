@@ -51,6 +51,8 @@ class Band:
     """Whether a product's reader has made the numbers physical values already."""
     basis: str = ""
     """Why a reader chose the scale and offset, where no metadata states them."""
+    hazy: bool = False
+    """Whether its product says that it is a reflectance at the top of the atmosphere."""
 
     @property
     def scaled(self) -> bool:

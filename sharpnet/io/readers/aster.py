@@ -144,7 +144,7 @@ def _level_1(
             if band in bands and found and (band in ("1", "2", "3N") or time < _SWIR_FAILED):
                 scale = found * calibration.reflectance_per_radiance(irradiance, elevation, time)
                 layers[f"b{band.lower()}"] = Layer(
-                    bands[band], "reflectance", scale, -scale, (0,), role=role, notes=notes
+                    bands[band], "reflectance", scale, -scale, (0,), role=role, notes=notes, hazy=True
                 )
     guides = tuple(key for key, layer in layers.items() if layer.role)
     if "SOLARDIRECTION" not in facts:

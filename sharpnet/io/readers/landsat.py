@@ -168,7 +168,7 @@ class _SceneReader:
             )
             espa = early or ("band" in asset.name.lower() and not self.level2)
             if part.startswith("TOA") or (part.startswith("SR") and espa):
-                yield role, reflectance(Coding(1e-4, 0, (-9999, 20000), (-2000, 16000)))
+                yield role, reflectance(Coding(1e-4, 0, (-9999, 20000), (-2000, 16000)), hazy=part.startswith("TOA"))
             elif part.startswith("SR") or self.level2:
                 yield role, reflectance(self._stated("REFLECTANCE", number, hints.LANDSAT_REFLECTANCE))
             elif self.mtl is not None and (sun := self.mtl.number("SUN_ELEVATION", -90, 90)) >= calibration.LOWEST_SUN:
@@ -183,7 +183,7 @@ class _SceneReader:
                         _IRRADIANCE[self.satellite][index], sun, self.mtl.time
                     )
                 notes = (f"{self.name} gives reflectance at the top of the atmosphere.",)
-                yield role, reflectance(Coding(gain * factor, offset * factor, (0,)), notes=notes)
+                yield role, reflectance(Coding(gain * factor, offset * factor, (0,)), notes=notes, hazy=True)
 
     def _flags(self) -> Iterator[QualityRule]:
         part, asset = self._find("QA_PIXEL", "PIXEL_QA", "CFMASK", "BQA")

@@ -23,7 +23,8 @@ class DMS(TreeSharpener):
         ridge: The penalty on a leaf's slopes, in samples, for features of about unit variance.
         leaf_extrapolation: How far a leaf may predict beyond its samples' values, as a share of their range.
         samples: Beyond this many samples, the scene's model takes a random part of them.
-        dos1: Whether to subtract dark objects from the reflectance bands, as Level 1 products need.
+        dos1: Whether to subtract dark objects from the reflectance bands, as Level 1 products need. None does so
+            for the bands that their product says are Level 1.
         seed: The seed of all random draws.
         **options: See `TunableRegression`.
 
@@ -50,7 +51,7 @@ class DMS(TreeSharpener):
         ridge: float = 40.0,
         leaf_extrapolation: float = 0.25,
         samples: int = 100_000,
-        dos1: bool = False,
+        dos1: bool | None = False,
         seed: int = 0,
         **options: Unpack[TunableOptions],
     ) -> None:

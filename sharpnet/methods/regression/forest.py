@@ -30,13 +30,16 @@ class TreeSharpener(TunableRegression):
     has_coefficients = False
 
     def __init__(
-        self, regressor: Regressor, factor: float | None, dos1: bool, **options: Unpack[TunableOptions]
+        self, regressor: Regressor, factor: float | None, dos1: bool | None, **options: Unpack[TunableOptions]
     ) -> None:
         super().__init__(regressor, factor, **options)
         self.dos1 = dos1
 
     def features(self, scene: Scene, notes: list[str]) -> Features:
         found = super().features(scene, notes)
+        if self.dos1 is None and scene.guides is not None and (hazy := scene.guides.hazy):
+            notes.append(f"Haze was subtracted from {', '.join(hazy)} by DOS1.")
+            return subtract_haze(scene, found, hazy)
         return subtract_haze(scene, found) if self.dos1 else found
 
     def sensor_model(self, scene: Scene, features: Features) -> SensorEstimate:
@@ -62,7 +65,8 @@ class RandomForest(TreeSharpener):
         min_leaf: The fewest samples in a leaf.
         split_share: The share of the features that each split chooses among.
         samples: Beyond this many samples, a random part of them is used.
-        dos1: Whether to subtract dark objects from the reflectance bands, as Level 1 products need.
+        dos1: Whether to subtract dark objects from the reflectance bands, as Level 1 products need. None does so
+            for the bands that their product says are Level 1.
         seed: The seed of all random draws.
         **options: See `TunableRegression`.
 
@@ -86,7 +90,7 @@ class RandomForest(TreeSharpener):
         min_leaf: int = 5,
         split_share: float = 0.33,
         samples: int = 50_000,
-        dos1: bool = False,
+        dos1: bool | None = False,
         seed: int = 0,
         **options: Unpack[TunableOptions],
     ) -> None:
@@ -142,7 +146,7 @@ class TS2uRF(RandomForest):
         min_leaf: int = 10,
         split_share: float = 0.1,
         samples: int = 50_000,
-        dos1: bool = False,
+        dos1: bool | None = False,
         seed: int = 0,
         **options: Unpack[TunableOptions],
     ) -> None:

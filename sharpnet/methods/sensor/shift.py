@@ -183,7 +183,7 @@ def _moved(read: GuideStack, offsets: NDArray[np.float64], fine: Window) -> Guid
         edge = upload(within, image.device, image.dtype)
         return image * edge, edge if known is None else known * edge
 
-    return GuideStack((Observation("guides", moved, read.names),))
+    return GuideStack((Observation("guides", moved, read.names, hazy=read.hazy),))
 
 
 def _within(window: Window, grid: Window, offsets: NDArray[np.float64]) -> NDArray[np.bool_]:
