@@ -3,5 +3,8 @@ about:
   summary: Two references, with the change converted between the sensors
   source: Zhu 2010
   guided: false
-radius: 25
 classes: 4
+preset: tuned
+presets:
+  paper: {radius: 25, interpolation: nearest}
+  tuned: {radius: 12, interpolation: bicubic, damping: 0.05, exact: true}

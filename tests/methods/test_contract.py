@@ -119,8 +119,6 @@ def test_several_bands_give_as_many(name, device):
 
 
 def test_a_constant_image_stays_constant(name, device):
-    if isinstance(build(name), PairFusion):
-        pytest.skip("As published, it adds the reference's detail whatever the coarse image shows.")
     coarse, guides, _ = tensors(device=device)
     assert (build(name, device)(torch.full_like(coarse, 291.5), guides) - 291.5).abs().max() < 1e-3
 

@@ -29,6 +29,8 @@ class ESTARFM(PairFusion):
         radius: How many fine pixels the window reaches from its centre.
         classes: Neighbours are similar within twice each reference's standard deviation over this number.
         interpolation: How coarse images reach the fine grid: ``"nearest"``, ``"bilinear"`` or ``"bicubic"``.
+        damping: The share of the references' detail that is left out. Unless it is 0, more is left out where the coarse
+            image shows that detail with less contrast.
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
 
@@ -51,10 +53,11 @@ class ESTARFM(PairFusion):
         radius: int = 25,
         classes: float = 4,
         interpolation: Interpolation = "nearest",
+        damping: float = 0.0,
         exact: bool = False,
         **options: Unpack[TensorOptions],
     ) -> None:
-        super().__init__(factor, 2, radius, classes, interpolation, exact, **options)
+        super().__init__(factor, 2, radius, classes, interpolation, damping, exact, **options)
 
     def fuse(self, images: PairImages) -> Tensor:
         fine, before, today, clear, spread = images
@@ -124,6 +127,8 @@ class UBESTARFM(ESTARFM):
         radius: How many fine pixels the window reaches from its centre.
         classes: Neighbours are similar within twice each reference's standard deviation over this number.
         interpolation: How coarse images reach the fine grid: ``"nearest"``, ``"bilinear"`` or ``"bicubic"``.
+        damping: The share of the references' detail that is left out. Unless it is 0, more is left out where the coarse
+            image shows that detail with less contrast.
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
 
@@ -144,10 +149,13 @@ class UBESTARFM(ESTARFM):
         radius: int = 25,
         classes: float = 2,
         interpolation: Interpolation = "nearest",
+        damping: float = 0.0,
         exact: bool = False,
         **options: Unpack[TensorOptions],
     ) -> None:
-        super().__init__(factor, radius=radius, classes=classes, interpolation=interpolation, exact=exact, **options)
+        super().__init__(
+            factor, radius=radius, classes=classes, interpolation=interpolation, damping=damping, exact=exact, **options
+        )
 
     def _correction(
         self, near: Neighbourhood, similar: list[Tensor], count: Tensor, images: PairImages

@@ -13,6 +13,7 @@ from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Window
 from sharpnet.methods.output_layers import OutputFlag, finish
 from sharpnet.methods.temporal.base import ReferenceSharpener, coarse_partner, fine_references, read_with_weight
+from sharpnet.methods.temporal.weights import CoarseDetail
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.residuals import NO_CONSERVATION, Conservation, Interpolated
 from sharpnet.scene import Halo, Observation, Scene, Tile, Weighted
@@ -46,6 +47,9 @@ class _Pair:
     given: bool
     """Whether the coarse image was observed, and not made from the fine one."""
     spread: Tensor
+    anomaly: Tensor
+    """The fine image's means over today's coarse pixels, less its mean over the scene."""
+    cover: Tensor
 
     @classmethod
     def of(cls, scene: Scene, fine: Observation) -> "_Pair":
@@ -58,9 +62,10 @@ class _Pair:
 
         spread = (weighted_mean(*scene.degrade(squares, linear=True, name="Fitting")) + 1e-12).sqrt()
         if (partner := coarse_partner(scene, fine)) is not None:
-            return cls(fine, Scene.of([partner]), True, spread)
+            return cls(fine, Scene.of([partner]), True, spread, means - level, cover)
         valid = (cover > 0).to(cover.dtype)
-        return cls(fine, replace(scene, coarse=means * valid, valid=valid, mask=None), False, spread)
+        own = replace(scene, coarse=means * valid, valid=valid, mask=None)
+        return cls(fine, own, False, spread, means - level, cover)
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,7 @@ class PairFusion(ReferenceSharpener[_State]):
         radius: int,
         classes: float,
         interpolation: Interpolation,
+        damping: float,
         exact: bool,
         **options: Unpack[TensorOptions],
     ) -> None:
@@ -99,8 +105,10 @@ class PairFusion(ReferenceSharpener[_State]):
             )
         if interpolation not in get_args(Interpolation):
             raise unknown("interpolation", interpolation, get_args(Interpolation))
+        if not 0 <= damping < 1:
+            raise SharpnetError(f"damping is {damping}, but it is a share of the detail. Give 0 to under 1.")
         self.pairs, self.radius, self.classes, self.conserves = pairs, radius, classes, exact
-        self.interpolation = Interpolated(interpolation)
+        self.interpolation, self.damping = Interpolated(interpolation), damping
 
     @abstractmethod
     def fuse(self, images: PairImages) -> Tensor:
@@ -111,11 +119,12 @@ class PairFusion(ReferenceSharpener[_State]):
         if others:
             raise SharpnetError("These scenes lie nearest to different references. Run them one by one.")
         pairs = [_Pair.of(scene, each) for each in chosen]
+        gain = (1 - self.damping) * _contrast(scene, pairs) if self.damping else 1.0
 
         def compute(tile: Tile) -> Tensor:
             images = self._images(pairs, tile)
             known = images.clear.amax(1, keepdim=True)
-            return torch.cat([torch.lerp(images.today, self.fuse(images), known), known], 1)
+            return torch.cat([torch.lerp(images.today, self.fuse(images), gain * known), known], 1)
 
         read = cached_layer(scene, compute, (self.radius, self.radius), "Fusing", 2)
         if not self.conserves:
@@ -143,6 +152,16 @@ class PairFusion(ReferenceSharpener[_State]):
         pairs = [{"name": each.fine.label, "coarse": each.coarse.label if each.given else None} for each in state.pairs]
         notes = [f"{each['name']} is paired with {each['coarse'] or 'its own coarse means'}." for each in pairs]
         return Report(int(state.scene.valid[sample].sum()), model={"pairs": pairs}, notes=notes)
+
+
+def _contrast(scene: Scene, pairs: list[_Pair]) -> Tensor:
+    """Return the slope (batch, 1, 1, 1), within 0 and 1, of today's coarse detail on the references' mean detail."""
+    metric = scene.footprint.metric
+    details = sum(CoarseDetail(pair.anomaly, pair.cover, metric).of(pair.anomaly) for pair in pairs)
+    cover = torch.stack([pair.cover for pair in pairs]).sum(0)
+    theirs, weight = details / cover.clamp_min(1), scene.valid * (cover > 0)
+    day = CoarseDetail(scene.coarse - weighted_mean(scene.coarse, weight), weight, metric)
+    return (weighted_mean(day.of(day.image) * theirs, weight) / day.power(theirs)).clamp(0, 1)
 
 
 def _nearest(scene: Scene, now: Acquisition | None, count: int) -> list[Observation]:

@@ -27,6 +27,8 @@ class STARFM(PairFusion):
         classes: Neighbours are similar within twice the window's standard deviation over this number.
         distance: The distance in fine pixels at which a neighbour's weight has halved.
         interpolation: How coarse images reach the fine grid: ``"nearest"``, ``"bilinear"`` or ``"bicubic"``.
+        damping: The share of the references' detail that is left out. Unless it is 0, more is left out where the coarse
+            image shows that detail with less contrast.
         exact: Whether to make the result average back to the coarse image.
         **options: See `Sharpener`.
 
@@ -46,10 +48,11 @@ class STARFM(PairFusion):
         classes: float = 4,
         distance: float = 25.0,
         interpolation: Interpolation = "nearest",
+        damping: float = 0.0,
         exact: bool = False,
         **options: Unpack[TensorOptions],
     ) -> None:
-        super().__init__(factor, pairs, radius, classes, interpolation, exact, **options)
+        super().__init__(factor, pairs, radius, classes, interpolation, damping, exact, **options)
         if not distance > 0:
             raise SharpnetError(f"distance is {distance}. Give a positive number of fine pixels.")
         self.distance = distance

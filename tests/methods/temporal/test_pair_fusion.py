@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import torch
 from other_dates import coarse_of, dated, fine_on
-from scenes import block_mean, holed
+from scenes import block_mean, holed, rmse
 
 import sharpnet
+from sharpnet.config import catalog
 from sharpnet.methods import ESTARFM, STARFM, UBESTARFM
 
 RADIUS = 3
@@ -71,13 +72,27 @@ def test_given_coarse_images_are_paired_and_set_the_level(tmp_path, method, leve
         return dated(replace(coarse, data=coarse.data - 3), tmp_path, number, name="coarse")
 
     references = [dated(fine_on(n, shape=(64, 64)), tmp_path, n) for n in (1, 8, 12, 13)] + [biased(8), biased(12)]
-    result = sharpnet.sharpen(biased(9), references=references, method=method, radius=RADIUS, progress=False)
+    result = sharpnet.sharpen(biased(9), references=references, method=f"{method}:paper", radius=RADIUS, progress=False)
     pairs = [(each["name"], each["coarse"]) for each in result.model["bands"][0]["pairs"]]
     assert [tuple(name.rpartition("/")[2] for name in pair) for pair in pairs] == [
         ("fine8.tif", "coarse8.tif"),
         ("fine12.tif", "coarse12.tif"),
     ][: 1 if method == "starfm" else 2]
     assert np.mean(result.data - fine_on(9, shape=(64, 64)).data) == pytest.approx(level, abs=0.4)
+
+
+@pytest.mark.parametrize(("contrast", "kept"), [(0.5, 0.4), (-1, 0), (2, 0.8)])
+def test_damping_keeps_only_the_contrast_that_the_day_shows(contrast, kept):
+    today = 300 + contrast * (FIRST - FIRST.mean())
+    coarse, reference = (torch.as_tensor(image)[None, None] for image in (block_mean(today, 4, 1), FIRST))
+    full, damped = (STARFM(radius=RADIUS, damping=share)(coarse, references=[reference])[0, 0] for share in (0, 0.2))
+    np.testing.assert_allclose(damped.numpy() - blocky(today), kept * (full.numpy() - blocky(today)), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["starfm", "estarfm", "ubestarfm"])
+def test_tuned_beats_the_paper(name):
+    paper, tuned = (catalog.build(name, {"preset": preset, "radius": 6}) for preset in ("paper", "tuned"))
+    assert rmse(run(tuned, FIRST, SECOND), TODAY) < rmse(run(paper, FIRST, SECOND), TODAY)
 
 
 def test_where_one_reference_is_cloud_the_other_serves_alone():
