@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.footprint.overlap import taps_needed
-from sharpnet.footprint.views import NestedView, PerSampleView, View, WarpedView
+from sharpnet.footprint.views import NestedView, PerSampleView, RunView, View, WarpedView
 from sharpnet.grid import Points, Window
 from sharpnet.ops.device_copy import upload
 from sharpnet.ops.filters import like
@@ -20,6 +20,7 @@ Locator = Callable[[NDArray[np.float64], NDArray[np.float64]], Points]
 
 _ALIGNED = 2e-3  # In fine pixels. Closer than this, grids differ only in their last digits.
 _FAR = -1e6
+_FEW_CROSSING = 0.15  # Below this share of fine pixels on a border, a CPU is quicker with a list of them.
 
 
 class Mapping:
@@ -83,7 +84,8 @@ class Mapping:
         per_sample = shift is not None and shift.ndim == 2
         if shift is not None:
             position = (position - shift.to(position)[..., None, None]).movedim(-3, 0)
-        kind = PerSampleView if per_sample else WarpedView
+        wide = position.device.type == "cpu" and np.abs(self.jacobian).sum() < _FEW_CROSSING
+        kind = PerSampleView if per_sample else RunView if wide else WarpedView
         if self._even:
             return kind(window, cells, position, self.jacobian, reference.new_full((), self.ratio**-2))
         area = like(self._area[knots.top : knots.bottom - 1, knots.left : knots.right - 1], reference)

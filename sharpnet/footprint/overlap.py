@@ -20,8 +20,21 @@ from sharpnet.ops.filters import like
 _TABLE, _SAMPLES = 96, 384
 
 
+class Runs(NamedTuple):
+    """Stretches of consecutive fine pixels that begin in the same coarse pixel. Each field is (runs,)."""
+
+    starts: Tensor
+    """The flat index of the first fine pixel."""
+    lengths: Tensor
+    cells: Tensor
+    """The flat index of the coarse pixel."""
+
+
 class Slivers(NamedTuple):
-    """The parts of fine pixels that lie beyond the first coarse pixel that they touch. Each field is (parts,)."""
+    """The parts of fine pixels that lie beyond the coarse pixel of their run. Each field is (parts,).
+
+    What a pixel gives to other coarse pixels is listed once more for that of its run, with a negative share.
+    """
 
     pixels: Tensor
     """The flat index of the fine pixel."""
@@ -73,28 +86,25 @@ def overlap_shares(
     return index, [(i * shape[1] + j, share) for (i, j), share in taps.items()]
 
 
-def sparse_overlap_shares(
+def overlap_runs(
     position: Tensor, jacobian: NDArray[np.float64], shape: tuple[int, int], dtype: torch.dtype
-) -> tuple[Tensor, Tensor, Slivers]:
-    """Compute what `overlap_shares` does, more quickly where few fine pixels cross a coarse pixel's border.
-
-    Returns:
-        The flat index (y * x,) of the first coarse pixel that each fine one touches, its share there, and the rest.
-    """
+) -> tuple[Runs, Slivers]:
+    """Compute what `overlap_shares` does on a CPU, more quickly where few fine pixels cross a coarse one's border."""
     firsts, crosses = [], []
     for centre, steps, size in zip(position.detach(), np.abs(jacobian), shape, strict=True):
         start = _low_end(centre, steps, size)
         firsts.append(start.int())
-        crosses.append(start.frac_() > 1 - float(steps.sum()))
-    pixels = (crosses[0] | crosses[1]).nonzero()[:, 0]
-    cells, ((_, first), *others) = overlap_shares(position.flatten(1)[:, pixels], jacobian, shape, dtype)
-    slivers = Slivers(
-        pixels.repeat(len(others)),
-        torch.cat([cells + offset for offset, _ in others]),
-        torch.cat([share for _, share in others]),
-    )
-    index = firsts[1].add_(firsts[0], alpha=shape[1]).long()
-    return index, first.new_ones(len(index)).index_put_((pixels,), first), slivers
+        crosses.append(start.frac_().numpy() > 1 - steps.sum())
+    index = firsts[1].add_(firsts[0], alpha=shape[1]).numpy()
+    starts = np.append(0, np.flatnonzero(index[1:] != index[:-1]) + 1)
+    runs = Runs(*map(torch.from_numpy, (starts, np.diff(starts, append=len(index)), index[starts].astype(np.int64))))
+
+    pixels = torch.from_numpy(np.flatnonzero(crosses[0] | crosses[1]))
+    first, taps = overlap_shares(position.flatten(1)[:, pixels], jacobian, shape, dtype)
+    cells = torch.cat([first + offset for offset, _ in taps])
+    shares = torch.cat([share if offset else share - 1 for offset, share in taps])
+    kept = shares.nonzero()[:, 0]
+    return runs, Slivers(pixels.repeat(len(taps))[kept], cells[kept], shares[kept])
 
 
 def _low_end(centre: Tensor, steps: NDArray[np.float64], size: int) -> Tensor:

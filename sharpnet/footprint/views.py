@@ -9,14 +9,13 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sharpnet.footprint.overlap import Slivers, overlap_shares, sparse_overlap_shares
+from sharpnet.footprint.overlap import overlap_runs, overlap_shares
 from sharpnet.grid import Window
 from sharpnet.ops.filters import interleaved, like, mix_rows, share_inside
 from sharpnet.ops.precision import for_scattered_sums
 from sharpnet.ops.windows import crop
 
 _CUBIC_STEPS = 8
-_FEW_CROSSING = 0.15  # Below this share of fine pixels on a border, a CPU is quicker with a list of them.
 
 
 class View(ABC):
@@ -110,8 +109,9 @@ class NestedView(View):
         pixels = starts + np.arange(self.factor)
         counted = (pixels >= first) & (pixels < first + self.window.shape[axis])
         shares = counted / share_inside(taps[None], size)[0, pixels.clip(0, size - 1)]
-        weights = np.array([np.convolve(cell, taps) for cell in shares])
-        return starts + np.arange(weights.shape[1]) - len(taps) // 2, weights
+        reached = np.arange(self.factor + len(taps) - 1)
+        shifted_taps = np.pad(taps, self.factor - 1)[reached + np.arange(self.factor)[::-1, None]]
+        return starts + reached - len(taps) // 2, shares @ shifted_taps
 
     def _sum_blocks(self, image: Tensor, dim: int, start: int) -> Tensor:
         size = image.shape[dim]
@@ -171,14 +171,12 @@ class WarpedView(View):
         self, window: Window, cells: Window, position: Tensor, jacobian: NDArray[np.float64], area: Tensor
     ) -> None:
         self.window, self.cells, self._position, self._area = window, cells, position, area
-        self._slivers: Slivers | None = None
-        if position.device.type == "cpu" and np.abs(jacobian).sum() < _FEW_CROSSING:
-            self._index, share, self._slivers = sparse_overlap_shares(position, jacobian, cells.shape, area.dtype)
-            self._taps = [(0, share)]
-        else:
-            self._index, self._taps = overlap_shares(position, jacobian, cells.shape, area.dtype)
         self._grid: Tensor | None = None
         self._counts: list[tuple[Tensor | None, Tensor]] = []
+        self._find_overlap(jacobian)
+
+    def _find_overlap(self, jacobian: NDArray[np.float64]) -> None:
+        self._index, self._taps = overlap_shares(self._position, jacobian, self.cells.shape, self._area.dtype)
 
     def gather(self, fine: Tensor) -> Tensor:
         if interleaved(fine):
@@ -190,8 +188,6 @@ class WarpedView(View):
         for offset, share in self._taps:  # Adding into a shifted slice directly would take a slow path.
             sums = torch.zeros_like(out).index_add_(1, self._index, flat * share)
             out[:, offset:] += sums[:, : out.shape[1] - offset]
-        if (slivers := self._slivers) is not None:
-            out.index_add_(1, slivers.cells, flat[:, slivers.pixels] * slivers.shares)
         return out.to(fine.dtype).reshape(*fine.shape[:2], *self.cells.shape)
 
     def _gather_interleaved(self, fine: Tensor) -> Tensor:
@@ -201,8 +197,6 @@ class WarpedView(View):
         for offset, share in self._taps:
             places = (self._index + offset)[:, None].expand_as(flat)
             out = out.scatter_add(0, places, flat * share.reshape(-1, 1))
-        if (slivers := self._slivers) is not None:
-            out = out.index_add(0, slivers.cells, flat[slivers.pixels] * slivers.shares[:, None])
         return out[:count].T.reshape(*fine.shape[:2], *self.cells.shape)
 
     def spread(self, coarse: Tensor) -> Tensor:
@@ -211,8 +205,6 @@ class WarpedView(View):
         out = flat.gather(1, index) * self._taps[0][1]
         for offset, share in self._taps[1:]:
             out.addcmul_(flat[:, offset:].gather(1, index), share)
-        if (slivers := self._slivers) is not None:
-            out.index_add_(1, slivers.pixels, flat[:, slivers.cells] * slivers.shares)
         return out.reshape(*coarse.shape[:2], *self.window.shape)
 
     def count(self, weight: Tensor | None = None) -> Tensor:
@@ -244,6 +236,34 @@ class WarpedView(View):
             self._grid = torch.stack([axis.to(lattice.dtype) for axis in axes], -1)[None]
         grid = self._grid.expand(len(lattice), -1, -1, -1)
         return F.grid_sample(lattice, grid, padding_mode="border", align_corners=False)
+
+
+class RunView(WarpedView):
+    """A `WarpedView` that is quicker on a CPU for wide coarse pixels: it takes whole runs of fine pixels at once."""
+
+    def _find_overlap(self, jacobian: NDArray[np.float64]) -> None:
+        self._runs, self._slivers = overlap_runs(self._position, jacobian, self.cells.shape, self._area.dtype)
+
+    def gather(self, fine: Tensor) -> Tensor:
+        flat, runs, slivers = fine.flatten(0, 1).flatten(1), self._runs, self._slivers
+        out = flat.new_zeros(len(flat), math.prod(self.cells.shape))
+        if flat.requires_grad:
+            out.index_add_(1, runs.cells.repeat_interleave(runs.lengths), flat)
+        elif interleaved(fine):
+            out.index_add_(1, runs.cells, F.embedding_bag(torch.arange(len(flat.T)), flat.T, runs.starts, mode="sum").T)
+        else:
+            out.index_add_(1, runs.cells, torch.from_numpy(np.add.reduceat(flat.numpy(), runs.starts.numpy(), 1)))
+        parts = flat.gather(1, slivers.pixels.expand(len(flat), -1)) * slivers.shares
+        return out.scatter_add_(1, slivers.cells.expand_as(parts), parts).reshape(*fine.shape[:2], *self.cells.shape)
+
+    def spread(self, coarse: Tensor) -> Tensor:
+        flat, runs, slivers = coarse.flatten(0, 1).flatten(1), self._runs, self._slivers
+        if flat.requires_grad:
+            out = flat[:, runs.cells].repeat_interleave(runs.lengths, 1)
+        else:
+            out = torch.from_numpy(flat[:, runs.cells].numpy().repeat(runs.lengths.numpy(), 1))
+        out.index_add_(1, slivers.pixels, flat[:, slivers.cells] * slivers.shares)
+        return out.reshape(*coarse.shape[:2], *self.window.shape)
 
 
 class PerSampleView(WarpedView):

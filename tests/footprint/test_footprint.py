@@ -9,8 +9,8 @@ from rasterio.warp import Resampling, reproject
 from scenes import SINUSOIDAL, block_mean, observe, world
 from scipy import ndimage
 
-from sharpnet.footprint import PSF, Footprint, views
-from sharpnet.grid import Grid
+from sharpnet.footprint import PSF, Footprint, mapping
+from sharpnet.grid import Grid, Window
 from sharpnet.ops.windows import crop_extended
 
 UTM = CRS.from_epsg(32631)
@@ -83,16 +83,23 @@ def test_other_projections_match_point_sampling(device, crs, size):
     assert gaps.max() < 0.15  # At the edge, either side may lack a hundredth of a pixel.
 
 
+@pytest.mark.parametrize("gradients", [False, True])
 @pytest.mark.parametrize("channels", [1, 8])
-def test_listing_the_pixels_on_borders_changes_no_share(monkeypatch, channels):
+def test_listing_the_pixels_on_borders_changes_no_share(monkeypatch, channels, gradients):
     coarse = Grid(3, 3, FINE.transform * Affine.translation(9, -14) * Affine.rotation(25) * Affine.scale(21.3), UTM)
     fine = torch.cat([noise(FINE.shape, seed=seed) for seed in range(channels)], 1)
-    fine, found = fine.contiguous(memory_format=torch.channels_last), []
+    fine, found = fine.contiguous(memory_format=torch.channels_last).requires_grad_(gradients), []
     for share in (0, 1):
-        monkeypatch.setattr(views, "_FEW_CROSSING", share)
+        monkeypatch.setattr(mapping, "_FEW_CROSSING", share)
         view = Footprint.between(coarse, FINE).view(FINE.window, fine)
-        found.append((view.gather(fine), view.spread(noise(view.cells.shape))))
+        found.append((view.gather(fine), view.spread(noise(view.cells.shape).requires_grad_(gradients))))
     torch.testing.assert_close(*found)
+
+
+def test_wide_pixels_with_a_shift_for_each_sample_cover_every_fine_pixel_whole():
+    shift = torch.tensor([[0.01, 0.02], [-0.03, 0.04]], dtype=torch.float64)
+    view = replace(Footprint.nested((2, 2), 20), shift=shift).view(Window(0, 0, 40, 40), shift)
+    np.testing.assert_allclose(view.spread(shift.new_ones(2, 1, *view.cells.shape)), 1)
 
 
 def test_gaps_are_left_out_whatever_they_hold():
