@@ -20,6 +20,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 def run(command: click.Command) -> NoReturn:
     _keep_freed_memory()
     _collect_garbage_rarely()
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")  # Torch's idle threads then soon leave the cores to other work.
     # As an exception, termination removes unfinished files just as Ctrl-C does.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:

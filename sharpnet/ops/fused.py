@@ -1,4 +1,4 @@
-"""A convolution with the sum and the ReLU that follow it, in one pass over the image where the CPU allows that."""
+"""Layers with the sum and the ReLU that follow them, in one pass over the image where the CPU allows that."""
 
 from functools import cache
 
@@ -55,6 +55,31 @@ def convolve(
         return torch.ops.mkldnn._convolution_pointwise(image, *layer, "relu" if relu else "none", [], "")
     onto, last = onto.contiguous(memory_format=torch.channels_last), "relu" if relu else None
     return torch.ops.mkldnn._convolution_pointwise_.binary(onto, image, *layer, "add", 1.0, last, [], "")
+
+
+def add_doubled(small: Tensor, onto: Tensor, top: int = 0, left: int = 0) -> Tensor:
+    """Double an image's size by bilinear interpolation, add ``onto``, and apply a ReLU.
+
+    ``onto`` may be overwritten. It starts at the row ``top`` and the column ``left`` of the doubled image.
+
+    Examples:
+        >>> add_doubled(torch.tensor([[[[-4.0, 4.0]]]]), torch.ones(1, 1, 1, 3), left=1).tolist()
+        [[[[0.0, 3.0, 5.0]]]]
+    """
+    channels, height, width = onto.shape[1:]
+    if not _can_fuse(small, onto):
+        doubled = F.interpolate(small, scale_factor=2, mode="bilinear")
+        if doubled.shape != onto.shape:
+            doubled = doubled[..., top : top + height, left : left + width]
+        return doubled.add_(onto).relu_()
+    # Repeating each pixel and blurring by (1, 2, 1) is the same, and a convolution can do the rest.
+    rows = (torch.arange(top - 1, top + height + 1) // 2).clamp(0, small.shape[2] - 1)
+    cols = (torch.arange(left - 1, left + width + 1) // 2).clamp(0, small.shape[3] - 1)
+    repeated = small.movedim(1, -1).index_select(2, cols).index_select(1, rows).movedim(-1, 1)
+    taps = small.new_tensor([0.25, 0.5, 0.25])
+    layer = taps.outer(taps).repeat(channels, 1, 1, 1), None, [0, 0], [1, 1], [1, 1], channels
+    onto = onto.contiguous(memory_format=torch.channels_last)
+    return torch.ops.mkldnn._convolution_pointwise_.binary(onto, repeated, *layer, "add", 1.0, "relu", [], "")
 
 
 def _can_fuse(image: Tensor, *others: Tensor | None) -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +86,7 @@ class Fit:
     """A method fitted to each band of a scene. Each sample of the scene belongs to one `Run`."""
 
     def __init__(self, choice: Choice, scene: Scene, window: Window, tile: int | None = None) -> None:
+        scene = replace(scene, wanted_layers=choice.layers)
         self.scene, self.sharpener = scene, choice.sharpener.to(scene.coarse.device).eval()
         with full_precision(scene.coarse.device):
             fitted = [(band, self.sharpener.fit(band)) for band in scene.bands()]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
@@ -32,6 +32,7 @@ Progress = Callable[[Iterator[Any], int, str], Iterable[Any]]
 MARGIN = 2  # Coarse pixels around a tile: what bicubic interpolation needs.
 WIDEST_TILE = 4096
 _SLIVER = 1e-3
+_SLIGHT_BLUR = 1 / 64  # In coarse pixels. Less moves almost nothing across their borders.
 _KELVIN_LIMITS = (150.0, 500.0)
 
 
@@ -79,6 +80,8 @@ class Scene:
     """(batch, 1, y, x): of each coarse pixel's guided part, the share with more than a DEM or classes."""
     provenance: tuple[Provenance, ...] = ()
     """In a stack of scenes, each sample's own label, time and tags. The stack has no time or tags: see `sample`."""
+    wanted_layers: Collection[str] | None = None
+    """The extra layers that will be asked of a fit to this scene, if that is known."""
 
     @classmethod
     def of(
@@ -229,6 +232,8 @@ class Scene:
         """
         footprint = self.footprint
         law = "linear" if linear else footprint.law
+        if self.streamed and np.max(blur) < _SLIGHT_BLUR * footprint.ratio:
+            blur = 0.0
         reach = gaussian_radius(blur) + footprint.psf.radius(footprint.ratio)
         halo = halo[0] + reach, halo[1] + reach
         one_blur = reach > 0 and not footprint.psf.width and np.ptp(blur) == 0

@@ -32,7 +32,7 @@ from sharpnet.sharpener import Report, Sharpener
 from sharpnet.utils.tested_ratios import is_tested, untested_note
 
 _LARGE_PIXELS = 864**2
-_CACHED_SIDE = 640
+_CACHED_SIDE = 448
 _HELD_PIXELS = 1024**2
 _WIDE_RATIO = 40
 _MIRRORS_FIRST = (0, 1, 4, 5, 2, 3, 6, 7)  # A scanner's noise has a direction, so real pairs are trained on unturned.
@@ -240,5 +240,7 @@ def _unconserved_state(
 
     if not (_is_large(scene) and predictor.halo):
         return LearnedState(scene, predictor, predict, edges, predictor.halo)
-    read = cached_layer(scene, predict, (predictor.halo, predictor.halo), "Refining", 2, _CACHED_SIDE)
+    kept = 2 if scene.wanted_layers is None or "standard_error" in scene.wanted_layers else 1
+    halo = predictor.halo + predictor.halo % 2  # The corrector would have to pad a tile that starts on an odd pixel.
+    read = cached_layer(scene, partial(predict, channels=kept), (halo, halo), "Refining", kept, _CACHED_SIDE)
     return LearnedState(scene, predictor, lambda tile, channels: read(tile.window, slice(channels)), edges, 0)

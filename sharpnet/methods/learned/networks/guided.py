@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from sharpnet.grid import Window
 from sharpnet.methods.learned.networks.layers import Convolution
+from sharpnet.ops.fused import add_doubled
 
 SLOTS = ("blue", "green", "red", "nir", "swir1", "swir2", "ndvi", "ndwi", "ndmi")
 """The named guides that the encoder sees. Any others reach it through the `PATTERNS`."""
@@ -49,7 +50,9 @@ class Encoder(nn.Module):
         ``present`` is 1 where the guides have values. Before training, the first features equal the first inputs.
         With ``planar`` each channel is a plane in memory, and otherwise they lie side by side.
         """
-        features = self.look(hidden if present is None else hidden * present.to(hidden.dtype))
+        if present is not None:  # A product that broadcasts over the channels is several times slower.
+            hidden = torch.empty_like(hidden).copy_(present.to(hidden.dtype)).mul_(hidden)
+        features = self.look(hidden)
         features = (features.contiguous() if planar else features).to(inputs.dtype)
         features[:, :PATTERNS] += inputs[:, :PATTERNS]
         return features
@@ -63,7 +66,7 @@ class Encoder(nn.Module):
 class Corrector(nn.Module):
     """A small U-Net that weighs candidate details at each pixel, adds its own, and predicts its error."""
 
-    reach = 14
+    reach = 12
     """How many fine pixels away the corrector looks."""
     cell_reach = 3
     """How many coarse pixels away it looks in the coarse maps."""
@@ -118,19 +121,18 @@ class Corrector(nn.Module):
         # One name serves for all the steps, so that each large image is freed as soon as it has been used.
         image = torch.cat([candidates.to(kind), context.to(kind)], 1).contiguous(memory_format=torch.channels_last)
         image = self.enter(image, near, onto=self.guides(hidden), relu=True)
-        image = self._from_half_resolution(image, far, window).add_(image).relu_()
+        image = self._with_deep_layers(image, far, window)
         image = self.join(image, relu=True)
         image = self.leave(image, overall).contiguous()
         gates, own, log_error = (part.to(candidates.dtype, copy=True) for part in image.split([CANDIDATES, 1, 1], 1))
         return gates.clamp_(-1.5, 1.5).mul_(candidates).sum(1, keepdim=True) + own, log_error
 
-    def _from_half_resolution(self, fine: Tensor, shift: Tensor, window: Window) -> Tensor:
-        """Run the deep layers on pairs of pixels, and interpolate what they find back to the pixels."""
+    def _with_deep_layers(self, fine: Tensor, shift: Tensor, window: Window) -> Tensor:
+        """Run the deep layers on pairs of pixels, and add what they find to ``fine``, under a ReLU."""
         # Pixels pair up by their place in the scene, whatever the tile.
         top, left, bottom, right = (edge % 2 for edge in window)
         paired = F.pad(fine, (left, right, top, bottom)) if top or left or bottom or right else fine
         coarse = self.down(paired, shift, relu=True)
         for layer in self.deep:
             coarse = coarse + layer(coarse, relu=True)
-        wide = F.interpolate(self.up(coarse), scale_factor=2, mode="bilinear")
-        return wide if paired is fine else wide[..., top : top + window.shape[0], left : left + window.shape[1]]
+        return add_doubled(self.up(coarse), fine, top, left)
