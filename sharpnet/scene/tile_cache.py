@@ -14,7 +14,7 @@ from sharpnet.scene.scene import Halo, Scene, Tile
 from sharpnet.utils.devices import free_memory
 from sharpnet.utils.scratch import ScratchArray
 
-_MOST_IN_MEMORY = 1 << 26
+_MOST_IN_MEMORY = 1 << 25
 _DEVICE_SHARE = 1 / 8  # Of a GPU's free memory.
 
 

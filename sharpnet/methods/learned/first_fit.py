@@ -198,6 +198,9 @@ def _project(image: Tensor, present: Tensor | None, matrix: Tensor, offset: Tens
     # A last channel of ones marks presence.
     matrix = torch.cat([matrix, torch.zeros_like(matrix[:, :1])], 1)
     offset = torch.cat([offset, torch.ones_like(offset[:, :1])], 1)
-    found = torch.baddbmm(offset, matrix, image.flatten(2)).unflatten(2, image.shape[2:])
-    found = found.clamp_(-_OUTLYING, _OUTLYING)
-    return found if present is None else found * present
+    if len(image) == 1 and image.device.type == "cpu" and not matrix.requires_grad:  # Most rows pick one feature.
+        found = torch.addmm(offset[0], matrix[0].to_sparse(), image[0].flatten(1))[None]
+    else:
+        found = torch.baddbmm(offset, matrix, image.flatten(2))
+    found = found.unflatten(2, image.shape[2:]).clamp_(-_OUTLYING, _OUTLYING)
+    return found if present is None else found.mul_(present)

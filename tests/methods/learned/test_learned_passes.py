@@ -101,16 +101,17 @@ def test_passes_are_checked():
         Sharpnet(passes=9)
 
 
+@pytest.mark.parametrize("errors", [False, True])
 @pytest.mark.parametrize(
     ("most", "bfloat16", "tolerance"), [(1 << 26, False, 1e-3), (0, False, 1e-3), (1 << 26, True, 0.05)]
 )
-def test_a_large_scene_is_predicted_as_a_small_one_is(world, monkeypatch, most, bfloat16, tolerance):
+def test_a_large_scene_is_predicted_as_a_small_one_is(world, monkeypatch, errors, most, bfloat16, tolerance):
     made, coarse, _ = world
     grid = made.temperature.grid.refine(1 / 4)
     image = Raster(coarse[0].numpy(), grid.transform, grid.crs, unit="K")
 
     def run():
-        return sharpnet.sharpen(image, made.guides, method="sharpnet", passes=1, uncertainty=True, progress=False).data
+        return sharpnet.sharpen(image, made.guides, passes=1, uncertainty=errors, progress=False).data
 
     direct = run()
     monkeypatch.setattr(learned, "_CACHED_SIDE", 33)
