@@ -1,5 +1,6 @@
 """Asking STAC catalogs for a site's items, and signing their addresses."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from sharpnet.stac.site import Site, Span
 _PAGE = 100
 _TIMEOUT = 60
 _PASSING = (408, 429, 500, 502, 503, 504)
+_SIGNING = threading.Lock()
 
 
 class Searcher:
@@ -99,7 +101,8 @@ def sign(address: str, source: Source) -> str:
     import requests
 
     try:
-        return str(planetary_computer.sign(address))
+        with _SIGNING:  # Or every thread would ask for a token of its own, and the service limits such requests.
+            return str(planetary_computer.sign(address))
     except (requests.RequestException, ValueError) as error:
         cause = type(error).__name__
     raise UnreachableError(f"Planetary Computer gave no signature for {address} ({cause}). Try again later.")

@@ -23,9 +23,9 @@ from sharpnet.utils.paths import file_name
 _ATTEMPTS = 3
 _MARGIN = 3  # Pixels, for resampling.
 _MOST_IN_MEMORY = 1 << 20  # Bytes of one window.
+# Without its HEAD request, GDAL would start on the whole file and break off, which costs a connection for each asset.
 _GDAL = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
-    "CPL_VSIL_CURL_USE_HEAD": "NO",
     "GDAL_HTTP_MERGE_CONSECUTIVE_RANGES": "YES",
     "GDAL_HTTP_MAX_RETRY": "2",
     "GDAL_HTTP_RETRY_DELAY": "0.2",

@@ -15,6 +15,8 @@ class Files(BaseHTTPRequestHandler):
     ``NAME.faults`` lists the statuses of the next requests for a file. 200 serves it, and 0 drops the connection.
     """
 
+    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+
     def do_HEAD(self):
         self.do_GET(body=False)
 
@@ -27,6 +29,7 @@ class Files(BaseHTTPRequestHandler):
             status, _, rest = faults.read_text().partition(" ")
             faults.write_text(rest)
             if status not in ("", "200"):
+                self.close_connection = True
                 return self.send_error(int(status)) if int(status) else None
         if "/private/" in name and query != "key=secret":
             return self.send_error(403)
