@@ -3,6 +3,7 @@
 import csv
 import json
 import warnings
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -185,6 +186,34 @@ def test_other_vector_files_bring_their_crs(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:50])
     with pytest.raises(SharpnetError, match=rf"{path.name} (cannot be read|has no layer)"):
         sharpnet.zonal(image(), path)
+
+
+def test_boundaries_as_google_earth_arcgis_and_a_mac_save_them(tmp_path):
+    shape = on_map(SQUARE, to=4326)
+    ring = shapely.get_coordinates(shape).tolist()
+    corners = f"<coordinates>{' '.join(f'{x},{y},0' for x, y in ring)}</coordinates>"
+    polygon = f"<Polygon><outerBoundaryIs><LinearRing>{corners}</LinearRing></outerBoundaryIs></Polygon>"
+    drawn = {"North": polygon, "Track": f"<LineString>{corners}</LineString>", "South": polygon}
+    folders = (
+        f"<Folder><name>{n}s</name><Placemark><name>{n}</name>{g}</Placemark></Folder>" for n, g in drawn.items()
+    )
+    (tmp_path / "a.kml").write_text(f"<kml><Document>{''.join(folders)}</Document></kml>")
+    table = sharpnet.zonal(image(), tmp_path / "a.kml")
+    assert (table["name"].tolist(), table["folder"].tolist()) == (["North", "South"], ["Norths", "Souths"])
+    assert "tessellate" not in table
+
+    esri = {"geometryType": "esriGeometryPolygon", "spatialReference": {"wkid": 4326}}
+    (tmp_path / "esri.json").write_text(json.dumps(esri | {"features": [{"geometry": {"rings": [ring]}}]}))
+    topology = {"type": "Topology", "objects": {"a": {"type": "Polygon", "arcs": [[0]]}}, "arcs": [ring]}
+    (tmp_path / "topo.json").write_text(json.dumps(topology))
+    columns = shapely.to_wkb([shape]), [np.array([7])], ["id"]
+    pyogrio.raw.write(tmp_path / "b.shp", *columns, geometry_type="Polygon", crs="EPSG:4326")
+    with zipfile.ZipFile(tmp_path / "farm.zip", "w") as archive:
+        for part in tmp_path.glob("b.*"):
+            archive.write(part, f"My farm/{part.name}")
+            archive.writestr(f"__MACOSX/My farm/._{part.name}", "")
+    for name in "a.kml", "esri.json", "topo.json", "farm.zip":
+        assert sharpnet.zonal(image(), tmp_path / name)["mean"][0] == pytest.approx(KELVIN[3:5, 2:6].mean(), abs=1e-3)
 
 
 def test_the_command_makes_a_series_of_a_folder_in_the_order_of_dates(tmp_path):

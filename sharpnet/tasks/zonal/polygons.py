@@ -3,11 +3,13 @@
 import json
 import math
 import os
+import zipfile
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -26,7 +28,9 @@ Properties = Mapping[str, Any]
 Cell = str | float | None
 
 _NAME_KEYS = ("name", "fieldname", "field", "label", "fieldid", "id")
-_VECTOR_SUFFIXES = (".shp", ".zip", ".gpkg", ".fgb", ".kml", ".kmz", ".gml", ".gdb", ".tab")
+_KML_SUFFIXES = (".kml", ".kmz")
+_VECTOR_SUFFIXES = (".shp", ".zip", ".gpkg", ".fgb", ".gml", ".gdb", ".tab", ".geojsonl", ".geojsons", *_KML_SUFFIXES)
+_KML_STYLE = ("tessellate", "extrude", "visibility", "altitudeMode", "drawOrder", "icon")
 _MOST_EXACT = 10**15  # A spreadsheet keeps 15 digits of a number, so a longer one stays text.
 _WIDEST_ACROSS = 30  # Degrees. A wider polygon with a jump in longitude is taken as it is drawn.
 
@@ -54,8 +58,7 @@ def read_fields(fields: FieldsLike | Fields, name: str | None) -> Fields:
         stated = crs or stated
     else:
         path = Path(fields).expanduser()
-        label, other = path.name, path.suffix.lower() in _VECTOR_SUFFIXES
-        shapes, properties, stated = _from_vector_file(path) if other else _from_geojson(_load(path), label)
+        label, (shapes, properties, stated) = path.name, _from_file(path)
     crs = _crs(stated, shapes, label)
     key = _name_key(properties, name, label)
     names = _names(properties, key, label)
@@ -70,6 +73,15 @@ def read_fields(fields: FieldsLike | Fields, name: str | None) -> Fields:
 def listed(names: Sequence[str]) -> str:
     """Quote the first few names for a message, and count the rest."""
     return some_of(map(repr, names))
+
+
+def _from_file(path: Path) -> tuple[Array, list[Properties], Any]:
+    if path.suffix.lower() in _VECTOR_SUFFIXES:
+        return _from_vector_file(path)
+    content = _load(path)
+    if isinstance(content, dict) and content.keys() & {"arcs", "geometryType"}:  # TopoJSON, and Esri's JSON.
+        return _from_vector_file(path)
+    return _from_geojson(content, path.name)
 
 
 def _load(path: Path) -> Any:
@@ -119,23 +131,53 @@ def _drawn(geometry: Mapping[str, Any] | None) -> Iterator[Any]:
 def _from_vector_file(path: Path) -> tuple[Array, list[Properties], Any]:
     if not path.exists():
         raise SharpnetError(f"{path} does not exist. Check the path.")
+    if not find_spec("pyogrio"):
+        raise SharpnetError(f"{path.name} is not GeoJSON. To read it, run: pip install 'sharpnet[fields]'")
     try:
-        import pyogrio
-        import pyogrio.raw
-    except ImportError as error:
-        raise SharpnetError(f"{path.name} is not GeoJSON. To read it, run: pip install 'sharpnet[fields]'") from error
-    try:
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind and not kind.endswith(("Point", "String"))]
-        if len(layers) == 1:
-            about, _, binary, columns = pyogrio.raw.read(path, layer=layers[0], force_2d=True)
-            shapes = shapely.from_wkb(binary, on_invalid="fix")
-    except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
+        layers = [layer for address in _addresses(path) for layer in _layers(address)]
+    except (OSError, RuntimeError, ValueError, zipfile.BadZipFile, shapely.errors.ShapelyError) as error:
         raise SharpnetError(f"{path.name} cannot be read ({str(error).rstrip('.')}). Export it again.") from error
+    if layers and path.suffix.lower() in _KML_SUFFIXES:  # Its layers are the folders of one drawing.
+        properties: list[Properties] = [
+            {"folder": layer.name} | {key: cell for key, cell in own.items() if key not in _KML_STYLE}
+            for layer in layers
+            for own in layer.properties
+        ]
+        return np.concatenate([layer.shapes for layer in layers]), properties, layers[0].crs
     if len(layers) != 1:
-        found = f"several layers ({listed(layers)})" if layers else "no layer of polygons"
+        found = f"several layers ({listed([layer.name for layer in layers])})" if layers else "no layer of polygons"
         raise SharpnetError(f"{path.name} has {found}. Export the fields as a file of their own.")
-    table = dict(zip(about["fields"], (column.tolist() for column in columns), strict=True))
-    return shapes, [{key: cells[row] for key, cells in table.items()} for row in range(len(shapes))], about["crs"]
+    return layers[0].shapes, layers[0].properties, layers[0].crs
+
+
+def _addresses(path: Path) -> list[str]:
+    """Return what GDAL should open. It looks for a zip's shapefiles only at the top, so those are named."""
+    if path.suffix.lower() != ".zip":
+        return [str(path)]
+    with zipfile.ZipFile(path) as archive:
+        inside = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
+    return [f"/vsizip/{path}/{name}" for name in inside] or [str(path)]
+
+
+class _Layer(NamedTuple):
+    name: str
+    shapes: Array
+    properties: list[Properties]
+    crs: Any
+
+
+def _layers(address: str) -> Iterator[_Layer]:
+    """Yield the layers of a file that hold any polygon."""
+    import pyogrio.raw
+
+    for name, kind in pyogrio.list_layers(address):
+        if kind and not kind.endswith(("Point", "String")):
+            about, _, binary, columns = pyogrio.raw.read(address, layer=name, force_2d=True)
+            shapes = shapely.from_wkb(binary, on_invalid="fix")
+            table = dict(zip(about["fields"], (column.tolist() for column in columns), strict=True))
+            if (shapely.get_dimensions(shapes) == 2).any():
+                rows: list[Properties] = [{key: table[key][row] for key in table} for row in range(len(shapes))]
+                yield _Layer(name, shapes, rows, about["crs"])
 
 
 def _crs(stated: Any, shapes: Array, label: str) -> CRS:
@@ -148,7 +190,7 @@ def _crs(stated: Any, shapes: Array, label: str) -> CRS:
         swapped = ", or has latitude first" * bool((points < (90.001, 360.001)).all())
         raise SharpnetError(
             f"{label} is not in longitude and latitude and names no other CRS{swapped}. Export it in EPSG:4326, or "
-            "with its CRS."
+            "with its CRS" + ", which a shapefile keeps in its .prj file" * label.lower().endswith(".shp") + "."
         )
     return crs
 
