@@ -1,8 +1,8 @@
 """From a site's local inputs to its daily maps, cube, table of fields and report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass
 from datetime import date
@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
 
 from sharpnet._version import __version__
 from sharpnet.batch import Outcome, resume, run_batch
@@ -85,9 +87,11 @@ class SeasonFolder:
         """Count the days that have no map yet."""
         return sum(not (self.path / _DAYS / f"{day}.tif").exists() for day in span)
 
-    def writing(self) -> AbstractContextManager[None]:
-        """Keep other runs out of the folder while the block runs."""
-        return self._folder.writing(_TABLE, _REPORT, _CUBE)
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Keep other runs out of the folder while the block runs, and remove the drafts that a killed one left."""
+        with self._folder.writing(_TABLE, _REPORT, _CUBE), resume.without_drafts(self.path, ()):
+            yield
 
     def make(
         self,
@@ -117,7 +121,7 @@ class SeasonFolder:
             raise SharpnetError(f"No day could be made. {failures[0]}")
 
         device = next(iter(choose_devices(devices, workers, scheduler)[1]), "auto")
-        with ThreadPoolExecutor(1, "sharpnet-hidden") as pool:  # The table and the pictures need only one core.
+        with _beside_one_core() as pool:  # The table and the pictures need no more.
             checking = pool.submit(copy_context().run, self._hidden_dates, paired, given, device)
             files = [file for file in maps.values() if file]
             table = zonal(files, site.fields, out=self.path / _TABLE, progress=progress)
@@ -147,6 +151,18 @@ class SeasonFolder:
         if not path.exists():
             write_raster(Raster(np.zeros(grid.shape, np.float32), grid.transform, grid.crs), path)
         return path
+
+
+@contextmanager
+def _beside_one_core() -> Iterator[ThreadPoolExecutor]:
+    """Yield a thread that computes on all cores but one, which is left to the caller."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(max(threads - 1, 1))
+    try:
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(1, "sharpnet-hidden") as pool:
+            yield pool
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _summary(path: Path, days: Sequence[Outcome], hidden: Sequence[Mapping[str, Any]], clear_sky: bool) -> str:

@@ -5,7 +5,7 @@ import shutil
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from contextvars import copy_context
 from dataclasses import replace
 from pathlib import Path
@@ -74,12 +74,14 @@ class InputFolder:
     def fill(self, plan: Plan, searcher: Searcher, progress: bool) -> dict[Download, str]:
         """Make the files that are pending, several at a time. Return the reason for each that failed."""
         scratch = self.path / RECORDS / "scratch"
-        with self._folder.writing(DESCRIPTION):
+        with self._folder.writing(DESCRIPTION), ExitStack() as stack:
             waiting = self.pending(plan)
             self._write_description(plan)
             try:
-                for folder in {(self.path / download.name).parent for download in waiting}:
+                paths = [self.path / download.name for download in plan.downloads]
+                for folder in {path.parent for path in paths}:
                     (folder / RECORDS).mkdir(parents=True, exist_ok=True)
+                    stack.enter_context(resume.without_drafts(folder, paths))
                 most_failures = min(_MOST_FAILURES, len(plan.downloads))
                 failed = self._make_all(waiting, searcher, scratch, most_failures, progress)
             finally:
