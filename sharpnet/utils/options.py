@@ -45,8 +45,9 @@ def options_of(target: Callable[..., Any]) -> dict[str, Option]:
     found: dict[str, Option] = {}
     for name, parameter in inspect.signature(target).parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD and typing.get_origin(hints.get(name)) is typing.Unpack:
+            inherited = _inherited_defaults(target)
             for key, kind in typing.get_type_hints(typing.get_args(hints[name])[0]).items():
-                found.setdefault(key, Option(kind, _inherited_default(target, key)))
+                found.setdefault(key, Option(kind, inherited.get(key)))
         elif parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             default = None if parameter.default is parameter.empty else parameter.default
             found[name] = Option(hints.get(name, Any), default)
@@ -59,12 +60,15 @@ def takes_anything(target: Callable[..., Any]) -> bool:
     return any(typing.get_origin(p.annotation) is not typing.Unpack and "Unpack" not in str(p.annotation) for p in rest)
 
 
-def _inherited_default(target: Any, name: str) -> Any:
-    for parent in getattr(target, "__mro__", ()):
-        parameter = inspect.signature(parent.__init__).parameters.get(name)
-        if parameter is not None and parameter.default is not parameter.empty:
-            return parameter.default
-    return None
+def _inherited_defaults(target: Any) -> dict[str, Any]:
+    """Return the default of each keyword in the nearest of a class's constructors that gives it one."""
+    return {
+        name: parameter.default
+        for parent in reversed(getattr(target, "__mro__", ())[:-1])
+        if "__init__" in vars(parent)
+        for name, parameter in inspect.signature(parent.__init__).parameters.items()
+        if parameter.default is not parameter.empty
+    }
 
 
 def check(given: Mapping[str, Any], known: Mapping[str, Option], owner: str) -> None:

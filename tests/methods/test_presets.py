@@ -41,7 +41,7 @@ def test_a_published_method_has_both_presets_and_is_tuned_by_name(name):
 @pytest.mark.parametrize("name", GUIDED)
 def test_tuned_beats_the_paper_and_interpolation_where_heat_has_spread(name):
     coarse, guides, truth = tensors()
-    few = {"trees": 8} if "trees" in catalog.config(name) else {}
+    few = {"trees": 8} if name in ("dms", "rf", "ts2urf") else {}
     paper, tuned = (rmse(build(name, preset=preset, **few)(coarse, guides), truth) for preset in ("paper", "tuned"))
     assert tuned < min(paper, rmse(build("bicubic")(coarse), truth))
 

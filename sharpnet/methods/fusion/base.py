@@ -15,12 +15,14 @@ from sharpnet.methods.output_layers import OutputFlag, finish
 from sharpnet.methods.regression.options import SceneOptions, split_options
 from sharpnet.methods.regression.state import RegressionState
 from sharpnet.methods.regression.tuning import TunableOptions, TunableRegression
+from sharpnet.ops.device_copy import known_to_be_full
 from sharpnet.ops.filters import TINY
 from sharpnet.ops.regression import inverse_spread, moments, weighted_mean
 from sharpnet.ops.windows import crop
 from sharpnet.regressors import OLS
 from sharpnet.residuals import NO_CONSERVATION, Conservation, Interpolated
-from sharpnet.scene import Halo, Scene, Tile
+from sharpnet.scene import Halo, Scene, Tile, Weighted
+from sharpnet.scene.tile_cache import LayerReader, cached_layer
 from sharpnet.sharpener import Report, Sharpener
 
 _INTERPOLATIONS = ("nearest", "bilinear", "bicubic")
@@ -73,18 +75,34 @@ class FusionInputs:
     anomaly: Tensor
     interpolation: Interpolated
     fitted: RegressionState
+    kept: LayerReader | None = None
+    """Reads the fine band and where the guides are present, if several passes over the scene share them."""
+
+    def keeping_band(self) -> "FusionInputs":
+        """Compute the fine band once, so that later passes over the scene read no guides."""
+
+        def compute(tile: Tile) -> Tensor:
+            fine, present = self.band(tile)
+            return torch.cat([fine, torch.ones_like(fine) if present is None else present.expand_as(fine)], 1)
+
+        return replace(self, kept=cached_layer(self.scene, compute, self.fitted.halo, "Predicting", 2))
+
+    def band(self, tile: Tile) -> Weighted:
+        """Return the fine band on a tile, and where the guides are present."""
+        if self.kept is not None:
+            fine, known = self.kept(tile.window).split(1, 1)
+            return fine, None if known_to_be_full(known) else known
+        present = tile.guides[1]  # The regression's tile is made after this, so that it shares the guides.
+        return self.fitted.predict(tile.for_band(self.fitted.scene))["value"], present
 
     def images(self, tile: Tile) -> TileImages:
         """Return the interpolated coarse image and the fine band on a tile."""
-        smooth, present = self.interpolation.spread(self.anomaly, tile), tile.guides[1]
-        # The regression's tile is made last, so that it shares the view and the guides.
-        fine = self.fitted.predict(tile.for_band(self.fitted.scene))["value"]
-        return TileImages(tile, smooth, fine, present)
+        return TileImages(tile, self.interpolation.spread(self.anomaly, tile), *self.band(tile))
 
     @property
     def reach(self) -> int:
         """How many fine pixels away the fine band looks."""
-        return max(self.fitted.halo)
+        return max(self.fitted.halo) if self.kept is None else 0
 
     def fine_moments(self, layers: Callable[[TileImages], Sequence[Tensor]], reach: int = 0) -> Moments:
         """Measure fine layers over all pixels that are fused. ``layers`` looks at most ``reach`` pixels away."""
@@ -189,6 +207,7 @@ class Fusion(Sharpener[FusionState]):
         anomaly = (scene.coarse - mean) * scene.valid
         fitted = self.fit_band(replace(scene, coarse=self.target(scene, anomaly), bounds=_UNBOUNDED), mean)
         inputs = FusionInputs(scene, mean, anomaly, self.interpolation, fitted)
+        inputs = inputs.keeping_band() if self.conserves and not self.keeps_means else inputs
         state = FusionState(inputs, self.plan(inputs))
         if not self.conserves:
             return state
@@ -201,7 +220,8 @@ class Fusion(Sharpener[FusionState]):
         return state.conservation.halo_plus(state.inputs.reach + state.injection.reach)
 
     def predict(self, state: FusionState, tile: Tile, layers: Collection[str] = ()) -> dict[str, Tensor]:
-        value, present = state.conservation(_unconserved(state, tile), tile), tile.guides[1]
+        value = state.conservation(_unconserved(state, tile), tile)
+        present = tile.guides[1] if "flags" in layers else None
         return finish(value, tile, layers, flags=None if present is None else {OutputFlag.NO_GUIDE: 1 - present})
 
     def report(self, state: FusionState, sample: int = 0) -> Report:
