@@ -262,7 +262,10 @@ def test_it_stays_on_its_device(name, tf32):
         from_files = sharpen(*rasters, device=PRETEND, **options)
     assert not guard.rounded + guard.slow
     torch.testing.assert_close(out, build(name)(coarse, guides), atol=2e-3, rtol=0, equal_nan=True)
-    np.testing.assert_allclose(from_files.data[0], sharpen(*rasters, device="cpu", **options).data[0], atol=2e-3)
+    on_cpu = sharpen(*rasters, device="cpu", **options).data[0]
+    # Rounding decides whether a neighbour on a fusion's threshold is similar, which moves a few pixels further.
+    np.testing.assert_allclose(from_files.data[0], on_cpu, atol=0.03 if isinstance(build(name), PairFusion) else 2e-3)
+    assert (np.abs(from_files.data[0] - on_cpu) > 2e-3).mean() < 1e-3
 
 
 def test_albedo_stays_within_its_range(name, device):
