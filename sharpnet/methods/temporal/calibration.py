@@ -31,6 +31,7 @@ _TWIN_DAYS = 1
 _GAIN_RIDGE, _LEAST_PENALTY = 0.2, 0.05
 _USUAL_FALL = 0.95  # The finest band's strength over the next one's. More than this is noise or stripes.
 _LEAST_GAIN = 0.2
+_LOST_TO_AVERAGING = 0.75  # What `_sensed_powers` gives back to the finest band, as a share of what is left of it.
 _PRIOR_DATES = 0.5  # What the usual errors count for, in hidden dates.
 _USUAL_RELATIVE_ERROR = 0.8
 _USUAL_FINE_PER_COARSE = 2.4  # Times the log of the ratio, since every octave of scale holds about as much.
@@ -108,14 +109,15 @@ class Calibrator:
             unexplained: (batch,), the share of the coarse detail that the fit leaves.
         """
         split, known = bands(pattern, self.stack.native, self._known), self._known
-        own, whole = _mean_products(self._fine_detail(split, known), known), _mean_products(split, known)
+        own = _mean_products(self._fine_detail(split, known), known)
+        powers = _sensed_powers(split, self.stack.native, known)
         weights = to_numpy(shares.flatten(1))
         order = np.argsort(-weights, kind="stable")
         for indices in order[:, : _MOST_HIDDEN if len(self.stack) > 1 else 0].T.tolist():
             self._prepare_hidden(indices)
         found = []
         for sample, left in enumerate(unexplained):
-            row, prior = self.stack.row(sample), _usual_gains(whole[sample].diagonal(), left)
+            row, prior = self.stack.row(sample), _usual_gains(powers[sample], left)
             found.append(self._calibration(row, own[sample], prior, *self._alike(row, weights[sample], order[sample])))
         return found
 
@@ -215,6 +217,17 @@ def _weights_without(hidden: int, times: list[Acquisition | None], reflective: b
 def _twins(first: Acquisition | None, second: Acquisition | None) -> bool:
     """Tell whether two images are so close in time that one would predict the other better than a usual day."""
     return first is not None and second is not None and first.days_apart(second) <= _TWIN_DAYS
+
+
+def _sensed_powers(split: Tensor, native: float, weight: Tensor) -> NDArray[np.float64]:
+    """Return the variances (batch, band) of `bands` on the sensor's own pixels.
+
+    A reference that was resampled by nearest neighbour has steps between those, which would pass for noise.
+    """
+    below = max(1 - native**-2, 0)  # A box of ``native`` pixels has a variance of native**2 * below / 12.
+    averaged = gaussian_blur(split, native * math.sqrt(below / 12), weight) if below else split
+    powers = _mean_products(averaged, weight).diagonal(0, 1, 2)
+    return powers * np.array([1 + _LOST_TO_AVERAGING * below, 1, 1, 1])
 
 
 def _usual_gains(powers: NDArray[np.float64], unexplained: float) -> NDArray[np.float64]:

@@ -13,6 +13,7 @@ from series import day, save
 import sharpnet
 from sharpnet import SharpnetError
 from sharpnet.errors import SharpnetWarning
+from sharpnet.io.raster.source import NATIVE_TAG
 from sharpnet.methods import Temporal
 from sharpnet.methods.output_layers import OutputFlag
 from sharpnet.methods.temporal import weights
@@ -41,6 +42,16 @@ def test_auto_takes_it_and_the_finest_references_grid():
     assert (result.method, result.to_raster().grid) == ("temporal", TRUTH.grid)
     assert rmse(result.data, TRUTH.data) < 0.4 * plain_error()
     assert np.abs(block_mean(result.data, FACTOR) - COARSE.data).max() < 1e-3
+
+
+def test_the_steps_of_a_reference_resampled_by_nearest_neighbour_are_not_taken_for_noise():
+    def error(order):
+        zoomed = ndimage.zoom(OTHERS[0].data, (1, 3, 3), order=order, mode="nearest", grid_mode=True)
+        tags = OTHERS[0].tags | {NATIVE_TAG: str(TRUTH.grid.pixel_size)}
+        reference = replace(OTHERS[0], data=zoomed, transform=TRUTH.grid.refine(3).transform, tags=tags)
+        return rmse(block_mean(sharpen(COARSE, [reference]).data, 3), TRUTH.data)
+
+    assert error(0) < error(3)  # It holds the same values, and holds them exactly.
 
 
 @pytest.mark.parametrize("slope", [1.5, -0.5])
