@@ -94,6 +94,7 @@ def new_row(
     return {
         "scene": source.name,
         "place": source.place,
+        "week": "" if source.time is None else f"{source.time.day:%G-W%V}",
         "factor": plain_number(factor),
         "method": method,
         "preset": preset or "",

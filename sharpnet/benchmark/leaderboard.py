@@ -14,8 +14,8 @@ from sharpnet.benchmark.results_csv import Row, method_title
 Values = NDArray[np.float64]
 
 RESAMPLES = 4000
-FEWEST_PLACES = 3
-_MOST_EXACT = 13  # Places. Up to here the test goes through every pattern of signs.
+FEWEST_GROUPS = 3
+_MOST_EXACT = 13  # Groups. Up to here the test goes through every pattern of signs.
 _PERFECT = 1e-6
 
 
@@ -40,8 +40,8 @@ class Leaderboard:
 
     def __init__(self, rows: Iterable[Row]) -> None:
         self.rows = [row for row in rows if row["status"] == "ok" and math.isfinite(row["ratio"])]
-        places = {(row["scene"], row["factor"]): row["place"] for row in self.rows}
-        self.pairs, self.places = list(places), np.array(list(places.values()))
+        by_pair = {(row["scene"], row["factor"]): row for row in self.rows}
+        self.pairs, self.groups = list(by_pair), groups_of(list(by_pair.values()))
         self._by_method: dict[str, dict[tuple[str, float], Row]] = {}
         for row in self.rows:
             self._by_method.setdefault(row["method"], {})[row["scene"], row["factor"]] = row
@@ -52,7 +52,7 @@ class Leaderboard:
     def _standing(self, method: str, rank: int) -> Standing:
         logs, pairs = self._logs[method], len(self._by_method[method])
         ratio, worst = math.exp(np.nanmean(logs)), math.exp(np.nanmax(logs))
-        low, high = np.exp(interval(logs, self.places)).tolist()
+        low, high = np.exp(interval(logs, self.groups)).tolist()
         place = rank if pairs == len(self.pairs) else None
         return Standing(method, self.title(method), place, pairs, ratio, (low, high), worst)
 
@@ -85,7 +85,7 @@ class Leaderboard:
         gaps = self._logs[method] - self._logs[other]
         if np.isnan(gaps).all():
             return math.nan, math.nan
-        return math.exp(np.nanmean(gaps)), paired_test(gaps, self.places)
+        return math.exp(np.nanmean(gaps)), paired_test(gaps, self.groups)
 
 
 def by_factor(rows: Sequence[Row]) -> dict[float, Leaderboard]:
@@ -95,20 +95,30 @@ def by_factor(rows: Sequence[Row]) -> dict[float, Leaderboard]:
     return {factor: leaderboard for factor, leaderboard in leaderboards.items() if leaderboard.standings}
 
 
-def interval(values: Values, places: NDArray[np.str_]) -> tuple[float, float]:
-    """Return the 95% percentile bootstrap interval of the mean, drawing whole places."""
-    sums, counts = _by_place(values, places)
-    if len(sums) < FEWEST_PLACES:
+def groups_of(rows: Sequence[Row]) -> NDArray[np.str_]:
+    """Return the group of each row, which counts as one observation: its place, or its week if all have one place.
+
+    >>> groups_of([{"place": "alps", "week": "2020-W01"}, {"place": "alps", "week": "2020-W07"}]).tolist()
+    ['2020-W01', '2020-W07']
+    """
+    one_place = len({row["place"] for row in rows}) == 1 and all(row.get("week") for row in rows)
+    return np.array([row["week" if one_place else "place"] for row in rows])
+
+
+def interval(values: Values, groups: NDArray[np.str_]) -> tuple[float, float]:
+    """Return the 95% percentile bootstrap interval of the mean, drawing whole groups."""
+    sums, counts = _by_group(values, groups)
+    if len(sums) < FEWEST_GROUPS:
         return math.nan, math.nan
     draws = np.random.default_rng(0).integers(len(sums), size=(RESAMPLES, len(sums)))
     low, high = np.quantile(sums[draws].sum(1) / counts[draws].sum(1), [0.025, 0.975])
     return float(low), float(high)
 
 
-def student_interval(values: Values, places: NDArray[np.str_]) -> tuple[float, float]:
-    """Return Student's 95% interval of the mean, with errors clustered by place. It stays honest with few places."""
-    sums, counts = _by_place(values, places)
-    if (number := len(sums)) < FEWEST_PLACES:
+def student_interval(values: Values, groups: NDArray[np.str_]) -> tuple[float, float]:
+    """Return Student's 95% interval of the mean, with errors clustered by group. It stays honest with few groups."""
+    sums, counts = _by_group(values, groups)
+    if (number := len(sums)) < FEWEST_GROUPS:
         return math.nan, math.nan
     mean = sums.sum() / counts.sum()
     error = math.sqrt(np.square(sums - mean * counts).sum() * number / (number - 1)) / counts.sum()
@@ -116,10 +126,10 @@ def student_interval(values: Values, places: NDArray[np.str_]) -> tuple[float, f
     return float(mean - reach), float(mean + reach)
 
 
-def paired_test(gaps: Values, places: NDArray[np.str_]) -> float:
-    """Return the two-sided p-value for a mean gap of zero, by flipping the signs of whole places."""
-    sums, _ = _by_place(gaps, places)
-    if len(sums) < FEWEST_PLACES:
+def paired_test(gaps: Values, groups: NDArray[np.str_]) -> float:
+    """Return the two-sided p-value for a mean gap of zero, by flipping the signs of whole groups."""
+    sums, _ = _by_group(gaps, groups)
+    if len(sums) < FEWEST_GROUPS:
         return math.nan
     if len(sums) <= _MOST_EXACT:
         flips = np.arange(1 << len(sums))[:, None] >> np.arange(len(sums)) & 1
@@ -129,7 +139,7 @@ def paired_test(gaps: Values, places: NDArray[np.str_]) -> float:
     return float(np.mean(np.abs((1 - 2 * flips) @ sums) >= abs(sums.sum()) - 1e-12))
 
 
-def _by_place(values: Values, places: NDArray[np.str_]) -> tuple[Values, NDArray[np.intp]]:
+def _by_group(values: Values, groups: NDArray[np.str_]) -> tuple[Values, NDArray[np.intp]]:
     known = ~np.isnan(values)
-    index = np.unique(places[known], return_inverse=True)[1]
+    index = np.unique(groups[known], return_inverse=True)[1]
     return np.bincount(index, values[known]).astype(float), np.bincount(index)

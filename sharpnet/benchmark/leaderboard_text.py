@@ -34,7 +34,8 @@ def counted(count: int, noun: str) -> str:
 def extent(leaderboard: Leaderboard) -> str:
     """Say how many scenes and places a leaderboard covers."""
     scenes = {scene for scene, _ in leaderboard.pairs}
-    return f"{counted(len(scenes), 'scene')} at {counted(len(set(leaderboard.places)), 'place')}"
+    places = {row["place"] for row in leaderboard.rows}
+    return f"{counted(len(scenes), 'scene')} at {counted(len(places), 'place')}"
 
 
 def aligned(lines: Sequence[Sequence[str]]) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sharpnet.benchmark.leaderboard import paired_test, student_interval
+from sharpnet.benchmark.leaderboard import groups_of, paired_test, student_interval
 from sharpnet.benchmark.results_csv import Row
 
 _PERFECT = 1e-12
@@ -41,7 +41,7 @@ class PairedDifference:
 
 
 def paired_difference(rows: Iterable[Row], baseline: Iterable[Row]) -> PairedDifference:
-    """Compare a method with a baseline, case by case. Intervals and the test count each place once.
+    """Compare a method with a baseline, case by case. Intervals and the test count each place once, or else each week.
 
     Args:
         rows: The method's rows of results.csv, at one factor.
@@ -64,11 +64,11 @@ def paired_difference(rows: Iterable[Row], baseline: Iterable[Row]) -> PairedDif
     if not (shared := [case for case in ours if case in theirs]):
         return PairedDifference(_UNKNOWN, _UNKNOWN, math.nan, 0, 0)
     own, other = (np.array([side[case]["rmse"] for case in shared], float) for side in (ours, theirs))
-    places = np.array([ours[case]["place"] for case in shared])
+    groups = groups_of([ours[case] for case in shared])
     gaps, logs = own - other, np.log(own.clip(_PERFECT) / other.clip(_PERFECT))
-    change, low, high = np.expm1([logs.mean(), *student_interval(logs, places)]).tolist()
+    change, low, high = np.expm1([logs.mean(), *student_interval(logs, groups)]).tolist()
     by_scene = np.bincount(np.unique([scene for scene, _ in shared], return_inverse=True)[1], gaps)
-    difference = float(gaps.mean()), *student_interval(gaps, places)
+    difference = float(gaps.mean()), *student_interval(gaps, groups)
     return PairedDifference(
-        difference, (change, low, high), paired_test(logs, places), int((by_scene < 0).sum()), len(by_scene)
+        difference, (change, low, high), paired_test(logs, groups), int((by_scene < 0).sum()), len(by_scene)
     )

@@ -13,11 +13,11 @@ from sharpnet.io.tables.write import unescape, write_csv
 Row = dict[str, Any]
 
 FORMAT = 1
-TEXTS = ("scene", "place", "method", "status", "reason", "unit", "preset")
+TEXTS = ("scene", "place", "method", "status", "reason", "unit", "preset", "week")
 COLUMNS = (
     *("scene", "place", "factor", "method", "status", "rmse", "ratio", "mae", "bias", "cc", "r2", "psnr", "ssim"),
     *("uiqi", "ergas", "sm", "spectral", "hot_bias", "cold_bias", "conservation", "filled", "pixels", "seconds"),
-    *("peak_mb", "unit", "reason", "preset", "format"),
+    *("peak_mb", "unit", "reason", "preset", "week", "format"),
 )
 _NEEDED = ("scene", "place", "factor", "method", "status", "rmse", "ratio")
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sharpnet.benchmark.case_cache import CachedCase
-from sharpnet.benchmark.leaderboard import interval
+from sharpnet.benchmark.leaderboard import groups_of, interval
 from sharpnet.benchmark.leaderboard_text import aligned, counted, number
 from sharpnet.benchmark.paired import PairedDifference
 from sharpnet.benchmark.results_csv import COLUMNS, TEXTS, Row
@@ -63,11 +63,11 @@ class ScoreGroup:
         return statistics.stdev(means) if len(means) > 1 else math.nan
 
     def interval(self, metric: str) -> tuple[float, float]:
-        """Return the 95% interval of the mean, from resampling places."""
+        """Return the 95% interval of the mean, from resampling places or weeks."""
         rows = self._scored(metric)
         if not rows:
             return math.nan, math.nan
-        low, high = interval(_scale([row[metric] for row in rows], metric), np.array([row["place"] for row in rows]))
+        low, high = interval(_scale([row[metric] for row in rows], metric), groups_of(rows))
         return _unscale(low, metric), _unscale(high, metric)
 
     def worst(self) -> float:

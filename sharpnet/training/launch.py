@@ -1,8 +1,6 @@
 """Run a Lightning module on one device or many, with logs and a checkpoint to resume from."""
 
-import logging
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -41,6 +39,8 @@ class Launch:
 
         ``opening`` is the sentence that the user sees first. The other processes wait until the block ends.
         """
+        from sharpnet.training.quiet import quiet_lightning
+
         last = job.work / "last.ckpt"
         with quiet_lightning():
             trainer = self._trainer(job, epochs, last.exists())
@@ -60,6 +60,8 @@ class Launch:
         from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
         from lightning.pytorch.plugins.environments import LightningEnvironment
         from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+        from sharpnet.training.quiet import QuietWorkers
 
         if self.nodes > 1 and not self.external:
             raise SharpnetError("trainer.nodes needs a launcher. Start the command with torchrun or srun on each node.")
@@ -84,6 +86,7 @@ class Launch:
                 callbacks=[
                     ModelCheckpoint(job.work, "last", enable_version_counter=False),
                     *[TQDMProgressBar()] * bars,
+                    QuietWorkers(),
                 ],
                 enable_progress_bar=bars,
                 enable_model_summary=False,
@@ -92,19 +95,3 @@ class Launch:
             )
         except MisconfigurationException as error:
             raise SharpnetError(f"Cannot train on {self.devices} device(s): {error} Lower trainer.devices.") from error
-
-
-@contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Silence Lightning's tips and warnings, which are about choices that sharpnet's users do not make."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

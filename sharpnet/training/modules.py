@@ -29,6 +29,8 @@ from sharpnet.utils.fingerprint import digest
 if TYPE_CHECKING:
     from sharpnet.data import PatchDataModule
 
+_FAR_START = 5.0  # Times bicubic's error. An untrained network that is further off probably sees raw kelvin.
+
 
 class ModuleTrainer:
     """Trains any ``module(coarse, guides, mask)`` on random patches, and keeps the weights of its best epoch.
@@ -196,5 +198,5 @@ def _save(
     job.say(f"RMSE over bicubic's went from {scores[0]:.3f} to {scores[kept]:.3f}, at epoch {kept}.")
     if scores[kept] >= 1:
         job.say("It does not beat bicubic yet. Try more trainer.epochs, or another trainer.rate.")
-        if isinstance(method, ModuleAdapter) and not standardise:
-            job.say("Unless it scales its own inputs, add 'standardise: true' to its config.")
+    if isinstance(method, ModuleAdapter) and not standardise and (scores[kept] >= 1 or scores[0] > _FAR_START):
+        job.say("Unless it scales its own inputs, add 'standardise: true' to its config.")

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from sharpnet.errors import SharpnetError
 from sharpnet.methods.archive.patch_library import Cuts, Library, Matcher, Metric, Search
 from sharpnet.training.job import Job
-from sharpnet.training.launch import quiet_lightning
+from sharpnet.training.quiet import quiet_lightning
 from sharpnet.utils.atomic import atomic_path
 
 _FLIP_EVERY = 4  # In steps. Cuts that are upside down stand for places that the archive never saw.

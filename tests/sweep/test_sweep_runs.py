@@ -10,7 +10,9 @@ from pathlib import Path
 import hydra
 import pytest
 import yaml
+from archives import write_archive
 from click.testing import CliRunner
+from scipy import stats
 
 from sharpnet import SharpnetError
 from sharpnet.benchmark import run_case
@@ -295,3 +297,12 @@ def test_a_negative_swept_value_stays_a_number(own, tiny, tmp_path):
 def test_one_place_cannot_serve_to_train_and_to_score(own, tiny):
     with pytest.raises(SharpnetError, match=r"can be held out\. Give data\.train"):
         make_plan(["method=offset", "trainer=auto", f"data.root={tiny}"], [own])
+
+
+def test_the_weeks_of_one_place_give_its_intervals(tmp_path):
+    archive = write_archive(tmp_path / "archive", range(4))
+    outcome = sweep(["method=bicubic,atpk", f"data.root={archive}"], out=tmp_path / "out")
+    assert sorted({row["week"] for row in outcome.rows}) == ["2020-W23", "2020-W24", "2020-W25", "2020-W26"]
+    plain, kriged = ([row["rmse"] for row in outcome.rows if row["method"] == name] for name in ("bicubic", "atpk"))
+    found = [outcome.summary[1][f"rmse_difference_{end}"] for end in ("low", "high")]
+    assert found == pytest.approx(tuple(stats.ttest_rel(kriged, plain).confidence_interval()), rel=1e-3)

@@ -14,6 +14,7 @@ from sharpnet.benchmark.paired import Estimate, PairedDifference
 from sharpnet.utils.atomic import atomic_path
 
 _MOST_DECIMALS = 6
+_GROUPS = "places, or over the weeks of a single place"
 _MARKDOWN = str.maketrans(
     {character: f"\\{character}" for character in "\\`*_[]|"}
     | {character: f"&#{ord(character)};" for character in "&<>$~@"}  # Not every Markdown knows \<.
@@ -151,7 +152,7 @@ def scores_caption(extent: str) -> str:
     """Return the caption of a table of mean scores."""
     return (
         f"Mean scores {extent}. The ratio to bicubic's RMSE is a geometric mean, and the best is bold. "
-        "Any brackets hold 95% bootstrap intervals over places."
+        f"Any brackets hold 95% bootstrap intervals over {_GROUPS}."
     )
 
 
@@ -159,7 +160,7 @@ def paired_caption(baseline: str, extent: str) -> str:
     """Return the caption of a table of `paired_columns`."""
     return (
         f"Paired differences from {baseline} {extent}. Negative is better. "
-        "Any brackets hold Student's 95% intervals over places, and p is from a sign-flip test."
+        f"Any brackets hold Student's 95% intervals over {_GROUPS}, and p is from a sign-flip test."
     )
 
 

@@ -15,7 +15,7 @@ import torch
 from sharpnet._version import __version__
 from sharpnet.benchmark import leaderboard_text
 from sharpnet.benchmark.case_cache import CachedCase
-from sharpnet.benchmark.leaderboard import FEWEST_PLACES, RESAMPLES, Leaderboard, by_factor
+from sharpnet.benchmark.leaderboard import FEWEST_GROUPS, RESAMPLES, Leaderboard, by_factor
 from sharpnet.benchmark.report.maps import MapPages
 from sharpnet.benchmark.results_csv import Row
 from sharpnet.data import Degradation
@@ -100,7 +100,7 @@ def write_report(folder: Path, records: Sequence[CachedCase], maps: MapPages, pr
         versions=f"sharpnet {__version__}, PyTorch {torch.__version__}, Python {platform.python_version()}",
         today=date.today().isoformat(),
         resamples=RESAMPLES,
-        fewest=FEWEST_PLACES,
+        fewest=FEWEST_GROUPS,
     )
 
 
