@@ -12,6 +12,8 @@ from sharpnet.ops.regression import inverse_spread, ridge, weighted_mean
 _MOST_PAIRS = 20_000  # In each direction.
 _USUAL = 0.9  # The quantile of the steps that counts as a usual large one.
 _BEYOND_RESIDUAL, _BEYOND_IMAGE = 5.0, 1.5  # A jump, in usual steps of the residual and of the image itself.
+_ALBEDO_JUMP = 0.1  # This much is a jump however common it is, as under patchy snow.
+_LEAST_KEPT = 0.1
 _ENCLOSED = 4  # Pixels up to this far inside a ring of jumps belong to it.
 _WIDEST_GAP = 3  # Pixels are neighbours across a gap this wide.
 _PLAIN_EDGE, _MOST_ALLOWANCE = 1.2, 4.0  # Beyond this range of 3 x 3 features, in usual steps, jumps may grow.
@@ -33,11 +35,19 @@ def usual_step(steps: Tensor, known: Tensor) -> Tensor:
     return steps.abs().masked_fill(known == 0, torch.nan).nanquantile(_USUAL, 2, keepdim=True).nan_to_num(torch.inf)
 
 
-def jump_size(residual: Tensor, image: Tensor, valid: Tensor) -> Tensor:
+def jump_size(residual: Tensor, image: Tensor, valid: Tensor, albedo: bool = False) -> Tensor:
     """Return the least step (batch, 1, 1, 1) of an image's residual that counts as a jump."""
     left, whole = (usual_step(*neighbour_steps(layer, valid)) for layer in (residual, image))
     rounding = 1e-4 * (image * valid).abs().amax((2, 3), keepdim=True)
-    return torch.maximum(_BEYOND_RESIDUAL * left, _BEYOND_IMAGE * whole)[..., None] + rounding + 1e-4
+    size = torch.maximum(_BEYOND_RESIDUAL * left, _BEYOND_IMAGE * whole)[..., None] + rounding + 1e-4
+    return size.clamp_max(_ALBEDO_JUMP) if albedo else size
+
+
+def drop_samples(weight: Tensor, dropped: Tensor) -> Tensor:
+    """Return samples' weights with zero where ``dropped`` is 1, unless that leaves almost none to learn from."""
+    kept = weight * (1 - dropped)
+    enough = kept.sum((2, 3), keepdim=True) >= _LEAST_KEPT * weight.sum((2, 3), keepdim=True)
+    return torch.where(enough, kept, weight)
 
 
 def beside_jumps(image: Tensor, valid: Tensor, size: Tensor) -> Tensor:
@@ -62,15 +72,15 @@ def beside_jumps(image: Tensor, valid: Tensor, size: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def outliers(features: Tensor, image: Tensor, trend: Tensor, valid: Tensor, shores: bool) -> Tensor:
+def outliers(features: Tensor, image: Tensor, trend: Tensor, valid: Tensor, albedo: bool) -> Tensor:
     """Return 1 beside the jumps in an image that its ``trend`` does not account for.
 
-    With ``shores``, a larger jump is allowed where the ``features`` have an edge too: local slopes may explain it.
+    Except in ``albedo``, a larger jump is allowed where the ``features`` have an edge too: local slopes may fit it.
     """
     residual = image - trend
-    size = jump_size(residual, image, valid)
+    size = jump_size(residual, image, valid, albedo)
     found = beside_jumps(residual, valid, size)
-    if not (shores and bool(found.any())):
+    if albedo or not bool(found.any()):
         return found
     usual, edge = usual_step(*neighbour_steps(features, valid))[..., None], torch.zeros_like(image)
     for layer, step in zip(features.split(1, 1), usual.split(1, 1), strict=True):

@@ -4,23 +4,29 @@ Kriging and networks overshoot beside a jump, so a fire would get a cold ring. T
 smoothed away. Around each jump their result is then replaced by one that stays within the neighbouring coarse values.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from sharpnet.footprint import Footprint, Law, View
 from sharpnet.footprint.optics import from_linear, to_linear
+from sharpnet.footprint.views import NestedView
+from sharpnet.grid import Window
 from sharpnet.ops.device_copy import on_host
 from sharpnet.ops.filters import gaussian_blur
 from sharpnet.ops.gaps import fill_from_pyramid
 from sharpnet.ops.jumps import beside_jumps, dilate, jump_size
 from sharpnet.ops.regression import weighted_mean
-from sharpnet.ops.windows import blockwise, crop, crop_extended
+from sharpnet.ops.windows import blockwise, crop, crop_extended, extent
 from sharpnet.residuals.spreading import grown_cells
 from sharpnet.scene import Scene, Tile
 
 _ROUNDS, _LONGEST_STEP = 10, 2.0
+_SMOOTH_ROUNDS, _MOST_POINTS = 8, 6
+_MARGIN = _SMOOTH_ROUNDS + 2  # In coarse pixels: how far the smooth steps look.
 _NEAREST = 0.01  # How near to a limit a pixel may start, as a share of the range.
 _LENIENCE = 1.5  # Kriging beats the bounded spread on the milder jumps of real shores.
 _RELAXATIONS = 8
@@ -57,7 +63,8 @@ class SharpEdges:
         anomaly, guided = (scene.coarse - mean) * scene.valid, guided * scene.valid
         lenience = 1.0 if fitted is None else 1 + _LENIENCE * fitted
         with torch.no_grad():
-            size, plain = jump_size(residual, anomaly, guided), jump_size(anomaly, anomaly, scene.valid)
+            size = jump_size(residual, anomaly, guided, scene.reflective)
+            plain = jump_size(anomaly, anomaly, scene.valid, scene.reflective)
             jumps = beside_jumps(residual, guided, size * lenience)
             if bool((unguided := scene.valid - guided).any()):
                 jumps = torch.maximum(jumps, beside_jumps(anomaly, scene.valid, plain * lenience) * dilate(unguided, 1))
@@ -122,16 +129,54 @@ class SharpEdges:
         cells = 1 if footprint.aligned else 2 + int(min(_ROUNDS, 40 / footprint.ratio))
         rows, cols = footprint.mapping.cell_span
         wide = tile.scene.tile(tile.window, (cells * rows, cells * cols))
-        view, law, coarse = wide.view, footprint.law, grown_cells(image, wide, 0, 3) + self.mean
-        limits = torch.cat([-dilate(-coarse.detach(), 1) - self.slack, dilate(coarse.detach(), 1) + self.slack], 1)
+        coarse, valid = grown_cells(image, wide, _MARGIN, 3) + self.mean, wide.cells(tile.scene.valid, _MARGIN)
+        view, inner = wide.view, extent(coarse).pad(-_MARGIN)
+        lift = view.sample(crop(self._smooth_lift(coarse, valid, footprint), inner))
+        # What the smooth steps leave is small, so it does not show when it is added in blocks.
+        bounded = _Bounded.of(crop(coarse, inner), self.slack, view, footprint.law)
+        held = crop(valid, inner) * (view.cover() > 0.7)
+        for _ in range(_ROUNDS):
+            lift = lift + view.spread(bounded.step(lift) * held)
+        return from_linear(crop(bounded.values(lift), tile.window.within(wide.window)), footprint.law)
+
+    def _smooth_lift(self, coarse: Tensor, valid: Tensor, footprint: Footprint) -> Tensor:
+        """Return the coarse image whose interpolation, as a lift, nearly keeps the means of a few points per pixel."""
+        points = min(math.ceil(footprint.ratio), _MOST_POINTS)
+        view = NestedView(Window(0, 0, *(points * side for side in coarse.shape[2:])), 0, points, (0, 0), coarse)
+        bounded, lift = _Bounded.of(coarse, self.slack, view, footprint.law), torch.zeros_like(coarse)
+        for _ in range(_SMOOTH_ROUNDS):
+            lift = lift + bounded.step(view.sample(lift)) * valid
+        return lift
+
+
+@dataclass(frozen=True)
+class _Bounded:
+    """Fine pixels as the logit of their place between two limits, so that no step can pass those."""
+
+    view: View
+    low: Tensor
+    span: Tensor
+    logit: Tensor
+    """That of a cubic interpolation."""
+    wanted: Tensor
+    """What each coarse pixel's fine ones should add up to above ``low``."""
+
+    @classmethod
+    def of(cls, coarse: Tensor, slack: Tensor, view: View, law: Law) -> "_Bounded":
+        """Take the limits from each coarse pixel's neighbours."""
+        limits = torch.cat([-dilate(-coarse.detach(), 1) - slack, dilate(coarse.detach(), 1) + slack], 1)
         low, high = to_linear(view.sample(limits), law).split(1, 1)
         span = (high - low).clamp_min(1e-9)
-        wanted, held = to_linear(coarse, law) * view.count() - view.gather(low), wide.cells(tile.scene.valid)
-        held = held * (view.cover() > 0.7)
-        # Newton steps on the logit of each pixel's place between its limits, so that no step can pass them.
         logit = ((to_linear(view.cubic(coarse), law) - low) / span).logit(_NEAREST)
-        for _ in range(_ROUNDS):
-            above = span * (share := logit.sigmoid())
-            step = (wanted - view.gather(above)) / view.gather(above * (1 - share)).clamp_min(1e-12)
-            logit = logit + view.spread(step.clamp(-_LONGEST_STEP, _LONGEST_STEP) * held)
-        return from_linear(crop(low + span * logit.sigmoid(), tile.window.within(wide.window)), law)
+        return cls(view, low, span, logit, to_linear(coarse, law) * view.count() - view.gather(low))
+
+    def values(self, lift: Tensor) -> Tensor:
+        """Return the fine pixels, in the unit in which they average, with their logits raised by ``lift``."""
+        return self.low + self.span * (self.logit + lift).sigmoid()
+
+    def step(self, lift: Tensor) -> Tensor:
+        """Return the Newton step towards each coarse pixel's mean from the `values` at ``lift``."""
+        share = (self.logit + lift).sigmoid()
+        above = self.span * share
+        step = (self.wanted - self.view.gather(above)) / self.view.gather(above * (1 - share)).clamp_min(1e-12)
+        return step.clamp(-_LONGEST_STEP, _LONGEST_STEP)

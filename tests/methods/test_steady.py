@@ -121,6 +121,22 @@ def test_fresh_snow_that_the_guides_lack_does_not_ring_in_albedo(method):
 
 
 @both_methods
+def test_patchy_snow_has_edges_that_neither_ring_nor_follow_the_coarse_pixels(method):
+    ground = LAND.guides.data[[0, 3]].mean(0)
+    snowy = np.where(np.sin((ROWS + 0.4 * COLS) / 12) * np.cos((COLS - 0.3 * ROWS) / 14) > 0.2, 0.8, ground)
+    steady, plain = (run(snowy, method=method, unit="albedo", steady=on).data[0] for on in (True, False))
+    assert rmse(steady, snowy) < 0.85 * rmse(plain, snowy)
+    steps = np.abs(np.diff(steady))
+    assert steps[:, 3::4].mean() < 1.5 * steps.mean()
+
+
+@both_methods
+def test_an_albedo_that_is_all_jumps_still_conserves(method):
+    snowy = np.random.default_rng(0).choice([0.1, 0.8], (32, 36)).repeat(4, 0).repeat(4, 1)
+    assert_allclose(block_mean(run(snowy, method=method, unit="albedo").data, 4, 1)[0], snowy[::4, ::4], atol=1e-3)
+
+
+@both_methods
 def test_wild_guide_pixels_move_nothing(method):
     bands = LAND.guides.data.copy()
     bands[3, 30, 40], bands[2, 90:92, 100:102] = 1e4, 6.5

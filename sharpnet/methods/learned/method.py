@@ -117,6 +117,7 @@ class Sharpnet(Sharpener[LearnedState]):
             exact=exact,
             align=align,
             damp=damp,
+            shrinkage=0,  # The corrector weighs the detail.
             calibrated=False,  # The networks give their own standard errors.
             steady=self.networks.steady if steady is None else steady,
             features=features,

@@ -1,5 +1,6 @@
 """Ridge regression on local detail, with the sensor's blur, noise and shift estimated from the scene."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Unpack, get_args
@@ -16,16 +17,17 @@ from sharpnet.methods.regression.state import RegressionState
 from sharpnet.methods.regression.trend import TrendFit, apply_trend
 from sharpnet.methods.sensor.blur_noise import SensorEstimate, estimate_guidance, estimate_noise, estimate_width
 from sharpnet.methods.sensor.grain import soften_grain
-from sharpnet.methods.sensor.scene_sample import SceneSample
+from sharpnet.methods.sensor.scene_sample import RIDGE, SceneSample, unexplained
 from sharpnet.methods.sensor.shift import Align, Alignment, estimate_offsets, with_moved_guides
-from sharpnet.ops.filters import per_sample
+from sharpnet.ops.filters import TINY, per_sample
 from sharpnet.ops.regression import combine
 from sharpnet.regressors import DetailRidge
-from sharpnet.regressors.base import LinearTrend
+from sharpnet.regressors.base import LinearTrend, require_at_least
 from sharpnet.scene import Halo, Scene, Tile
 
 THERMAL_BLUR = 0.7
 """The guides' default blur for temperatures, as a standard deviation in fine pixels."""
+_SURE_RATIO = 4  # Up to this ratio, the slopes between coarse pixels hold for the fine ones.
 _CONTRASTS = (("swir1", "swir2"), ("green", "red"))
 
 
@@ -44,6 +46,8 @@ class LocalRidge(RegressionSharpener):
         align: Where the result lies if the guides are found to be off the coarse image: on the ``"coarse"`` image, or
             on the ``"guides"``. ``"auto"`` takes the guides for a noisy sensor, and ``"none"`` looks for no shift.
         damp: Whether to fade the guides' detail where they predict little of the coarse detail.
+        shrinkage: How much to flatten the slopes of a temperature at ratios above 4, since those between coarse pixels
+            overstate those between fine ones. Guides that explain everything keep theirs, and so do all at 0.
         **options: See `RegressionSharpener`.
 
     Examples:
@@ -68,6 +72,7 @@ class LocalRidge(RegressionSharpener):
         sensor: bool = True,
         align: Align = "auto",
         damp: bool = True,
+        shrinkage: float = 0.16,
         **options: Unpack[GuidedOptions],
     ) -> None:
         options.setdefault("neighbours", 7)
@@ -80,8 +85,9 @@ class LocalRidge(RegressionSharpener):
             raise SharpnetError(
                 "An exact result has to lie on the coarse image, so it cannot also take align=guides. Drop one of them."
             )
+        require_at_least(0, shrinkage=shrinkage)
         self.align: Align
-        self.sensor, self.align, self.damp = sensor, align, damp
+        self.sensor, self.align, self.damp, self.shrinkage = sensor, align, damp, shrinkage
         self.deconvolves = not sensor  # Deconvolving amplifies noise. For a clean sensor, conservation does it.
         self.conserves = self.conserves and (bool(self.exact) or not sensor) and align != "guides"
 
@@ -110,7 +116,7 @@ class LocalRidge(RegressionSharpener):
     def _estimate_sensor(self, scene: Scene, features: Features, blur: float) -> tuple[Scene, SensorEstimate]:
         """Return the scene with the guides moved onto the coarse image, and the sensor model."""
         sample, alignment = SceneSample.of(scene, features, blur), None
-        sample = sample.without_outliers(shores=not scene.reflective) if self.steady else sample
+        sample = sample.without_outliers(albedo=scene.reflective) if self.steady else sample
         if self.align != "none":
             offsets = estimate_offsets(sample, wary=self.steady)
             alignment = Alignment(offsets, scene.footprint, np.zeros(len(offsets)))
@@ -132,8 +138,16 @@ class LocalRidge(RegressionSharpener):
                 sensor = soften_grain(sensor, data.scene, data.features, samples, trend.overall[:, 1:])
         if sensor.alignment is not None:
             sensor = replace(sensor, alignment=sensor.alignment.placed(self.align, sensor.noise, bool(self.exact)))
-        trend = damped(trend, sensor.guidance)
+        trend = self._shrunk(damped(trend, sensor.guidance), data)
         return apply_trend(replace(data, sensor=sensor), trend, self.extrapolation)
+
+    def _shrunk(self, trend: LinearTrend, data: TrainingData) -> LinearTrend:
+        """Flatten the trend by more the larger the ratio is, and the less of the coarse detail the guides explain."""
+        strength = self.shrinkage * math.log(data.scene.footprint.ratio / _SURE_RATIO)
+        if strength <= 0 or data.scene.reflective:
+            return trend
+        left = unexplained(RIDGE.moments(data.samples)).clamp_min(TINY).to(trend.overall.dtype)
+        return _scaled(trend, 1 / (1 + strength * left.sqrt())[:, None, None, None])
 
     def halo(self, state: RegressionState) -> Halo:
         rows, cols = super().halo(state)
@@ -147,7 +161,8 @@ class LocalRidge(RegressionSharpener):
 
 def damped(trend: LinearTrend, guidance: list[float]) -> LinearTrend:
     """Return the trend with each sample's coefficients scaled by its ``guidance``, from 0 to 1."""
-    if min(guidance) == 1:
-        return trend
-    kept = per_sample(guidance, trend.overall)
+    return trend if min(guidance) == 1 else _scaled(trend, per_sample(guidance, trend.overall))
+
+
+def _scaled(trend: LinearTrend, kept: Tensor) -> LinearTrend:
     return replace(trend, overall=trend.overall * kept, local=None if trend.local is None else trend.local * kept)

@@ -9,7 +9,7 @@ from torch import Tensor
 from sharpnet.features import Features
 from sharpnet.methods.sensor.blur_noise import SensorEstimate
 from sharpnet.methods.sensor.cloud import CoarseGuides, find_cloud
-from sharpnet.ops.jumps import outliers, robust_slopes
+from sharpnet.ops.jumps import drop_samples, outliers, robust_slopes
 from sharpnet.ops.regression import combine, feature_scale, moments, weighted_mean
 from sharpnet.regressors import Samples
 from sharpnet.regressors.samples import degrade_features, outlier_weights, training_weight
@@ -95,8 +95,8 @@ def steady_samples(scene: Scene, collect: Callable[[Scene], TrainingData]) -> Tr
         data = collect(scene.without_cloud(cloud))
         trend = robust_trend(data.samples)
     samples = data.samples
-    dropped = outliers(samples.features, samples.target, trend, samples.weight, shores=not scene.reflective)
-    weight = samples.weight * (1 - dropped)
+    dropped = outliers(samples.features, samples.target, trend, samples.weight, albedo=scene.reflective)
+    weight = drop_samples(samples.weight, dropped)
     return replace(data, samples=replace(samples, weight=weight))
 
 

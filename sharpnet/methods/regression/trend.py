@@ -10,6 +10,7 @@ from sharpnet.features import Features
 from sharpnet.methods.regression.samples import TrainingData
 from sharpnet.methods.sensor.blur_noise import SensorEstimate
 from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius
+from sharpnet.ops.jumps import drop_samples
 from sharpnet.ops.regression import weighted_mean
 from sharpnet.ops.windows import blockwise
 from sharpnet.regressors import Trend
@@ -126,7 +127,7 @@ def set_edges_apart(fit: TrendFit) -> TrendFit:
     if edges is None:
         return fit
     residual = edges.smoothed(fit.residual, fit.scene.valid)
-    return replace(fit, residual=residual, weight=fit.weight * (1 - edges.jumps), edges=edges)
+    return replace(fit, residual=residual, weight=drop_samples(fit.weight, edges.jumps), edges=edges)
 
 
 def weigh_by_cover(residual: Tensor, scene: Scene, cover: Tensor) -> Tensor:

@@ -85,14 +85,14 @@ class SceneSample:
         windows = _sample_windows(replace(scene, valid=valid), step, blocks.fine)
         return cls(list(scene.map(read, windows, "Reading the sensor")), blocks, step)
 
-    def without_outliers(self, shores: bool) -> "SceneSample":
+    def without_outliers(self, albedo: bool) -> "SceneSample":
         """Return the sample less the coarse pixels beside jumps that the features do not explain. See `outliers`."""
 
         def screen(patch: Patch) -> Patch:
             means, used = patch.cell_means(patch.image)
             trend = combine(robust_slopes(means, patch.target, used), means)
             target = patch.target - weighted_mean(patch.target, used)
-            return replace(patch, valid=patch.valid * (1 - outliers(means, target, trend, used, shores)))
+            return replace(patch, valid=patch.valid * (1 - outliers(means, target, trend, used, albedo)))
 
         return replace(self, patches=[screen(patch) for patch in self.patches])
 

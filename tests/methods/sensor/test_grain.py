@@ -28,3 +28,16 @@ def test_a_smooth_or_exact_guide_is_left_as_it_is(speckle):
     guide = FIELD + speckle * NOISE[2]
     steady, plain = errors(guide, 300 + 2 * guide + (0 if speckle else 0.7) * HIDDEN)
     assert steady == pytest.approx(plain, rel=0.01)
+
+
+def test_slopes_shrink_with_the_ratio_and_with_what_the_guides_leave_unexplained():
+    def kept(truth, ratio):
+        coarse, guide = (torch.tensor(image[None]).float() for image in (block_mean(truth, ratio, 1), FIELD))
+        methods = LocalRidge(window=0), LocalRidge(window=0, shrinkage=0)
+        shrunk, full = (float(each.fit(each.scene(coarse, guide)).trend.overall[0, 1]) for each in methods)
+        return shrunk / full
+
+    half_hidden = 300 + FIELD + HIDDEN
+    assert kept(half_hidden, 4) == 1
+    assert kept(half_hidden, 12) == pytest.approx(1 / (1 + 0.16 * np.log(3) * 0.5**0.5), abs=0.02)
+    assert kept(300 + FIELD, 12) > 0.97
