@@ -116,6 +116,10 @@ def _run(pair: Pair, method: Method, device: torch.device, seed: int) -> tuple[I
     # A method is scored without the extra inputs that it does not take. If it cannot be built, its run says why.
     with suppress(SharpnetError):
         pair = replace(pair, extras={role: each for role, each in pair.extras.items() if takes_role(config, {}, role)})
+    if "references" in getattr(catalog.target(config), "needs", ()) and "references" not in pair.roles:
+        raise _NotApplicableError(
+            f"{method.label} needs references. Score it on a series folder, or a manifest with a references column."
+        )
     known = len(sys.modules)
     image, usage = _attempt(pair, method, config, device, seed)
     if len(sys.modules) > known and usage.seconds < _WORTH_RETIMING:  # Imports are no part of a method's cost.

@@ -57,8 +57,8 @@ class Leaderboard:
         return Standing(method, self.title(method), place, pairs, ratio, (low, high), worst)
 
     def title(self, method: str) -> str:
-        """Return a method's name with its preset."""
-        return method_title(next(iter(self._by_method[method].values())))
+        """Return a method's name with its preset. One without scores keeps its name."""
+        return method_title(next(iter(self._by_method[method].values()))) if method in self._by_method else method
 
     @property
     def unit(self) -> str:

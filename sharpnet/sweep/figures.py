@@ -14,7 +14,7 @@ from sharpnet.benchmark.paper.folder import FOLDER, FORMATS
 from sharpnet.config import schema
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.metrics.scores import ZONAL
-from sharpnet.sweep.results import METRICS, ScoreGroup, describe, is_number, title
+from sharpnet.sweep.results import METRICS, ScoreGroup, is_number, title
 
 _KINDS = ("auto", "line", "heatmap", "dots")
 _HIGHER_IS_BETTER = ("cc", "r2", "psnr", "ssim", "uiqi", "sm", "spectral", "filled")
@@ -65,7 +65,7 @@ def _overview(groups: Sequence[ScoreGroup], plot: schema.Plot) -> Figure:
     x = plot.x if plot.x in keys else (numeric or keys or [""])[-1]
     series: dict[str, dict[str, ScoreGroup]] = {}
     for group in groups:
-        series.setdefault(_name(group, without=x), {})[group.labels.get(x, "")] = group
+        series.setdefault(wrapped(group.title(without=x), _LABEL_WIDTH), {})[group.labels.get(x, "")] = group
     kind = plot.kind if keys else "dots"
     if kind == "auto":
         kind = "line" if numeric == [x] and len(series) <= _MOST_LINES else "heatmap" if len(keys) > 1 else "dots"
@@ -148,12 +148,8 @@ def _figure(width: float, height: float) -> Figure:
     return Figure((min(width, _LARGEST), min(height, _LARGEST)), layout="constrained")
 
 
-def _name(group: ScoreGroup, without: str = "") -> str:
-    return wrapped(describe({key: value for key, value in group.labels.items() if key != without}), _LABEL_WIDTH)
-
-
 def _row_names(groups: Sequence[ScoreGroup]) -> list[str]:
-    return [wrapped(group.name, _LABEL_WIDTH) for group in groups]
+    return [wrapped(group.title(), _LABEL_WIDTH) for group in groups]
 
 
 def _set_x_labels(axes: Axes, places: Sequence[float], labels: Sequence[str]) -> None:

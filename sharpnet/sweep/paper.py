@@ -78,7 +78,7 @@ def _draw(plan: SweepPlan, groups: Sequence[ScoreGroup], found: Differences, fol
     scored = [row["scene"] for group in groups for row in group.rows if row["status"] == "ok"]
     scenes = plan.settings.plot.maps or scored[:1]
     with paper_style([*scenes, *(group.name for group in groups)]):
-        named = {group.name: each for group, each in zip(groups, found, strict=True) if each}
+        named = {group.title(): each for group, each in zip(groups, found, strict=True) if each}
         if figure := paired_plot(named, describe(plan.baseline)):
             save(figure, folder / FOLDER / f"paired.{kind}")
         for scene in scenes:
@@ -103,7 +103,7 @@ def _map_results(plan: SweepPlan, groups: Sequence[ScoreGroup], scene: str, fold
             pages[data] = PairView(Scorer(pair_of(source, run.data, run.seed))), {}
         view, results = pages[data]
         if len(results) < MOST_MAPS and (case := run.rerun(source, folder / RUNS / run.key)).image is not None:
-            results[group.name] = view.capture(case.image)["map"].values(), case.row["rmse"]
+            results[group.title()] = view.capture(case.image)["map"].values(), case.row["rmse"]
     return [page for _, page in sorted(pages.items()) if page[1]]
 
 

@@ -15,7 +15,7 @@ from sharpnet.benchmark.case_cache import CachedCase
 from sharpnet.benchmark.leaderboard import groups_of, interval
 from sharpnet.benchmark.leaderboard_text import aligned, counted, number
 from sharpnet.benchmark.paired import PairedDifference
-from sharpnet.benchmark.results_csv import COLUMNS, TEXTS, Row
+from sharpnet.benchmark.results_csv import COLUMNS, TEXTS, Row, method_title
 from sharpnet.config import schema
 from sharpnet.io.tables.write import write_csv
 from sharpnet.metrics.scores import ZONAL
@@ -51,6 +51,12 @@ class ScoreGroup:
     def preset(self) -> str:
         """The method's preset, or an empty string if it has none."""
         return self.rows[0].get("preset", "")
+
+    def title(self, without: str = "") -> str:
+        """Return its name for figures, with its preset. ``without`` is a key to leave out, as an axis shows it."""
+        name = describe({key: value for key, value in self.labels.items() if key != without}) if without else self.name
+        hidden = "method.preset" in self.labels or without in ("method", "variant")
+        return name if hidden else method_title({"method": name, "preset": self.preset}).strip()
 
     def mean(self, metric: str, seed: int | None = None) -> float:
         """Return a metric's mean over the scored cases: geometric for ``ratio``, and otherwise arithmetic."""

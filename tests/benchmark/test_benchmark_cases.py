@@ -105,3 +105,9 @@ def test_the_seed_decides_a_random_method_and_leaves_the_callers_generator(pair,
 def test_peak_memory_is_each_methods_own(pair, outside):
     hungry, modest = (run_case(pair, outside(name), device="cpu").row["peak_mb"] for name in ("Hungry", "Repeat"))
     assert modest < 40 < 80 < hungry < 200
+
+
+def test_a_scene_without_references_is_skipped_with_a_remedy_for_benchmarks():
+    row = run_case(make_pair(find_sources("simulated:1")[0], 4), "starfm").row
+    assert row["status"] == "skipped"
+    assert "series folder" in row["reason"]

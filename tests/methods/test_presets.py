@@ -81,7 +81,10 @@ def test_leaderboards_and_sweeps_name_the_preset(tmp_path):
     ):
         assert "atpk (tuned)" in text
         assert "atpk (paper)" in text
-    outcome = sweep(["method=bicubic,atpk", "data.root=simulated:1"], out=tmp_path / "sweep")
+    outcome = sweep(["method=bicubic,atpk", "data.root=simulated:1", "plot.format=svg"], out=tmp_path / "sweep")
+    assert all(
+        "atpk (tuned)" in (tmp_path / f"sweep/paper/{name}.svg").read_text("utf-8") for name in ("plot", "paired")
+    )
     assert [row["preset"] for row in outcome.summary] == ["", "tuned"]
 
 

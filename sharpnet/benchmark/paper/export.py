@@ -86,7 +86,7 @@ class PaperExport:
                 found = {
                     leaderboard.title(name): each for name, each in _differences(leaderboard, self.baseline).items()
                 }
-                if figure := paired_plot(found, self.baseline):
+                if figure := paired_plot(found, leaderboard.title(self.baseline)):
                     save(figure, folder / f"paired-x{factor:g}.{self.format}")
             for view, scored in self._mapped:
                 factor = next(iter(scored.values())).row["factor"]
@@ -136,7 +136,7 @@ def _paired_table(leaderboard: Leaderboard, factor: float, baseline: str) -> tab
     """Return the table of each method's paired difference from a baseline."""
     found = _differences(leaderboard, baseline)
     columns = table.paired_columns(list(found.values()), leaderboard.unit)
-    caption = table.paired_caption(baseline, f"at factor {factor:g}")
+    caption = table.paired_caption(leaderboard.title(baseline), f"at factor {factor:g}")
     return table.Table(caption, [table.Column("Method", list(map(leaderboard.title, found)), numeric=False), *columns])
 
 
