@@ -181,7 +181,7 @@ def _stand_ins(
             found += _coarse_days(source, searcher, gap)
         days = days | {each.day for each in found}
     if gaps := [str(gap) for gap in _long_gaps(span, days)]:
-        warn(f"The catalog has no image of {main.name} from {some_of(gaps)}. Those days are estimated.")
+        warn(f"The catalog has no image of {main.name} from {some_of(gaps)}. A season estimates them.")
     return found
 
 
