@@ -183,8 +183,8 @@ def test_a_training_that_only_harms_keeps_the_start_and_says_so(scene, tmp_path)
 def test_mixed_precision_narrows_only_the_convolutions(scene, whole, tmp_path, monkeypatch):
     forward, kinds = Convolution.forward, set()
 
-    def watched(self, *images):
-        kinds.add((out := forward(self, *images)).dtype)
+    def watched(self, *images, **options):
+        kinds.add((out := forward(self, *images, **options)).dtype)
         return out
 
     monkeypatch.setattr(Convolution, "forward", watched)
