@@ -33,6 +33,8 @@ class GuidedPredictor:
     networks: Networks
     slopes: Tensor
     """(batch, k, 1, 1): the slopes of the global fit to all the learned features."""
+    encoder: torch.nn.Module
+    """Makes those features. For a large scene it is the networks' own, `Encoder.merged`."""
     trend: LinearTrend
     """The local fit, whose variables are the global fit and the first few learned features."""
     variables: Tensor | None
@@ -91,7 +93,11 @@ class GuidedPredictor:
         facts = torch.cat([first_fit.facts, gain.detach() if learning else gain], 1)
         units = torch.cat([error, first_fit.scale], 1).detach() / (detail_kept(scene) if networks.steady else 1)
         variables = None if held is None else _varying_features(held, slopes)
-        return cls(first_fit, networks, slopes, trend, variables, coarse, cells, facts, units)
+        if held is None and len(slopes) == 1:  # Tiles need most of the features only in the global fit's sum.
+            own, rest = slopes.tensor_split([1 + VARYING], 1)
+            encoder = encoder.merged(1 + VARYING, rest.flatten())
+            slopes = torch.cat([own, torch.ones_like(rest[:, :1])], 1)
+        return cls(first_fit, networks, slopes, encoder, trend, variables, coarse, cells, facts, units)
 
     @property
     def halo(self) -> int:
@@ -119,7 +125,7 @@ class GuidedPredictor:
     def _trends(self, tile: Tile, inputs: Tensor, hidden: Tensor) -> Tensor:
         """Return the trends of the local and the global fit on a tile, as (batch, 2, y, x)."""
         if self.variables is None:
-            features = self.networks.encoder(inputs, hidden, tile.guides[1], planar=True)
+            features = self.encoder(inputs, hidden, tile.guides[1], planar=True)
             variables = _varying_features(features, self.slopes)
         else:
             variables = crop(self.variables, tile.window)

@@ -1,5 +1,7 @@
 """The two guided networks: the encoder makes features for a ridge fit, and the corrector improves its result."""
 
+import copy
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -56,6 +58,13 @@ class Encoder(nn.Module):
         features = (features.contiguous() if planar else features).to(inputs.dtype)
         features[:, :PATTERNS] += inputs[:, :PATTERNS]
         return features
+
+    def merged(self, kept: int, slopes: Tensor) -> "Encoder":
+        """Return a copy in which all features after the first ``kept`` are merged into one, their sum by ``slopes``."""
+        values: dict[int, Tensor] = {id(each): each for each in self.parameters()}
+        for rows in (self.look.weight, self.look.bias):
+            values[id(rows)] = torch.cat([rows[:kept], (slopes @ rows[kept:].to(slopes.dtype)).to(rows.dtype)[None]])
+        return copy.deepcopy(self, values)
 
     def penalty_factors(self, facts: Tensor) -> tuple[Tensor, ...]:
         """Predict factors on the ridge penalties: (batch, k) for the global fit, and (batch, n, 1, 1) locally."""
