@@ -4,8 +4,10 @@ import json
 import os
 import re
 import shutil
+import threading
 import unicodedata
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
@@ -77,8 +79,11 @@ def check(path: Path, jobs: Sequence[Job], out: Path) -> None:
         check_output(path, [file for job in jobs for image in job.images for file in image.files])
 
 
-def write(path: Path, outcomes: Sequence[Outcome], out: Path) -> None:
-    """Write the finished results as a cube, unless it is up to date. Results of one time share a slice."""
+def write(path: Path, outcomes: Sequence[Outcome], out: Path, stop: threading.Event | None = None) -> None:
+    """Write the finished results as a cube, unless it is up to date. Results of one time share a slice.
+
+    Another thread may set ``stop``. That raises `CancelledError` here, and leaves any earlier cube as it was.
+    """
     results = [(outcome.result, outcome.date) for outcome in outcomes if outcome.result and outcome.date]
     key = resume.cube_key(path, results)
     if not results or resume.read_record(out, path, key) is not None:
@@ -94,6 +99,8 @@ def write(path: Path, outcomes: Sequence[Outcome], out: Path) -> None:
         variables = _variable_names(list(units))
         arrays = {name: add(variables[name], ("time", "y", "x"), shape, **_attributes(name, units)) for name in units}
         for each, window in zip(slices, windows, strict=True):
+            if stop and stop.is_set():
+                raise CancelledError
             index, beside = times.index(each.seconds), sum(other.seconds == each.seconds for other in slices) > 1
             with open_dataset(str(each.path)) as dataset:
                 for tile in (t.clip(window) for t in grid.window.tiles(_CHUNK) if not t.clip(window).empty):

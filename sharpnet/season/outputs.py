@@ -1,8 +1,10 @@
 """From a site's local inputs to its daily maps, cube, table of fields and report."""
 
+import os
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass
 from datetime import date
@@ -14,7 +16,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from sharpnet._version import __version__
-from sharpnet.batch import Outcome, resume, run_batch
+from sharpnet.batch import Outcome, cube, resume, run_batch
 from sharpnet.batch.hidden_dates import Row, holdout
 from sharpnet.batch.run import choose_devices
 from sharpnet.errors import SharpnetError, listening
@@ -110,7 +112,7 @@ class SeasonFolder:
         grid, paired = site.grid.crop(site.inner), inputs.paired()
         given: dict[str, Any] = {"guides": [*inputs.guides.values()], "static": [*inputs.static]}
         given |= {"references": [*inputs.references.values(), *paired], "like": self._template()}
-        batch: dict[str, Any] = {"out": self.path / _DAYS, "cube": self.path / _CUBE, "background": background}
+        batch: dict[str, Any] = {"out": self.path / _DAYS, "background": background}
         batch |= {"area": grid.bounds, "any_hour": True, "keep_days": True, "progress": progress}
         batch |= {"devices": devices, "workers": workers, "scheduler": scheduler}
         days = run_batch(coarse, daily=True, start=span.start, end=span.end, **given, **batch)
@@ -121,14 +123,17 @@ class SeasonFolder:
             raise SharpnetError(f"No day could be made. {failures[0]}")
 
         device = next(iter(choose_devices(devices, workers, scheduler)[1]), "auto")
-        with _beside_one_core() as pool:  # The table and the pictures need no more.
+        whole = Path(os.path.abspath(self.path))
+        with _side_jobs() as (pool, stop):
             checking = pool.submit(copy_context().run, self._hidden_dates, paired, given, device)
+            stacking = pool.submit(copy_context().run, cube.write, whole / _CUBE, days, whole / _DAYS, stop)
             files = [file for file in maps.values() if file]
             table = zonal(files, site.fields, out=self.path / _TABLE, progress=progress)
             title = site.file.stem if site.file else "The area"
             footer = [*inputs.notes, *failures], inputs.credits, not background
             report = Report(title, inputs.about, maps, grid, site.fields, table, inputs.references, *footer)
             report.write(self.path / _REPORT, checking.result)
+            stacking.result()
         hidden = checking.result()
         return Series(self.path, _summary(self.path, days, hidden, not background), days, table, hidden)
 
@@ -154,15 +159,19 @@ class SeasonFolder:
 
 
 @contextmanager
-def _beside_one_core() -> Iterator[ThreadPoolExecutor]:
-    """Yield a thread that computes on all cores but one, which is left to the caller."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(max(threads - 1, 1))
-    try:
-        with threadpool_limits(1, "blas"), ThreadPoolExecutor(1, "sharpnet-hidden") as pool:
-            yield pool
-    finally:
-        torch.set_num_threads(threads)
+def _side_jobs() -> Iterator[tuple[ThreadPoolExecutor, threading.Event]]:
+    """Yield two threads to work beside the caller's, and an event that tells them when the caller has given up.
+
+    The table, the pictures and the cube each use one core, so the libraries are kept from taking all.
+    """
+    threads, stop = torch.get_num_threads(), threading.Event()
+    with ExitStack() as stack:
+        stack.callback(torch.set_num_threads, threads)
+        torch.set_num_threads(max(threads - 2, 1))
+        stack.enter_context(threadpool_limits(1, "blas"))
+        pool = stack.enter_context(ThreadPoolExecutor(2, "sharpnet-season"))
+        stack.callback(stop.set)
+        yield pool, stop
 
 
 def _summary(path: Path, days: Sequence[Outcome], hidden: Sequence[Mapping[str, Any]], clear_sky: bool) -> str:

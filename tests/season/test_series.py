@@ -6,7 +6,9 @@ import random
 import shutil
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import CancelledError
 from datetime import date
 from pathlib import Path
 
@@ -19,6 +21,7 @@ from stac_server import OVERCAST
 
 import sharpnet
 from sharpnet import SharpnetError
+from sharpnet.batch import cube
 from sharpnet.cli import commands
 from sharpnet.stac import site, transfer
 
@@ -128,6 +131,13 @@ def test_a_foreign_file_is_never_replaced(catalog, tmp_path, name):
 def test_a_bad_option_of_the_batch_is_refused_before_the_downloads(catalog, tmp_path, options, message):
     with pytest.raises(SharpnetError, match=message):
         sharpnet.series(catalog.fields, START, END, out=tmp_path, catalog=catalog.url, **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_stopped_cube_leaves_nothing(season, folder, tmp_path):
+    (stop := threading.Event()).set()
+    with pytest.raises(CancelledError):
+        cube.write(tmp_path / "lst.nc", season.days, tmp_path, stop)
     assert not list(tmp_path.iterdir())
 
 
