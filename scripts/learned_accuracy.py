@@ -72,7 +72,8 @@ def show(scores: Scores) -> None:
 def ablation(sources: Sequence[Source]) -> None:
     """Parts of the shipped weights are switched off. Nothing is trained again."""
     bare, fixed = Networks.load(), Networks.load()
-    for layer in (bare.corrector.leave, bare.corrector.facts[-1], fixed.encoder.penalties):
+    layers = [layer for member in bare.members for layer in (member.corrector.leave, member.corrector.facts[-1])]
+    for layer in layers + [member.encoder.penalties for member in fixed.members]:
         for parameter in layer.parameters():
             parameter.zero_()
     torch.manual_seed(0)
@@ -81,6 +82,7 @@ def ablation(sources: Sequence[Source]) -> None:
         "Untrained networks": Sharpnet(checkpoint=Networks(Sizes()).requires_grad_(False)),
         "No corrector": Sharpnet(checkpoint=bare),
         "No learned penalties": Sharpnet(checkpoint=fixed),
+        "One pass": Sharpnet(passes=1),
         "No alignment": Sharpnet(align="none"),
         "sharpnet": "sharpnet",
     }

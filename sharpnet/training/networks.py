@@ -28,7 +28,7 @@ class NetworkTrainer:
         start: ``"scratch"``, ``"shipped"`` or a checkpoint's file. A file to extend, or the method's own, comes first.
         epochs, steps: There are ``epochs`` rounds of ``steps`` updates. Each ends with a check and a checkpoint.
         batch: The stacks of guided cuts in an update, on each device.
-        stack: The cuts in a stack, which share a size, a factor and a set of guides. A GPU takes 32 as fast as 1.
+        stack: The cuts in a stack, which share a size, a factor and a set of guides. On a GPU, try 48.
         workers: The processes that draw the cuts for each device. With 0, the training process does.
         unguided: The share of updates that also train the network for images with no guides.
         rate: The greatest learning rate.
@@ -91,7 +91,9 @@ class NetworkTrainer:
         # Cuts come in hundreds of sizes, and oneDNN compiles a kernel for each layer at each.
         os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "16384")
         start = job.base or job.method.get("checkpoint") or self.start
-        method = catalog.build(job.method, {"checkpoint": self._networks(start).requires_grad_(), "passes": 1})
+        networks = self._networks(start).requires_grad_()
+        passes = 1 if len(networks.members) == 1 else None  # The checks take each member once.
+        method = catalog.build(job.method, {"checkpoint": networks, "passes": passes})
         sources, held_out = self._split(job)
         examples, checks = self._generators(job, sources, held_out, method.takes)
 

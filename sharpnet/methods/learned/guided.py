@@ -1,6 +1,5 @@
 """The learned method with guides: a second ridge fit on learned features, and a network that corrects both fits."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from sharpnet.methods.learned.first_fit import FirstFitInputs, detail_kept, detail_of, rms_of
 from sharpnet.methods.learned.networks.guided import VARYING
-from sharpnet.methods.learned.networks.weights import Networks
+from sharpnet.methods.learned.networks.weights import GuidedNetworks
 from sharpnet.methods.regression.local_ridge import damped
 from sharpnet.methods.regression.trend import weigh_by_cover
 from sharpnet.ops.filters import GaussianWindow, gaussian_blur, gaussian_radius, like, per_sample
@@ -27,10 +26,10 @@ _DETAIL = 0.6  # In coarse pixels: the width of the local mean that the ridge re
 
 @dataclass(frozen=True)
 class GuidedPredictor:
-    """One orientation of the guided networks, with the ridge regression that was fitted to their features."""
+    """One member of the ensemble in one orientation, with the ridge regression that was fitted to its features."""
 
     first_fit: FirstFitInputs
-    networks: Networks
+    networks: GuidedNetworks
     slopes: Tensor
     """(batch, k, 1, 1): the slopes of the global fit to all the learned features."""
     encoder: torch.nn.Module
@@ -49,7 +48,7 @@ class GuidedPredictor:
     """(batch, 2, 1, 1): the standard error's unit with guides and without: the RMS detail of the residual and image."""
 
     @classmethod
-    def fit(cls, first_fit: FirstFitInputs, networks: Networks, held: Tensor | None) -> "GuidedPredictor":
+    def fit(cls, first_fit: FirstFitInputs, networks: GuidedNetworks, held: Tensor | None) -> "GuidedPredictor":
         """Average the encoder's features over the coarse pixels, and fit global and local slopes to them.
 
         ``held`` has those features on the whole fine grid. Without it they are computed tile by tile.
@@ -168,49 +167,6 @@ class GuidedPredictor:
         cells = corrector.cells(tile.cells(self.cells, corrector.cell_reach)).to(shown.dtype).contiguous()
         layers = tile.view.sample(cells) * shown, shown if present is None else shown * present
         return torch.cat([layer.to(corrector.enter.kind) for layer in layers], 1)
-
-
-@dataclass(frozen=True)
-class OrientationEnsemble:
-    """The mean of several orientations of the guided networks. Their errors differ, so it beats each one."""
-
-    members: tuple[GuidedPredictor, ...]
-    shares: Tensor
-    """(member, batch, 1, 1, 1): the members' weights, which add up to 1 for each sample."""
-    hidden: Tensor | None
-    """The encoder's hidden layer on the whole fine grid, if the scene is small enough to hold it."""
-
-    @classmethod
-    def fit(cls, first_fit: FirstFitInputs, orientations: Sequence[Networks], shares: Tensor) -> "OrientationEnsemble":
-        """Fit each orientation of the networks. For a small scene, the encoder runs here and never again."""
-        hidden: Tensor | None = None
-        held: Iterable[Tensor | None] = [None] * len(orientations)
-        if first_fit.held:
-            whole = first_fit.ridge.scene.tile(first_fit.ridge.scene.footprint.fine)
-            inputs = first_fit.encoder_inputs(whole)
-            hidden = orientations[0].encoder.hidden(inputs)
-            held = (each.encoder(inputs, hidden, whole.guides[1]) for each in orientations)
-        members = (
-            GuidedPredictor.fit(first_fit, each, features) for each, features in zip(orientations, held, strict=True)
-        )
-        return cls(tuple(members), shares, hidden)
-
-    @property
-    def halo(self) -> int:
-        """How many fine pixels away a prediction looks."""
-        return self.members[0].halo
-
-    def __call__(self, tile: Tile) -> tuple[Tensor, Tensor]:
-        """Predict a tile's value before conservation, and its standard error."""
-        first = self.members[0]
-        inputs, result = first.first_fit.inputs_and_result(tile)
-        hidden = first.networks.encoder.hidden(inputs) if self.hidden is None else crop(self.hidden, tile.window)
-        values, errors = zip(*(member(tile, inputs, hidden, result) for member in self.members), strict=True)
-        if len(values) == 1:
-            return values[0], errors[0]
-        # Departures from the first are averaged, since sums of whole temperatures would round.
-        value = values[0] + ((torch.stack(values) - values[0]) * self.shares).sum(0)
-        return value, (torch.stack(errors) * self.shares).sum(0)
 
 
 def _local_mean_square(detail: Tensor, scene: Scene) -> Tensor:

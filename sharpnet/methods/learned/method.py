@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Unpack
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from sharpnet.errors import SharpnetError
+from sharpnet.methods.learned.ensemble import Ensemble
 from sharpnet.methods.learned.first_fit import FirstFitInputs
-from sharpnet.methods.learned.guided import OrientationEnsemble
 from sharpnet.methods.learned.networks.weights import Networks
 from sharpnet.methods.learned.unguided import UnguidedPredictor
 from sharpnet.methods.output_layers import finish
@@ -22,7 +21,7 @@ from sharpnet.methods.regression.options import SceneOptions, split_options
 from sharpnet.methods.regression.state import RegressionState
 from sharpnet.methods.sensor.cloud import cloud_notes, find_cloud
 from sharpnet.methods.sensor.shift import Align, Alignment
-from sharpnet.ops.filters import like, per_sample
+from sharpnet.ops.filters import per_sample
 from sharpnet.ops.fused import has_bfloat16
 from sharpnet.residuals import NO_CONSERVATION, Conservation
 from sharpnet.residuals.edges import SharpEdges
@@ -35,7 +34,6 @@ _LARGE_PIXELS = 864**2
 _CACHED_SIDE = 448
 _HELD_PIXELS = 1024**2
 _WIDE_RATIO = 40
-_MIRRORS_FIRST = (0, 1, 4, 5, 2, 3, 6, 7)  # A scanner's noise has a direction, so real pairs are trained on unturned.
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class LearnedState:
     """The learned method's fit to one scene."""
 
     scene: Scene
-    predictor: OrientationEnsemble | UnguidedPredictor
+    predictor: Ensemble | UnguidedPredictor
     compute: Callable[[Tile, int], Tensor]
     """Returns 1 or 2 channels on a tile: the value before conservation, and its standard error. It may read a cache."""
     edges: SharpEdges | None
@@ -55,7 +53,7 @@ class LearnedState:
     @property
     def ridge(self) -> RegressionState | None:
         """The local-ridge fit that the networks start from, or None without guides."""
-        return self.predictor.members[0].first_fit.ridge if isinstance(self.predictor, OrientationEnsemble) else None
+        return self.predictor.first_fit.ridge if isinstance(self.predictor, Ensemble) else None
 
     @property
     def alignment(self) -> Alignment | None:
@@ -72,8 +70,9 @@ class Sharpnet(Sharpener[LearnedState]):
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
         checkpoint: A file that ``sharpnet train`` wrote. By default the shipped weights.
         exact: Whether the result averages back to the coarse image. By default it does up to the sensor's noise.
-        passes: The orientations, 1 to 8, in which the guided networks are run and averaged. By default 4 up to 1,024 x
-            1,024 fine pixels, 2 up to 2,048 x 2,048, and 1 beyond.
+        passes: How many runs of the guided networks are averaged, 1 to 8. Each takes the ensemble's next member, in
+            another orientation. Up to 1,024 x 1,024 fine pixels the default is one for each member, or 4 if there is
+            only one. It is 2 up to 2,048 x 2,048, and 1 beyond.
         align: Where the result lies if the guides are off the coarse image. See `LocalRidge`.
         damp: Whether to fade the guides' detail where they predict little of the coarse detail.
         steady: See `RegressionSharpener`. It is on, except with a checkpoint from release 0.1.0.
@@ -140,19 +139,19 @@ class Sharpnet(Sharpener[LearnedState]):
         predictor = UnguidedPredictor.fit(smooth, self._networks(scene).upsampler)
         return self._conserved_state(scene, predictor, edges)
 
-    def refine(self, first_fit: FirstFitInputs) -> LearnedState:
-        """Finish a guided fit from its local-ridge stage. This is the part that depends on the weights."""
+    def refine(self, first_fit: FirstFitInputs, member: int | None = None) -> LearnedState:
+        """Finish a guided fit from its local-ridge stage. This is the part that depends on the weights.
+
+        Training gives the number of a ``member``, which then makes one pass alone.
+        """
         scene = first_fit.ridge.scene
-        networks = self._networks(scene)
-        pixels = math.prod(scene.footprint.fine.shape)
-        passes = self.passes or _default_passes(pixels)
+        members, pixels = self._networks(scene).members, math.prod(scene.footprint.fine.shape)
+        passes = self.passes or _default_passes(pixels, len(members))
+        if member is not None:
+            members, passes = [members[member]], 1
         if pixels <= min(_HELD_PIXELS, (scene.largest_tile or math.inf) ** 2):
             first_fit = first_fit.precomputed()
-        chosen = [(_MIRRORS_FIRST if noise > 0.5 else range(8))[:passes] for noise in first_fit.ridge.sensor.noise]
-        turns = sorted({turn for each in chosen for turn in each})
-        shares = like(np.array([[turn in each for each in chosen] for turn in turns]) / passes, first_fit.scale)
-        ensemble = OrientationEnsemble.fit(first_fit, list(map(networks.turned, turns)), shares[..., None, None, None])
-        return self._conserved_state(scene, ensemble, first_fit.ridge.edges)
+        return self._conserved_state(scene, Ensemble.fit(first_fit, members, passes), first_fit.ridge.edges)
 
     def _networks(self, scene: Scene) -> Networks:
         """Return the networks on the scene's device, in the type in which they are to run."""
@@ -163,7 +162,7 @@ class Sharpnet(Sharpener[LearnedState]):
         )
 
     def _conserved_state(
-        self, scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor, edges: SharpEdges | None
+        self, scene: Scene, predictor: Ensemble | UnguidedPredictor, edges: SharpEdges | None
     ) -> LearnedState:
         """Plan the conservation of a predictor's result, as far as ``exact`` and the sensor's noise allow."""
         state = _unconserved_state(scene, predictor, edges)
@@ -210,9 +209,9 @@ class Sharpnet(Sharpener[LearnedState]):
         return found if is_tested(ratio) else replace(found, notes=[*found.notes, untested_note(ratio)])
 
 
-def _default_passes(pixels: int) -> int:
+def _default_passes(pixels: int, members: int) -> int:
     if pixels <= 1024**2:
-        return 4
+        return 4 if members == 1 else min(members, 8)
     return 2 if pixels <= 2048**2 else 1
 
 
@@ -222,9 +221,7 @@ def _is_large(scene: Scene) -> bool:
     return scene.streamed and pixels > _LARGE_PIXELS and scene.coarse.device.type == "cpu"
 
 
-def _unconserved_state(
-    scene: Scene, predictor: OrientationEnsemble | UnguidedPredictor, edges: SharpEdges | None
-) -> LearnedState:
+def _unconserved_state(scene: Scene, predictor: Ensemble | UnguidedPredictor, edges: SharpEdges | None) -> LearnedState:
     """Return the state before conservation. On a CPU, a large scene is predicted once and cached.
 
     The tiles for that need no halo for conservation.
@@ -234,8 +231,8 @@ def _unconserved_state(
         value, error = predictor(tile)
         if edges is not None:
             trend = None
-            if isinstance(predictor, OrientationEnsemble):  # The networks' detail is kept, and the residual replaced.
-                trend = partial(predictor.members[0].first_fit.ridge.without_residual, value, tile)
+            if isinstance(predictor, Ensemble):  # The networks' detail is kept, and the residual replaced.
+                trend = partial(predictor.first_fit.ridge.without_residual, value, tile)
             value, error = edges.replace(value, tile, trend), edges.widened(error, tile)
         return torch.cat([value, error][:channels], 1)
 

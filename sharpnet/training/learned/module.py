@@ -83,20 +83,17 @@ class NetworkModule(lightning.LightningModule):
 
     def training_step(self, number: int) -> None:
         schedule, step, stream = self.schedule, self.current_epoch * self.schedule.steps + number, self._stream
-        groups = []
-        if self.examples.has_guides:
-            groups.append([stream.guided(step * schedule.batch + i) for i in range(schedule.batch)])
-        if not groups or schedule.has_unguided(step):
-            groups.append([stream.unguided(step)])
-        losses = [torch.stack([each.loss(*each.predict(self.method)) for each in group]).mean() for group in groups]
+        networks, losses = self.method.networks, []
+        if self.examples.has_guides:  # The ensemble's members take the examples in turn.
+            draws = range(step * schedule.batch, (step + 1) * schedule.batch)
+            guided = [self._loss(stream.guided(draw), draw % len(networks.members)) for draw in draws]
+            losses.append(torch.stack(guided).mean())
+        if not losses or schedule.has_unguided(step):
+            losses.append(self._loss(stream.unguided(step)))
         self.manual_backward(torch.stack(losses).sum())
         self.mean_loss(losses[0].detach().nan_to_num())
 
-        networks = self.method.networks
-        for part in (
-            [*networks.encoder.parameters(), *networks.corrector.parameters()],
-            [*networks.upsampler.parameters()],
-        ):
+        for part in (*(member.guided_parameters() for member in networks.members), [*networks.upsampler.parameters()]):
             if not torch.nn.utils.clip_grad_norm_(part, _LONGEST_GRADIENT).isfinite():
                 for parameter in part:  # One degenerate cut must not spoil the weights.
                     parameter.grad = None
@@ -106,6 +103,9 @@ class NetworkModule(lightning.LightningModule):
             optimiser.param_groups[0]["lr"] = schedule.rate * share * schedule.rate_share(step)
             optimiser.step()
         self.zero_grad()
+
+    def _loss(self, example: PreparedExample, member: int | None = None) -> Tensor:
+        return example.loss(*example.predict(self.method, member))
 
     def on_validation_start(self) -> None:
         self._latest = copy.deepcopy(self.method.networks.state_dict())

@@ -40,10 +40,10 @@ class PreparedExample:
         guided = example.scene.guides is not None
         return cls(example, FirstFitInputs.fit(method.local_ridge, example.scene).precomputed() if guided else None)
 
-    def predict(self, method: Sharpnet) -> tuple[Tensor, Tensor]:
-        """Return the method's result and its standard error."""
+    def predict(self, method: Sharpnet, member: int | None = None) -> tuple[Tensor, Tensor]:
+        """Return the result and the standard error of the method, or of one ``member`` of its ensemble."""
         scene = self.example.scene
-        state = method.fit(scene) if self.first_fit is None else method.refine(self.first_fit)
+        state = method.fit(scene) if self.first_fit is None else method.refine(self.first_fit, member)
         value, error, *_ = method.predict(state, scene.tile(scene.footprint.fine), ("standard_error",)).values()
         return value, error
 

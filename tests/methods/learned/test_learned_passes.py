@@ -73,10 +73,35 @@ def test_eight_passes_make_the_result_turn_with_the_scene(world):
     _, coarse, guides = world
 
     def gap(passes):
-        method = Sharpnet(passes=passes, align="none")
+        method = Sharpnet(checkpoint=Networks.load().joined([]), passes=passes, align="none")
         return (method(turn(coarse, 2), turn(guides, 2)) - turn(method(coarse, guides), 2)).abs().mean()
 
     assert gap(8) < 0.1 * gap(1)
+
+
+@pytest.mark.parametrize("held", [1024**2, 0])
+def test_an_ensemble_is_the_mean_of_its_members_and_counts_their_disagreement(world, monkeypatch, held):
+    _, coarse, guides = world
+    monkeypatch.setattr(learned, "_HELD_PIXELS", held)
+    shipped = Networks.load()
+
+    def run(networks, **options):
+        method = Sharpnet(checkpoint=networks, exact=False, **options)
+        scene = method.scene(coarse, guides)
+        found = method.predict(method.fit(scene), scene.tile(scene.footprint.fine), ["standard_error"])
+        return torch.cat([found["value"], found["standard_error"]]).double()
+
+    def alone(member):
+        networks = shipped.joined([])
+        networks.encoder, networks.corrector = member.encoder, member.corrector
+        return networks
+
+    singles = [run(alone(member).turned(number), passes=1) for number, member in enumerate(shipped.members)]
+    (value, error), (values, errors) = run(shipped), torch.stack(singles, 1)
+    assert len(singles) == 3
+    assert values.std(0).mean() > 0.01
+    torch.testing.assert_close(value, values.mean(0), atol=2e-4, rtol=0)
+    torch.testing.assert_close(error, (errors.mean(0) ** 2 + values.var(0, correction=0)).sqrt(), atol=2e-4, rtol=0)
 
 
 def test_pixels_with_few_neighbours_show_less_detail_and_that_is_allowed_for():

@@ -1,9 +1,9 @@
-"""The learned method's three networks as one module, and the checkpoint file that holds them."""
+"""The learned method's networks as one module, and the checkpoint file that holds them."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -46,8 +46,8 @@ class Sizes:
                 raise SharpnetError(f"The size of the {name} is {size!r}. Give {_NARROWEST} to {widest} channels.")
 
 
-class Networks(nn.Module):
-    """The encoder, the corrector and the upsampler. Their attribute names are the keys in a checkpoint."""
+class GuidedNetworks(nn.Module):
+    """An encoder and a corrector: one member of the ensemble that sharpens with guides."""
 
     steady = True
     """False for a checkpoint from release 0.1.0, which keeps its results. It runs without the ``steady`` option by
@@ -59,9 +59,12 @@ class Networks(nn.Module):
         self.sizes = sizes
         self.encoder = Encoder(sizes.encoder, sizes.features)
         self.corrector = Corrector(sizes.corrector, sizes.deep, sizes.encoder)
-        self.upsampler = Upsampler(sizes.upsampler)
 
-    def turned(self, turn: int) -> "Networks":
+    def guided_parameters(self) -> list[nn.Parameter]:
+        """Return the parameters of the encoder and the corrector."""
+        return [*self.encoder.parameters(), *self.corrector.parameters()]
+
+    def turned(self, turn: int) -> Self:
         """Return the networks with their guided kernels turned or mirrored, by `Convolution.turned_weight`."""
         if not turn:
             return self
@@ -70,19 +73,41 @@ class Networks(nn.Module):
             {layer.weight: layer.turned_weight(turn) for layer in layers if isinstance(layer, Convolution)}
         )
 
-    def converted(self, device: torch.device, dtype: torch.dtype) -> "Networks":
+    def converted(self, device: torch.device, dtype: torch.dtype) -> Self:
         """Return the networks on ``device``, computing in ``dtype``. Unlike `to`, this leaves them as they are."""
         weight = self.encoder.mix.weight
         if (weight.device, weight.dtype) == (device, dtype):
             return self
         return self._with_values({parameter: parameter.to(device, dtype) for parameter in self.parameters()})
 
-    def _with_values(self, values: Mapping[nn.Parameter, Tensor]) -> "Networks":
+    def _with_values(self, values: Mapping[nn.Parameter, Tensor]) -> Self:
         """Return a copy in which ``values`` stand for some parameters. Its gradients reach the original's."""
         return copy.deepcopy(self, {id(each): values.get(each, each) for each in self.parameters()})
 
+
+class Networks(GuidedNetworks):
+    """The ensemble's first member, its further members and the upsampler. Attribute names are a checkpoint's keys."""
+
+    def __init__(self, sizes: Sizes, further: Sequence[Sizes] = ()) -> None:
+        super().__init__(sizes)
+        self.upsampler = Upsampler(sizes.upsampler)
+        self.further = nn.ModuleList(map(GuidedNetworks, further))
+
+    @property
+    def members(self) -> list[GuidedNetworks]:
+        """The members of the ensemble, in the order in which the passes take them."""
+        return [each for each in self.modules() if isinstance(each, GuidedNetworks)]
+
+    def joined(self, others: Sequence[GuidedNetworks]) -> "Networks":
+        """Return a copy with ``others`` as the members after the first."""
+        whole = copy.deepcopy(self)
+        whole.further = nn.ModuleList(GuidedNetworks(other.sizes) for other in others)
+        for member, other in zip(whole.members[1:], others, strict=True):
+            member.encoder, member.corrector = copy.deepcopy((other.encoder, other.corrector))
+        return whole
+
     def narrowed(self, deep: int) -> "Networks":
-        """Return a quicker copy whose corrector has only ``deep`` channels at half resolution. It needs training."""
+        """Return a quicker copy whose first corrector has only ``deep`` channels at half resolution, to be trained."""
         if deep > self.sizes.deep:
             raise SharpnetError(f"The size of deep is {deep}, but these weights have {self.sizes.deep}. Give no more.")
         other = copy.deepcopy(self)
@@ -93,6 +118,7 @@ class Networks(nn.Module):
     def save(self, path: PathLike, header: database.Header) -> None:
         """Write a checkpoint with the weights, their sizes and ``header``."""
         extra = header.extra | {"architecture": ARCHITECTURE, "sizes": asdict(self.sizes), "steady": self.steady}
+        extra["further"] = [asdict(member.sizes) for member in self.members[1:]]
         arrays = {name: value.detach().float().cpu().numpy() for name, value in self.state_dict().items()}
         database.save(path, replace(header, method=METHOD, extra=extra), arrays)
 
@@ -113,7 +139,7 @@ class Networks(nn.Module):
             if found == 1:
                 sizes, arrays = _from_architecture_1(sizes, arrays)
             with torch.random.fork_rng([]):  # Loading weights should not use up the caller's random numbers.
-                networks = cls(Sizes(**sizes))
+                networks = cls(Sizes(**sizes), [Sizes(**each) for each in header.extra.get("further", ())])
             networks.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
         except (KeyError, IndexError, TypeError, RuntimeError, SharpnetError) as error:
             raise SharpnetError(f"{path} does not hold sharpnet's layers. Copy or train it again.") from error
