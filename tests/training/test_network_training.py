@@ -167,11 +167,18 @@ def test_early_stopping_keeps_the_best_epoch(scene, tmp_path, monkeypatch):
         finish(self)
 
     monkeypatch.setattr(NetworkModule, "on_validation_epoch_end", scripted)
-    trained = train(scene, tmp_path / "out", epochs=9, patience=2, unguided=0)
+    trained = train(scene, tmp_path / "out", epochs=9, patience=2, unguided=0, batch=3)
     header, arrays = database.load(trained.path)
     assert (len(header.extra["scores"]), header.extra["epoch"]) == (6, 3)
     assert [np.array_equal(arrays["corrector.leave.weight"], each) for each in weights] == [i == 3 for i in range(6)]
     assert "from 0.900 to 0.700, at epoch 3" in trained.summary
+
+
+def test_fine_tuning_trains_every_member_of_the_ensemble(scene, tmp_path):
+    tuned = Networks.load(train(scene, tmp_path / "out", epochs=1, steps=3, batch=1, unguided=0).path)
+    assert len(tuned.members) == 3
+    for new, old in zip(tuned.members, Networks.load().members, strict=True):
+        assert 0 < (new.corrector.join.weight - old.corrector.join.weight).abs().max() < 0.02
 
 
 def test_a_training_that_only_harms_keeps_the_start_and_says_so(scene, tmp_path):
@@ -201,7 +208,7 @@ def test_two_processes_learn_from_different_cuts_and_share_the_checks(scene, tmp
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     options = {"epochs": 2, "steps": 2, "checks": 2, "unguided": 0.5}
     one, two = (train(scene, tmp_path / f"{count}.safetensors", devices=count, **options).path for count in (1, 2))
-    assert changed(two) == ALL  # The children's weights came back.
+    assert changed(two) == ALL | {"further"}  # The children's weights came back.
     alone, shared = (database.load(path)[1]["corrector.join.weight"] for path in (one, two))
     assert np.abs(alone - shared).max() > 1e-4  # The mean of two equal gradients would differ only by rounding.
     assert logged(two)[0]["ratio"] == pytest.approx(logged(one)[0]["ratio"], rel=1e-4)
