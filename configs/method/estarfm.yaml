@@ -6,5 +6,5 @@ about:
 classes: 4
 preset: tuned
 presets:
-  paper: {radius: 25, interpolation: nearest}
-  tuned: {radius: 12, interpolation: bicubic, damping: 0.05, exact: true}
+  paper: {radius: 25, conversion: 5.0, interpolation: nearest}
+  tuned: {radius: 12, conversion: 1.0, interpolation: bicubic, damping: 0.05, exact: true}

@@ -6,13 +6,13 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from sharpnet.errors import SharpnetError
 from sharpnet.methods.temporal.pair_fusion import Interpolation, PairFusion, PairImages
 from sharpnet.ops.filters import BoxWindow, masked_mean
 from sharpnet.ops.similar_pixels import Neighbourhood, by_block
 from sharpnet.sharpener import TensorOptions
 
 _FEWEST_SIMILAR = 6
-_MOST_CONVERSION = 5.0
 _SIGNIFICANT = 4.0  # The F statistic of a slope at about the 5% level.
 _LEAST_CHANGE = 0.5  # Between the two coarse images, in standard deviations of the fine ones, for a slope to be fitted.
 _GAP = 1e30  # A gap's key. Only a pixel with a gap in the same reference has bounds that take it in.
@@ -28,6 +28,7 @@ class ESTARFM(PairFusion):
         factor: Fine pixels across a coarse one. By default it follows from the references' shape.
         radius: How many fine pixels the window reaches from its centre.
         classes: Neighbours are similar within twice each reference's standard deviation over this number.
+        conversion: The steepest slope that is accepted. A steeper one counts as 1.
         interpolation: How coarse images reach the fine grid: ``"nearest"``, ``"bilinear"`` or ``"bicubic"``.
         damping: The share of the references' detail that is left out. Unless it is 0, more is left out where the coarse
             image shows that detail with less contrast.
@@ -52,12 +53,16 @@ class ESTARFM(PairFusion):
         *,
         radius: int = 25,
         classes: float = 4,
+        conversion: float = 5.0,
         interpolation: Interpolation = "nearest",
         damping: float = 0.0,
         exact: bool = False,
         **options: Unpack[TensorOptions],
     ) -> None:
         super().__init__(factor, 2, radius, classes, interpolation, damping, exact, **options)
+        if not conversion >= 1:
+            raise SharpnetError(f"conversion is {conversion}, but it is the steepest slope to accept. Give 1 or more.")
+        self.conversion = conversion
 
     def fuse(self, images: PairImages) -> Tensor:
         fine, before, today, clear, spread = images
@@ -114,7 +119,7 @@ class ESTARFM(PairFusion):
         significant = slope * covariance * (2 * count - 2) > _SIGNIFICANT * (yy - y * y - slope * covariance)
         changed = by_date[0].diff(dim=1).abs() > _LEAST_CHANGE * images.spread.mean(1, keepdim=True)[..., None]
         both = near.centre(images.clear.amin(1, keepdim=True)) > 0
-        return none, torch.where(both & changed & significant & (slope > 0) & (slope <= _MOST_CONVERSION), slope, one)
+        return none, torch.where(both & changed & significant & (slope > 0) & (slope <= self.conversion), slope, one)
 
 
 class UBESTARFM(ESTARFM):
