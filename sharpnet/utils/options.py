@@ -8,6 +8,7 @@ import os
 import types
 import typing
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from sharpnet.errors import SharpnetError, unknown
@@ -37,6 +38,15 @@ def options_of(target: Callable[..., Any]) -> dict[str, Option]:
     >>> options_of(blur)
     {'width': Option(kind=<class 'float'>, default=1.0)}
     """
+    return dict(_options_of_class(target)) if isinstance(target, type) else _read_options(target)
+
+
+@lru_cache(maxsize=256)  # One run asks dozens of times.
+def _options_of_class(target: type) -> dict[str, Option]:
+    return _read_options(target)
+
+
+def _read_options(target: Callable[..., Any]) -> dict[str, Option]:
     function = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
     try:
         hints = typing.get_type_hints(function)
