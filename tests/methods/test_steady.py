@@ -74,6 +74,13 @@ def test_without_guides_only_a_patch_too_cold_for_water_is_cloud(kelvin, kept):
     assert_array_equal(np.isfinite(value), ~PATCH | kept)
 
 
+@pytest.mark.parametrize(("kelvin", "related", "kept"), [(280, False, True), (280, True, False), (250, False, False)])
+def test_unrelated_guides_do_not_make_a_sea_into_cloud(kelvin, related, kept):
+    bands = LAND.guides.data if related else world((128, 144), 5).guides.data
+    value = run(np.where(PATCH, kelvin, TRUTH), bands).data[0]
+    assert_array_equal(np.isfinite(value), ~PATCH | kept)
+
+
 def test_each_sample_of_a_batch_is_screened_by_itself():
     coarse, guides, _ = tensors((0, 1))
     coarse[1, :, 5:9, 6:11] = 235

@@ -27,6 +27,7 @@ _DEPTH_BY_CONTRAST = 3.0  # How much colder real ground may be, in kelvin for ea
 _DEPTH_BY_SCATTER = 5.0
 _UNGUIDED_DEPTH, _UNGUIDED_TOP, _THAWED = 30.0, 263.0, 278.0
 _FREEZING_WATER = 269.0
+_LEAST_FOLLOWED = 0.25  # The guides' trend must have steps of this share of the image's. Unrelated guides reach less.
 _WARMEST_BRIGHT = 285.0  # Bright ground that is warmer may be salt or gypsum.
 _CORE = 0.1  # A patch with this share of cloud at a deeper level is that cloud's thin edge.
 _FRINGE, _FRINGE_DEPTH = 2, 2.5
@@ -82,7 +83,7 @@ def _screen(scene: Scene, guides: CoarseGuides | None, sample: int) -> Mask:
     depth = np.where(valid, _background(kelvin, valid) - kelvin, 0)
     if depth.max() < _LEAST_DEPTH:
         return cloud
-    ground = _Ground(kelvin, valid, guides, sample)
+    ground = _Ground(kelvin, valid, depth <= min(_LEVELS), guides, sample)
     for level in _LEVELS:
         cold = (depth > level) | cloud
         if not cold.any():
@@ -96,14 +97,16 @@ def _screen(scene: Scene, guides: CoarseGuides | None, sample: int) -> Mask:
 
 
 class _Ground:
-    """One sample's coarse temperatures and guides, on the host."""
+    """One sample's coarse temperatures and guides, on the host. The ``warm`` pixels are surely ground."""
 
-    def __init__(self, kelvin: Image, valid: Mask, guides: CoarseGuides | None, sample: int) -> None:
+    def __init__(self, kelvin: Image, valid: Mask, warm: Mask, guides: CoarseGuides | None, sample: int) -> None:
         self.kelvin, self.valid, self.guided = kelvin, valid, np.zeros_like(valid)
         if guides is not None:
             self.names, self.features = guides.names, _on_host(guides.features, sample)
             self.guided = _on_host(guides.present, sample)[0] > 0
-            self.residual = kelvin - _on_host(guides.trend, sample)[0]
+            trend, ground = _on_host(guides.trend, sample)[0], valid & warm & self.guided
+            self.residual = kelvin - trend
+            self.informative = _total_step(trend, ground) >= _LEAST_FOLLOWED * _total_step(kelvin, ground)
             stride = 1 + len(kelvin) // 256
             some = self.features[:, ::stride, ::stride][:, self.guided[::stride, ::stride]]
             self.least_scatter = 0.3 * some.std(1) + 1e-9 if some.size else np.inf
@@ -140,6 +143,8 @@ class _Ground:
         named = dict(zip(self.names, contrast, strict=True))
         if kelvin < _WARMEST_BRIGHT and min(named.get("red", 0), named.get("swir1", 0)) > 2:
             return True  # The guides show the cloud itself. Snow is as bright, but dark in the SWIR.
+        if kelvin > _FREEZING_WATER and not self.informative:
+            return False  # Guides that say nothing of the land might not show a sea either.
         depth = min(depth, np.median(residual[ring]) - residual[patch].mean())
         return bool(depth > _LEAST_DEPTH + _DEPTH_BY_CONTRAST * np.square(contrast).max())
 
@@ -158,6 +163,12 @@ def _background(kelvin: Image, valid: Mask) -> Image:
         if valid[square].any():
             medians[row, col] = np.median(kelvin[square][valid[square]])
     return ndimage.maximum_filter(medians, 3).repeat(np.diff(rows), 0).repeat(np.diff(cols), 1)
+
+
+def _total_step(image: Image, known: Mask) -> float:
+    """Return the summed size of the steps between ``known`` neighbours."""
+    image = np.where(known, image, np.nan)
+    return float(sum(np.nansum(np.abs(np.diff(image, axis=axis))) for axis in (0, 1)))
 
 
 def _scatter(values: Image) -> Image:

@@ -321,7 +321,7 @@ def _cut_side(factor: float, rng: np.random.Generator) -> int:
 
 def _zoom(source: Source) -> int:
     """Return how many of a guided scene's pixels lie across one of its thermal sensor's own."""
-    if source.kind != "scene" or source.native is None or source.grid is None:
+    if source.kind != "scene" or not source.has_guides or source.native is None or source.grid is None:
         return 1
     return round(source.native / source.grid.pixel_size)
 
