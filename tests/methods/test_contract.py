@@ -18,6 +18,7 @@ from scenes import ROLES, SINUSOIDAL, block_mean, holed, observe, rmse, tensors,
 import sharpnet
 from sharpnet.config import catalog
 from sharpnet.errors import SharpnetWarning
+from sharpnet.methods.regression.forest import TreeSharpener
 from sharpnet.methods.temporal.pair_fusion import PairFusion
 
 TABLE_PAGE, table_row = itemgetter("PAGE", "row")(runpy.run_path(str(ROOT / "scripts" / "method_table.py")))
@@ -263,9 +264,16 @@ def test_it_stays_on_its_device(name, tf32):
     assert not guard.rounded + guard.slow
     torch.testing.assert_close(out, build(name)(coarse, guides), atol=2e-3, rtol=0, equal_nan=True)
     on_cpu = sharpen(*rasters, device="cpu", **options).data[0]
-    # Rounding decides whether a neighbour on a fusion's threshold is similar, which moves a few pixels further.
-    np.testing.assert_allclose(from_files.data[0], on_cpu, atol=0.03 if isinstance(build(name), PairFusion) else 2e-3)
-    assert (np.abs(from_files.data[0] - on_cpu) > 2e-3).mean() < 1e-3
+    np.testing.assert_array_equal(np.isnan(from_files.data[0]), np.isnan(on_cpu))
+    # Off the grid, coarse means round differently on a device. That can cross the thresholds of two kinds of method.
+    gaps = np.abs(from_files.data[0] - on_cpu)[np.isfinite(on_cpu)]
+    if isinstance(build(name), TreeSharpener):  # One split changes, and all the tree below it.
+        assert gaps.mean() < 0.02
+    elif isinstance(build(name), PairFusion):  # A few pixels gain or lose a similar neighbour.
+        assert (gaps > 2e-3).mean() < 1e-3
+        assert gaps.max() < 0.03
+    else:
+        assert gaps.max() < 2e-3
 
 
 def test_albedo_stays_within_its_range(name, device):
