@@ -1,15 +1,13 @@
-"""The learned method's figures: python scripts/learned_accuracy.py {ablation,errors,misleading,folds} FOLDER...
+"""The learned method's figures: python scripts/learned_accuracy.py {ablation,errors,misleading} FOLDER...
 
 The folders hold scenes or real pairs. Scenes are scored at factors 4, 10 and 30, as RMSE over bicubic's.
 """
 
 import argparse
-import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,8 +22,6 @@ from sharpnet.methods.learned.networks.weights import Networks, Sizes
 
 FEWEST_CELLS = {4: 150, 10: 150, 30: 60}
 """The factors, each with the fewest coarse pixels that a case must have."""
-FOLD_RECIPE = {"start": "scratch", "epochs": 1, "steps": 1100, "batch": 2, "rate": 0.008, "patience": None, "checks": 1}
-FOLD_RECIPE |= {"unguided": 0, "factors": (4, 10), "variety": False, "invented": 0.5}
 
 Scores = dict[str, dict[str, list[float]]]
 
@@ -135,25 +131,8 @@ def misleading(sources: Sequence[Source]) -> None:
     show(scores)
 
 
-def folds(sources: Sequence[Source]) -> None:
-    """Three short trainings from scratch, each scored on the places that it did not see, over local-ridge."""
-    places = list(dict.fromkeys(source.place for source in sources))
-    scores = new_scores()
-    for fold in range(3):
-        held = set(places[fold::3])
-        with tempfile.TemporaryDirectory() as folder:
-            kept, out = [source for source in sources if source.place not in held], Path(folder, "fold.safetensors")
-            trained = sharpnet.train("sharpnet", kept, out=out, trainer=FOLD_RECIPE, progress=False)
-            for suite, scorer in cases([source for source in sources if source.place in held]):
-                gain = ratio(scorer, "sharpnet", **trained.options) / ratio(scorer, "local-ridge")
-                for label, column in ((f"Fold {fold + 1}", suite), ("All", suite), ("All", "all")):
-                    scores[label][column].append(gain)
-        show({f"Fold {fold + 1}": scores[f"Fold {fold + 1}"]})
-    show({"All": scores["All"]})
-
-
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (ablation, errors, misleading, folds)}
+    tasks = {task.__name__: task for task in (ablation, errors, misleading)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("folders", nargs="+")

@@ -366,3 +366,9 @@ def test_the_loss_of_a_stack_is_the_mean_of_its_cuts_losses(scene):
         singles = [loss(replace(stack, coarse=coarse, guides=guides, truth=truth)) for coarse, guides, truth in parts]
         assert len(set(singles)) == 3
         assert loss(stack) == pytest.approx(np.mean(singles), abs=2e-3)
+
+
+def test_a_scene_with_no_guides_gives_no_guided_examples_from_its_finer_files(tmp_path):
+    folder = write(tmp_path / "place", thermal=world((144, 144)).temperature)
+    (folder / "scene.json").write_text('{"native_m": 90}')
+    assert not ExampleGenerator(find_sources(folder), (2, 40), CLEAN, variety=True).has_guides
