@@ -9,7 +9,7 @@ from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import ROLES, SINUSOIDAL, block_mean, holed, observe, rmse, tensors, world
 
-from sharpnet import sharpen
+from sharpnet import SharpnetWarning, sharpen
 from sharpnet.methods import LocalRidge
 from sharpnet.methods.output_layers import OutputFlag
 
@@ -47,6 +47,16 @@ def test_the_thin_edge_of_a_cloud_goes_with_it():
     gone = np.isnan(run(TRUTH - cooling).data[0])
     assert gone[cooling > 12].all()
     assert not gone[cooling < 0.2].any()
+
+
+def test_a_cloud_too_thin_to_be_found_does_not_cost_a_small_scene_its_guides():
+    calm, distance = 300 + (TRUTH - TRUTH.mean())[:120, :120] / 4, np.hypot(ROWS - 50, COLS - 66)[:120, :120]
+    seen = block_mean((calm - 20 * np.exp(-((distance / 12) ** 2)))[None], 12, 4)
+    coarse = replace(LAND.temperature, data=seen, transform=LAND.guides.transform * Affine.scale(12))
+    with pytest.warns(SharpnetWarning, match="Only 100 pixels"):
+        result = sharpen(coarse, replace(LAND.guides, data=LAND.guides.data[:, :120, :120]), method="local-ridge")
+    assert result.model["bands"][0]["sensor"]["guidance"] == 1
+    assert rmse(result.data[0][distance > 36], calm[distance > 36]) < 0.4
 
 
 def test_a_cloud_that_the_guides_show_too_is_left_out():

@@ -124,6 +124,8 @@ class LocalRidge(RegressionSharpener):
                 scene, sample = with_moved_guides(scene, offsets), sample.moved(offsets)
         sensor = estimate_width(sample, blur) if self.sensor else SensorEstimate.declared(blur, len(scene.coarse))
         guidance = estimate_guidance(sample, sensor.width) if self.damp else sensor.guidance
+        if self.steady and min(guidance) < 1 and scene.footprint.law == "t4":  # One thin cloud can swamp a small scene.
+            guidance = np.maximum(guidance, estimate_guidance(sample.without_cold_spots(), sensor.width)).tolist()
         return scene, replace(sensor, guidance=guidance, alignment=alignment)
 
     def fit_trend(self, data: TrainingData) -> TrendFit:

@@ -24,6 +24,7 @@ from sharpnet.scene import Scene, cell_sums
 
 _WHOLE = 1_500_000  # Fine pixels up to which the whole scene is the sample.
 _PATCHES = 6
+_COLD_BY_USUAL, _LEAST_COLD = 3.0, 3.0  # A cold spot's depth under the median: in median departures, and in kelvin.
 RIDGE = DetailRidge()
 
 
@@ -93,6 +94,18 @@ class SceneSample:
             trend = combine(robust_slopes(means, patch.target, used), means)
             target = patch.target - weighted_mean(patch.target, used)
             return replace(patch, valid=patch.valid * (1 - outliers(means, target, trend, used, albedo)))
+
+        return replace(self, patches=[screen(patch) for patch in self.patches])
+
+    def without_cold_spots(self) -> "SceneSample":
+        """Return the sample less the coarse pixels that are far colder than the rest, as under thin cloud."""
+
+        def screen(patch: Patch) -> Patch:
+            known = patch.target.masked_fill(patch.valid == 0, torch.nan).flatten(2)
+            depth = known.nanmedian(2, keepdim=True).values - known
+            usual = depth.abs().nanmedian(2, keepdim=True).values
+            cold = depth > (_COLD_BY_USUAL * usual).clamp_min(_LEAST_COLD)
+            return replace(patch, valid=patch.valid * ~cold.view_as(patch.valid))
 
         return replace(self, patches=[screen(patch) for patch in self.patches])
 
