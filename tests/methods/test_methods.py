@@ -7,6 +7,7 @@ from scenes import ROLES, block_mean, rmse, tensors
 from scipy import ndimage
 
 from sharpnet import SharpnetError
+from sharpnet.config import catalog
 from sharpnet.footprint import PSF, Footprint
 from sharpnet.methods import AATPRK, ATPK, ATPRK, GWR, GWRK, Bicubic, Bilinear, LocalRidge, Nearest, TsHARP
 from sharpnet.scene import tile_cache
@@ -120,6 +121,16 @@ def test_local_ridge_reads_a_wide_noisy_sensor_and_leaves_its_noise_out():
     exact = LocalRidge(law="t4", roles=ROLES, exact=True)(coarse, guides)
     assert np.abs(block_mean(exact, 4) - coarse.numpy()).max() < 1e-3
     assert rmse(method(coarse, guides), truth) < 0.5 * rmse(exact, truth)
+
+
+@pytest.mark.parametrize("name", ["atprk", "gwrk", "dck", "dms"])
+def test_a_tuned_regression_leaves_a_wide_sensors_noise_out_unless_it_is_exact(name):
+    coarse, guides, truth = wide_sensor(0.7)
+    usual, exact = (
+        catalog.build(name, {"law": "t4", "roles": ROLES, "exact": exact})(coarse, guides) for exact in (None, True)
+    )
+    assert np.abs(block_mean(exact, 4) - coarse.numpy()).max() < 1e-3
+    assert rmse(usual, truth) < 0.8 * rmse(exact, truth)
 
 
 @pytest.mark.parametrize("method", [ATPK, ATPRK, LocalRidge])

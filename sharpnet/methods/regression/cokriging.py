@@ -126,7 +126,9 @@ class DCK(Sharpener[_State]):
         estimate = Features(("estimate",), {"estimate": Feature(lambda tile, _: read(tile.window))})
         slope = per_sample(self.softening.gains(scene, sensor), scene.coarse)
         trend = LinearTrend(torch.cat([torch.zeros_like(slope), slope], 1))
-        fit = apply_trend(collect_samples(scene, estimate, sensor, None, []), trend)
+        fit = apply_trend(
+            self.softening.with_noise(collect_samples(scene, estimate, sensor, None, []), self.guides), trend
+        )
         kriging = Kriging.solve(covariates.cokriging.remainder, scene.footprint.support(), self.kriged.radius)
         state = add_residual(fit, KrigedSpread(kriging))
         if self.calibrated:

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Unpack
 
+import numpy as np
+import torch
+
 from sharpnet.errors import SharpnetError
 from sharpnet.features import Features
 from sharpnet.methods.regression.base import GuidedOptions, RegressionSharpener
@@ -10,8 +13,8 @@ from sharpnet.methods.regression.local_ridge import THERMAL_BLUR
 from sharpnet.methods.regression.options import GuideSettings
 from sharpnet.methods.regression.samples import TrainingData
 from sharpnet.methods.regression.trend import TrendFit, apply_trend
-from sharpnet.methods.sensor.blur_noise import SensorEstimate, estimate_guidance, estimate_width
-from sharpnet.methods.sensor.scene_sample import RIDGE, SceneSample, moments_of
+from sharpnet.methods.sensor.blur_noise import SensorEstimate, estimate_guidance, estimate_noise, estimate_width
+from sharpnet.methods.sensor.scene_sample import RIDGE, SceneSample, moments_of, ramp, to_numpy, unexplained
 from sharpnet.ops.filters import per_sample
 from sharpnet.ops.regression import combine
 from sharpnet.regressors import OLS, Regressor, Trend
@@ -19,6 +22,7 @@ from sharpnet.regressors.detail import Detail
 from sharpnet.scene import Scene
 
 _WIDEST_DETAIL = 64
+_MATERIAL = (0.02, 0.05)  # A residual with less than this share of the detail is no noise, however rough it is.
 
 
 class TunableOptions(GuidedOptions, total=False):
@@ -65,6 +69,22 @@ class Softening:
             sensor, guidance=[max(each, self.least_guidance) for each in estimate_guidance(sample, sensor.width)]
         )
 
+    @torch.no_grad()
+    def with_noise(self, data: TrainingData, guides: GuideSettings) -> TrainingData:
+        """Tell a wide, noisy sensor from a smooth field. Its noise is then left out, and the guides stay sharp."""
+        scene, sensor, samples = data.scene, data.sensor, data.samples
+        if not self._estimates_blur(guides) or not (any(sensor.width) or scene.known_psf):
+            return data
+        sums = RIDGE.moments(samples)
+        slopes = RIDGE.solve(sums)[0].to(samples.target.dtype)[..., None, None]
+        sharp = replace(sensor, blur=[self.least_blur(scene, guides)] * len(sensor.blur))
+        found = estimate_noise(sharp, scene, samples.target - combine(slopes, samples.features), samples.weight)
+        material = ramp(to_numpy(unexplained(sums)), *_MATERIAL)
+        noise, smoothing = material * found.noise, material * found.smoothing
+        blur = sensor.blur + noise * np.subtract(found.blur, sensor.blur)
+        sensor = replace(sensor, blur=blur.tolist(), noise=noise.tolist(), smoothing=smoothing.tolist())
+        return replace(data, sensor=sensor)
+
     def gains(self, scene: Scene, sensor: SensorEstimate) -> list[float]:
         """Return the share of the guides' detail that each sample of the batch keeps."""
         kept = 1.0 if scene.reflective else 1 - self.damping
@@ -83,8 +103,8 @@ class TunableRegression(RegressionSharpener):
     Args:
         regressor: The model to fit.
         factor: Fine pixels across a coarse one. By default it follows from the guides' shape.
-        scene_blur: Whether to blur the guides until they are as soft as the coarse image shows the scene to be. A
-            ``guide_blur`` or ``guide_blur_m`` takes the place of this estimate.
+        scene_blur: Whether to blur the guides until they are as soft as the coarse image shows the scene to be,
+            and to leave out the noise of a wide sensor. A ``guide_blur`` or ``guide_blur_m`` takes the place of this.
         damping: The share of the guides' detail that is left out of a temperature. Unless it is 0, more is left out
             where the guides predict little of the coarse detail, as at night.
         detail: The width in coarse pixels of a local mean that is taken off before the fit. 0 fits whole values.
@@ -113,6 +133,7 @@ class TunableRegression(RegressionSharpener):
         return self.softening.sensor(scene, self.guides)
 
     def fit_trend(self, data: TrainingData) -> TrendFit:
+        data = self.softening.with_noise(data, self.guides)
         gain = per_sample(self.softening.gains(data.scene, data.sensor), data.mean)
         detail = Detail.of(data.samples, self.detail, gain)
         trend = detail.restore(self.fit_regressor(data, detail), data.samples.weight)
