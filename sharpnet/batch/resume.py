@@ -41,8 +41,9 @@ def with_keys(jobs: Iterable[Job], settings: BatchSettings, files: Iterable[Path
     def own_key(job: Job) -> str:
         if job.daily is None:
             return ""
-        undated = [(image.item, [*map(stamps, image.files)]) for (image, *_) in job.guides if image.days is None]
-        return digest([common, job.daily.own, sorted(job.roles), undated])
+        own = [image for series in job.guides for image in series if image.days in (None, 0)]
+        guides = [(image.item, [*map(stamps, image.files)]) for image in own]
+        return digest([common, job.daily.own, sorted(job.roles), guides])
 
     return [replace(job, key=key(job), own_key=own_key(job)) for job in jobs]
 

@@ -10,7 +10,7 @@ from sharpnet.batch.daily.completion import Completion, Image
 from sharpnet.batch.daily.level import Climate
 from sharpnet.batch.daily.overpasses import Overpasses
 from sharpnet.batch.daily.reading import Site, StoredSeries, covering, extended, read_image, resampled
-from sharpnet.batch.daily.reference_days import reference_days
+from sharpnet.batch.daily.reference_days import reference_series, references_by_day
 from sharpnet.batch.jobs import BatchSettings, DailyRecord, Job
 from sharpnet.errors import SharpnetError, listening
 from sharpnet.grid import Grid
@@ -50,7 +50,8 @@ class CompletedDays:
         self._read = partial(read_image, fine=self._site.fine, options=options)
         screen = self._site.first.quantity == "temperature" and settings.options.get("steady") is not False
         self._stored = StoredSeries.read(series.by_day, self._site, self._read, screen)
-        self._other = self._read_background(background) if background else None
+        self._background = series.matching(background) if background else {}
+        self._other = self._read_background() if background else None
         self.unreadable = self._stored.unreadable
         # A day may keep its own coarse grid only if the fine grid does not follow from it.
         self._grid_is_free = options.like is not None or (options.factor is None and bool(job.roles))
@@ -58,17 +59,17 @@ class CompletedDays:
         grid, first = self._site.grid, self._site.first
         _, south, _, north = lonlat_bounds(grid)
         items = job.extra_items.get("references", ())
-        fine = reference_days(series, self._site, read_headers(items, options.screening))
-        self._reference_days, self._bands = fine[0].days, []
+        self._references = references_by_day(series, self._site, read_headers(items, options.screening))
+        fine, self._bands = reference_series(self._references, self._site), []
         for band, stored in enumerate(self._stored.bands):
             typical = float(np.nanmean(stored.read(stored.days[0]))) if stored.days else 0.0
             climate = Climate.of(first.quantity, (south + north) / 2, typical)
             other = None if self._other is None else Completion(self._other.bands[band], climate)
             self._bands.append(Completion(stored, climate, other, fine[band]))
 
-    def _read_background(self, entries: Sequence[Entry]) -> StoredSeries:
+    def _read_background(self) -> StoredSeries:
         read = partial(read_image, fine=self._site.grid, options=ReadOptions())
-        found = StoredSeries.read(self._series.matching(entries), self._site, read)
+        found = StoredSeries.read(self._background, self._site, read)
         if found.unreadable:
             raise SharpnetError(f"The background cannot be used. {found.unreadable[0][1]}")
         if not {*found.days} & {*self._stored.days}:
@@ -100,10 +101,11 @@ class CompletedDays:
         return DailyRecord(content, sources, grid.pixel_size, tuple(notes), tuple(warnings), self._own_digest(day))
 
     def _own_digest(self, day: int) -> str:
-        """Digest a day's own coarse files, whether it has a reference and a background, and the fine grid."""
-        files = [(file, file_stamp(file)) for entry in self._series.by_day.get(day, ()) for file in entry.header.files]
-        has_background, fine = self._other is not None and day in self._other.days, self._site.fine
-        return digest([files, day in self._reference_days, has_background, fine.shape, fine.transform[:6]])
+        """Digest a day's own coarse, background and reference files, and the fine grid."""
+        entries, fine = [*self._series.by_day.get(day, ()), *self._background.get(day, ())], self._site.fine
+        files = [file for entry in entries for file in entry.header.files]
+        files += [file for source in self._references.get(day, ()) for file in source.files]
+        return digest([[(file, file_stamp(file)) for file in files], fine.shape, fine.transform[:6]])
 
     def _on_own_grid(self, day: int, values: Image, variance: Image) -> tuple[Grid, Image, Image]:
         """Move a completed day to the grid of its own image, so that what was observed is not blurred."""

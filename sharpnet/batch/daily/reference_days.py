@@ -16,15 +16,22 @@ from sharpnet.utils.times import OVERPASS_HOURS
 
 _MOST_HOURS = 1.5
 
+SourcesByDay = dict[int, list[references.ReferenceSource]]
 
-def reference_days(series: Overpasses, site: Site, sources: Sequence[references.ReferenceSource]) -> list[CoarseSeries]:
-    """Return a series for each band. A reference is read only when its day is asked for, and may then be empty."""
-    by_day: dict[int, list[references.ReferenceSource]] = {}
+
+def references_by_day(series: Overpasses, site: Site, sources: Sequence[references.ReferenceSource]) -> SourcesByDay:
+    """Return the fine references that were taken at the series' time of day."""
+    by_day: SourcesByDay = {}
     for source in sources:
         if (time := references.time_of(source)) and references.is_fine(source, site.first, None):
             day, hours = series.nearest(time)
             if hours <= (OVERPASS_HOURS if series.hours is None else _MOST_HOURS):
                 by_day.setdefault(day, []).append(source)
+    return by_day
+
+
+def reference_series(by_day: SourcesByDay, site: Site) -> list[CoarseSeries]:
+    """Return a series for each band. A reference is read only when its day is asked for, and may then be empty."""
 
     @lru_cache(2 * NEIGHBOURS + 1)
     def read(day: int) -> Image:

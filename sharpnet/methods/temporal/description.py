@@ -7,6 +7,7 @@ from sharpnet.methods.sensor.cloud import cloud_notes
 from sharpnet.methods.temporal.bias import Pair, mean_bias
 from sharpnet.methods.temporal.pattern import DayPattern
 from sharpnet.sharpener import Report
+from sharpnet.utils.lists import some_of
 
 _MOST_NAMED = 3
 
@@ -68,8 +69,8 @@ def _reference_notes(references: list[dict[str, Any]]) -> list[str]:
             f"{len(moved)} of the references lay off the others, and were moved by up to {max(moved):g} pixels."
         )
     if undated := [each["name"] for each in references if each["time"] is None]:
-        more = f" and {len(undated) - 1:,} more" if undated[1:] else ""
-        notes.append(f"No date was found for {undated[0]}{more}. Without one, a reference is weighed by its fit alone.")
+        first = some_of(undated, 1)
+        notes.append(f"No date was found for {first}. Without one, a reference is weighed by its fit alone.")
     return notes
 
 

@@ -230,6 +230,27 @@ def test_with_keep_days_a_later_end_adds_only_new_days_and_those_whose_own_image
     assert redone(2, register=False) == [0, 1, 2]
 
 
+@pytest.mark.parametrize("role", ["references", "background", "guides"])
+def test_with_keep_days_a_day_is_redone_when_one_of_its_own_images_is_replaced(tmp_path, role):
+    def put(number, seed):
+        fine = fine_on(seed, 0.1, SHAPE)
+        images = {"references": fine, "background": coarse_of(fine), "guides": world(SHAPE, seed).guides}
+        write(images[role], tmp_path / role, number)
+
+    def redone(end):
+        options = {"method": "local-ridge"} if role == "guides" else {} if role == "references" else QUICK
+        options = options | {role: tmp_path / role, "daily": True, "keep_days": True, "end": day(end)}
+        outcomes = sharpnet.run_batch(tmp_path / "coarse", out=tmp_path / "out", **options)
+        return [n for n, each in enumerate(outcomes) if each.status != "skipped"]
+
+    write_days(tmp_path, (0, 1, 3))
+    put(0, 40)
+    put(2, 41)
+    assert redone(2) == [0, 1, 2]
+    put(2, 42)
+    assert redone(3) == [2, 3]
+
+
 def test_an_estimated_day_is_redone_when_its_image_comes(tmp_path):
     sharpnet.run_batch(write_days(tmp_path, (0, 3)), out=tmp_path / "out", **QUICK)
     outcomes = sharpnet.run_batch(write_days(tmp_path, [1]), out=tmp_path / "out", **QUICK)
