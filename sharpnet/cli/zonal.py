@@ -7,7 +7,7 @@ import click
 
 @click.command()
 @click.argument("results", nargs=-1, required=True, metavar="RESULT...")
-@click.option("--fields", required=True, metavar="FILE", help="Polygons, as GeoJSON, shapefile or GeoPackage.")
+@click.option("--fields", required=True, metavar="FILE", help="Polygons: GeoJSON, shapefile, GeoPackage or KML.")
 @click.option("-o", "--out", required=True, metavar="TABLE", help="The .csv or .xlsx file to write.")
 @click.option("--name", metavar="PROPERTY", help="What names each field; by default one such as name or id.")
 @click.option("--band", metavar="NAME", help="The band or layer to average, in place of the values.")

@@ -2,6 +2,7 @@
 
 Kriging and networks overshoot beside a jump, so a fire would get a cold ring. They are given the image with its jumps
 smoothed away. Around each jump their result is then replaced by one that stays within the neighbouring coarse values.
+The heat of a hot spot is kept inside its own coarse pixels, since any that spilled would have to cool the next ones.
 """
 
 import math
@@ -30,6 +31,7 @@ _MARGIN = _SMOOTH_ROUNDS + 2  # In coarse pixels: how far the smooth steps look.
 _NEAREST = 0.01  # How near to a limit a pixel may start, as a share of the range.
 _LENIENCE = 1.5  # Kriging beats the bounded spread on the milder jumps of real shores.
 _RELAXATIONS = 8
+_SPOT_RADIUS = 4  # A hot spot is up to twice this many coarse pixels wide.
 _SLACK = 0.05  # How far a value may pass its neighbours' range, as a share of the least jump.
 _SPREAD = 0.25  # The standard error, as a share of that range.
 
@@ -44,6 +46,8 @@ class SharpEdges:
     """The same shape: 1 on those and on their neighbours."""
     images: Tensor
     """(batch, 2, y, x): the residual, then the coarse image less ``mean``, which serves where guides are missing."""
+    ground: Tensor | None
+    """The same two images with their hot spots filled in from around them, or None if they have none."""
     mean: Tensor
     slack: Tensor
 
@@ -71,7 +75,12 @@ class SharpEdges:
         if not bool(jumps.any()):
             return None
         slack = _SLACK * torch.minimum(size, plain).nan_to_num(posinf=0)
-        return cls(jumps, dilate(jumps, 1), torch.cat([residual, anomaly], 1), mean, slack)
+        images, ground = torch.cat([residual, anomaly], 1), None
+        if not scene.reflective:
+            parts = (residual, size), (anomaly, plain)
+            filled = torch.cat([_without_hot_spots(image, scene.valid, jumps, least) for image, least in parts], 1)
+            ground = None if torch.equal(filled, images) else filled
+        return cls(jumps, dilate(jumps, 1), images, ground, mean, slack)
 
     @classmethod
     def without_guides(cls, scene: Scene) -> "SharpEdges | None":
@@ -108,10 +117,10 @@ class SharpEdges:
         if weight is None:
             return value
         if trend is None:
-            return torch.lerp(value, self._spread(self.images[:, 1:], tile), weight)
-        guided, present = self._spread(self.images[:, :1], tile) + trend(), tile.guides[1]
+            return torch.lerp(value, self._spread(1, tile), weight)
+        guided, present = self._spread(0, tile) + trend(), tile.guides[1]
         if present is not None:
-            guided = torch.lerp(self._spread(self.images[:, 1:], tile), guided, present)
+            guided = torch.lerp(self._spread(1, tile), guided, present)
         return torch.lerp(value, guided, weight)
 
     def widened(self, error: Tensor, tile: Tile) -> Tensor:
@@ -122,22 +131,33 @@ class SharpEdges:
         spread = _SPREAD * (dilate(near, 1) + dilate(-near, 1)) * tile.cells(self.jumps)
         return torch.hypot(error, tile.view.sample(spread))
 
-    def _spread(self, image: Tensor, tile: Tile) -> Tensor:
-        """Interpolate ``mean`` plus a coarse image, keeping each pixel's mean and staying in its neighbours' range."""
-        footprint = tile.scene.footprint
+    def _spread(self, channel: int, tile: Tile) -> Tensor:
+        """Interpolate ``mean`` plus one of the ``images``, keeping each pixel's mean and its neighbours' range."""
+        footprint, image = tile.scene.footprint, self.images[:, channel, None]
         # Unless the grids nest, each round reaches a coarse pixel further, but only through the fine pixels they share.
         cells = 1 if footprint.aligned else 2 + int(min(_ROUNDS, 40 / footprint.ratio))
         rows, cols = footprint.mapping.cell_span
         wide = tile.scene.tile(tile.window, (cells * rows, cells * cols))
-        coarse, valid = grown_cells(image, wide, _MARGIN, 3) + self.mean, wide.cells(tile.scene.valid, _MARGIN)
-        view, inner = wide.view, extent(coarse).pad(-_MARGIN)
+        held = wide.cells(tile.scene.valid) * (wide.view.cover() > 0.7)
+        values = self._within_range(image, wide, held)
+        if self.ground is not None:
+            ground = self.ground[:, channel, None]
+            hot, cool = (to_linear(wide.cells(each) + self.mean, footprint.law) for each in (image, ground))
+            around = self._within_range(ground, wide, held)
+            values = around + _confined(hot - cool, values - around, wide.view, held)
+        return from_linear(crop(values, tile.window.within(wide.window)), footprint.law)
+
+    def _within_range(self, image: Tensor, tile: Tile, held: Tensor) -> Tensor:
+        """Do `_spread` for any coarse image, in the unit in which values average. ``held`` pixels keep their means."""
+        footprint = tile.scene.footprint
+        coarse, valid = grown_cells(image, tile, _MARGIN, 3) + self.mean, tile.cells(tile.scene.valid, _MARGIN)
+        view, inner = tile.view, extent(coarse).pad(-_MARGIN)
         lift = view.sample(crop(self._smooth_lift(coarse, valid, footprint), inner))
         # What the smooth steps leave is small, so it does not show when it is added in blocks.
         bounded = _Bounded.of(crop(coarse, inner), self.slack, view, footprint.law)
-        held = crop(valid, inner) * (view.cover() > 0.7)
         for _ in range(_ROUNDS):
             lift = lift + view.spread(bounded.step(lift) * held)
-        return from_linear(crop(bounded.values(lift), tile.window.within(wide.window)), footprint.law)
+        return bounded.values(lift)
 
     def _smooth_lift(self, coarse: Tensor, valid: Tensor, footprint: Footprint) -> Tensor:
         """Return the coarse image whose interpolation, as a lift, nearly keeps the means of a few points per pixel."""
@@ -147,6 +167,27 @@ class SharpEdges:
         for _ in range(_SMOOTH_ROUNDS):
             lift = lift + bounded.step(view.sample(lift)) * valid
         return lift
+
+
+def _without_hot_spots(image: Tensor, valid: Tensor, jumps: Tensor, size: Tensor) -> Tensor:
+    """Fill in the pixels at ``jumps`` that lie in a narrow patch, more than ``size`` above all the ground around it."""
+    with torch.no_grad():
+        around = dilate(-dilate(torch.where(valid > 0, -image, -torch.inf), _SPOT_RADIUS), _SPOT_RADIUS)
+        spots = (image - around > size) & (jumps > 0)
+        known = (valid > 0) & ~spots
+    return torch.where(spots, torch.minimum(fill_from_pyramid(image * known, known), image), image)
+
+
+def _confined(heat: Tensor, pattern: Tensor, view: View, held: Tensor) -> Tensor:
+    """Scale a fine ``pattern`` so that each ``held`` coarse pixel has its ``heat``, which for most is zero.
+
+    Where grids do not nest, each round moves heat off the fine pixels that a cool coarse pixel shares.
+    """
+    fine = pattern.clamp_min(0) + 0.01 * view.spread(heat)
+    for _ in range(1 if view.aligned else _ROUNDS):
+        gain = heat * view.count() / view.gather(fine).clamp_min(1e-6)
+        fine = fine * view.spread(torch.lerp(heat.sign(), gain, held))
+    return fine
 
 
 @dataclass(frozen=True)

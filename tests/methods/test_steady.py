@@ -113,6 +113,15 @@ def test_a_fire_stays_hot_with_no_cold_ring_and_no_change_far_away(method, radiu
     assert_allclose(block_mean(after, 4), block_mean(burning, 4), atol=0.01)
 
 
+@both_methods
+def test_a_hot_coarse_pixel_on_rough_ground_keeps_its_heat_to_itself(method):
+    rough = TRUTH + np.kron(np.random.default_rng(0).normal(0, 1.5, (16, 18)), np.ones((8, 8)))
+    fire = (ROWS // 4 == 15) & (COLS // 4 == 20)
+    change = run(rough + 80 * fire, method=method).data[0] - run(rough, method=method).data[0]
+    assert change[fire].min() > 70
+    assert np.abs(change[~fire]).max() < 1.5
+
+
 def test_a_fire_does_not_ring_on_grids_that_do_not_nest_or_across_tiles():
     burning = replace(LAND.temperature, data=np.where(DISTANCE < 4, 450, TRUTH)[None])
     coarse = observe(burning, 4.5 * burning.transform.a, SINUSOIDAL)
