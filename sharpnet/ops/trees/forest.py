@@ -27,6 +27,7 @@ class Forest:
     value: Tensor
     depth: int
 
+    @torch.no_grad()
     def __call__(self, rows: Tensor, shares: Tensor) -> Tensor:
         """Predict (batch, n) from finite features (batch, k, n), given each tree's ``shares`` (batch, tree)."""
         rows = rows.detach().float()
