@@ -21,10 +21,11 @@ def covered(result, where=np.s_[:]):
 @pytest.mark.parametrize("method", ["local-ridge", "atprk", "gwrk", "dck"])
 @pytest.mark.parametrize("factor", [4, 20])
 def test_ninety_percent_intervals_hold_about_that_share(method, factor):
+    most_at_4 = 0.99 if method == "dck" else 0.985
     assert (
         0.78
         < covered(sharpen(LAND.coarse(factor), LAND.guides, method=method, uncertainty=True))
-        < (0.99 if factor == 4 else 0.999)
+        < (most_at_4 if factor == 4 else 0.999)
     )
 
 
