@@ -71,7 +71,7 @@ def _shipped_as(target: object) -> str | None:
 
 @cache
 def _read(path: Path) -> dict[str, Any]:
-    return yaml.load(path.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    return yaml.safe_load(path.read_bytes())
 
 
 def resolve(

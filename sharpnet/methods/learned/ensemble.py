@@ -77,6 +77,6 @@ class Ensemble:
         values, errors = map(torch.stack, zip(*found, strict=True))
         departures = values - values[0]  # Sums of whole temperatures would round.
         mean, error = (departures * self.shares).sum(0), (errors * self.shares).sum(0)
-        if member:  # Members that were trained apart disagree where the ground is new to them.
+        if any(each.member for each in self.predictors):  # Members disagree where the ground is new to them.
             error = (error.square() + ((departures - mean).square() * self.shares).sum(0)).sqrt()
         return values[0] + mean, error

@@ -10,7 +10,6 @@ A fit has four steps. Each is a plain function, which a method may also call by 
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any, Unpack
 
 from torch import Tensor
@@ -19,7 +18,6 @@ from sharpnet.errors import unknown
 from sharpnet.features import Features
 from sharpnet.features.taming import Taming
 from sharpnet.footprint import PSF
-from sharpnet.methods.regression.error_bars import ErrorModel
 from sharpnet.methods.regression.options import GuideSettings, SceneOptions, split_options
 from sharpnet.methods.regression.samples import TrainingData, collect_samples, steady_samples
 from sharpnet.methods.regression.state import RegressionState, add_conservation, add_residual
@@ -152,9 +150,7 @@ class RegressionSharpener(Sharpener[RegressionState]):
         fit = set_edges_apart(fit) if self.steady and isinstance(self.residual, Kriged) else fit
         footprint = fit.scene.footprint if self.deconvolves else replace(fit.scene.footprint, psf=PSF())
         spread = None if self.residual is None else self.residual.fit(fit.residual, fit.sampled, footprint)
-        state = add_residual(fit, spread)
-        # Most runs ask for no standard errors, so their model is made at its first use.
-        return replace(state, errors=cache(partial(ErrorModel.of, fit))) if self.calibrated else state
+        return add_residual(fit, spread, self.calibrated)
 
     def features(self, scene: Scene, notes: list[str]) -> Features:
         """Return the features that this method would use. Remarks for the user are appended to ``notes``."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from typing import Unpack
 
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from sharpnet.errors import SharpnetError
 from sharpnet.features import Feature, Features
-from sharpnet.methods.regression.error_bars import ErrorModel
 from sharpnet.methods.regression.options import GuideSettings, SceneOptions, split_options
 from sharpnet.methods.regression.samples import collect_samples
 from sharpnet.methods.regression.state import RegressionState, add_conservation, add_residual
@@ -126,13 +124,10 @@ class DCK(Sharpener[_State]):
         estimate = Features(("estimate",), {"estimate": Feature(lambda tile, _: read(tile.window))})
         slope = per_sample(self.softening.gains(scene, sensor), scene.coarse)
         trend = LinearTrend(torch.cat([torch.zeros_like(slope), slope], 1))
-        fit = apply_trend(
-            self.softening.with_noise(collect_samples(scene, estimate, sensor, None, []), self.guides), trend
-        )
+        data = collect_samples(scene, estimate, sensor, None, [])
+        fit = apply_trend(self.softening.with_noise(data, self.guides), trend)
         kriging = Kriging.solve(covariates.cokriging.remainder, scene.footprint.support(), self.kriged.radius)
-        state = add_residual(fit, KrigedSpread(kriging))
-        if self.calibrated:
-            state = replace(state, errors=cache(partial(ErrorModel.of, fit)))
+        state = add_residual(fit, KrigedSpread(kriging), self.calibrated)
         return _State(covariates, add_conservation(state, self.exact, keeps_means=True))
 
     @torch.no_grad()

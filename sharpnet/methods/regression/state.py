@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -110,8 +111,8 @@ class RegressionState(TrendFit):
         return Report(int((self.weight[sample] > 0).sum()), explained, model, notes)
 
 
-def add_residual(fit: TrendFit, spread: Spread | None) -> RegressionState:
-    """Join a trend and a way of spreading its residual into a model that can predict."""
+def add_residual(fit: TrendFit, spread: Spread | None, calibrated: bool = False) -> RegressionState:
+    """Join a trend and a way of spreading its residual into a model that can predict, with ``calibrated`` errors."""
     scene, sampled, lags = fit.scene, fit.sampled, [(0, 1), (1, 0)]
     anomaly = fit.anomaly
     left, pairs = semivariance(fit.residual, sampled, lags)
@@ -122,6 +123,8 @@ def add_residual(fit: TrendFit, spread: Spread | None) -> RegressionState:
         denoised=fit.sensor.denoise(torch.cat([fit.residual, anomaly], 1), scene),
         unexplained=(left.sum(1) + 1e-20) / (whole.sum(1) + 1e-20),
         pairs=pairs.sum(1),
+        # Most runs ask for no standard errors, so their model is made at its first use.
+        errors=cache(partial(ErrorModel.of, fit)) if calibrated else None,
     )
 
 

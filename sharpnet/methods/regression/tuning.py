@@ -33,6 +33,12 @@ class TunableOptions(GuidedOptions, total=False):
     detail: float
 
 
+def check_damping(damping: float) -> None:
+    """Refuse a ``damping`` that is no share of the detail."""
+    if not 0 <= damping < 1:
+        raise SharpnetError(f"damping is {damping}, but it is a share of the detail. Give 0 to under 1.")
+
+
 @dataclass(frozen=True)
 class Softening:
     """A user's ``scene_blur`` and ``damping``, which keep a method from adding more detail than the scene has."""
@@ -43,8 +49,7 @@ class Softening:
     """The share of the detail that is kept even where one linear fit to the whole scene predicts nothing."""
 
     def __post_init__(self) -> None:
-        if not 0 <= self.damping < 1:
-            raise SharpnetError(f"damping is {self.damping}, but it is a share of the detail. Give 0 to under 1.")
+        check_damping(self.damping)
 
     def _estimates_blur(self, guides: GuideSettings) -> bool:
         return self.scene_blur and guides.blur is None and guides.blur_m is None

@@ -14,7 +14,7 @@ from sharpnet.footprint import Footprint, View
 from sharpnet.grid import Window
 from sharpnet.ops.filters import GaussianWindow, Widths, block_mean, gaussian_blur
 from sharpnet.ops.jumps import outliers, robust_slopes
-from sharpnet.ops.regression import combine, weighted_mean
+from sharpnet.ops.regression import combine, masked_median, weighted_mean
 from sharpnet.ops.translation import translate
 from sharpnet.ops.windows import crop, map_ordered
 from sharpnet.regressors import DetailRidge
@@ -101,11 +101,9 @@ class SceneSample:
         """Return the sample less the coarse pixels that are far colder than the rest, as under thin cloud."""
 
         def screen(patch: Patch) -> Patch:
-            known = patch.target.masked_fill(patch.valid == 0, torch.nan).flatten(2)
-            depth = known.nanmedian(2, keepdim=True).values - known
-            usual = depth.abs().nanmedian(2, keepdim=True).values
-            cold = depth > (_COLD_BY_USUAL * usual).clamp_min(_LEAST_COLD)
-            return replace(patch, valid=patch.valid * ~cold.view_as(patch.valid))
+            depth = masked_median(patch.target, patch.valid) - patch.target
+            cold = depth > (_COLD_BY_USUAL * masked_median(depth.abs(), patch.valid)).clamp_min(_LEAST_COLD)
+            return replace(patch, valid=patch.valid * ~cold)
 
         return replace(self, patches=[screen(patch) for patch in self.patches])
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from sharpnet.errors import SharpnetError, unknown
 from sharpnet.grid import Window
 from sharpnet.methods.output_layers import OutputFlag, finish
+from sharpnet.methods.regression.tuning import check_damping
 from sharpnet.methods.temporal.base import ReferenceSharpener, coarse_partner, fine_references, read_with_weight
 from sharpnet.methods.temporal.weights import CoarseDetail
 from sharpnet.ops.regression import weighted_mean
@@ -105,8 +106,7 @@ class PairFusion(ReferenceSharpener[_State]):
             )
         if interpolation not in get_args(Interpolation):
             raise unknown("interpolation", interpolation, get_args(Interpolation))
-        if not 0 <= damping < 1:
-            raise SharpnetError(f"damping is {damping}, but it is a share of the detail. Give 0 to under 1.")
+        check_damping(damping)
         self.pairs, self.radius, self.classes, self.conserves = pairs, radius, classes, exact
         self.interpolation, self.damping = Interpolated(interpolation), damping
 

@@ -1,13 +1,11 @@
 """The two guided networks: the encoder makes features for a ridge fit, and the corrector improves its result."""
 
-import copy
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from sharpnet.grid import Window
-from sharpnet.methods.learned.networks.layers import Convolution
+from sharpnet.methods.learned.networks.layers import Convolution, with_values
 from sharpnet.ops.fused import add_doubled
 
 SLOTS = ("blue", "green", "red", "nir", "swir1", "swir2", "ndvi", "ndwi", "ndmi")
@@ -61,10 +59,10 @@ class Encoder(nn.Module):
 
     def merged(self, kept: int, slopes: Tensor) -> "Encoder":
         """Return a copy in which all features after the first ``kept`` are merged into one, their sum by ``slopes``."""
-        values: dict[int, Tensor] = {id(each): each for each in self.parameters()}
+        values = {}
         for rows in (self.look.weight, self.look.bias):
-            values[id(rows)] = torch.cat([rows[:kept], (slopes @ rows[kept:].to(slopes.dtype)).to(rows.dtype)[None]])
-        return copy.deepcopy(self, values)
+            values[rows] = torch.cat([rows[:kept], (slopes @ rows[kept:].to(slopes.dtype)).to(rows.dtype)[None]])
+        return with_values(self, values)
 
     def penalty_factors(self, facts: Tensor) -> tuple[Tensor, ...]:
         """Predict factors on the ridge penalties: (batch, k) for the global fit, and (batch, n, 1, 1) locally."""

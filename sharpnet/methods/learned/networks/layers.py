@@ -1,9 +1,15 @@
-"""The one kind of layer that the networks are made of."""
+"""The one kind of layer that the networks are made of, and copies of a network with other weights."""
+
+import copy
+from collections.abc import Mapping
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from sharpnet.ops.fused import convolve
+
+Network = TypeVar("Network", bound=nn.Module)
 
 
 class Convolution(nn.Module):
@@ -70,3 +76,8 @@ class Convolution(nn.Module):
             return convolve(image.to(kind), *layer, onto=onto, relu=relu)
         out = convolve(image.to(kind), *layer, onto=onto).add_(shift)
         return out.relu_() if relu else out
+
+
+def with_values(network: Network, values: Mapping[nn.Parameter, Tensor]) -> Network:
+    """Return a copy in which ``values`` stand for some parameters. Its gradients reach the original's."""
+    return copy.deepcopy(network, {id(each): values.get(each, each) for each in network.parameters()})

@@ -1,19 +1,19 @@
 """The learned method's networks as one module, and the checkpoint file that holds them."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import nn
 
 from sharpnet.errors import SharpnetError
 from sharpnet.io import database
 from sharpnet.methods.learned.networks.guided import FACTS, Corrector, Encoder
-from sharpnet.methods.learned.networks.layers import Convolution
+from sharpnet.methods.learned.networks.layers import Convolution, with_values
 from sharpnet.methods.learned.networks.unguided import Upsampler
 from sharpnet.utils.atomic import PathLike
 from sharpnet.utils.resources import shipped_weights
@@ -69,8 +69,8 @@ class GuidedNetworks(nn.Module):
         if not turn:
             return self
         layers = (*self.encoder.modules(), *self.corrector.modules())
-        return self._with_values(
-            {layer.weight: layer.turned_weight(turn) for layer in layers if isinstance(layer, Convolution)}
+        return with_values(
+            self, {layer.weight: layer.turned_weight(turn) for layer in layers if isinstance(layer, Convolution)}
         )
 
     def converted(self, device: torch.device, dtype: torch.dtype) -> Self:
@@ -78,11 +78,7 @@ class GuidedNetworks(nn.Module):
         weight = self.encoder.mix.weight
         if (weight.device, weight.dtype) == (device, dtype):
             return self
-        return self._with_values({parameter: parameter.to(device, dtype) for parameter in self.parameters()})
-
-    def _with_values(self, values: Mapping[nn.Parameter, Tensor]) -> Self:
-        """Return a copy in which ``values`` stand for some parameters. Its gradients reach the original's."""
-        return copy.deepcopy(self, {id(each): values.get(each, each) for each in self.parameters()})
+        return with_values(self, {parameter: parameter.to(device, dtype) for parameter in self.parameters()})
 
 
 class Networks(GuidedNetworks):
